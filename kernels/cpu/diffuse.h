@@ -1,0 +1,42 @@
+// Chooses the diffusion kernel: a tuned one for the common options, the plain one for the rest.
+#pragma once
+#include "sweep.h"
+
+inline Index coupled_channels(const Job& job) {
+  return job.plan.color == kIndependent ? 1 : job.from.shape[kChannel];
+}
+
+template <class T, class Options> void sweep(const Job& job) {
+  const Index channels = coupled_channels(job);
+  Sweep<T, Options> tile(job, Options(job.plan, channels, job.from.shape[kY] > 1));
+  for (Index c = job.box.begin[kChannel]; c < job.box.end[kChannel]; c += channels) tile.run(c);
+}
+
+template <int Channels, bool Central, bool Volume> void sweep_tuned(const Job& job) {
+  switch (job.plan.conductance) {
+    case kExponential: return sweep<float, Tuned<kExponential, Channels, Central, Volume>>(job);
+    case kRational: return sweep<float, Tuned<kRational, Channels, Central, Volume>>(job);
+    default: return sweep<float, Plain>(job);
+  }
+}
+
+inline void sweep_floats(const Job& job) {
+  const Diffusion& plan = job.plan;
+  const Index channels = coupled_channels(job);
+  const bool volume = job.from.shape[kY] > 1;
+  if (!plan.missing && !plan.guided() && plan.color != kOpponent) {
+    if (channels == 1 && !plan.central && !volume) return sweep_tuned<1, false, false>(job);
+    if (channels == 1 && !plan.central) return sweep_tuned<1, false, true>(job);
+    if (channels == 1 && !volume) return sweep_tuned<1, true, false>(job);
+    if (channels == 3 && !plan.central && !volume) return sweep_tuned<3, false, false>(job);
+  }
+  sweep<float, Plain>(job);
+}
+
+GD_KERNEL int diffuse(const char* source, Layout from, char* target, Layout to, Diffusion plan,
+                      const double* taps, Index steps, Index work_type, Box box,
+                      const int* cancelled) {
+  const Job job{source, from, target, to, plan, taps, steps, box, cancelled};
+  [[maybe_unused]] const FlushDenormals flush;
+  return guarded([&] { work_type == kF64 ? sweep<double, Plain>(job) : sweep_floats(job); });
+}

@@ -1,0 +1,124 @@
+// SIMD vectors, as wide as the instruction set that this copy of the library is compiled for.
+#pragma once
+#include <cmath>
+#include <cstddef>
+#include <memory>
+#include <new>
+#include <utility>
+
+#include "../portable.h"
+
+#if defined(__AVX512F__)
+#define GD_X86(name) _mm512_##name
+constexpr int kVectorBytes = 64;
+#elif defined(__AVX2__)
+#define GD_X86(name) _mm256_##name
+constexpr int kVectorBytes = 32;
+#elif defined(__SSE2__)
+#define GD_X86(name) _mm_##name
+constexpr int kVectorBytes = 16;
+#else
+constexpr int kVectorBytes = 16;
+#endif
+#ifdef GD_X86
+#include <immintrin.h>
+#endif
+
+template <class T> struct VectorOf {
+  typedef T Type __attribute__((vector_size(kVectorBytes)));
+  typedef T Unaligned __attribute__((vector_size(kVectorBytes), aligned(sizeof(T))));
+};
+template <class T> using Vector = typename VectorOf<T>::Type;
+template <class T> constexpr int kLanes = kVectorBytes / sizeof(T);
+using Floats = Vector<float>;
+using Doubles = Vector<double>;
+
+template <class T> GD_FN Vector<T> load(const T* at) {
+  return *(const typename VectorOf<T>::Unaligned*)at;
+}
+template <class T> GD_FN void store(T* at, Vector<T> v) {
+  *(typename VectorOf<T>::Unaligned*)at = v;
+}
+template <class T> GD_FN Vector<T> splat(T value) { return value - Vector<T>{}; }
+
+template <class V, std::size_t... I> GD_FN V shift_in(V before, V v, std::index_sequence<I...>) {
+#ifdef __clang__
+  return __builtin_shufflevector(before, v, (I + sizeof...(I) - 1)...);
+#else
+  return __builtin_shuffle(before, v, decltype(v < v){(I + sizeof...(I) - 1)...});
+#endif
+}
+// The last lane of `before`, then all but the last of `v`.
+template <class V> GD_FN V shift_in(V before, V v) {
+  return shift_in(before, v, std::make_index_sequence<sizeof(V) / sizeof(v[0])>{});
+}
+
+#ifdef GD_X86
+GD_FN Floats minimum(Floats a, Floats b) { return GD_X86(min_ps)(a, b); }
+GD_FN Floats maximum(Floats a, Floats b) { return GD_X86(max_ps)(a, b); }
+GD_FN Floats reciprocal_root(Floats x) { return 1 / GD_X86(sqrt_ps)(x); }
+GD_FN Doubles reciprocal_root(Doubles x) { return 1 / GD_X86(sqrt_pd)(x); }
+#else
+template <class V> GD_FN V reciprocal_root(V x) {
+  for (std::size_t i = 0; i < sizeof(V) / sizeof(x[0]); ++i) x[i] = std::sqrt(x[i]);
+  return 1 / x;
+}
+#endif
+
+// exp(-t) = 2^n 2^f, with n whole and |f| <= 1/2. Adding `kRound` leaves n in the low bits, from
+// where it is shifted into the exponent. The polynomial is good to 2 parts in 10^7.
+GD_FN Floats exp_negative(Floats t) {
+  constexpr float kRound = 0x1.8p23f, kLog2E = 1.44269504f;
+  t = minimum(t, splat(86.0f));
+  const Floats n = kRound - t * kLog2E, f = (kRound - n) - t * kLog2E;
+  Floats p = f * 1.32647272e-3f + 9.67151267e-3f;
+  p = p * f + 5.55073374e-2f;
+  p = p * f + 2.40222421e-1f;
+  p = p * f + 6.93146978e-1f;
+  p = p * f + 1;
+  return Floats(Vector<unsigned>(p) + (Vector<unsigned>(n) << 23));
+}
+
+GD_FN Doubles exp_negative(Doubles t) {
+  constexpr double kRound = 0x1.8p52, kLn2 = 0.6931471805599453;
+  constexpr double kTaylor[] = {1.0 / 39916800, 1.0 / 3628800, 1.0 / 362880, 1.0 / 40320,
+                                1.0 / 5040,     1.0 / 720,     1.0 / 120,    1.0 / 24,
+                                1.0 / 6,        1.0 / 2,       1.0,          1.0};
+  t = minimum(t, splat(700.0));
+  const Doubles n = kRound - t * (1 / kLn2), f = (kRound - n) * kLn2 - t;
+  Doubles p = splat(1.0 / 479001600);
+  for (double term : kTaylor) p = p * f + term;
+  return Doubles(Vector<unsigned long long>(p) + (Vector<unsigned long long>(n) << 52));
+}
+
+// Denormals cost a hundred cycles each on x86. The caller's setting is restored afterwards.
+struct FlushDenormals {
+#ifdef GD_X86
+  const unsigned saved = _mm_getcsr();
+  FlushDenormals() { _mm_setcsr(saved | 0x8040); }
+  ~FlushDenormals() { _mm_setcsr(saved); }
+#endif
+};
+
+// Zeroed memory that starts on a cache line.
+template <class T> class Scratch {
+ public:
+  explicit Scratch(Index count) : memory_(new T[count + kLine / sizeof(T)]()) {}
+  T* data() const { return (T*)((std::size_t(memory_.get()) + kLine - 1) / kLine * kLine); }
+
+ private:
+  static constexpr std::size_t kLine = 64;
+  std::unique_ptr<T[]> memory_;
+};
+
+constexpr Index round_up(Index n, Index unit) { return (n + unit - 1) / unit * unit; }
+
+// Runs a kernel's body. Returns 1 if memory ran out, since no exception may reach Python.
+template <class Body> int guarded(Body body) {
+  try {
+    body();
+    return 0;
+  } catch (const std::bad_alloc&) {
+    return 1;
+  }
+}

@@ -1,0 +1,26 @@
+// Kernels that move or inspect whole arrays.
+#include "../pixels.h"
+
+__global__ void convert(Span span, const char* source, Layout from, char* target, Layout to) {
+  GD_EACH(i, span) {
+    const char* const in = source + from.offset(i);
+    char* const out = target + to.offset(i);
+    if (from.type == to.type) {
+      with_type(to.type, [=](auto stored) {
+        *(decltype(stored)*)out = *(const decltype(stored)*)in;
+      });
+    } else {
+      write_pixel(out, to.type, read_pixel<double>(in, from.type));
+    }
+  }
+}
+
+// Sets bit 0 of `found` if there is a NaN, and bit 1 if there is an infinity.
+__global__ void survey(Span span, const char* source, Layout from, int* found) {
+  int mine = 0;
+  GD_EACH(i, span) {
+    const double value = read_pixel<double>(source + from.offset(i), from.type);
+    mine |= value != value ? 1 : magnitude(value) > 1.7976931348623157e308 ? 2 : 0;
+  }
+  if (mine) atomicOr(found, mine);
+}

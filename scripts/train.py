@@ -1,0 +1,102 @@
+"""Train one of the two models behind `gpudiff.denoise`.
+
+python scripts/train.py KODAK_FOLDER grey gpudiff/weights/grey.npz
+"""
+
+import argparse
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import torch
+from training import noise, pictures
+from training.model import Model
+from training.soap import Soap
+
+FORMAT = 1
+LUMA = np.array([[0.299, 0.587, 0.114]])
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A model's size and its training schedule."""
+
+    channels: int
+    filters: int
+    states: int
+    levels: tuple[int, ...]
+    steps: int
+    rate: float = 4.5e-3
+    batch: int = 4
+    patch: int = 64
+
+
+RECIPES = {
+    "grey": Recipe(1, 48, 32, (2, 1, 1, 0, 0, 0, 0, 0), steps=28_000),
+    "colour": Recipe(3, 64, 32, (2, 1, 1, 0, 0, 0, 0), steps=26_000),
+}
+
+
+def examples(
+    sources: list[np.ndarray], recipe: Recipe, rng: np.random.Generator
+) -> Iterator[list[torch.Tensor]]:
+    """Endless batches of (clean, noise, bands, strength)."""
+    basis = LUMA if recipe.channels == 1 else noise.OPPONENT
+    while True:
+        patches = [pictures.crop(sources, recipe.patch, rng) for _ in range(recipe.batch)]
+        cleans = [(patch @ basis.T).transpose(2, 0, 1) for patch in patches]
+        rows = [(clean, *noise.corrupt(clean, rng)) for clean in cleans]
+        yield [torch.from_numpy(np.array(part, np.float32)) for part in zip(*rows, strict=True)]
+
+
+def train(sources: list[np.ndarray], recipe: Recipe, seed: int, output: Path) -> Model:
+    """Fit a model, saving it as it goes. One thread, so that a seed fixes the result."""
+    torch.set_num_threads(1)
+    torch.set_flush_denormal(True)
+    torch.manual_seed(seed)
+    model = Model(recipe.channels, recipe.filters, recipe.states, list(recipe.levels))
+    optimisers = [Soap(parameter) for parameter in model.parameters()]
+    batches = examples(sources, recipe, np.random.default_rng(seed))
+    losses = []
+    for step in range(1, recipe.steps + 1):
+        clean, added, bands, strength = next(batches)
+        error = (model(clean + added, bands, strength) - clean).square().mean((1, 2, 3))
+        # The error grows about as sigma^1.1; dividing by that gives each level an equal say.
+        loss = (error / added.std((1, 2, 3)) ** 1.1).mean()
+        loss.backward()
+        torch.nn.utils.clip_grad_norm_(model.parameters(), 2.0)
+        rate = recipe.rate * min(step / 40, (1 + step / 1500) ** -0.5) * (1 - step / recipe.steps)
+        for optimiser in optimisers:
+            optimiser.step(rate)
+        losses.append(loss.item())
+        if step % 1000 == 0 or step == recipe.steps:
+            print(f"step {step}: loss {np.mean(losses[-1000:]):.4f}", flush=True)
+            save(model, output)
+    return model
+
+
+def save(model: Model, output: Path) -> None:
+    """Write each kind of weight as one array, with the stage as its first axis."""
+    stages = [stage.arrays() for stage in model.stages]
+    arrays = {name: torch.stack([s[name] for s in stages]).detach().numpy() for name in stages[0]}
+    np.savez(output, format=FORMAT, levels=model.levels, **arrays)
+
+
+def main() -> None:
+    """Read the arguments and train."""
+    parser = argparse.ArgumentParser(description="Train a model for gpudiff.denoise.")
+    parser.add_argument("folder", type=Path, help="the Kodak photographs, as PNG files")
+    parser.add_argument("model", choices=RECIPES)
+    parser.add_argument("output", type=Path, help="the .npz file to write")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--steps", type=int, help="fewer than the shipped weights had, to try")
+    arguments = parser.parse_args()
+    recipe = RECIPES[arguments.model]
+    recipe = replace(recipe, steps=arguments.steps or recipe.steps)
+    sources = pictures.load(arguments.folder, np.random.default_rng(arguments.seed))
+    train(sources, recipe, arguments.seed, arguments.output)
+
+
+if __name__ == "__main__":
+    main()
