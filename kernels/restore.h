@@ -8,7 +8,7 @@ constexpr int kKnots = 8;
 struct Levels {
   double offset, unit;
   double pepper, salt;  // NaN where there is none
-  Index crowd;
+  Index crowd, run;
 };
 
 struct Basis {
@@ -23,15 +23,26 @@ struct Curve {
 GD_FN bool is_impulse(const char* plane, const Layout& from, Index y, Index x, double value,
                       const Levels& levels) {
   if (value != levels.pepper && value != levels.salt) return false;
+  const auto at = [&](Index dy, Index dx) {
+    const Index row = reflect(y + dy, from.shape[kZ]), column = reflect(x + dx, from.shape[kX]);
+    return read_pixel<double>(plane + from.offset(0, row, 0, column), from.type);
+  };
   int same = -1, extreme = -1;
   for (int n = 0; n < 25; ++n) {
-    const Index row = reflect(y + n / 5 - 2, from.shape[kZ]);
-    const Index column = reflect(x + n % 5 - 2, from.shape[kX]);
-    const double other = read_pixel<double>(plane + from.offset(0, row, 0, column), from.type);
+    const double other = at(n / 5 - 2, n % 5 - 2);
     same += other == value;
     extreme += other == levels.pepper || other == levels.salt;
   }
-  return same < (extreme == 24 ? (levels.crowd + 1) / 2 : levels.crowd);
+  if (same >= (extreme == 24 ? (levels.crowd + 1) / 2 : levels.crowd)) return false;
+  for (int direction = 5; direction < 9; ++direction) {
+    const int dy = direction / 3 - 1, dx = direction % 3 - 1;
+    Index length = 1;
+    for (int sign = -1; sign <= 1; sign += 2) {
+      for (Index n = sign; length < levels.run && at(n * dy, n * dx) == value; n += sign) ++length;
+    }
+    if (length >= levels.run) return false;
+  }
+  return true;
 }
 
 // Elements are pixels, unless a comment says otherwise.

@@ -5,6 +5,7 @@
 #include "diffuse.h"
 #include "filter.h"
 #include "stage.h"
+#include "survey.h"
 
 // The widest vectors that this processor runs, in bytes. Ask the baseline build.
 GD_KERNEL int widest_vector() {

@@ -1,0 +1,60 @@
+"""Edge-preserving denoising by anisotropic diffusion, on CUDA, SIMD or NumPy."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "1.0.0"
+__all__ = [
+    "BackendError",
+    "add_noise",
+    "batch",
+    "denoise",
+    "diffuse",
+    "edge_strength",
+    "edges",
+    "estimate_noise",
+    "evolve",
+    "filters",
+    "metrics",
+    "segment",
+    "set_threads",
+    "tune",
+]
+
+if TYPE_CHECKING:
+    from . import batch, filters, metrics
+    from ._denoising import denoise
+    from ._diffusion import diffuse, evolve
+    from ._edges import edge_strength, edges, segment
+    from ._estimation import estimate_noise
+    from ._noise import add_noise
+    from ._tuning import tune
+    from .backends.protocol import BackendError
+    from .backends.threads import set_threads
+
+# Names load on first use, so that `gpudiff --help` does not wait for NumPy.
+_HOMES = {
+    "BackendError": "backends.protocol",
+    "add_noise": "_noise",
+    "denoise": "_denoising",
+    "diffuse": "_diffusion",
+    "edge_strength": "_edges",
+    "edges": "_edges",
+    "estimate_noise": "_estimation",
+    "evolve": "_diffusion",
+    "segment": "_edges",
+    "set_threads": "backends.threads",
+    "tune": "_tuning",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+    if name in __all__:
+        return import_module(f".{name}", __name__)
+    raise AttributeError(f"module 'gpudiff' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,5 @@
+"""`python -m gpudiff`."""
+
+from .cli import main
+
+main(prog_name="gpudiff")

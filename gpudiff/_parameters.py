@@ -1,0 +1,170 @@
+"""Each parameter's default, range and help, for the API, the commands and presets alike."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One parameter. A default of None means that it is worked out from the image."""
+
+    name: str
+    kind: type
+    default: Any
+    help: str
+    allowed: str
+    accepts: Callable[[Any], bool]
+    choices: tuple[str, ...] = ()
+
+    def check(self, value: Any) -> Any:
+        """The value as a plain Python one, or a ValueError that says what is allowed."""
+        if value is None and self.default is None:
+            return None
+        plain = _plain(value, self.kind)
+        if plain is None or not self.accepts(plain):
+            hint = "estimate it" if self.default is None else f"use {self.default!r}"
+            raise ValueError(
+                f"{self.name} must be {self.allowed}, but got {value!r}. Leave it out to {hint}."
+            )
+        return plain
+
+
+def _plain(value: Any, kind: type) -> Any:
+    if kind is tuple:
+        if isinstance(value, str) or not isinstance(value, Iterable):
+            return None
+        numbers = tuple(_plain(part, float) for part in value)
+        return None if None in numbers else numbers
+    if getattr(value, "shape", None) == ():
+        value = value.item()
+    if kind is str:
+        return value if isinstance(value, str) else None
+    if isinstance(value, bool) or not isinstance(value, Integral if kind is int else Real):
+        return None
+    return kind(value) if abs(value) < math.inf else None  # type: ignore[operator]
+
+
+def choice(name: str, choices: Iterable[str], help: str) -> Parameter:
+    """A parameter that is one of some names. The first is the default."""
+    names = tuple(choices)
+    allowed = "one of " + ", ".join(names)
+    return Parameter(name, str, names[0], help, allowed, names.__contains__, names)
+
+
+def positive(name: str, default: float | None, help: str) -> Parameter:
+    """A real number above zero."""
+    return Parameter(name, float, default, help, "a number above 0", lambda v: v > 0)
+
+
+def number(name: str, default: float | None, help: str, most: float = math.inf) -> Parameter:
+    """A real number from zero up."""
+    allowed = "a number from 0 " + ("up" if most == math.inf else f"to {most:g}")
+    return Parameter(name, float, default, help, allowed, lambda v: 0 <= v <= most)
+
+
+def count(name: str, default: int | None, help: str, least: int = 0) -> Parameter:
+    """A whole number."""
+    return Parameter(name, int, default, help, f"a whole number from {least} up", least.__le__)
+
+
+KAPPA = positive("kappa", None, "Differences above this, in the image's units, count as edges.")
+ITERATIONS = count("iterations", 20, "Diffusion steps, or passes of a window filter.")
+DT = positive("dt", None, "Size of a step: at most 1/4 in 2-D and 1/6 in 3-D.")
+# The kernels number conductances, colour modes and borders in the order given here.
+CONDUCTANCE = choice(
+    "conductance",
+    ("exponential", "rational", "tukey", "charbonnier", "linear"),
+    "How the flow falls off at an edge.",
+)
+SCHEME = choice("scheme", ("neighbor", "central"), "How gradients are measured.")
+PRESMOOTH = number("presmooth", 0.0, "Find edges in a copy blurred by this many pixels.", 100)
+COLOR = choice("color", ("independent", "coupled", "opponent"), "How channels share edges.")
+SPACING = Parameter(
+    "spacing",
+    tuple,
+    None,
+    "Distance between pixels on each axis, such as 2.5,1,1 for z,y,x.",
+    "one number above 0 for each spatial axis",
+    lambda v: len(v) in (2, 3) and min(v) > 0,
+)
+SIGMA = number("sigma", None, "Standard deviation of the noise, in the image's units.")
+STRENGTH = number("strength", 1.0, "Below 1 keeps more grain; above 1 smooths more.")
+SIZE = Parameter(
+    "size", int, 5, "Side of the window.", "an odd whole number", lambda v: v > 0 and v % 2 == 1
+)
+PASSES = replace(ITERATIONS, default=1)
+MODE = choice("mode", ("reflect", "nearest", "constant"), "What a window sees past the border.")
+ALPHA = number("alpha", 0.25, "Share of the window that is trimmed from each end.", 0.5)
+BACKEND = choice("backend", ("auto", "cuda", "native", "numpy"), "Where to compute.")
+
+_WINDOW = (SIZE, PASSES, MODE)
+METHODS = {
+    "auto": (SIGMA, STRENGTH, SPACING),
+    "perona-malik": (KAPPA, ITERATIONS, DT, CONDUCTANCE, SCHEME, PRESMOOTH, COLOR, SPACING),
+    "heat": (ITERATIONS, DT, SPACING),
+    "tv": (KAPPA, ITERATIONS, DT, PRESMOOTH, COLOR, SPACING),
+    "median": _WINDOW,
+    "trimmed-mean": (*_WINDOW, ALPHA),
+    "sigma": (*_WINDOW, SIGMA),
+    "snn": _WINDOW,
+}
+METHOD = choice("method", METHODS, "The filter. A diffusion option alone implies perona-malik.")
+OPTIONS = {p.name: p for parameters in METHODS.values() for p in parameters} | {
+    "iterations": ITERATIONS
+}
+
+NOISE = choice("kind", ("gaussian", "salt-and-pepper", "poisson", "none"), "The kind of noise.")
+AMOUNT = number("amount", 0.05, "Share of values that salt-and-pepper noise replaces.", 1)
+PHOTONS = positive("photons", 100.0, "Photons in a white pixel, for Poisson noise.")
+CONTRAST = number("contrast", 1.0, "Factor on differences from the mean, before the noise.")
+SEED = count("seed", 0, "The same seed gives the same noise.")
+LOW = number("low", None, "Edges run on while their strength is above this.")
+HIGH = number("high", None, "Edges start where their strength is above this.")
+THRESHOLD = Parameter(
+    "threshold", float, None, "Segment at this level.", "a finite number", math.isfinite
+)
+PEAK = positive("peak", None, "The range of values that PSNR and SSIM are relative to.")
+
+FORMATS = ("png", "jpeg", "tiff", "bmp", "gif", "webp", "avif", "heic", "pnm", "npy", "nifti")
+QUALITY = Parameter(
+    "quality",
+    int,
+    None,
+    "Quality of JPEG, WebP, AVIF and HEIC output. Left out, JPEG is as fine as its source.",
+    "a whole number from 1 to 100",
+    lambda v: 1 <= v <= 100,
+)
+MAX_PIXELS = count("max_pixels", 2_000_000_000, "Refuse files of more pixels, over all frames.", 1)
+STACK = choice(
+    "stack", ("auto", "volume", "frames"), "Filter a stack in 3-D, or each of its frames alone."
+)
+WORKERS = count("workers", None, "Files in progress at once. Left out, one a core.", 1)
+MEMORY = positive("memory", 2048.0, "Megabytes that the files in progress may take together.")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """A method and all of its options, checked."""
+
+    method: str
+    options: Mapping[str, Any]
+
+
+def settings(method: str | None, **given: Any) -> Settings:
+    """Check the options of a method, and fill in their defaults."""
+    if method is None:
+        only_diffusion = {p.name for p in METHODS["perona-malik"] if p not in METHODS["auto"]}
+        method = "perona-malik" if only_diffusion & given.keys() else METHOD.default
+    parameters = METHODS[METHOD.check(method)]
+    names = [p.name for p in parameters]
+    for name in given.keys() - names:
+        others = [m for m in METHODS if name in (p.name for p in METHODS[m])]
+        fix = f"Leave it out, or use method {' or '.join(others)}." if others else "Leave it out."
+        raise ValueError(
+            f"{name} does not apply to method {method}, which takes {', '.join(names)}. {fix}"
+        )
+    options = {p.name: p.check(given.get(p.name, p.default)) for p in parameters}
+    return Settings(method, options)

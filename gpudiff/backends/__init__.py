@@ -1,0 +1,1 @@
+"""Plans, and the three backends that run them. Nothing here is public."""

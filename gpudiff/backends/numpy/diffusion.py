@@ -1,0 +1,76 @@
+"""Perona-Malik diffusion, as defined. Images are contiguous floats, (channels, *spatial)."""
+
+from collections.abc import Callable
+from math import prod
+
+import numpy as np
+
+from ..plans import Diffusion
+
+# g, as a function of t = (s / kappa)^2.
+CONDUCTANCES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "exponential": lambda t: np.exp(-np.minimum(t, 80)),  # Smaller results are slow denormals.
+    "rational": lambda t: 1 / (1 + t),
+    "tukey": lambda t: np.maximum(1 - t / 2, 0) ** 2 / 2,
+    "charbonnier": lambda t: 1 / np.sqrt(1 + t),
+    "linear": np.ones_like,
+}
+
+
+def diffuse(plan: Diffusion, u: np.ndarray) -> np.ndarray:
+    """Take all of the plan's steps, in place."""
+    axes, g = range(1, u.ndim), CONDUCTANCES[plan.conductance]
+    sharpness, rates, taps = plan.sharpness(len(u), u.dtype), plan.rates, plan.taps
+
+    def steepness(d: np.ndarray, axis: int) -> np.ndarray:
+        t = d * sharpness[axis - 1]
+        t *= t
+        return t if plan.color == "independent" else t.sum(0, keepdims=True)
+
+    for _ in range(plan.iterations):
+        fluxes = rises = [_rise(u, axis, plan.missing) for axis in axes]
+        if plan.presmooth:
+            guide = _blur(u, taps)
+            rises = [_rise(guide, axis, plan.missing) for axis in axes]
+        if plan.scheme == "central":
+            slopes = [(d + np.roll(d, 1, axis)) / 2 for axis, d in enumerate(rises, 1)]
+            at_pixels = g(np.sum([steepness(d, axis) for axis, d in enumerate(slopes, 1)], 0))
+        for axis, flux in enumerate(fluxes, 1):
+            if plan.scheme == "central":
+                flux *= (at_pixels + np.roll(at_pixels, -1, axis)) / 2
+            else:
+                flux *= g(steepness(rises[axis - 1], axis))
+            flux *= rates[axis - 1]
+            if plan.color == "opponent":
+                flux -= flux.sum(0) / 4  # Luma flows a quarter as fast as chroma.
+            _exchange(u, flux, axis)
+    return u
+
+
+# Neighbours along an axis are a fixed distance apart in memory, so these two run as flat loops.
+def _rise(u: np.ndarray, axis: int, missing: bool) -> np.ndarray:
+    """The next pixel minus this one: zero at the far border, and beside a missing pixel."""
+    d, gap = np.empty_like(u), prod(u.shape[axis + 1 :])
+    np.subtract(u.ravel()[gap:], u.ravel()[:-gap], out=d.ravel()[:-gap])
+    d[(slice(None),) * axis + (-1,)] = 0
+    return np.nan_to_num(d, copy=False) if missing else d
+
+
+def _exchange(u: np.ndarray, flux: np.ndarray, axis: int) -> None:
+    """Move each flux out of the next pixel and into this one."""
+    gap = prod(u.shape[axis + 1 :])
+    u += flux
+    u.ravel()[gap:] -= flux.ravel()[:-gap]
+
+
+def _blur(u: np.ndarray, taps: list[np.ndarray]) -> np.ndarray:
+    """A Gaussian blur with mirrored borders. A missing neighbour counts as equal to the centre."""
+    for axis in range(u.ndim - 1, 0, -1):
+        side, length = taps[axis - 1].tolist(), u.shape[axis]
+        mirrored = np.pad(np.arange(length), len(side), "symmetric")
+        centre, u = u, u.copy()
+        for distance, tap in enumerate(side, 1):
+            for start in (len(side) - distance, len(side) + distance):
+                d = centre.take(mirrored[start : start + length], axis) - centre
+                u += tap * np.where(np.isnan(d), 0, d)
+    return u

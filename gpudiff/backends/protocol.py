@@ -1,0 +1,54 @@
+"""What a backend does, and the rules of arithmetic that all of them follow."""
+
+from typing import Any, Protocol
+
+import numpy as np
+
+from .plans import Diffusion, Restoration, Window
+
+Array = Any  # NumPy's, CuPy's, torch's or Dask's
+
+
+class BackendError(RuntimeError):
+    """A backend cannot run here. The message gives the cause and the fix."""
+
+
+class Backend(Protocol):
+    """Runs plans from `source` into `target`: (channels, *spatial) views of any strides and type.
+
+    All backends take NumPy arrays, and `cuda` takes CuPy arrays too.
+    """
+
+    name: str
+
+    def describe(self) -> str:
+        """The hardware and versions in use."""
+
+    def survey(self, source: Array) -> tuple[bool, bool]:
+        """Whether floats hold a NaN, and whether they hold an infinity."""
+
+    def diffuse(self, plan: Diffusion, source: Array, target: Array) -> None:
+        """Diffuse. With no iterations, this converts."""
+
+    def filter(self, plan: Window, source: Array, target: Array) -> None:
+        """Filter flat images, once or more."""
+
+    def restore(self, plan: Restoration, source: Array, target: Array) -> None:
+        """Denoise a flat image of one or three channels."""
+
+
+def work_type(dtype: np.dtype) -> np.dtype:
+    """float32, unless it cannot hold every value of `dtype`."""
+    return np.dtype(np.float32 if np.can_cast(dtype, np.float32) else np.float64)
+
+
+def store(values: np.ndarray, target: np.ndarray) -> None:
+    """Write floats into an array of any type. Integers are rounded half to even, and saturate."""
+    if target.dtype.kind == "f":
+        target[...] = values
+        return
+    limits = np.iinfo(target.dtype)
+    with np.errstate(invalid="ignore"):
+        target[...] = np.rint(values).clip(limits.min, limits.max)
+    if limits.bits == 64:  # The upper limit rounds up as a float, and then overflows.
+        target[values >= limits.max] = limits.max

@@ -1,0 +1,94 @@
+"""Choosing a backend. One asked for by name never falls back."""
+
+import os
+import threading
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from .._parameters import BACKEND
+from . import cuda
+from .native import Native
+from .numpy import NumPy
+from .protocol import Backend, BackendError
+
+_started: dict[str, Any] = {}  # Each thing that was tried, or its BackendError.
+_warned: set[str] = set()
+_lock = threading.Lock()
+
+
+def requested(name: str) -> str:
+    """A checked backend name, where GPUDIFF_BACKEND stands in for "auto"."""
+    if BACKEND.check(name) != "auto":
+        return name
+    variable = replace(BACKEND, name="GPUDIFF_BACKEND")
+    return str(variable.check(os.environ.get(variable.name) or "auto"))
+
+
+def select(name: str, device: int | None = None) -> Backend:
+    """The backend of that name, or for "auto" the first that works."""
+    name = requested(name)
+    if name != "auto":
+        return load(name, device)
+    try:
+        return load("cuda", device)
+    except BackendError as error:
+        if "cuda" not in _warned:
+            seen = isinstance(_started.get("devices"), int)
+            if seen or device is not None or cuda.gpu_present():
+                warnings.warn(f"Running on the CPU, not the GPU. {error}", RuntimeWarning, 2)
+            _warned.add("cuda")
+    return on_cpu()
+
+
+def on_cpu() -> Backend:
+    """The faster CPU backend that works."""
+    try:
+        return load("native")
+    except BackendError as error:
+        if "native" not in _warned:
+            _warned.add("native")
+            warnings.warn(f"Running on NumPy, about 10 times slower. {error}", RuntimeWarning, 2)
+    return load("numpy")
+
+
+def load(name: str, device: int | None = None) -> Backend:
+    """One backend, started on first use."""
+    if name != "cuda":
+        return _once(name, Native if name == "native" else NumPy)
+    gpu_count()
+    device = cuda.current_device() if device is None else device
+    return _once(f"cuda {device}", partial(cuda.start, device))
+
+
+def gpu_count() -> int:
+    """How many GPUs there are, or a BackendError."""
+    return _once("devices", cuda.device_count)
+
+
+def _once(key: str, start: Callable[[], Any]) -> Any:
+    with _lock:
+        if key not in _started:
+            try:
+                _started[key] = start()
+            except BackendError as error:
+                _started[key] = error
+    if isinstance(_started[key], BackendError):
+        raise BackendError(str(_started[key])) from _started[key].__cause__
+    return _started[key]
+
+
+def _after_fork() -> None:
+    global _lock
+    _lock = threading.Lock()
+    if isinstance(_started.get("devices"), int):
+        _started["devices"] = BackendError(
+            "CUDA does not work in a process that was forked after it started. "
+            "Use multiprocessing's 'spawn' start method."
+        )
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)

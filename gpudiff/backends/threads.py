@@ -1,0 +1,73 @@
+"""Sharing work among threads. They last for one call, so a fork inherits no pool."""
+
+import os
+import threading
+from collections.abc import Callable, Sequence
+from contextvars import ContextVar
+from ctypes import c_int
+from typing import TypeVar
+
+from .._parameters import count
+
+Item = TypeVar("Item")
+
+_THREADS = count("threads", None, "", least=1)
+_chosen: int | None = None
+# A caller that is itself one of several threads sets its share of the cores here.
+share: ContextVar[int | None] = ContextVar("share", default=None)
+
+
+def set_threads(threads: int | None) -> None:
+    """Set how many CPU threads a call may use. The result does not depend on it.
+
+    None restores the default: `GPUDIFF_THREADS`, or else every core that the process may run on.
+    """
+    global _chosen
+    _chosen = _THREADS.check(threads)
+
+
+def thread_count() -> int:
+    """How many threads this call may use."""
+    if chosen := share.get() or _chosen:
+        return chosen
+    if text := os.environ.get("GPUDIFF_THREADS"):
+        if not text.isdecimal() or int(text) < 1:
+            raise ValueError(f"GPUDIFF_THREADS must be a whole number from 1 up, but is {text!r}.")
+        return int(text)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def for_each(work: Callable[[Item, c_int], None], items: Sequence[Item], *, brief: bool) -> None:
+    """Call `work(item, cancelled)` on each item. An error or Ctrl-C sets `cancelled`.
+
+    The caller joins in if each item is `brief`. Otherwise it waits, so that it hears Ctrl-C.
+    """
+    cancelled, pending = c_int(0), list(reversed(items))
+    errors: list[BaseException] = []
+
+    def drain() -> None:
+        try:
+            while not cancelled.value:
+                try:
+                    item = pending.pop()
+                except IndexError:
+                    return
+                work(item, cancelled)
+        except BaseException as error:
+            errors.append(error)
+            cancelled.value = 1
+
+    joins_in = brief or threading.current_thread() is not threading.main_thread()
+    spare = min(thread_count(), len(items)) - joins_in
+    helpers = [threading.Thread(target=drain) for _ in range(spare)]
+    try:
+        for helper in helpers:
+            helper.start()
+        if joins_in:
+            drain()
+        for helper in helpers:
+            helper.join()
+    finally:
+        cancelled.value = 1
+    if errors:
+        raise errors[0]
