@@ -1,0 +1,225 @@
+"""Measuring noise by scale, channel and brightness, in the flattest blocks of a sample.
+
+Blocks are chosen by some of their cosine coefficients and measured on the others. Choosing and
+measuring on the same ones would pick out the blocks where the noise happens to be low.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ._arrays import Image, inspect
+from ._running import sample
+from .backends.plans import Curve, opponent_basis
+from .backends.protocol import Array
+
+SCALES = 4
+_SIDE = 16
+_FLAT_SHARE = 0.2
+_KNOTS = len(Curve().strengths)
+
+_ROW, _COLUMN = np.indices((_SIDE, _SIDE)).reshape(2, -1)
+_COSINES = np.cos(np.pi * np.outer(np.arange(_SIDE), np.arange(_SIDE) + 0.5) / _SIDE)
+_COSINES = (_COSINES / np.linalg.norm(_COSINES, axis=1, keepdims=True)).astype(np.float32)
+_ORDER = _ROW + _COLUMN
+_OBLIQUE = (_ROW > 0) & (_COLUMN > 0)  # Ramps and straight edges leave these coefficients alone.
+_HIGH = _OBLIQUE & (_ORDER >= 17)
+_MIDDLE = _OBLIQUE & (_ORDER >= 5) & (_ORDER <= 10)
+
+
+def _haar_bands() -> np.ndarray:
+    """How much each coefficient counts in the three finest Haar bands."""
+    passed, bands = _OBLIQUE.astype(float), []
+    for scale in range(SCALES - 1):
+        low = np.prod([np.cos(np.pi * k / _SIDE / 2 * 2**scale) ** 2 for k in (_ROW, _COLUMN)], 0)
+        bands.append(passed * (1 - low))
+        passed = passed * low
+    return np.array(bands)
+
+
+_BANDS = _haar_bands()
+_BAND_SHARES = np.array([48, 12, 3, 1]) / 64  # of all frequencies
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Noise in one channel or three.
+
+    `bands` is its standard deviation in each opponent channel at each scale, finest first; white
+    noise is the same at all scales. `curve` scales it by brightness.
+    """
+
+    bands: np.ndarray
+    curve: Curve = Curve()
+
+    @classmethod
+    def white(cls, sigmas: np.ndarray) -> "Noise":
+        """Uncorrelated noise with a standard deviation for each opponent channel."""
+        return cls(np.repeat(sigmas[:, None], SCALES, 1))
+
+    @property
+    def sigma(self) -> float:
+        """The standard deviation of a pixel."""
+        largest = self.bands.max() or 1
+        return float(largest * np.sqrt(((self.bands / largest) ** 2 @ _BAND_SHARES).mean()))
+
+    @property
+    def correlated(self) -> bool:
+        """Whether neighbouring pixels share their noise."""
+        return bool((self.bands[:, 2] > 1.5 * self.bands[:, 0]).any())
+
+
+def estimate_noise(image: Array, *, channel_axis: int | str | None = "auto") -> float:
+    """The standard deviation of an image's noise, in the image's units.
+
+    Noise that neighbouring pixels share, as a camera's, is counted in full. An image without
+    noise, such as a drawing, gives 0. Large images are sampled.
+
+    >>> round(estimate_noise(np.random.default_rng(0).normal(100, 5, (256, 256))))
+    5
+    """
+    return measure_noise(inspect(image, channel_axis))
+
+
+def measure_noise(image: Image) -> float:
+    """One figure for all channels."""
+    values = mosaic(image)
+    sigmas = [analyse(values[first:end]).sigma for first, end in channel_groups(values)]
+    return float(np.hypot.reduce(sigmas) / np.sqrt(len(sigmas)))
+
+
+def mosaic(image: Image) -> np.ndarray:
+    """A flat sample, (channels, y, x). The slices of a volume follow each other down it."""
+    if len(image.shape) == 2:
+        return sample(image, (10, 10), (64, 64))
+    slices = sample(image, (12, 3, 3), (1, 64, 64))
+    height = slices.shape[2] // _SIDE * _SIDE or slices.shape[2]
+    return slices[:, :, :height].reshape(image.channels, -1, slices.shape[3])
+
+
+def channel_groups(values: np.ndarray) -> list[tuple[int, int]]:
+    """Runs of channels to treat together: three make a colour, unless they are one grey."""
+    colour = len(values) in (3, 4) and bool((np.abs(values[1:3] - values[0]) > 0).any())
+    return [(0, 3)] * colour + [(c, c + 1) for c in range(3 * colour, len(values))]
+
+
+def analyse(values: np.ndarray) -> Noise:
+    """The noise in a sample of one channel or three. NaN marks values to pass over."""
+    low, high = np.fmin.reduce(values, None), np.fmax.reduce(values, None)
+    if not high > low:
+        return Noise.white(np.zeros(len(values)))
+    scaled = ((values - low) / (high - low)).astype(np.float32)
+    blocks = _blocks(scaled)
+    whole = ~np.isnan(blocks.sum((0, 2, 3)))
+    if whole.sum() < max(len(whole) / 20, 2):
+        return Noise.white(_finest_noise(scaled) * (high - low))
+    lively = whole & ~_still(blocks)
+    if lively.sum() < whole.sum() / 10:
+        return Noise.white(np.zeros(len(values)))
+    basis = opponent_basis(len(values))
+    blocks = np.tensordot(basis.astype(np.float32), blocks[:, lively], 1)
+    coefficients = (_COSINES @ blocks @ _COSINES.T).reshape(*blocks.shape[:2], -1)
+    power, luma = coefficients**2, coefficients[0, :, 0] / _SIDE
+
+    knots = np.linspace(*np.percentile(luma, (2, 98)), _KNOTS)
+    strengths = _strengths(power, luma, knots)
+    relative = np.interp(luma, knots, strengths)
+    typical = np.sqrt(np.mean(relative**2))
+    bands = _bands(power / (relative / typical)[:, None].astype(np.float32) ** 2)
+    if lively.sum() < whole.sum() / 2 and Noise(bands).correlated:
+        bands = np.zeros_like(bands)  # In what is mostly a drawing, this is detail.
+    start = low * basis[0].sum() + knots[0] * (high - low)
+    step = max(knots[1] - knots[0], 1e-3) * (high - low)
+    return Noise(bands * (high - low), Curve(start, step, tuple((strengths / typical).tolist())))
+
+
+def _blocks(values: np.ndarray, side: int = _SIDE) -> np.ndarray:
+    """(channels, blocks, side, side)."""
+    channels, rows, columns = len(values), values.shape[1] // side, values.shape[2] // side
+    grid = values[:, : rows * side, : columns * side].reshape(channels, rows, side, columns, side)
+    return grid.swapaxes(2, 3).reshape(channels, rows * columns, side, side)
+
+
+def _still(blocks: np.ndarray) -> np.ndarray:
+    """Blocks with patches of exactly one colour: drawn, or clipped to black or white."""
+    corner = blocks[..., ::2, ::2]
+    same = [corner == blocks[..., dy::2, dx::2] for dy, dx in ((0, 1), (1, 0), (1, 1))]
+    return (same[0] & same[1] & same[2]).all(0).mean((1, 2)) > STILL
+
+
+STILL = 0.25
+
+
+def _flat_power(power: np.ndarray, share: float) -> np.ndarray:
+    """Each channel's mean power at each coefficient, in the flattest blocks."""
+    count, total = max(round(power.shape[1] * share), 2), power.sum(0)
+    result = np.empty_like(power[:, 0])
+    for half in (_ORDER % 2 == 0, _ORDER % 2 == 1):
+        texture = total @ (~half * (_ORDER > 1) * (_ORDER < 17) / np.maximum(_ORDER, 4)).astype("f4")
+        flattest = np.argsort(texture, kind="stable")[:count]
+        result[:, half] = power[:, flattest].mean(1)[:, half]
+    return result
+
+
+def _strengths(power: np.ndarray, luma: np.ndarray, knots: np.ndarray) -> np.ndarray:
+    """The noise's relative strength at each knot. Small differences are put down to chance."""
+    overall = _flat_power(power, _FLAT_SHARE).sum(0)
+    white = overall[_MIDDLE].mean() < 3 * overall[_HIGH].mean()
+    telling = _HIGH if white else _MIDDLE
+    levels, logs = [], []
+    for knot in knots:
+        near = np.abs(luma - knot) <= (knots[1] - knots[0]) * 0.75
+        if near.sum() >= 16:
+            here = _flat_power(power[:, near], _FLAT_SHARE).sum(0)
+            levels.append(knot)
+            logs.append(np.log(here[telling].mean() + 1e-20) / 2)
+    if len(levels) < 3:
+        return np.ones(_KNOTS)
+    excess = np.array(logs) - np.log(overall[telling].mean() + 1e-20) / 2
+    excess -= np.median(excess)
+    excess = (np.sign(excess) * np.maximum(np.abs(excess) - 0.06, 0)).clip(-1, 0.7)
+    return np.exp(np.interp(knots, levels, excess) * (1 if white else CURVE))
+
+
+CURVE = 0.0
+SHARE = 0.2
+GAIN = 1.0
+CAP = 2.5
+LO, HI = 1.4, 2.0
+
+
+def _bands(power: np.ndarray) -> np.ndarray:
+    """Standard deviations by channel and scale."""
+    flat = _flat_power(power, SHARE).astype(np.float64)
+    white = np.sqrt(flat[:, _HIGH].mean(1, keepdims=True))
+    measured = np.sqrt(flat @ _BANDS.T / _BANDS.sum(1)) * GAIN
+    bands = np.column_stack([measured, measured[:, -1] * 1.5])
+    for scale in range(1, SCALES):  # Noise does not grow faster than this; smooth shading does.
+        bands[:, scale] = np.minimum(bands[:, scale], 3.5 * bands[:, scale - 1])
+    if len(bands) == 3:  # Texture is nearly all luma, whereas coarse noise is coloured.
+        bands[0] *= min(CAP * bands[1:, 2].mean() / (bands[0, 2] + 1e-20), 1)
+    # Leftover texture also lifts the middle frequencies a little. Only a steep rise is noise.
+    rise = np.sqrt(flat[:, _MIDDLE].mean(1, keepdims=True)) / (white + 1e-20)
+    weight = ((rise - LO) / (HI - LO)).clip(0, 1)
+    return np.maximum(white + weight * (bands - white), white)
+
+
+def _finest_noise(values: np.ndarray) -> np.ndarray:
+    """White noise in each opponent channel, for images that are too small or holed for blocks."""
+    if min(values.shape[1:]) == 1:
+        d = np.abs(np.diff(values.reshape(len(values), -1))) / np.sqrt(2)
+        return np.full(len(values), _robust(d))
+    a, b, c, d = (values[:, :-1, :-1], values[:, :-1, 1:], values[:, 1:, :-1], values[:, 1:, 1:])
+    checker, slopes = np.abs(a - b - c + d) / 2, (a - d) ** 2 + (b - c) ** 2
+    if min(checker.shape[1:]) >= 2 * _SIDE:
+        checker, slopes = _blocks(checker), _blocks(slopes)
+        known = (~np.isnan(slopes)).sum((0, 2, 3))
+        texture = np.nansum(slopes, (0, 2, 3))[known > 0] / known[known > 0]
+        checker = checker[:, known > 0][:, np.argsort(texture, kind="stable")[: len(texture) // 2 + 1]]
+    return np.full(len(values), _robust(checker))
+
+
+def _robust(sizes: np.ndarray) -> float:
+    """The standard deviation of a Gaussian, from the median of its absolute values."""
+    sizes = sizes[~np.isnan(sizes)]
+    return float(np.median(sizes)) / 0.6745 if sizes.size else 0.0
