@@ -29,7 +29,7 @@ _MIDDLE = _OBLIQUE & (_ORDER >= 5) & (_ORDER <= 10)
 
 def _haar_bands() -> np.ndarray:
     """How much each coefficient counts in the three finest Haar bands."""
-    passed, bands = _OBLIQUE.astype(float), []
+    passed, bands = (_ORDER > 1).astype(float), []
     for scale in range(SCALES - 1):
         low = np.prod([np.cos(np.pi * k / _SIDE / 2 * 2**scale) ** 2 for k in (_ROW, _COLUMN)], 0)
         bands.append(passed * (1 - low))
@@ -122,10 +122,14 @@ def analyse(values: np.ndarray) -> Noise:
     power, luma = coefficients**2, coefficients[0, :, 0] / _SIDE
 
     knots = np.linspace(*np.percentile(luma, (2, 98)), _KNOTS)
-    strengths = _strengths(power, luma, knots)
-    relative = np.interp(luma, knots, strengths)
-    typical = np.sqrt(np.mean(relative**2))
-    bands = _bands(power / (relative / typical)[:, None].astype(np.float32) ** 2)
+    flat = _flat_power(power, _FLAT_SHARE)
+    if _from_camera(flat):
+        bands, strengths = _camera_noise(power, luma, knots)
+    else:
+        strengths = _strengths(power, luma, knots, flat)
+        bands = _plain_noise(power / np.interp(luma, knots, strengths)[:, None].astype("f4") ** 2)
+    typical = np.sqrt(np.mean(np.interp(luma, knots, strengths) ** 2))
+    bands *= typical
     if lively.sum() < whole.sum() / 2 and Noise(bands).correlated:
         bands = np.zeros_like(bands)  # In what is mostly a drawing, this is detail.
     start = low * basis[0].sum() + knots[0] * (high - low)
@@ -147,7 +151,7 @@ def _still(blocks: np.ndarray) -> np.ndarray:
     return (same[0] & same[1] & same[2]).all(0).mean((1, 2)) > STILL
 
 
-STILL = 0.25
+STILL = 0.4
 
 
 def _flat_power(power: np.ndarray, share: float) -> np.ndarray:
@@ -161,47 +165,75 @@ def _flat_power(power: np.ndarray, share: float) -> np.ndarray:
     return result
 
 
-def _strengths(power: np.ndarray, luma: np.ndarray, knots: np.ndarray) -> np.ndarray:
-    """The noise's relative strength at each knot. Small differences are put down to chance."""
-    overall = _flat_power(power, _FLAT_SHARE).sum(0)
-    white = overall[_MIDDLE].mean() < 3 * overall[_HIGH].mean()
-    telling = _HIGH if white else _MIDDLE
-    levels, logs = [], []
-    for knot in knots:
-        near = np.abs(luma - knot) <= (knots[1] - knots[0]) * 0.75
-        if near.sum() >= 16:
-            here = _flat_power(power[:, near], _FLAT_SHARE).sum(0)
-            levels.append(knot)
-            logs.append(np.log(here[telling].mean() + 1e-20) / 2)
-    if len(levels) < 3:
+def _level(flat: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    """Each channel's standard deviation over some coefficients."""
+    return np.sqrt(flat[:, coefficients].mean(1, dtype=np.float64)) + 1e-12
+
+
+def _haar(flat: np.ndarray) -> np.ndarray:
+    """Each channel's standard deviation in the three bands that a block can show."""
+    return np.sqrt(flat @ _BANDS.T / _BANDS.sum(1))
+
+
+def _strengths(
+    power: np.ndarray, luma: np.ndarray, knots: np.ndarray, flat: np.ndarray
+) -> np.ndarray:
+    """White noise's relative strength at each knot. Small differences are put down to chance."""
+    if (_level(flat, _MIDDLE) > 1.7 * _level(flat, _HIGH)).all():
         return np.ones(_KNOTS)
-    excess = np.array(logs) - np.log(overall[telling].mean() + 1e-20) / 2
+    nearby = np.abs(luma - knots[:, None]) <= (knots[1] - knots[0]) * 0.75
+    enough = nearby.sum(1) >= 16
+    if enough.sum() < 3:
+        return np.ones(_KNOTS)
+    flats = [_flat_power(power[:, near], _FLAT_SHARE) for near in nearby[enough]]
+    excess = np.log([_level(here, _HIGH).mean() for here in flats])
     excess -= np.median(excess)
     excess = (np.sign(excess) * np.maximum(np.abs(excess) - 0.06, 0)).clip(-1, 0.7)
-    return np.exp(np.interp(knots, levels, excess) * (1 if white else CURVE))
+    return np.exp(np.interp(knots, knots[enough], excess))
 
 
-CURVE = 0.0
-SHARE = 0.2
-GAIN = 1.0
-CAP = 2.5
-LO, HI = 1.4, 2.0
+T = dict(share=.05, lo=1.5, hi=2.2, cshare=.3, g=1.3, g0=1.4, cap1=6., cap2=1.2, c=(1.2,1.5,2.), floor=.4, c3=2., l3=1.35, clo=.5, chi=1.2, rise=4.2, ratio=.17, plate=1.8)
 
 
-def _bands(power: np.ndarray) -> np.ndarray:
-    """Standard deviations by channel and scale."""
-    flat = _flat_power(power, SHARE).astype(np.float64)
-    white = np.sqrt(flat[:, _HIGH].mean(1, keepdims=True))
-    measured = np.sqrt(flat @ _BANDS.T / _BANDS.sum(1)) * GAIN
-    bands = np.column_stack([measured, measured[:, -1] * 1.5])
-    for scale in range(1, SCALES):  # Noise does not grow faster than this; smooth shading does.
+def _plain_noise(power: np.ndarray) -> np.ndarray:
+    """Noise that is alike all over the image, by channel and scale."""
+    white = _level(_flat_power(power, _FLAT_SHARE), _HIGH)[:, None]
+    # Texture can pass for correlated noise, so that is measured in fewer, flatter blocks.
+    flat = _flat_power(power, T["share"])
+    bands = _haar(flat)
+    for scale in (1, 2):  # Noise does not grow faster than this; smooth shading does.
         bands[:, scale] = np.minimum(bands[:, scale], 3.5 * bands[:, scale - 1])
-    if len(bands) == 3:  # Texture is nearly all luma, whereas coarse noise is coloured.
-        bands[0] *= min(CAP * bands[1:, 2].mean() / (bands[0, 2] + 1e-20), 1)
-    # Leftover texture also lifts the middle frequencies a little. Only a steep rise is noise.
-    rise = np.sqrt(flat[:, _MIDDLE].mean(1, keepdims=True)) / (white + 1e-20)
-    weight = ((rise - LO) / (HI - LO)).clip(0, 1)
+    growth = bands[:, 2:] / (bands[:, 1:2] + 1e-12)
+    bands = np.hstack([bands, bands[:, 2:] * np.sqrt(growth.clip(1, 2))])
+    rise = (_level(flat, _MIDDLE) / _level(flat, _HIGH))[:, None]
+    weight = ((rise - T["lo"]) / (T["hi"] - T["lo"])).clip(0, 1)
+    # Texture keeps growing with scale, where noise levels off.
+    low = np.sqrt(flat[:, _OBLIQUE & (_ORDER <= 4)].mean(1) / (flat[:, _MIDDLE].mean(1) + 1e-20))
+    weight *= np.minimum(T["plate"] / (low[:, None] + 1e-9), 1) ** 2
     return np.maximum(white + weight * (bands - white), white)
+
+
+def _from_camera(flat: np.ndarray) -> bool:
+    """Whether a camera has processed the image: it leaves soft grain in luma, and little in chroma."""
+    middle, high = _level(flat, _MIDDLE), _level(flat, _HIGH)
+    return len(flat) == 3 and middle[0] > T["rise"] * high[0] and middle[1:].mean() < T["ratio"] * middle[0]
+
+
+def _camera_noise(
+    power: np.ndarray, luma: np.ndarray, knots: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    groups = np.array_split(np.argsort(luma, kind="stable"), min(max(len(luma) // 16, 1), 8))
+    flats = [_flat_power(power[:, group], T["cshare"]) for group in groups]
+    each = np.array([_haar(flat) for flat in flats])
+    bands = np.median(each, 0)
+    grain = _level(_flat_power(power, T["cshare"]), _HIGH)[0]
+    bands[0] *= min(T["cap1"] * grain / bands[0, 1], 1)
+    bands[0, 2] = min(bands[0, 2], T["cap2"] * bands[0, 1])
+    bands[0, 0] *= T["g0"]
+    bands[1:] = np.maximum(bands[1:] * T["c"], T["floor"] * bands[0, 2] * np.array([0.12, 0.33, 1]))
+    bands = np.column_stack([bands, bands[:, 2] * (T["l3"], T["c3"], T["c3"])]) * T["g"]
+    relative = (each[:, 0, 1] / np.median(each[:, 0, 1])).clip(T["clo"], T["chi"])
+    return bands, np.interp(knots, [np.median(luma[group]) for group in groups], relative)
 
 
 def _finest_noise(values: np.ndarray) -> np.ndarray:

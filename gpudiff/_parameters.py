@@ -128,7 +128,7 @@ THRESHOLD = Parameter(
 )
 PEAK = positive("peak", None, "The range of values that PSNR and SSIM are relative to.")
 
-FORMATS = ("png", "jpeg", "tiff", "bmp", "gif", "webp", "avif", "heic", "pnm", "npy", "nifti")
+FORMATS = ("png", "jpeg", "tiff", "bmp", "gif", "webp", "avif", "heic", "pnm", "npy")
 QUALITY = Parameter(
     "quality",
     int,
@@ -137,7 +137,7 @@ QUALITY = Parameter(
     "a whole number from 1 to 100",
     lambda v: 1 <= v <= 100,
 )
-MAX_PIXELS = count("max_pixels", 2_000_000_000, "Refuse files of more pixels, over all frames.", 1)
+MAX_PIXELS = count("max_pixels", 1_000_000_000, "Refuse files of more pixels, over all frames.", 1)
 STACK = choice(
     "stack", ("auto", "volume", "frames"), "Filter a stack in 3-D, or each of its frames alone."
 )
