@@ -25,9 +25,9 @@ class Parameter:
             return None
         plain = _plain(value, self.kind)
         if plain is None or not self.accepts(plain):
-            hint = "estimate it" if self.default is None else f"use {self.default!r}"
             raise ValueError(
-                f"{self.name} must be {self.allowed}, but got {value!r}. Leave it out to {hint}."
+                f"{self.name} must be {self.allowed}, but got {value!r}. "
+                "Change it, or leave it out for the default."
             )
         return plain
 
@@ -128,7 +128,11 @@ THRESHOLD = Parameter(
 )
 PEAK = positive("peak", None, "The range of values that PSNR and SSIM are relative to.")
 
-FORMATS = ("png", "jpeg", "tiff", "bmp", "gif", "webp", "avif", "heic", "pnm", "npy")
+FORMAT = choice(
+    "format",
+    ("png", "jpeg", "tiff", "bmp", "gif", "webp", "avif", "heic", "pnm", "npy", "nifti"),
+    "Convert to this format.",
+)
 QUALITY = Parameter(
     "quality",
     int,

@@ -2,7 +2,8 @@
 
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from contextvars import ContextVar
 from ctypes import c_int
 from typing import TypeVar
@@ -13,8 +14,32 @@ Item = TypeVar("Item")
 
 _THREADS = count("threads", None, "", least=1)
 _chosen: int | None = None
-# A caller that is itself one of several threads sets its share of the cores here.
-share: ContextVar[int | None] = ContextVar("share", default=None)
+_crew: ContextVar["Crew | None"] = ContextVar("crew", default=None)
+
+
+class Crew:
+    """Threads that make calls at the same time. They share the cores, and can be stopped."""
+
+    def __init__(self, cores: int | None = None) -> None:
+        self.cores = cores or thread_count()
+        self.members: dict[int, c_int] = {}  # each one's flag that cancels its kernels
+        self.stopped = False
+
+    @contextmanager
+    def member(self) -> Iterator[None]:
+        """Count this thread in for a while."""
+        token, self.members[threading.get_ident()] = _crew.set(self), c_int(0)
+        try:
+            yield
+        finally:
+            del self.members[threading.get_ident()]
+            _crew.reset(token)
+
+    def stop(self) -> None:
+        """Make the members' calls end with KeyboardInterrupt."""
+        self.stopped = True
+        for cancelled in list(self.members.values()):
+            cancelled.value = 1
 
 
 def set_threads(threads: int | None) -> None:
@@ -28,8 +53,10 @@ def set_threads(threads: int | None) -> None:
 
 def thread_count() -> int:
     """How many threads this call may use."""
-    if chosen := share.get() or _chosen:
-        return chosen
+    if crew := _crew.get():
+        return max(crew.cores // len(crew.members), 1)
+    if _chosen:
+        return _chosen
     if text := os.environ.get("GPUDIFF_THREADS"):
         if not text.isdecimal() or int(text) < 1:
             raise ValueError(f"GPUDIFF_THREADS must be a whole number from 1 up, but is {text!r}.")
@@ -44,6 +71,9 @@ def for_each(work: Callable[[Item, c_int], None], items: Sequence[Item], *, brie
     """
     cancelled, pending = c_int(0), list(reversed(items))
     errors: list[BaseException] = []
+    if crew := _crew.get():
+        crew.members[threading.get_ident()] = cancelled
+        cancelled.value = crew.stopped
 
     def drain() -> None:
         try:
@@ -69,5 +99,7 @@ def for_each(work: Callable[[Item, c_int], None], items: Sequence[Item], *, brie
             helper.join()
     finally:
         cancelled.value = 1
+    if crew and crew.stopped:
+        raise KeyboardInterrupt
     if errors:
         raise errors[0]

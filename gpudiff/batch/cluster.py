@@ -1,0 +1,48 @@
+"""Running jobs on a Dask cluster that shares our file system. Dask redoes a dead worker's jobs."""
+
+from collections.abc import Callable
+from itertools import islice
+
+from ..backends import threads
+from .discovery import Job
+from .local import Outcomes
+from .worker import Staged, explain
+
+_QUEUED = 2000  # jobs that the scheduler holds at once
+
+
+def run_on_cluster(work: Callable[[Job], Staged | str], jobs: list[Job], address: str) -> Outcomes:
+    """Each job's outcome, as it finishes."""
+    try:
+        from distributed import Client, as_completed
+    except ImportError as error:
+        raise ValueError("--scheduler needs the extra `dask`: install gpudiff[dask].") from error
+    try:
+        client = Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ValueError(
+            f"No Dask scheduler answers at {address}. Start one with `dask scheduler`, "
+            "and give the address that it prints, such as tcp://host:8786."
+        ) from error
+    with client:
+        pending, submitted, finished = iter(jobs), {}, as_completed(loop=client.loop)
+
+        def submit(count: int) -> None:
+            for job in islice(pending, count):
+                future = client.submit(_on_one_thread, work, job, pure=False)
+                submitted[future.key] = job
+                finished.add(future)
+
+        submit(_QUEUED)
+        for future in finished:
+            try:
+                outcome = future.result()
+            except Exception as error:  # Such as a file that kills each worker that takes it.
+                outcome = explain(error)
+            yield submitted.pop(future.key), outcome
+            submit(1)
+
+
+def _on_one_thread(work: Callable[[Job], Staged | str], job: Job) -> Staged | str:
+    with threads.Crew(1).member():  # Dask gives each of a worker's cores a job.
+        return work(job)

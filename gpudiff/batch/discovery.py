@@ -1,0 +1,117 @@
+"""Finding a batch's files and naming their outputs, before any work."""
+
+import os
+import sys
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import NamedTuple
+
+from ..files.formats import FORMATS, format_of_name, identify
+from ..files.staging import is_temporary
+from . import manifest
+
+
+class Job(NamedTuple):
+    """An image, by its paths within the source and the destination."""
+
+    input: str
+    output: str
+
+
+@dataclass
+class Found:
+    """What a source holds."""
+
+    jobs: list[Job] = field(default_factory=list)
+    unreadable: list[tuple[str, str]] = field(default_factory=list)  # name, cause
+    others: int = 0
+
+
+def discover(
+    source: Path,
+    destination: Path | None,
+    *,
+    format: str | None = None,
+    include: Sequence[str] = (),
+    exclude: Sequence[str] = (),
+) -> Found:
+    """Sort a folder's files into images, unreadable images and others."""
+    if not source.is_dir():
+        cause = "is a file; use `gpudiff denoise` for one file" if source.exists() else "does not exist"
+        raise ValueError(f"The source must be a folder, but {source} {cause}.")
+    found = Found()
+    for name in _walk(source, "", [source.resolve()], destination and destination.resolve(), found):
+        if (include and not _matches(name, include)) or _matches(name, exclude):
+            continue
+        path = source / name
+        special = path.exists() and not path.is_file()
+        kind, problem = (None, None) if special else identify(path)
+        if kind:
+            found.jobs.append(Job(name, _output_name(name, format)))
+        elif problem:
+            found.unreadable.append((name, problem))
+        else:
+            found.others += 1
+    if not found.jobs and not found.unreadable:
+        chosen = " that match the patterns" if include or exclude else ""
+        raise ValueError(f"{source} holds no images{chosen}. gpudiff reads {', '.join(FORMATS)}.")
+    return found
+
+
+def _walk(
+    folder: Path, prefix: str, above: list[Path], avoid: Path | None, found: Found
+) -> Iterator[str]:
+    """Relative names, in order. Links are followed, unless they lead back up or to `avoid`."""
+    try:
+        with os.scandir(folder) as listing:
+            entries = sorted((entry.name, os.path.isdir(entry.path)) for entry in listing)
+    except OSError as error:
+        found.unreadable.append((prefix or ".", f"The folder cannot be read: {error.strerror}."))
+        return
+    for name, is_folder in entries:
+        if is_folder:
+            real = (folder / name).resolve()
+            loops = any(ancestor.is_relative_to(real) for ancestor in above)
+            if not loops and real != avoid:
+                yield from _walk(folder / name, f"{prefix}{name}/", [*above, real], avoid, found)
+        elif name != manifest.NAME and not is_temporary(name):
+            yield prefix + name
+
+
+def _matches(name: str, patterns: Sequence[str]) -> bool:
+    """A pattern may match the whole path, a folder on it, or the file's name, in any case."""
+    parts = name.lower().split("/")
+    candidates = {*parts, *("/".join(parts[:n]) for n in range(2, len(parts) + 1))}
+    return any(fnmatchcase(c, p.lower().rstrip("/")) for c in candidates for p in patterns)
+
+
+def _output_name(name: str, format: str | None) -> str:
+    named, stem = format_of_name(name)
+    return name if format in (None, named) else stem + FORMATS[format or ""].suffixes[0]
+
+
+def check_outputs(source: Path, destination: Path, jobs: list[Job]) -> None:
+    """Refuse a batch in which an output would land on an input, or on another output."""
+    real, real_destination = source.resolve(), destination.resolve()
+    if real == real_destination:
+        raise ValueError(f"The destination is the source, {source}. Inputs are never overwritten: choose another folder.")
+    if destination.exists() and not destination.is_dir():
+        raise ValueError(f"The destination must be a folder, but {destination} is a file.")
+    inputs = {os.path.realpath(source / job.input) for job in jobs}
+    claimed: dict[str, str] = {}
+    for job in jobs:
+        output = os.path.realpath(destination / job.output)
+        among_inputs = Path(output).is_relative_to(real) and not real_destination.is_relative_to(real)
+        if output in inputs or among_inputs:
+            raise ValueError(
+                f"The output for {job.input} would be {output}, among the inputs. "
+                "Inputs are never overwritten: choose another destination."
+            )
+        key = output if sys.platform == "linux" else output.casefold()
+        if claimed.setdefault(key, job.input) != job.input:
+            raise ValueError(
+                f"{claimed[key]} and {job.input} would both become {job.output}. "
+                "Rename one, or leave one out with --exclude."
+            )

@@ -1,0 +1,45 @@
+"""What a batch reports."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True, slots=True)
+class FileResult:
+    """What happened to one image. Its paths are relative to the source and the destination.
+
+    `status` is "done", "unchanged" (done by an earlier run), "failed", or in a dry run "planned".
+    `parameters` has an entry for each image or volume in the file, with the estimates filled in.
+    """
+
+    input: str
+    output: str | None
+    status: str
+    error: str | None = None
+    notes: tuple[str, ...] = ()
+    parameters: tuple[dict[str, Any], ...] = ()
+
+
+@dataclass
+class Summary:
+    """A whole batch. `skipped` counts the files that are not images."""
+
+    method: str
+    skipped: int = 0
+    seconds: float = 0.0
+    files: list[FileResult] = field(default_factory=list)
+
+    def count(self, status: str) -> int:
+        """How many files ended with a status."""
+        return sum(file.status == status for file in self.files)
+
+    @property
+    def backends(self) -> list[str]:
+        """The backends that did this run's work."""
+        records = (record for f in self.files if f.status == "done" for record in f.parameters)
+        return sorted({record["backend"] for record in records if "backend" in record})
+
+    def as_dict(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        counts = {status: self.count(status) for status in ("done", "unchanged", "planned", "failed")}
+        return counts | {"backends": self.backends} | asdict(self)

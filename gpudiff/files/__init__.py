@@ -1,0 +1,59 @@
+"""Decoding and encoding image files, with their metadata. Nothing here is public."""
+
+from dataclasses import replace
+from importlib import import_module
+from pathlib import Path
+from typing import IO
+
+from .._arrays import inspect
+from .._parameters import MAX_PIXELS
+from .document import Admit, Document, FileError, Picture
+from .formats import identify
+
+
+def read(
+    path: Path,
+    *,
+    max_pixels: int = MAX_PIXELS.default,
+    channel_axis: int | str | None = "auto",
+    reserve: Admit | None = None,
+) -> Document:
+    """Decode a file of any format. `reserve` hears its size before the memory is taken."""
+    format, problem = identify(path)
+    if format is None:
+        raise FileError(problem or "It is not an image in a format that gpudiff reads.")
+
+    def admit(pixels: int, size: int) -> None:
+        if pixels > max_pixels:
+            raise FileError(
+                f"Its header claims {pixels:,} pixels, and the limit is {max_pixels:,}. "
+                "If that is right, raise --max-pixels."
+            )
+        if reserve and size:
+            reserve(pixels, size)
+
+    try:
+        document: Document = import_module(f".{format}", __name__).read(path, admit)
+    except (FileError, MemoryError):
+        raise
+    except Exception as error:  # Decoders raise all sorts on damaged data.
+        cause = str(error).rstrip(".") or type(error).__name__
+        raise FileError(f"It is a truncated, damaged or unusual {format.upper()}: {cause}.") from error
+    if not document.pictures or not all(picture.pixels.size for picture in document.pictures):
+        raise FileError("It holds no pixels.")
+    document.pictures = [_with_axes(picture, channel_axis) for picture in document.pictures]
+    return document
+
+
+def _with_axes(picture: Picture, channel_axis: int | str | None) -> Picture:
+    """Name a bare array's axes by the API's rules."""
+    if picture.axes:
+        return picture
+    pixels = picture.pixels
+    image = inspect(pixels.view("u1") if pixels.dtype == bool else pixels, channel_axis)
+    return replace(picture, axes="".join(image.with_channels("ZYX"[-len(image.shape) :], "S")))
+
+
+def write(document: Document, file: IO[bytes], quality: int | None = None) -> None:
+    """Encode a document in its format."""
+    import_module(f".{document.format}", __name__).write(document, file, quality)

@@ -1,0 +1,29 @@
+"""BMP."""
+
+import io
+from pathlib import Path
+from typing import IO
+
+import imagecodecs
+from PIL import Image
+from PIL.BmpImagePlugin import BmpImageFile
+
+from . import pillow
+from .document import Admit, Document
+
+
+def read(path: Path, admit: Admit) -> Document:
+    """Read, with any palette looked up."""
+    image = BmpImageFile(io.BytesIO(path.read_bytes()))
+    return Document("bmp", pillow.pictures(image, admit), pillow.metadata(image.info))
+
+
+def write(document: Document, file: IO[bytes], quality: int | None) -> None:
+    """Write uncompressed."""
+    picture, dpi = document.pictures[0], document.metadata.dpi or (0, 0)
+    image = Image.fromarray(picture.pixels)
+    if picture.alpha is None:
+        image.save(file, "BMP", dpi=dpi)
+    else:  # Pillow's header has no place for alpha.
+        per_metre = (round(dpi[0] / 0.0254), round(dpi[1] / 0.0254))
+        file.write(imagecodecs.bmp_encode(image.convert("RGBA"), ppm=per_metre))

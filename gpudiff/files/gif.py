@@ -1,0 +1,62 @@
+"""GIF. Frames are written whole and one by one, since Pillow merges those that are alike."""
+
+import io
+import struct
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+from PIL import GifImagePlugin, Image
+
+from . import pillow
+from .document import Admit, Document, FileError, Picture
+
+_KEEP, _CLEAR = 1, 2  # what happens to a frame once it has been shown
+
+
+def read(path: Path, admit: Admit) -> Document:
+    """Read each frame as it is displayed."""
+    data = path.read_bytes()
+    admit(int(np.prod(struct.unpack_from("<HH", data, 6), dtype=np.int64)), 0)
+    image = GifImagePlugin.GifImageFile(io.BytesIO(data))
+    found = pillow.metadata(image.info)
+    found.plays = image.info["loop"] and image.info["loop"] + 1 if "loop" in image.info else 1
+    if b"\0;" not in data[-1024:]:
+        raise FileError("It is truncated: the GIF has no end. Copy it again from its source.")
+    return Document("gif", pillow.pictures(image, admit), found)
+
+
+def write(document: Document, file: IO[bytes], quality: int | None) -> None:
+    """Write each frame with the 256 colours that suit it best."""
+    found, size = document.metadata, document.pictures[0].pixels.shape[1::-1]
+    file.write(b"GIF89a" + struct.pack("<HHBxx", *size, 0xF0) + bytes(6))
+    if found.plays != 1:
+        file.write(b"!\xff\x0bNETSCAPE2.0" + struct.pack("<BBHx", 3, 1, max(found.plays - 1, 0)))
+    if comment := found.text.get("Comment", "").encode():
+        parts = [comment[at : at + 255] for at in range(0, len(comment), 255)]
+        file.write(b"!\xfe" + b"".join(bytes([len(part)]) + part for part in parts) + b"\0")
+    for picture in document.pictures:
+        frame, clear = _indexed(picture), picture.alpha is not None
+        options = {"transparency": 255, "disposal": _CLEAR} if clear else {"disposal": _KEEP}
+        duration = round(picture.duration or 0, -1)
+        file.writelines(
+            GifImagePlugin.getdata(frame, duration=duration, include_color_table=True, **options)
+        )
+    file.write(b";")
+
+
+def _indexed(picture: Picture) -> Image.Image:
+    """A palette image. With alpha, the last entry stands for transparent."""
+    planes, room = picture.planes(), 256 - (picture.alpha is not None)
+    visible = np.ones(planes.shape[:2], bool)
+    if picture.alpha is not None:
+        visible = planes[..., picture.alpha] >= 128
+    colours = np.broadcast_to(planes[..., : picture.alpha], (*visible.shape, 3))[visible]
+    indices, palette = np.full(visible.shape, 255, np.uint8), []
+    if len(colours):
+        # Median cut keeps every colour, if there is room for them all.
+        reduced = Image.fromarray(colours[None]).quantize(room, Image.Quantize.MEDIANCUT)
+        indices[visible], palette = np.asarray(reduced)[0], reduced.getpalette() or []
+    frame = Image.fromarray(indices)
+    frame.putpalette((palette + [0] * 768)[:768])
+    return frame

@@ -1,0 +1,54 @@
+"""HEIC, through the optional pillow-heif. libheif turns the pixels the right way up."""
+
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from . import pillow
+from .document import Admit, Document, FileError, Picture
+
+_QUALITY = 90
+_MODES = ("L", "LA", "RGB", "RGBA")
+
+
+def _library() -> Any:
+    try:
+        import pillow_heif
+    except ImportError as error:
+        raise FileError("HEIC needs the extra `heic`: install gpudiff[heic].") from error
+    return pillow_heif
+
+
+def read(path: Path, admit: Admit) -> Document:
+    """Read every top-level image, at its own depth."""
+    images = _library().open_heif(path.read_bytes(), convert_hdr_to_8bit=False, hdr_to_16bit=False)
+    pixels = sum(image.size[0] * image.size[1] for image in images)
+    admit(pixels, 8 * pixels)
+    document = Document("heic", [], native=[])
+    for image in images:
+        _library().set_orientation(image.info)
+        bits, premultiplied = image.info["bit_depth"], image.premultiplied_alpha
+        white = 2**bits - 1 if bits > 8 else None
+        document.pictures.append(Picture.flat(np.array(image), white=white, premultiplied=premultiplied))
+        document.native.append(image.info)
+        if image.info.get("depth_images") or image.info.get("aux"):
+            document.notes = ["Dropped the depth map or other auxiliary pictures."]
+    document.metadata = pillow.metadata(images.info)
+    return document
+
+
+def write(document: Document, file: IO[bytes], quality: int | None) -> None:
+    """Write without chroma subsampling."""
+    images, bits = _library().HeifFile(), 8
+    for index, picture in enumerate(document.pictures):
+        pixels, mode = picture.pixels, _MODES[picture.planes().shape[-1] - 1]
+        mode = mode.replace("A", "a") if picture.premultiplied else mode
+        if picture.white:
+            bits = picture.white.bit_length()
+            pixels, mode = pixels << 16 - bits, mode + ";16"
+        image = images.add_frombytes(mode, pixels.shape[1::-1], pixels.tobytes())
+        info = document.native[index] if document.native else pillow.options(document.metadata)
+        image.info.update({name: info[name] for name in info if name not in ("thumbnails", "bit_depth")})
+    _library().options.SAVE_HDR_TO_12_BIT = bits > 10
+    images.save(file, quality=quality or _QUALITY, chroma=444)

@@ -1,0 +1,27 @@
+"""NumPy's `.npy`. Nothing in it names the axes, so its picture's `axes` are empty."""
+
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from .document import Admit, Document, FileError, Picture
+
+
+def read(path: Path, admit: Admit) -> Document:
+    """Read an array of numbers. Pickles are refused."""
+    with path.open("rb") as file:
+        old = np.lib.format.read_magic(file) == (1, 0)
+        header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+        shape, _, dtype = header(file)
+    if dtype.kind not in "buif" or len(shape) < 2:
+        raise FileError(f"It holds {dtype} of shape {shape}, but an image has 2 or more axes of real numbers.")
+    count = int(np.prod(shape, dtype=object))
+    admit(count // shape[-1] if 0 < shape[-1] <= 4 else count, count * dtype.itemsize)
+    return Document("npy", [Picture(np.load(path, allow_pickle=False), "")])
+
+
+def write(document: Document, file: IO[bytes], quality: int | None) -> None:
+    """Write the picture, or several stacked on a new first axis."""
+    arrays = [picture.pixels for picture in document.pictures]
+    np.save(file, arrays[0] if len(arrays) == 1 else np.stack(arrays), allow_pickle=False)

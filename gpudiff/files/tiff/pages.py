@@ -1,0 +1,37 @@
+"""What is remembered of each page between reading and writing."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from ..ifd import Dialect, Directory
+
+PHOTOMETRIC, X_RESOLUTION, Y_RESOLUTION, RESOLUTION_UNIT, COLOUR_MAP = 262, 282, 283, 296, 320
+DESCRIPTION, XMP, ICC = 270, 700, 34675
+# These say how and where the pixels are stored, so the writer sets them anew.
+STORAGE = {256, 257, 258, 259, 266, 273, 277, 278, 279, 284, 288, 289, 292, 293, 317, 322, 323}
+STORAGE |= {324, 325, 330, 338, 339, 347, *range(512, 522), 32997, 32998, 50674}
+# These say what the stored values mean, and go too if the values were converted.
+COLOURS = {PHOTOMETRIC, 280, 281, COLOUR_MAP, 529, 530, 531, 532}
+# The tags that EXIF shares with TIFF.
+EXIF = {DESCRIPTION, 271, 272, 274, 305, 306, 315, 33432, 34665, 34853}
+
+
+@dataclass
+class Page:
+    """One directory of the file, and where its pixels are among the document's pictures."""
+
+    picture: int
+    plane: int
+    shape: tuple[int, ...]
+    coding: dict[str, Any]  # arguments of `TiffWriter.write`
+    tags: Directory
+    flip: Any = None  # bits to flip between the stored values and the picture's
+    parent: int | None = None  # the page that this is a smaller version of
+
+
+@dataclass
+class Source:
+    """How a file was laid out."""
+
+    dialect: Dialect
+    pages: list[Page] = field(default_factory=list)

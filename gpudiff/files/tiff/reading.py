@@ -1,0 +1,203 @@
+"""Reading TIFF: plain pages, and the stacks of ImageJ, OME and tifffile."""
+
+from collections.abc import Iterator
+from math import prod
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import tifffile
+from tifffile import COMPRESSION, PHOTOMETRIC
+
+from .. import ifd, pillow
+from ..document import Admit, Document, FileError, Metadata, Picture
+from . import pages
+from .calibration import spacing
+from .pages import Page, Source
+
+_LOSSLESS = ("NONE", "LZW", "ADOBE_DEFLATE", "PACKBITS", "ZSTD", "LZMA")
+_ASSOCIATED, _UNASSOCIATED = 1, 2  # kinds of alpha
+_NO_DATA = 42113
+
+
+def read(path: Path, admit: Admit) -> Document:
+    """Read every page, those of pyramids included."""
+    with path.open("rb") as file, tifffile.TiffFile(file, name="image", _multifile=False) as tiff:
+        tree = list(_tree(tiff.pages, None, []))
+        _check(tiff, [page for page, _ in tree], file)
+        stacks = [stack for stack in _stacks(tiff) if None not in list(stack.pages)]
+        stacked = {page.offset for stack in stacks for page in stack.pages}
+        alone = [page.keyframe for page, _ in tree if page.offset not in stacked]
+        samples = [(part.size, part.keyframe.samplesperpixel) for part in (*stacks, *alone)]
+        size = sum(part.nbytes for part in (*stacks, *alone))
+        admit(sum(count // each for count, each in samples), size)
+
+        source = Source(ifd.Dialect(tiff.byteorder, tiff.is_bigtiff))
+        document, places = Document("tiff", [], native=source), {}
+        for stack in stacks:
+            picture, model = _picture(stack.asarray(), stack.axes, stack.keyframe, document)
+            picture.spacing = spacing(tiff, stack)
+            places |= {page.offset: (model, plane) for plane, page in enumerate(stack.pages)}
+        for page, parent in tree:
+            if page.offset not in places:
+                page = page.aspage()
+                places[page.offset] = _picture(_pixels(page, path), page.axes, page, document)[1], 0
+            model, plane = places[page.offset]
+            dropped = pages.STORAGE | (pages.COLOURS if "converted" in model.coding else set())
+            tags = {k: v for k, v in source.dialect.read(file, page.offset).items() if k not in dropped}
+            source.pages.append(Page(model.picture, plane, model.shape, model.coding, tags, model.flip, parent))
+        _add_implied_pages(document)
+        document.metadata = _metadata(tree[0][0], source.pages[0].tags, described=bool(stacks))
+    return document
+
+
+def _tree(siblings: Any, parent: int | None, seen: list[int]) -> Iterator[tuple[Any, int | None]]:
+    """Each page, with the position in this sequence of the page that it hangs from."""
+    for page in siblings:
+        if page.offset not in seen[-64:]:
+            seen.append(page.offset)
+            yield page, parent
+            if page.subifds:
+                yield from _tree(page.aspage().pages, len(seen) - 1, seen)
+
+
+def _check(tiff: Any, found: list[Any], file: IO[bytes]) -> None:
+    if not found:
+        raise FileError("It is truncated or damaged: the TIFF has no page.")
+    if tiff.is_dng or any(p.keyframe.photometric in (32803, 34892) for p in found):
+        raise FileError("It is a camera raw file. Develop it to a 16-bit TIFF first.")
+    if tiff.is_lsm or tiff.is_ndpi or tiff.is_stk:
+        raise FileError("Its vendor's layout cannot be written again. Export it as OME-TIFF first.")
+    dialect = ifd.Dialect(tiff.byteorder, tiff.is_bigtiff)
+    file.seek(tiff.pages.next_page_offset)
+    following = file.read(dialect.pointer.size).ljust(dialect.pointer.size, b"\xff")
+    ends = [dialect.pointer.unpack(following)[0] + 1]
+    for page in found:
+        ends += map(sum, zip(page.dataoffsets, page.databytecounts, strict=False))
+    first, planes = found[0], (tiff.imagej_metadata or {}).get("images", 1)
+    if len(found) == 1 and planes > 1:
+        ends.append(first.dataoffsets[0] + planes * first.nbytes)
+    if max(ends) > tiff.filehandle.size:
+        raise FileError("It is truncated: part of the TIFF lies past its end. Copy it again from its source.")
+
+
+def _stacks(tiff: Any) -> list[Any]:
+    """The series whose axes the metadata names, unless their pages need Pillow."""
+    if not (tiff.is_ome or tiff.is_imagej or tiff.is_shaped):
+        return []
+    levels = [level for series in tiff.series for level in series.levels]
+    return [
+        level
+        for level in levels
+        if level.kind in ("ome", "imagej", "shaped")
+        and level.size > level.keyframe.size
+        and level.shape[-level.keyframe.ndim :] == level.keyframe.shape
+        and not _needs_pillow(level.keyframe)
+    ]
+
+
+def _needs_pillow(page: Any) -> bool:
+    return bool(page.photometric == PHOTOMETRIC.YCBCR and page.compression != COMPRESSION.JPEG)
+
+
+def _pixels(page: Any, path: Path) -> np.ndarray:
+    if not _needs_pillow(page):
+        return page.asarray()
+    from PIL.TiffImagePlugin import TiffImageFile
+
+    if page.compression == COMPRESSION.NONE and page.subsampling in (None, (1, 1)):
+        return page.asarray()
+    with path.open("rb") as file:
+        image = TiffImageFile(file)
+        image.seek(page.index)
+        image.use_load_libtiff, image.getexif()[ifd.ORIENTATION] = True, 1
+        pixels = np.array(image.convert("RGB"))
+    page.photometric = PHOTOMETRIC.RGB if page.axes == "YXS" else page.photometric
+    page.is_converted = True
+    return pixels
+
+
+def _picture(pixels: np.ndarray, axes: str, page: Any, document: Document) -> tuple[Picture, Page]:
+    """Add a picture to the document. Also returns the model for its pages."""
+    axes = axes[: len(axes) - page.ndim].replace("S", "Q") + page.axes
+    coding, shape, flip, bits = _coding(page), page.shape, None, page.bitspersample
+    white = 2**bits - 1 if pixels.dtype.kind == "u" and bits in range(2, 8 * pixels.itemsize) else None
+    if page.photometric == PHOTOMETRIC.PALETTE and not _is_lookup_table(page):
+        colours = page.colormap.T
+        shallow = colours.max() < 256 or not (colours % 257).any() or not (colours % 256).any()
+        colours = (colours if colours.max() < 256 else colours >> 8).astype("u1") if shallow else colours
+        pixels, axes, shape, white = colours[pixels.astype(np.intp)], axes + "S", (*shape, 3), None
+        coding |= {"photometric": "rgb", "planarconfig": "contig", "converted": True}
+        if "S" in page.axes:
+            raise FileError("It is a palette TIFF with extra samples. Save it as RGBA first.")
+    elif page.photometric == PHOTOMETRIC.YCBCR and page.compression == COMPRESSION.JPEG:
+        if page.planarconfig != 1:
+            raise FileError("It is a planar JPEG-compressed TIFF. Save it as RGB first.")
+        coding["converted"] = True
+    elif page.photometric == PHOTOMETRIC.MINISWHITE and pixels.dtype.kind in "bu":
+        flip = True if pixels.dtype == bool else white or np.iinfo(pixels.dtype).max
+    elif page.photometric == PHOTOMETRIC.CIELAB and page.axes == "YXS":  # a and b have signs.
+        flip = np.array([0, 1, 1, 0][: shape[-1]], pixels.dtype) << bits - 1
+    if hasattr(page, "is_converted"):
+        coding["converted"] = True
+    if white:
+        coding |= {"bitspersample": bits, "compression": None, "predictor": None}
+    picture = Picture(pixels if flip is None else pixels ^ flip, axes, white=white)
+    picture.cmyk = page.photometric == PHOTOMETRIC.SEPARATED
+    for index, kind in enumerate(page.extrasamples, page.samplesperpixel - len(page.extrasamples)):
+        if kind in (_ASSOCIATED, _UNASSOCIATED) and picture.alpha is None:
+            picture.alpha, picture.premultiplied = index, kind == _ASSOCIATED
+    if _NO_DATA in page.tags:
+        picture.nodata = float(page.tags[_NO_DATA].value.replace(",", "."))
+    document.pictures.append(picture)
+    return picture, Page(len(document.pictures) - 1, 0, shape, coding, {}, flip)
+
+
+def _is_lookup_table(page: Any) -> bool:
+    """Microscopy saves a tint for its intensities as a palette: a ramp, which stays as it is."""
+    rises = np.diff(page.colormap.astype(int))
+    ramp = ((rises >= 0).all(1) | (rises <= 0).all(1)).all()
+    return bool(ramp and (page.parent.is_imagej or page.parent.is_ome))
+
+
+def _coding(page: Any) -> dict[str, Any]:
+    """The page's own storage, except that a lossy compression gives way to Deflate."""
+    samples = page.samplesperpixel - len(page.extrasamples)
+    lossless = getattr(page.compression, "name", "") in _LOSSLESS
+    photometric = {1: "minisblack", 3: "rgb", 4: "separated"}.get(samples)
+    coding = {
+        "photometric": photometric or "minisblack",
+        "compression": page.compression if lossless else COMPRESSION.ADOBE_DEFLATE,
+        "predictor": page.predictor != 1 and page.compression not in (1, COMPRESSION.PACKBITS),
+        "tile": (page.tilelength, page.tilewidth) if page.is_tiled else None,
+        "volumetric": page.is_volumetric,
+    }
+    if page.samplesperpixel > 1:
+        coding["planarconfig"] = "separate" if page.axes[0] == "S" else "contig"
+        coding["extrasamples"] = page.extrasamples if photometric else None
+    return coding
+
+
+def _add_implied_pages(document: Document) -> None:
+    """A large ImageJ file has a directory for its first plane only."""
+    first, *others = document.native.pages
+    for plane in range(1, 1 if others else document.pictures[0].pixels.size // prod(first.shape)):
+        tags = {code: tag for code, tag in first.tags.items() if code in pages.COLOURS}
+        document.native.pages.append(Page(0, plane, first.shape, first.coding, tags, first.flip))
+
+
+def _metadata(page: Any, tags: ifd.Directory, *, described: bool) -> Metadata:
+    def data(code: int) -> bytes | None:
+        tag = tags.get(code)
+        return tag.data if isinstance(tag, ifd.Tag) else None
+
+    found = Metadata(xmp=data(pages.XMP), icc=data(pages.ICC))
+    technical = described or page.is_shaped or page.is_imagej or page.is_ome
+    shared = pages.EXIF - ({pages.DESCRIPTION} if technical else set())
+    if exif := {code: tag for code, tag in tags.items() if code in shared}:
+        found.exif = ifd.to_exif(exif)
+    if not technical and (description := data(pages.DESCRIPTION)):
+        found.text["Description"] = pillow.decoded(description)
+    if pages.X_RESOLUTION in tags and page.resolutionunit in (2, 3):
+        found.dpi = page.get_resolution("inch")
+    return found

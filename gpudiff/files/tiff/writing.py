@@ -1,0 +1,89 @@
+"""Writing TIFF, as its source was laid out or from another format."""
+
+import json
+import struct
+from collections import defaultdict
+from typing import IO
+
+import tifffile
+
+from .. import ifd
+from ..document import Document, Picture
+from . import pages
+from .pages import Page, Source
+
+_MOST_CLASSIC = 2**32 - 2**26  # bytes of pixels, leaving room for tags
+
+
+def write(document: Document, file: IO[bytes], quality: int | None) -> None:
+    """Write the pixels, then replace each page's directory with one that has its own tags too."""
+    source: Source = document.native or _layout(document)
+    size = sum(picture.pixels.nbytes for picture in document.pictures)
+    dialect = ifd.Dialect(source.dialect.order, source.dialect.big or size * 1.4 > _MOST_CLASSIC)
+    planes = {p.picture: document.pictures[p.picture].pixels for p in source.pages}
+    with tifffile.TiffWriter(file, bigtiff=dialect.big, byteorder=dialect.order) as writer:
+        previous = None
+        for page in source.pages:
+            planes[page.picture] = planes[page.picture].reshape(-1, *page.shape)
+            pixels = planes[page.picture][page.plane]
+            coding = {name: value for name, value in page.coding.items() if name != "converted"}
+            # ImageJ expects the planes of an uncompressed stack to follow each other directly.
+            raw = coding["compression"] == 1 and not coding.get("tile") and pixels.dtype != bool
+            joined, previous = raw and page.picture == previous, page.picture
+            stored = pixels if page.flip is None else pixels ^ page.flip
+            writer.write(stored, metadata=None, software=False, contiguous=joined, **coding)
+    _retag(file, dialect, source.pages)
+
+
+def _retag(file: IO[bytes], dialect: ifd.Dialect, wanted: list[Page]) -> None:
+    file.seek(0)
+    with tifffile.TiffFile(file, name="image") as tiff:
+        offsets = [page.offset for page in tiff.pages]
+    children: dict[int | None, list[tuple[int, int]]] = defaultdict(list)
+    for index, page in reversed(list(enumerate(wanted))):
+        written = dialect.read(file, offsets[index])
+        tags = {code: written[code] for code in written.keys() & (pages.STORAGE | {pages.PHOTOMETRIC})}
+        if index in children:
+            tags[ifd.SUB_IMAGES] = dialect.offsets([offset for offset, _ in children[index]])
+        children[page.parent].insert(0, dialect.append(file, tags | page.tags))
+    link = dialect.pointer.size
+    for offset, next_link in children[None]:
+        dialect.link(file, link, offset)
+        link = next_link
+
+
+def _layout(document: Document) -> Source:
+    """Deflate-compressed pages for pictures from another format."""
+    source, found = Source(ifd.Dialect("<", big=False)), document.metadata
+    tags = {code: tag for code, tag in ifd.from_exif(found.exif).items() if code in pages.EXIF}
+    if found.text and pages.DESCRIPTION not in tags:
+        text = "\n".join(f"{key}: {value}" for key, value in found.text.items())
+        tags[pages.DESCRIPTION] = ifd.Tag(2, text.encode() + b"\0")
+    for code, kind, data in ((pages.XMP, 1, found.xmp), (pages.ICC, 7, found.icc)):
+        if data:
+            tags[code] = ifd.Tag(kind, data)
+    for code, dpi in zip((pages.X_RESOLUTION, pages.Y_RESOLUTION), found.dpi or (1, 1), strict=True):
+        tags[code] = ifd.Tag(5, struct.pack("<II", min(round(dpi * 100), 2**32 - 1), 100))
+    tags[pages.RESOLUTION_UNIT] = ifd.Tag(3, struct.pack("<H", 2 if found.dpi else 1))
+    for index, picture in enumerate(document.pictures):
+        planes = picture.planes()
+        shape = planes.shape[-3:] if planes.shape[-1] > 1 else planes.shape[-3:-1]
+        for plane in range(planes.size // planes[(0,) * (planes.ndim - 3)].size):
+            source.pages.append(Page(index, plane, shape, _coding(picture), dict(tags)))
+        if planes.ndim > 3 and len(document.pictures) == 1:  # as tifffile names a stack's axes
+            text = json.dumps({"shape": picture.pixels.shape, "axes": picture.axes})
+            source.pages[0].tags[pages.DESCRIPTION] = ifd.Tag(2, text.encode() + b"\0")
+    return source
+
+
+def _coding(picture: Picture) -> dict[str, object]:
+    samples, kind = picture.planes().shape[-1], picture.pixels.dtype.kind
+    colours = 4 if picture.cmyk else 3 if samples in (3, 4) else 1
+    alpha = 1 if picture.premultiplied else 2
+    return {
+        "photometric": {1: "minisblack", 3: "rgb", 4: "separated"}[colours],
+        "planarconfig": "contig" if samples > 1 else None,
+        "extrasamples": [alpha * (n == picture.alpha) for n in range(colours, samples)] or None,
+        "compression": "zlib",
+        "predictor": kind in "ui" and picture.pixels.itemsize < 8,
+    }
