@@ -85,7 +85,9 @@ def plan_denoising(
     for first, end in groups:
         group = values[first:end]
         impulses = _impulses.detect(group) if flat and strength else Impulses()
-        noise = _noise(group, impulses) if sigma is None else Noise.white(np.full(len(group), sigma))
+        noise = (
+            _noise(group, impulses) if sigma is None else Noise.white(np.full(len(group), sigma))
+        )
         if flat:
             part = _restoration(group, noise.bands * strength, noise.curve, impulses)
         else:
@@ -103,7 +105,9 @@ def plan_denoising(
 
 
 def _noise(values: np.ndarray, impulses: Impulses) -> Noise:
-    return analyse(np.where(find_impulses(values, impulses), np.nan, values) if impulses.share else values)
+    return analyse(
+        np.where(find_impulses(values, impulses), np.nan, values) if impulses.share else values
+    )
 
 
 def _restoration(

@@ -159,7 +159,9 @@ def _flat_power(power: np.ndarray, share: float) -> np.ndarray:
     count, total = max(round(power.shape[1] * share), 2), power.sum(0)
     result = np.empty_like(power[:, 0])
     for half in (_ORDER % 2 == 0, _ORDER % 2 == 1):
-        texture = total @ (~half * (_ORDER > 1) * (_ORDER < 17) / np.maximum(_ORDER, 4)).astype("f4")
+        texture = total @ (~half * (_ORDER > 1) * (_ORDER < 17) / np.maximum(_ORDER, 4)).astype(
+            "f4"
+        )
         flattest = np.argsort(texture, kind="stable")[:count]
         result[:, half] = power[:, flattest].mean(1)[:, half]
     return result
@@ -192,7 +194,25 @@ def _strengths(
     return np.exp(np.interp(knots, knots[enough], excess))
 
 
-T = dict(share=.05, lo=1.5, hi=2.2, cshare=.3, g=1.3, g0=1.4, cap1=6., cap2=1.2, c=(1.2,1.5,2.), floor=.4, c3=2., l3=1.35, clo=.5, chi=1.2, rise=4.2, ratio=.17, plate=1.8)
+T = dict(
+    share=0.05,
+    lo=1.5,
+    hi=2.2,
+    cshare=0.3,
+    g=1.3,
+    g0=1.4,
+    cap1=6.0,
+    cap2=1.2,
+    c=(1.2, 1.5, 2.0),
+    floor=0.4,
+    c3=2.0,
+    l3=1.35,
+    clo=0.5,
+    chi=1.2,
+    rise=4.2,
+    ratio=0.17,
+    plate=1.8,
+)
 
 
 def _plain_noise(power: np.ndarray) -> np.ndarray:
@@ -216,7 +236,11 @@ def _plain_noise(power: np.ndarray) -> np.ndarray:
 def _from_camera(flat: np.ndarray) -> bool:
     """Whether a camera has processed the image: it leaves soft grain in luma, and little in chroma."""
     middle, high = _level(flat, _MIDDLE), _level(flat, _HIGH)
-    return len(flat) == 3 and middle[0] > T["rise"] * high[0] and middle[1:].mean() < T["ratio"] * middle[0]
+    return (
+        len(flat) == 3
+        and middle[0] > T["rise"] * high[0]
+        and middle[1:].mean() < T["ratio"] * middle[0]
+    )
 
 
 def _camera_noise(
@@ -247,7 +271,9 @@ def _finest_noise(values: np.ndarray) -> np.ndarray:
         checker, slopes = _blocks(checker), _blocks(slopes)
         known = (~np.isnan(slopes)).sum((0, 2, 3))
         texture = np.nansum(slopes, (0, 2, 3))[known > 0] / known[known > 0]
-        checker = checker[:, known > 0][:, np.argsort(texture, kind="stable")[: len(texture) // 2 + 1]]
+        checker = checker[:, known > 0][
+            :, np.argsort(texture, kind="stable")[: len(texture) // 2 + 1]
+        ]
     return np.full(len(values), _robust(checker))
 
 

@@ -27,7 +27,9 @@ def detect(values: np.ndarray) -> Impulses:
     crowd = next((n for n in range(2, 24) if sum(chances[n:]) < _MISSED), 24)
     lengths = range(3, Impulses.LONGEST_RUN)
     run = next((n for n in lengths if 4 * n * densest ** (n - 1) < _MISSED), Impulses.LONGEST_RUN)
-    return Impulses(low if has_pepper else nan, high if has_salt else nan, crowd, run, pepper + salt)
+    return Impulses(
+        low if has_pepper else nan, high if has_salt else nan, crowd, run, pepper + salt
+    )
 
 
 def _lone(marked: np.ndarray) -> np.ndarray:

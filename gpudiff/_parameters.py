@@ -71,7 +71,7 @@ def count(name: str, default: int | None, help: str, least: int = 0) -> Paramete
 
 
 KAPPA = positive("kappa", None, "Differences above this, in the image's units, count as edges.")
-ITERATIONS = count("iterations", 20, "Diffusion steps, or passes of a window filter.")
+ITERATIONS = count("iterations", 20, "Diffusion steps (20), or passes of a window filter (1).")
 DT = positive("dt", None, "Size of a step: at most 1/4 in 2-D and 1/6 in 3-D.")
 # The kernels number conductances, colour modes and borders in the order given here.
 CONDUCTANCE = choice(
@@ -112,9 +112,7 @@ METHODS = {
     "snn": _WINDOW,
 }
 METHOD = choice("method", METHODS, "The filter. A diffusion option alone implies perona-malik.")
-OPTIONS = {p.name: p for parameters in METHODS.values() for p in parameters} | {
-    "iterations": ITERATIONS
-}
+OPTIONS = {p.name: p for parameters in METHODS.values() for p in parameters}
 
 NOISE = choice("kind", ("gaussian", "salt-and-pepper", "poisson", "none"), "The kind of noise.")
 AMOUNT = number("amount", 0.05, "Share of values that salt-and-pepper noise replaces.", 1)

@@ -17,7 +17,9 @@ def dumps(method: str, options: Mapping[str, Any]) -> str:
     return json.dumps({"format": FORMAT, "method": method, **options}, indent=2) + "\n"
 
 
-def choose(preset: str | PathLike[str] | None, method: str | None, options: Mapping[str, Any]) -> p.Settings:
+def choose(
+    preset: str | PathLike[str] | None, method: str | None, options: Mapping[str, Any]
+) -> p.Settings:
     """The settings for a run. What is given outright takes the place of what the preset says."""
     if preset is None:
         return p.settings(method, **options)
@@ -40,7 +42,9 @@ def _load(path: Path) -> dict[str, Any]:
     if not isinstance(stored, dict):
         raise ValueError('it must be an object, such as {"format": 1, "kappa": 20}.')
     if (format := stored.pop("format", FORMAT)) != FORMAT:
-        raise ValueError(f"its format is {format!r}, and this gpudiff reads {FORMAT}. Upgrade gpudiff.")
+        raise ValueError(
+            f"its format is {format!r}, and this gpudiff reads {FORMAT}. Upgrade gpudiff."
+        )
     known = ["method", *p.OPTIONS]
     if unknown := [key for key in stored if key not in known]:
         guess = get_close_matches(unknown[0].lower(), known, 1)

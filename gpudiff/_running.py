@@ -9,8 +9,8 @@ from . import _gpu_arrays
 from ._arrays import Image, like, to_floats, to_host
 from .backends import selection
 from .backends.dispatch import execute
-from .backends.plans import Diffusion, PerChannel, Plan, Restoration, Window
-from .backends.protocol import Array, Backend, BackendError, store, work_type
+from .backends.plans import PerChannel, Plan, Restoration
+from .backends.protocol import Array, Backend, BackendError, work_type
 
 
 def run(plan: Plan, image: Image, backend: str, dtype: np.dtype | None = None) -> Array:

@@ -88,7 +88,9 @@ class Search:
             return tried[place].error
 
         for stride in (4, 2, 1):
-            while abs(here) < 32 and (near := min(here, here - stride, here + stride, key=at)) != here:
+            while (
+                abs(here) < 32 and (near := min(here, here - stride, here + stride, key=at)) != here
+            ):
                 here = near
         return tried[here]
 

@@ -37,7 +37,9 @@ class Diffusion:
     def taps(self) -> list[np.ndarray]:
         """For each axis, one side of the presmoothing Gaussian. It ends at 4 sigma, as SciPy's."""
         sigmas = [self.presmooth / h for h in self.spacing]
-        sides = [np.exp(-0.5 * (np.arange(1, int(4 * s + 0.5) + 1) / (s or 1)) ** 2) for s in sigmas]
+        sides = [
+            np.exp(-0.5 * (np.arange(1, int(4 * s + 0.5) + 1) / (s or 1)) ** 2) for s in sigmas
+        ]
         return [side / (1 + 2 * side.sum()) for side in sides]
 
     @property

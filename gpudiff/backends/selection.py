@@ -76,7 +76,7 @@ def _once(key: str, start: Callable[[], Any]) -> Any:
             except BackendError as error:
                 _started[key] = error
     if isinstance(_started[key], BackendError):
-        raise BackendError(str(_started[key])) from _started[key].__cause__
+        raise type(_started[key])(str(_started[key])) from _started[key].__cause__
     return _started[key]
 
 

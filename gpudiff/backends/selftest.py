@@ -8,7 +8,7 @@ from .._parameters import CONDUCTANCE
 from .dispatch import execute
 from .numpy import NumPy
 from .plans import Curve, Diffusion, Impulses, Plan, Restoration, Window
-from .protocol import Backend
+from .protocol import Backend, BackendError
 from .structs import REDUCTIONS
 
 _STEPS = Diffusion(30.0, 12, 0.2, "exponential", "neighbor", 0.0, "independent", (1.0, 1.0))
@@ -27,6 +27,10 @@ JOBS: dict[str, tuple[Plan, tuple[int, ...]]] = {
     "denoise grey": (_GREY, (1, 21, 27)),
     "denoise colour": (replace(_GREY, bands=_GREY.bands * 3), (3, 21, 27)),
 }
+
+
+class MismatchError(BackendError):
+    """A backend runs, but gives a wrong result."""
 
 
 def check(backend: Backend, job: str) -> str | None:

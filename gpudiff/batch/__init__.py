@@ -44,7 +44,7 @@ def run(
     `progress` is called with each file's result and the number of files. A mistake in the request
     raises ValueError before any work. A file that fails does not raise: see the summary.
     """
-    task = Filter(choose(preset, method, options), p.STACK.check(stack))
+    task = Filter(choose(preset, method, options), stack)
     recipe = Recipe(task, format, quality, allow_loss, channel_axis, max_pixels, backend)
     schedule = Schedule(overwrite, dry_run, include, exclude, workers, memory, scheduler)
     return run_folder(recipe, Path(source), Path(destination), schedule, progress)

@@ -39,7 +39,9 @@ def discover(
 ) -> Found:
     """Sort a folder's files into images, unreadable images and others."""
     if not source.is_dir():
-        cause = "is a file; use `gpudiff denoise` for one file" if source.exists() else "does not exist"
+        cause = (
+            "is a file; use `gpudiff denoise` for one file" if source.exists() else "does not exist"
+        )
         raise ValueError(f"The source must be a folder, but {source} {cause}.")
     found = Found()
     for name in _walk(source, "", [source.resolve()], destination and destination.resolve(), found):
@@ -96,14 +98,18 @@ def check_outputs(source: Path, destination: Path, jobs: list[Job]) -> None:
     """Refuse a batch in which an output would land on an input, or on another output."""
     real, real_destination = source.resolve(), destination.resolve()
     if real == real_destination:
-        raise ValueError(f"The destination is the source, {source}. Inputs are never overwritten: choose another folder.")
+        raise ValueError(
+            f"The destination is the source, {source}. Inputs are never overwritten: choose another folder."
+        )
     if destination.exists() and not destination.is_dir():
         raise ValueError(f"The destination must be a folder, but {destination} is a file.")
     inputs = {os.path.realpath(source / job.input) for job in jobs}
     claimed: dict[str, str] = {}
     for job in jobs:
         output = os.path.realpath(destination / job.output)
-        among_inputs = Path(output).is_relative_to(real) and not real_destination.is_relative_to(real)
+        among_inputs = Path(output).is_relative_to(real) and not real_destination.is_relative_to(
+            real
+        )
         if output in inputs or among_inputs:
             raise ValueError(
                 f"The output for {job.input} would be {output}, among the inputs. "

@@ -53,7 +53,10 @@ def run_folder(
     patterns = {"include": schedule.include, "exclude": schedule.exclude}
     found = discover(source, destination, format=recipe.format, **patterns)
     check_outputs(source, destination, found.jobs)
-    summary, total = Summary(settings["method"], found.others), len(found.jobs) + len(found.unreadable)
+    summary, total = (
+        Summary(settings["method"], found.others),
+        len(found.jobs) + len(found.unreadable),
+    )
 
     def report(result: FileResult) -> None:
         summary.files.append(result)
@@ -67,7 +70,11 @@ def run_folder(
         for job in found.jobs:
             entry = manifest.entry_for(job.output)
             if entry and _is_current(entry, job, source, settings):
-                report(FileResult(*job, "unchanged", None, tuple(entry["notes"]), tuple(entry["parameters"])))
+                report(
+                    FileResult(
+                        *job, "unchanged", None, tuple(entry["notes"]), tuple(entry["parameters"])
+                    )
+                )
             elif not entry and not schedule.overwrite and os.path.lexists(destination / job.output):
                 report(FileResult(*job, "failed", _FOREIGN))
             elif schedule.dry_run:
@@ -93,7 +100,9 @@ def _is_current(entry: dict[str, Any], job: Job, source: Path, settings: dict[st
         return False
 
 
-def _outcomes(recipe: Recipe, source: Path, destination: Path, jobs: list[Job], schedule: Schedule) -> Any:
+def _outcomes(
+    recipe: Recipe, source: Path, destination: Path, jobs: list[Job], schedule: Schedule
+) -> Any:
     work = partial(_work, recipe, source.resolve(), destination.resolve())
     if schedule.scheduler:
         return run_on_cluster(work, jobs, schedule.scheduler)
@@ -130,7 +139,9 @@ def _claimed(destination: Path) -> Iterator[None]:
     try:
         destination.mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise ValueError(f"{destination} cannot be made: {error.strerror}. Choose another destination.") from error
+        raise ValueError(
+            f"{destination} cannot be made: {error.strerror}. Choose another destination."
+        ) from error
     with _locked(destination):
         _sweep(destination)
         try:

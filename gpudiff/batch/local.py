@@ -71,7 +71,9 @@ def run_locally(
     pool = ThreadPoolExecutor(workers, initializer=start_thread)
     try:
         while True:
-            running |= {pool.submit(run, job) for job in islice(pending, 2 * workers - len(running))}
+            running |= {
+                pool.submit(run, job) for job in islice(pending, 2 * workers - len(running))
+            }
             if not running:
                 return
             done, running = wait(running, return_when=FIRST_COMPLETED)

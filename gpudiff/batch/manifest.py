@@ -28,7 +28,9 @@ class Stamp(NamedTuple):
     def matches(self, path: Path, *, renamed: bool = False) -> bool:
         """Whether a file has this content. It is read only if its times have moved."""
         now = path.stat()
-        same_times = now.st_mtime_ns == self.modified and (renamed or now.st_ctime_ns == self.changed)
+        same_times = now.st_mtime_ns == self.modified and (
+            renamed or now.st_ctime_ns == self.changed
+        )
         return now.st_size == self.size and (same_times or stamp(path).sha256 == self.sha256)
 
 

@@ -25,7 +25,9 @@ def transform(document: Document, operation: Operation, stack: str) -> Document:
     pictures = document.pictures
     if stack == "volume" and len(pictures) > 1:
         if len({(p.pixels.shape, p.pixels.dtype, p.axes) for p in pictures}) > 1:
-            raise FileError("Its pages differ in size or type, so they are no volume. Leave out --stack.")
+            raise FileError(
+                "Its pages differ in size or type, so they are no volume. Leave out --stack."
+            )
         pages = np.stack([picture.pixels for picture in pictures])
         joined = replace(pictures[0], pixels=pages, axes="Q" + pictures[0].axes)
         results = list(_transformed(joined, operation, stack))

@@ -41,5 +41,7 @@ class Summary:
 
     def as_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
-        counts = {status: self.count(status) for status in ("done", "unchanged", "planned", "failed")}
+        counts = {
+            status: self.count(status) for status in ("done", "unchanged", "planned", "failed")
+        }
         return counts | {"backends": self.backends} | asdict(self)

@@ -34,9 +34,13 @@ def run_file(recipe: Recipe, source: Path, target: Path, schedule: Schedule) -> 
             else:
                 document, parameters, notes = worker.prepare(recipe, source, "")
                 if document and document.format == "nifti":
-                    document.native = document.native._replace(zipped=target.suffix.lower() == ".gz")
+                    document.native = document.native._replace(
+                        zipped=target.suffix.lower() == ".gz"
+                    )
                 staging.publish(target, partial(worker.emit, recipe, source, document))
-            result = replace(result, status="done", notes=tuple(notes), parameters=tuple(parameters))
+            result = replace(
+                result, status="done", notes=tuple(notes), parameters=tuple(parameters)
+            )
         except Exception as error:
             result = replace(result, status="failed", error=worker.explain(error))
     return Summary(recipe.settings()["method"], 0, time.perf_counter() - started, [result])
@@ -53,9 +57,13 @@ def check_paths(source: Path, target: Path, *, overwrite: bool) -> None:
         raise ValueError(f"{source} does not exist.")
     here, there = source.resolve(), target.resolve()
     if here == there or (is_zarr(source) and (there in here.parents or here in there.parents)):
-        raise ValueError(f"The output is the input, {source}. Inputs are never overwritten: choose another name.")
+        raise ValueError(
+            f"The output is the input, {source}. Inputs are never overwritten: choose another name."
+        )
     if target.is_dir() and not (is_zarr(source) and is_zarr(target)):
-        raise ValueError(f"{target} is a folder. Give the output's own name, such as {target / source.name}.")
+        raise ValueError(
+            f"{target} is a folder. Give the output's own name, such as {target / source.name}."
+        )
     if os.path.lexists(target) and not overwrite:
         raise ValueError(f"{target} exists. Pass --overwrite to replace it.")
 
@@ -63,9 +71,15 @@ def check_paths(source: Path, target: Path, *, overwrite: bool) -> None:
 def _with_format(recipe: Recipe, source: Path, target: Path) -> Recipe:
     named, _ = format_of_name(target.name)
     if recipe.format and named and recipe.format != named:
-        raise ValueError(f"--format is {recipe.format}, but {target.name} is named as {named}. Change one.")
+        raise ValueError(
+            f"--format is {recipe.format}, but {target.name} is named as {named}. Change one."
+        )
     if not (recipe.format or named) and target.suffix.lower() != source.suffix.lower():
         suffixes = ", ".join(format.suffixes[0] for format in FORMATS.values())
         raise ValueError(f"The name {target.name} gives no format. End it in one of {suffixes}.")
     # A file that is misnamed keeps its real format when the output is named like it.
-    return recipe if named == format_of_name(source.name)[0] and isinstance(recipe.task, Filter) else replace(recipe, format=recipe.format or named)
+    return (
+        recipe
+        if named == format_of_name(source.name)[0] and isinstance(recipe.task, Filter)
+        else replace(recipe, format=recipe.format or named)
+    )

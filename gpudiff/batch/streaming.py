@@ -38,7 +38,9 @@ def stream(recipe: Recipe, task: Filter, source: Path, target: Path) -> list[Rec
         raise FileError(f"It is a Zarr group. Give one of its arrays: {names}.")
     image = inspect(dask.array.from_zarr(stored), recipe.channel_axis)
     if task.stack == "frames" and len(image.shape) == 3:
-        raise FileError("A Zarr volume is filtered in 3-D. Leave out --stack, or pass --channel-axis 0.")
+        raise FileError(
+            "A Zarr volume is filtered in 3-D. Leave out --stack, or pass --channel-axis 0."
+        )
     plan, record = plan_method(task.choice, image)
 
     partial = target.with_name(f".gpudiff-partial-{target.name}")
@@ -55,7 +57,10 @@ def stream(recipe: Recipe, task: Filter, source: Path, target: Path) -> list[Rec
             piece = Image(np.asarray(stored[outer]), image.channel_axis)
             result[inner] = run(plan, piece, recipe.backend)[crop]
 
-        tasks = [dask.delayed(work, traverse=False)(tile) for tile in _tiles(image, stored, *overlap(plan, image))]
+        tasks = [
+            dask.delayed(work, traverse=False)(tile)
+            for tile in _tiles(image, stored, *overlap(plan, image))
+        ]
         dask.compute(*tasks, scheduler="synchronous")  # The kernels and codecs bring the threads.
         shutil.rmtree(target, ignore_errors=True)
         partial.rename(target)
@@ -78,6 +83,8 @@ def _tiles(image: Image, stored: Any, halo: list[int], grid: int) -> list[Tile]:
         spans = []
         for begin in range(0, length, side):
             end, low = min(begin + side, length), max(begin - margin, 0) // grid * grid
-            spans.append((slice(begin, end), slice(low, end + margin), slice(begin - low, end - low)))
+            spans.append(
+                (slice(begin, end), slice(low, end + margin), slice(begin - low, end - low))
+            )
         axes.append(spans)
     return [Tile(*zip(*spans, strict=True)) for spans in product(*axes)]

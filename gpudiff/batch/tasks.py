@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import _parameters as p
 from .._arrays import Image, inspect
+from .._diffusion import check_step
 from .._methods import plan_method
 from .._running import run
 from ..backends import selection
@@ -37,6 +38,11 @@ class Filter:
     choice: p.Settings
     stack: str = p.STACK.default
 
+    def __post_init__(self) -> None:
+        p.STACK.check(self.stack)
+        # A step that no image could take is a mistake in the request, not a fault of each file.
+        check_step(self.choice.options.get("dt"), self.choice.options.get("spacing") or (1.0, 1.0))
+
     def settings(self) -> Record:
         """The method and its options."""
         return {"method": self.choice.method, **self.choice.options, "stack": self.stack}
@@ -56,7 +62,9 @@ class Filter:
         """One piece's result, and its parameters."""
         image, options = inspect(piece.values, -1), dict(self.choice.options)
         if "spacing" in options:
-            options["spacing"] = (options["spacing"] or piece.spacing or ())[-len(image.shape) :] or None
+            options["spacing"] = (options["spacing"] or piece.spacing or ())[
+                -len(image.shape) :
+            ] or None
         if options.get("color") == "opponent" and image.channels != 3:
             options["color"] = "coupled"  # A folder mixes RGB with CMYK and the like.
         scaled = [name for name in ("kappa", "sigma") if options.get(name)]
@@ -103,7 +111,9 @@ class AddNoise:
         """Add noise to each image."""
         from .._noise import add_noise
 
-        offset = int.from_bytes(hashlib.sha256(os.fsencode(name)).digest()[:4], "big") if name else 0
+        offset = (
+            int.from_bytes(hashlib.sha256(os.fsencode(name)).digest()[:4], "big") if name else 0
+        )
         records: list[Record] = []
 
         def operation(piece: Piece) -> np.ndarray:
@@ -129,13 +139,17 @@ class FindEdges:
         """Maps are white on black in 8 bits; strength is in floats."""
         from .._edges import edge_strength, edges, segment
 
-        find: Any = {"edges": edges, "strength": edge_strength, "segmentation": segment}[self.output]
+        find: Any = {"edges": edges, "strength": edge_strength, "segmentation": segment}[
+            self.output
+        ]
         maps = []
         for picture in (frame for stack in document.pictures for frame in frames(stack)):
             if picture.pixels.dtype == bool:
                 picture = replace(picture, pixels=picture.pixels * np.uint8(255))
             (piece,) = pieces(picture, "frames")
-            found = np.ma.getdata(find(piece.values, channel_axis=-1, backend=backend, **self.options))
+            found = np.ma.getdata(
+                find(piece.values, channel_axis=-1, backend=backend, **self.options)
+            )
             pixels = found * np.uint8(255) if found.dtype == bool else found
             maps.append(Picture.flat(pixels, duration=picture.duration))
         kept = document.metadata

@@ -54,7 +54,9 @@ class Staged(NamedTuple):
     notes: list[str]
 
 
-def prepare(recipe: Recipe, source: Path, name: str, reserve: Admit | None = None) -> tuple[Document | None, list[Record], list[str]]:
+def prepare(
+    recipe: Recipe, source: Path, name: str, reserve: Admit | None = None
+) -> tuple[Document | None, list[Record], list[str]]:
     """The document to write, or None if the source is already that; its parameters; notes."""
     limits = {"max_pixels": recipe.max_pixels, "channel_axis": recipe.channel_axis}
     before = files.read(source, reserve=reserve, **limits)  # type: ignore[arg-type]
@@ -74,7 +76,9 @@ def _same_pixels(before: Document, after: Document) -> bool:
         middle, floats = len(a) // 2, a.dtype.kind == "f"
         return np.array_equal(a[middle], b[middle], floats) and np.array_equal(a, b, floats)
 
-    return all(same(a.pixels, b.pixels) for a, b in zip(before.pictures, after.pictures, strict=True))
+    return all(
+        same(a.pixels, b.pixels) for a, b in zip(before.pictures, after.pictures, strict=True)
+    )
 
 
 def emit(recipe: Recipe, source: Path, document: Document | None, file: IO[bytes]) -> None:

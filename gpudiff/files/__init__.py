@@ -38,7 +38,9 @@ def read(
         raise
     except Exception as error:  # Decoders raise all sorts on damaged data.
         cause = str(error).rstrip(".") or type(error).__name__
-        raise FileError(f"It is a truncated, damaged or unusual {format.upper()}: {cause}.") from error
+        raise FileError(
+            f"It is a truncated, damaged or unusual {format.upper()}: {cause}."
+        ) from error
     if not document.pictures or not all(picture.pixels.size for picture in document.pictures):
         raise FileError("It holds no pixels.")
     document.pictures = [_with_axes(picture, channel_axis) for picture in document.pictures]

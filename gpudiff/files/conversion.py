@@ -84,7 +84,9 @@ def _fitted(picture: Picture, format: str, lose: Lose) -> Picture:
     if format == "npy":
         return picture
     if "S" in picture.axes[:-1]:
-        picture = replace(picture, pixels=picture.planes(), axes=picture.axes.replace("S", "") + "S")
+        picture = replace(
+            picture, pixels=picture.planes(), axes=picture.axes.replace("S", "") + "S"
+        )
     if picture.pixels.dtype == bool and target.bilevel:
         return picture
     picture = replace(picture, pixels=_in_depth(picture, target.bits, lose), white=None)

@@ -26,15 +26,32 @@ class Format:
 
 
 FORMATS = {
-    "png": Format((".png", ".apng"), 16, timing=True, bilevel=True, metadata=(*_ALL_METADATA, "gamma")),
-    "jpeg": Format((".jpg", ".jpeg", ".jpe", ".jfif", ".mpo"), alpha=False, frames=False, cmyk=True, metadata=_ALL_METADATA),
-    "tiff": Format((".tif", ".tiff", ".btf"), None, cmyk=True, bilevel=True, metadata=_ALL_METADATA),
+    "png": Format(
+        (".png", ".apng"), 16, timing=True, bilevel=True, metadata=(*_ALL_METADATA, "gamma")
+    ),
+    "jpeg": Format(
+        (".jpg", ".jpeg", ".jpe", ".jfif", ".mpo"),
+        alpha=False,
+        frames=False,
+        cmyk=True,
+        metadata=_ALL_METADATA,
+    ),
+    "tiff": Format(
+        (".tif", ".tiff", ".btf"), None, cmyk=True, bilevel=True, metadata=_ALL_METADATA
+    ),
     "bmp": Format((".bmp",), frames=False, bilevel=True, metadata=("dpi",)),
     "gif": Format((".gif",), timing=True, metadata=("text",)),
     "webp": Format((".webp",), timing=True, metadata=("exif", "xmp", "icc")),
     "avif": Format((".avif",), timing=True, metadata=("exif", "xmp", "icc")),
     "heic": Format((".heic", ".heif", ".hif"), metadata=("exif", "xmp", "icc")),
-    "pnm": Format((".pnm", ".ppm", ".pgm", ".pbm"), 16, alpha=False, frames=False, bilevel=True, metadata=("text",)),
+    "pnm": Format(
+        (".pnm", ".ppm", ".pgm", ".pbm"),
+        16,
+        alpha=False,
+        frames=False,
+        bilevel=True,
+        metadata=("text",),
+    ),
     "npy": Format((".npy",), None, bilevel=True),
     "nifti": Format((".nii", ".nii.gz"), None),
 }

@@ -30,7 +30,9 @@ def read(path: Path, admit: Admit) -> Document:
         _library().set_orientation(image.info)
         bits, premultiplied = image.info["bit_depth"], image.premultiplied_alpha
         white = 2**bits - 1 if bits > 8 else None
-        document.pictures.append(Picture.flat(np.array(image), white=white, premultiplied=premultiplied))
+        document.pictures.append(
+            Picture.flat(np.array(image), white=white, premultiplied=premultiplied)
+        )
         document.native.append(image.info)
         if image.info.get("depth_images") or image.info.get("aux"):
             document.notes = ["Dropped the depth map or other auxiliary pictures."]
@@ -49,6 +51,8 @@ def write(document: Document, file: IO[bytes], quality: int | None) -> None:
             pixels, mode = pixels << 16 - bits, mode + ";16"
         image = images.add_frombytes(mode, pixels.shape[1::-1], pixels.tobytes())
         info = document.native[index] if document.native else pillow.options(document.metadata)
-        image.info.update({name: info[name] for name in info if name not in ("thumbnails", "bit_depth")})
+        image.info.update(
+            {name: info[name] for name in info if name not in ("thumbnails", "bit_depth")}
+        )
     _library().options.SAVE_HDR_TO_12_BIT = bits > 10
     images.save(file, quality=quality or _QUALITY, chroma=444)

@@ -64,7 +64,9 @@ class Dialect:
         file.seek(offset)
         table = file.read(min(counter.unpack(file.read(counter.size))[0], 4096) * entry.size)
         directory: Directory = {}
-        for code, kind, count, data in entry.iter_unpack(table[: len(table) // entry.size * entry.size]):
+        for code, kind, count, data in entry.iter_unpack(
+            table[: len(table) // entry.size * entry.size]
+        ):
             width, numbers = _TYPES.get(kind, (0, 0))
             length, at = width * numbers * count, self.pointer.unpack(data)[0]
             if not width or (length > size and at + length > end):

@@ -31,11 +31,15 @@ def read(path: Path, admit: Admit) -> Document:
     picture = Picture.flat(np.asarray(image), cmyk=image.mode == "CMYK")
     segments, end = _segments(data, whole=True)
     kept = [s for s in segments if _is_metadata(s) and not s.startswith(b"MPF\0", 4)]
-    document = Document("jpeg", [picture], pillow.metadata(image.info), _Source(kept, _coding(image)))
+    document = Document(
+        "jpeg", [picture], pillow.metadata(image.info), _Source(kept, _coding(image))
+    )
     if "jfif_density" not in image.info or not image.info.get("jfif_unit"):
         document.metadata.dpi = None  # Pillow makes one up.
     if trailing := len(data[end:].strip(b"\0\xff")):
-        what = "embedded extra pictures" if b"\xff\xd8\xff" in data[end:] else "data, such as a video"
+        what = (
+            "embedded extra pictures" if b"\xff\xd8\xff" in data[end:] else "data, such as a video"
+        )
         document.notes.append(f"Dropped {trailing:,} bytes of {what} after the main picture.")
     return document
 
@@ -57,7 +61,9 @@ def _segments(data: bytes, *, whole: bool) -> tuple[list[bytes], int]:
 
 def _is_metadata(segment: bytes) -> bool:
     """Adobe's segment is not: it says how the colours are coded."""
-    return segment[1] == _COMMENT or (segment[1] >> 4 == 0xE and not segment.startswith(b"Adobe", 4))
+    return segment[1] == _COMMENT or (
+        segment[1] >> 4 == 0xE and not segment.startswith(b"Adobe", 4)
+    )
 
 
 def _coding(image: JpegImageFile) -> dict[str, Any]:
@@ -72,7 +78,12 @@ def _coding(image: JpegImageFile) -> dict[str, Any]:
     if len(tables) == 3 and tables[1] == tables[2]:
         tables.pop()
     progressive = "progressive" in image.info
-    return {"qtables": tables, "subsampling": subsampling, "keep_rgb": plain_rgb, "progressive": progressive}
+    return {
+        "qtables": tables,
+        "subsampling": subsampling,
+        "keep_rgb": plain_rgb,
+        "progressive": progressive,
+    }
 
 
 def write(document: Document, file: IO[bytes], quality: int | None) -> None:
@@ -81,10 +92,15 @@ def write(document: Document, file: IO[bytes], quality: int | None) -> None:
     mode = "CMYK" if picture.cmyk else "RGB" if picture.pixels.ndim == 3 else "L"
     image = Image.frombytes(mode, picture.pixels.shape[1::-1], np.ascontiguousarray(picture.pixels))
     if source is None:
-        options = pillow.options(document.metadata) | {"subsampling": 0, "quality": quality or _QUALITY}
+        options = pillow.options(document.metadata) | {
+            "subsampling": 0,
+            "quality": quality or _QUALITY,
+        }
         for name in ("exif", "xmp"):
             if len(options.get(name, b"")) > 65500:
-                raise FileError(f"Its {name.upper()} is over the 64 kB that JPEG holds. Use PNG or TIFF.")
+                raise FileError(
+                    f"Its {name.upper()} is over the 64 kB that JPEG holds. Use PNG or TIFF."
+                )
         image.save(coded, "JPEG", comment=document.metadata.text.get("Comment"), **options)
         file.write(coded.getbuffer())
         return

@@ -15,7 +15,9 @@ def read(path: Path, admit: Admit) -> Document:
         header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
         shape, _, dtype = header(file)
     if dtype.kind not in "buif" or len(shape) < 2:
-        raise FileError(f"It holds {dtype} of shape {shape}, but an image has 2 or more axes of real numbers.")
+        raise FileError(
+            f"It holds {dtype} of shape {shape}, but an image has 2 or more axes of real numbers."
+        )
     count = int(np.prod(shape, dtype=object))
     admit(count // shape[-1] if 0 < shape[-1] <= 4 else count, count * dtype.itemsize)
     return Document("npy", [Picture(np.load(path, allow_pickle=False), "")])

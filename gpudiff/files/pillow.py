@@ -66,4 +66,8 @@ def animation(frames: list[Picture]) -> tuple[Image.Image, dict[str, Any]]:
     """The first frame, and the arguments of `Image.save` that add the others."""
     first, *others = (Image.fromarray(frame.pixels) for frame in frames)
     durations = [round(frame.duration or 0) for frame in frames]
-    return first, {"save_all": True, "append_images": others, "duration": durations} if others else {}
+    return first, {
+        "save_all": True,
+        "append_images": others,
+        "duration": durations,
+    } if others else {}

@@ -31,7 +31,9 @@ def read(path: Path, admit: Admit) -> Document:
     width, height, depth, kind = struct.unpack_from(">IIBB", data, 16)
     chunks = _chunks(data)
     found = dict(chunks)
-    kept = [_adapted(name, body, found, depth, kind) for name, body in chunks if name not in _REPLACED]
+    kept = [
+        _adapted(name, body, found, depth, kind) for name, body in chunks if name not in _REPLACED
+    ]
     document = Document("png", [], _metadata(kept), kept)
     if b"acTL" in found:
         from PIL.PngImagePlugin import PngImageFile

@@ -40,7 +40,9 @@ def corrupt(clean: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, ..
     return noise * strength, bands, strength
 
 
-def _spectrum(rng: np.random.Generator, frequency2: np.ndarray, widest: float, grain: float) -> np.ndarray:
+def _spectrum(
+    rng: np.random.Generator, frequency2: np.ndarray, widest: float, grain: float
+) -> np.ndarray:
     """The amplitude of unit noise that was blurred, with some grain and some blotches added."""
 
     def blurred(width: float) -> np.ndarray:

@@ -52,12 +52,16 @@ def _leaves(rng: np.random.Generator, photographs: list[Image.Image]) -> np.ndar
     for radius in np.sort(np.minimum(7 / rng.random(500) ** 0.8, 220))[::-1]:
         cy, cx = rng.integers(side, size=2)
         reach = int(radius * 1.5)
-        box = np.s_[max(cy - reach, 0) : min(cy + reach, side), max(cx - reach, 0) : min(cx + reach, side)]
+        box = np.s_[
+            max(cy - reach, 0) : min(cy + reach, side), max(cx - reach, 0) : min(cx + reach, side)
+        ]
         y, x = (np.mgrid[box] - np.array([cy, cx])[:, None, None]) / radius
         angle = rng.uniform(0, np.pi)
         a, b = x * np.cos(angle) + y * np.sin(angle), y * np.cos(angle) - x * np.sin(angle)
         width = rng.uniform(0.05, 1)
-        inside = a**2 + (b / width) ** 2 < 1 if rng.random() < 0.6 else (abs(a) < 1) & (abs(b) < width)
+        inside = (
+            a**2 + (b / width) ** 2 < 1 if rng.random() < 0.6 else (abs(a) < 1) & (abs(b) < width)
+        )
         shade = 1 + rng.normal(0, 0.15) * a + rng.normal(0, 0.15) * b**2
         kind = rng.random()
         if kind < 0.35:

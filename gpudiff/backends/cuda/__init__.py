@@ -62,7 +62,7 @@ def start(device: int) -> Backend:
             f"CUDA cannot run a kernel on GPU {device}: {_first_line(error)}. {_fix(error)}"
         ) from error
     if mismatch:
-        raise BackendError(
+        raise selftest.MismatchError(
             f"GPU {device} failed its self-test: {mismatch}. "
             "Use backend 'native', and report the output of `gpudiff doctor --json`."
         )

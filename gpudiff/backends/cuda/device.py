@@ -48,7 +48,9 @@ class Gpu:
         flux = self.floats(48 if channels == 1 else 64, *grid)
         found = (w, cells, state, calm, *grid, next_state, flux)
         self.launch(f"stage_flux<{channels}>", calm.size, *found)
-        self.launch(f"stage_update<{channels}>", calm.size, w, cells, noisy, flux, *grid, next_cells)
+        self.launch(
+            f"stage_update<{channels}>", calm.size, w, cells, noisy, flux, *grid, next_cells
+        )
 
 
 GPU = Gpu()

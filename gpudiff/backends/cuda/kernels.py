@@ -38,5 +38,7 @@ def compiled(kernel: str) -> Any:
     """The RawKernel for a name such as `step<float>`. CuPy compiles it for each device."""
     import cupy
 
-    module = cupy.RawModule(code=source(kernel), options=("--std=c++17",), name_expressions=[kernel])
+    module = cupy.RawModule(
+        code=source(kernel), options=("--std=c++17",), name_expressions=[kernel]
+    )
     return module.get_function(kernel)

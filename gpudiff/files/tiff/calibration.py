@@ -24,5 +24,7 @@ def spacing(tiff: Any, stack: Any) -> tuple[float, ...] | None:
         sizes = [float(found.get(f"PhysicalSize{axis}", 0)) * by for axis, by in factors.items()]
     else:
         return None
-    metres = [abs(size) * _METRES.get(unit, _MICROMETRE) for size, unit in zip(sizes, units, strict=True)]
+    metres = [
+        abs(size) * _METRES.get(unit, _MICROMETRE) for size, unit in zip(sizes, units, strict=True)
+    ]
     return tuple(metres) if min(metres) > 0 else None

@@ -44,8 +44,12 @@ def read(path: Path, admit: Admit) -> Document:
                 places[page.offset] = _picture(_pixels(page, path), page.axes, page, document)[1], 0
             model, plane = places[page.offset]
             dropped = pages.STORAGE | (pages.COLOURS if "converted" in model.coding else set())
-            tags = {k: v for k, v in source.dialect.read(file, page.offset).items() if k not in dropped}
-            source.pages.append(Page(model.picture, plane, model.shape, model.coding, tags, model.flip, parent))
+            tags = {
+                k: v for k, v in source.dialect.read(file, page.offset).items() if k not in dropped
+            }
+            source.pages.append(
+                Page(model.picture, plane, model.shape, model.coding, tags, model.flip, parent)
+            )
         _add_implied_pages(document)
         document.metadata = _metadata(tree[0][0], source.pages[0].tags, described=bool(stacks))
     return document
@@ -78,7 +82,9 @@ def _check(tiff: Any, found: list[Any], file: IO[bytes]) -> None:
     if len(found) == 1 and planes > 1:
         ends.append(first.dataoffsets[0] + planes * first.nbytes)
     if max(ends) > tiff.filehandle.size:
-        raise FileError("It is truncated: part of the TIFF lies past its end. Copy it again from its source.")
+        raise FileError(
+            "It is truncated: part of the TIFF lies past its end. Copy it again from its source."
+        )
 
 
 def _stacks(tiff: Any) -> list[Any]:
@@ -121,11 +127,15 @@ def _picture(pixels: np.ndarray, axes: str, page: Any, document: Document) -> tu
     """Add a picture to the document. Also returns the model for its pages."""
     axes = axes[: len(axes) - page.ndim].replace("S", "Q") + page.axes
     coding, shape, flip, bits = _coding(page), page.shape, None, page.bitspersample
-    white = 2**bits - 1 if pixels.dtype.kind == "u" and bits in range(2, 8 * pixels.itemsize) else None
+    white = (
+        2**bits - 1 if pixels.dtype.kind == "u" and bits in range(2, 8 * pixels.itemsize) else None
+    )
     if page.photometric == PHOTOMETRIC.PALETTE and not _is_lookup_table(page):
         colours = page.colormap.T
         shallow = colours.max() < 256 or not (colours % 257).any() or not (colours % 256).any()
-        colours = (colours if colours.max() < 256 else colours >> 8).astype("u1") if shallow else colours
+        colours = (
+            (colours if colours.max() < 256 else colours >> 8).astype("u1") if shallow else colours
+        )
         pixels, axes, shape, white = colours[pixels.astype(np.intp)], axes + "S", (*shape, 3), None
         coding |= {"photometric": "rgb", "planarconfig": "contig", "converted": True}
         if "S" in page.axes:

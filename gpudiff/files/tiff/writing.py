@@ -42,7 +42,9 @@ def _retag(file: IO[bytes], dialect: ifd.Dialect, wanted: list[Page]) -> None:
     children: dict[int | None, list[tuple[int, int]]] = defaultdict(list)
     for index, page in reversed(list(enumerate(wanted))):
         written = dialect.read(file, offsets[index])
-        tags = {code: written[code] for code in written.keys() & (pages.STORAGE | {pages.PHOTOMETRIC})}
+        tags = {
+            code: written[code] for code in written.keys() & (pages.STORAGE | {pages.PHOTOMETRIC})
+        }
         if index in children:
             tags[ifd.SUB_IMAGES] = dialect.offsets([offset for offset, _ in children[index]])
         children[page.parent].insert(0, dialect.append(file, tags | page.tags))
@@ -62,7 +64,9 @@ def _layout(document: Document) -> Source:
     for code, kind, data in ((pages.XMP, 1, found.xmp), (pages.ICC, 7, found.icc)):
         if data:
             tags[code] = ifd.Tag(kind, data)
-    for code, dpi in zip((pages.X_RESOLUTION, pages.Y_RESOLUTION), found.dpi or (1, 1), strict=True):
+    for code, dpi in zip(
+        (pages.X_RESOLUTION, pages.Y_RESOLUTION), found.dpi or (1, 1), strict=True
+    ):
         tags[code] = ifd.Tag(5, struct.pack("<II", min(round(dpi * 100), 2**32 - 1), 100))
     tags[pages.RESOLUTION_UNIT] = ifd.Tag(3, struct.pack("<H", 2 if found.dpi else 1))
     for index, picture in enumerate(document.pictures):

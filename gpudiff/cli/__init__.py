@@ -1,0 +1,55 @@
+"""The commands. Each imports what it needs when it runs, so that `--help` is quick."""
+
+import logging
+import sys
+import warnings
+from typing import Any
+
+import click
+
+from .. import __version__
+from .compare import compare
+from .doctor import doctor
+from .processing import batch, denoise, edges, noise
+from .study import report, tune
+from .terminal import say
+
+
+class _Commands(click.Group):
+    """Turns errors into one message and an exit status."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        for library in ("tifffile", "imagecodecs", "nibabel", "distributed"):
+            logging.getLogger(library).setLevel(logging.CRITICAL)  # We name each fault ourselves.
+        try:
+            with warnings.catch_warnings():
+                warnings.showwarning = lambda message, *_: say(f"Warning: {message}")  # type: ignore[assignment]
+                return super().invoke(ctx)
+        except KeyboardInterrupt:
+            say("Interrupted. Run the same command again to finish.")
+            sys.exit(130)
+        except (click.exceptions.Exit, click.Abort, BrokenPipeError):
+            raise
+        except (ValueError, RuntimeError, OSError, MemoryError) as error:
+            from ..files.document import FileError
+
+            say(f"Error: {error or 'out of memory'}")
+            sys.exit(1 if isinstance(error, FileError | OSError | MemoryError) else 2)
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+
+@click.group(
+    cls=_Commands,
+    commands=[batch, denoise, edges, noise, compare, tune, report, doctor],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(__version__, prog_name="gpudiff")
+def main() -> None:
+    """Remove noise from images and keep their edges.
+
+    To start: gpudiff batch ./noisy ./out
+
+    Exit status: 0 all done, 1 some file failed, 2 wrong usage.
+    """

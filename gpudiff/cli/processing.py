@@ -1,0 +1,160 @@
+"""The commands that write images: batch, denoise, edges and noise."""
+
+import sys
+from dataclasses import fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from .. import _parameters as p
+from . import options
+from .options import PATH, option, take
+
+if TYPE_CHECKING:
+    from ..batch.results import Summary
+    from ..batch.tasks import Task
+
+_IN_OUT = options.together(
+    click.argument("source", metavar="IN", type=PATH),
+    click.argument("destination", metavar="OUT", type=PATH),
+)
+_SHEET = "gpudiff-report.html"
+
+
+@click.command()
+@click.argument("source", metavar="SRC", type=PATH)
+@click.argument("destination", metavar="DST", type=PATH)
+@options.METHOD
+@option(p.STACK)
+@options.OUTPUT
+@options.FOLDER
+@click.option(
+    "--report",
+    is_flag=False,
+    flag_value="",
+    metavar="[FILE.html]",
+    help=f"Write a contact sheet, by default to DST/{_SHEET}.",
+)
+def batch(source: Path, destination: Path, report: str | None, **arguments: Any) -> None:
+    """Denoise a folder, with its subfolders.
+
+    Names, formats, depth and metadata are kept. Run it again to finish an interrupted batch: files
+    that are done are passed over.
+    """
+    sheet = None if report is None or arguments["dry_run"] else Path(report or destination / _SHEET)
+    if sheet:
+        from ..report.page import check_target
+
+        check_target(sheet, overwrite=arguments["overwrite"])
+    summary = _run(_filter(arguments), source, destination, arguments, folder=True)
+    if sheet:
+        from ..report.sheet import write_sheet
+
+        write_sheet(summary, source, destination, sheet)
+    _exit(summary)
+
+
+@click.command()
+@_IN_OUT
+@options.METHOD
+@option(p.STACK)
+@options.OUTPUT
+def denoise(source: Path, destination: Path, **arguments: Any) -> None:
+    """Denoise one file, or stream one Zarr array.
+
+    OUT's suffix chooses its format.
+    """
+    _exit(_run(_filter(arguments), source, destination, arguments, folder=False))
+
+
+@click.command()
+@_IN_OUT
+@option(p.LOW)
+@option(p.HIGH)
+@options.flag("--strength-map", "Write each pixel's edge strength, as floats, in place of edges.")
+@options.flag("--segment", "Write the segmentation by a threshold, in place of edges.")
+@option(p.THRESHOLD)
+@options.together(*(option(o, default=False) for o in p.METHODS["perona-malik"] if o != p.SPACING))
+@options.OUTPUT
+@options.FOLDER
+def edges(
+    source: Path, destination: Path, strength_map: bool, segment: bool, **arguments: Any
+) -> None:
+    """Find edges, or segment, in a file or a folder.
+
+    The image is diffused first. Thresholds that are left out are chosen from it. A folder's maps
+    are PNG files, and its strength maps TIFF.
+    """
+    from .._edges import check_thresholds
+    from ..batch.tasks import FindEdges
+
+    limits, diffusion = take(arguments, ["low", "high", "threshold"]), take(arguments, p.OPTIONS)
+    segment = segment or "threshold" in limits
+    if strength_map + segment + bool(limits.keys() - {"threshold"}) > 1:
+        raise ValueError(
+            "Choose one of --low and --high, --strength-map, or --segment and --threshold."
+        )
+    p.settings("perona-malik", **diffusion)
+    check_thresholds(limits.get("low"), limits.get("high"))
+    if source.is_dir():
+        arguments["format"] = arguments["format"] or ("tiff" if strength_map else "png")
+    output = "strength" if strength_map else "segmentation" if segment else "edges"
+    task = FindEdges(output, limits | diffusion)
+    _exit(_run(task, source, destination, arguments, folder=source.is_dir()))
+
+
+@click.command()
+@_IN_OUT
+@options.together(*map(option, (p.NOISE, p.SIGMA, p.AMOUNT, p.PHOTONS, p.CONTRAST, p.SEED)))
+@options.OUTPUT
+@options.FOLDER
+def noise(
+    source: Path, destination: Path, kind: str | None, seed: int | None, **arguments: Any
+) -> None:
+    """Add noise to a file or a folder, to make test images.
+
+    Left out, sigma is 25 in 8-bit images, and the same share of white in others.
+    """
+    from .._noise import check_noise
+    from ..batch.tasks import AddNoise
+
+    levels, kind = take(arguments, ["sigma", "amount", "photons"]), kind or p.NOISE.default
+    check_noise(kind, **levels)
+    contrast = p.CONTRAST.check(take(arguments, ["contrast"]).get("contrast", p.CONTRAST.default))
+    task = AddNoise(
+        {"kind": kind, "contrast": contrast, **levels}, p.SEED.check(seed or p.SEED.default)
+    )
+    _exit(_run(task, source, destination, arguments, folder=source.is_dir()))
+
+
+def _filter(arguments: dict[str, Any]) -> "Task":
+    from .._presets import choose
+    from ..batch.tasks import Filter
+
+    choice = choose(arguments.pop("preset"), arguments.pop("method"), take(arguments, p.OPTIONS))
+    return Filter(choice, **take(arguments, ["stack"]))
+
+
+def _run(
+    task: "Task", source: Path, destination: Path, arguments: dict[str, Any], *, folder: bool
+) -> "Summary":
+    from ..batch.engine import Schedule, run_folder
+    from ..batch.single import run_file
+    from ..batch.worker import Recipe
+    from .progress import Progress
+
+    recipe = Recipe(task, **take(arguments, [field.name for field in fields(Recipe)]))
+    schedule = Schedule(**take(arguments, [field.name for field in fields(Schedule)]))
+    with Progress(**arguments) as progress:
+        if folder:
+            summary = run_folder(recipe, source, destination, schedule, progress.update)
+        else:
+            summary = run_file(recipe, source, destination, schedule)
+            progress.update(summary.files[0], 1)
+    progress.conclude(summary)
+    return summary
+
+
+def _exit(summary: "Summary") -> None:
+    sys.exit(1 if summary.count("failed") else 0)

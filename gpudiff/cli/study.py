@@ -1,0 +1,109 @@
+"""The commands that study one image: tune and report."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from .. import _parameters as p
+from . import options
+from .options import PATH, option, take
+from .terminal import print_json, say
+
+
+@click.command()
+@click.argument("source", metavar="IN", type=PATH)
+@options.REFERENCE
+@click.option(
+    "-o",
+    "--output",
+    type=PATH,
+    default="preset.json",
+    show_default=True,
+    help="The preset to write.",
+)
+@options.together(*(option(o, default=False) for o in (p.SIGMA, *p.METHODS["perona-malik"])))
+@options.CHANNEL_AXIS
+@options.BACKEND
+@options.flag("--overwrite", "Replace the preset if it exists.")
+@options.JSON
+def tune(
+    source: Path,
+    reference: Path | None,
+    output: Path,
+    channel_axis: Any,
+    overwrite: bool,
+    as_json: bool,
+    **arguments: Any,
+) -> None:
+    """Find the best diffusion for an image, and write a preset.
+
+    Searches kappa, dt, iterations and conductance, except those that are given. With no reference,
+    the error is estimated from the image itself. Use the preset with `batch --preset`.
+    """
+    from .._tuning import tune as search
+    from ..batch.comparison import first_piece
+    from ..batch.single import check_paths
+
+    for path in filter(None, (source, reference)):
+        check_paths(path, output, overwrite=overwrite)
+    noisy = first_piece(source, channel_axis)
+    clean = first_piece(reference, channel_axis).values if reference else None
+    given = {"spacing": noisy.spacing} | take(arguments, list(arguments))
+    found = search(noisy.values, clean, channel_axis=-1, **given)
+    found.options["kappa"] *= noisy.picture.unit
+    found.save(output)
+    if as_json:
+        print_json({"options": found.options, "mse": found.mse, "estimated": found.estimated})
+    else:
+        searched = ("conductance", "kappa", "dt", "iterations")
+        values = (found.options[name] for name in searched)
+        click.echo("--conductance {} --kappa {:.4g} --dt {:.4g} --iterations {}".format(*values))
+    say(f"{'Estimated' if found.estimated else 'Measured'} MSE: {found.mse:.4g}. Wrote {output}.")
+
+
+@click.command()
+@click.argument("source", metavar="IN", type=PATH)
+@click.argument("target", metavar="OUT.html", type=PATH)
+@options.REFERENCE
+@click.option(
+    "--steps",
+    type=options.numbers(int),
+    default="5,20,100",
+    metavar="N,N,...",
+    show_default=True,
+    help="When to take snapshots.",
+)
+@click.option("--row", type=int, help="The row whose profile is drawn. Left out, the middle one.")
+@options.REGION
+@options.METHOD
+@options.CHANNEL_AXIS
+@options.BACKEND
+@options.flag("--overwrite", "Replace a file that is not one of gpudiff's reports.")
+def report(
+    source: Path,
+    target: Path,
+    reference: Path | None,
+    channel_axis: Any,
+    overwrite: bool,
+    **arguments: Any,
+) -> None:
+    """See what a filter does to an image, on one HTML page.
+
+    With a reference, the page also plots PSNR against each parameter, and compares all methods.
+    """
+    from .._presets import choose
+    from ..batch.comparison import first_piece
+    from ..report.page import check_target
+
+    try:
+        from ..report.study import write_study
+    except ImportError as error:
+        raise ValueError("Reports need the extra `report`: install gpudiff[report].") from error
+
+    check_target(target, overwrite=overwrite)
+    choice = choose(arguments.pop("preset"), arguments.pop("method"), take(arguments, p.OPTIONS))
+    noisy = first_piece(source, channel_axis)
+    clean = first_piece(reference, channel_axis) if reference else None
+    write_study(source.name, noisy, clean, choice, target, **take(arguments, list(arguments)))
+    say(f"Wrote {target}.")

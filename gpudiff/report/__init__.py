@@ -1,0 +1,1 @@
+"""Self-contained HTML pages. Nothing here is public."""

@@ -1,0 +1,118 @@
+"""Pieces of HTML. All text is escaped here, and all pictures are embedded."""
+
+import base64
+import html
+import io
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from .._text import printable
+from ..files import staging
+
+_HEAD = (
+    '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="generator" content="gpudiff">'
+)
+
+
+def text(value: object) -> str:
+    """Anything, as text."""
+    return html.escape(printable(str(value)))
+
+
+def heading(title: str, lead: str = "") -> str:
+    """The start of a section."""
+    return f"<h2>{text(title)}</h2>" + (f"<p>{text(lead)}</p>" if lead else "")
+
+
+def describe(options: Mapping[str, Any]) -> str:
+    """Parameters as a phrase."""
+    shown = {name: f"{v:.3g}" if isinstance(v, float) else v for name, v in options.items() if v}
+    return ", ".join(
+        name.replace("_", " ") + f" {v}" * (v is not True) for name, v in shown.items()
+    )
+
+
+def embed(data: bytes, kind: str, label: str) -> str:
+    """An image file as an element."""
+    return f'<img alt="{text(label)}" src="data:image/{kind};base64,{base64.b64encode(data).decode()}">'
+
+
+def image(pixels: np.ndarray, label: str, *, thumbnail: int | None = None) -> str:
+    """8-bit pixels as an element."""
+    picture, file, kind = Image.fromarray(pixels), io.BytesIO(), "jpeg" if thumbnail else "png"
+    if thumbnail:
+        picture.thumbnail((thumbnail, thumbnail))
+    picture.save(file, kind, quality=88, compress_level=3)
+    return embed(file.getvalue(), kind, label)
+
+
+def limits(values: np.ndarray) -> tuple[float, float]:
+    """The values to show as black and white."""
+    if values.dtype == np.uint8:
+        return 0.0, 255.0
+    known = np.ma.masked_invalid(values).compressed()
+    low, high = np.percentile(known, (0.1, 99.9)) if known.size else (0, 0)
+    return float(low), float(high if high > low else low + 1)
+
+
+def displayed(values: np.ndarray, black: float, white: float, *, cmyk: bool = False) -> np.ndarray:
+    """(y, x, channels) as 8-bit grey or RGB. Missing pixels are mid-grey."""
+    shades = ((np.ma.filled(values.astype(np.float32), np.nan) - black) / (white - black)).clip(
+        0, 1
+    )
+    if cmyk and shades.shape[-1] == 4:
+        shades = (1 - shades[..., :3]) * (1 - shades[..., 3:])
+    shades = shades[..., :3] if shades.shape[-1] >= 3 else shades[..., 0]
+    return (np.nan_to_num(shades, nan=0.5) * 255).round().astype(np.uint8)
+
+
+def figure(content: str, caption: str) -> str:
+    """Something with a caption."""
+    return f"<figure>{content}<figcaption>{text(caption)}</figcaption></figure>"
+
+
+def grid(items: Iterable[str], kind: str = "") -> str:
+    """Figures side by side."""
+    return f'<div class="grid {kind}">{"".join(items)}</div>'
+
+
+def slider(before: str, after: str) -> str:
+    """Two images, one over the other, and a handle that moves the line between them."""
+    move = "this.parentNode.style.setProperty('--cut', this.value + '%')"
+    handle = f'<input type="range" aria-label="Before or after" oninput="{move}">'
+    return f'<div class="slider"><div>{before}{after}</div>{handle}</div>'
+
+
+def table(columns: Sequence[str], rows: Iterable[Sequence[object]], kind: str = "") -> str:
+    """A table."""
+    head = "".join(f"<th>{text(name)}</th>" for name in columns)
+    body = "".join(
+        "<tr>" + "".join(f"<td>{text(cell)}</td>" for cell in row) + "</tr>" for row in rows
+    )
+    return f'<table class="{kind}"><tr>{head}</tr>{body}</table>'
+
+
+def check_target(path: Path, *, overwrite: bool) -> None:
+    """Refuse a name that is not a page's, and a page that is not ours."""
+    if path.suffix.lower() not in (".html", ".htm"):
+        raise ValueError(f"A report's name must end in .html, but got {path}.")
+    if path.exists() and not overwrite:
+        with path.open("rb") as file:
+            if file.read(len(_HEAD)) != _HEAD.encode():
+                raise ValueError(
+                    f"{path} exists, and is not a gpudiff report. Pass --overwrite to replace it."
+                )
+
+
+def write(path: Path, title: str, parts: Iterable[str]) -> None:
+    """Write a whole page."""
+    style = Path(__file__).with_name("page.css").read_text("utf-8")
+    start = (
+        f'{_HEAD}<meta name="viewport" content="width=device-width"><title>{text(title)}</title>'
+    )
+    page = "\n".join([start, f"<style>{style}</style><h1>{text(title)}</h1>", *parts, "</html>"])
+    staging.publish(path, lambda file: file.write(page.encode()))

@@ -1,0 +1,240 @@
+"""The page that `gpudiff report` writes."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import _parameters as p
+from .. import metrics
+from .._arrays import Image, to_floats
+from .._diffusion import evolve, step_limit
+from .._edges import edges, segment
+from .._methods import DIFFUSIONS, plan_method
+from .._running import run
+from ..backends.numpy.diffusion import CONDUCTANCES
+from ..backends.plans import Diffusion
+from ..batch.pictures import Piece
+from . import page, plots
+from .rivals import best_of_each
+
+_SIDE = 1024  # A larger image is studied on its central part.
+
+
+def write_study(
+    name: str,
+    noisy: Piece,
+    clean: Piece | None,
+    choice: p.Settings,
+    target: Path,
+    *,
+    steps: Sequence[int],
+    row: int | None = None,
+    region: tuple[slice, slice] | None = None,
+    backend: str = p.BACKEND.default,
+) -> None:
+    """Study an image, or the middle slice of a volume. `row` and `region` count in the part shown."""
+    if clean and clean.values.shape != noisy.values.shape:
+        raise ValueError(
+            f"The reference must have the image's shape, {noisy.values.shape}, but has {clean.values.shape}."
+        )
+    values = _shown_part(noisy.values)
+    height, width, _ = values.shape
+    row, steps = height // 2 if row is None else row, sorted(set(steps))
+    if not 0 <= row < height or (region and (region[0].stop > height or region[1].stop > width)):
+        raise ValueError(
+            f"--row and --region must lie within the {width} x {height} pixels that are shown."
+        )
+    if steps[0] < 0:
+        raise ValueError(f"--steps must be whole numbers from 0 up, but got {steps[0]}.")
+    image = Image(to_floats(values, np.float32), 2)
+    diffusion = choice if choice.method in DIFFUSIONS else p.settings("perona-malik")
+    plan, _ = plan_method(diffusion, image)
+    assert isinstance(plan, Diffusion)
+    study = _Study(image, plan, page.limits(values), noisy.picture.cmyk, backend)
+    parts = [
+        *study.overview(choice),
+        *study.snapshots(steps, row),
+        *study.dynamics(max(steps[-1], 20)),
+    ]
+    if values.shape != noisy.values.shape:
+        parts.insert(0, f"<p>This page shows the central {width} x {height} pixels.</p>")
+    if clean:
+        truth = to_floats(_shown_part(clean.values), np.float32)
+        whole = values.dtype.kind != "f"
+        peak = noisy.picture.white or (
+            np.iinfo(values.dtype).max if whole else np.nanmax(truth) or 1
+        )
+        parts += study.sweeps(truth, peak, max(steps[-1], 20))
+        parts += study.methods(truth, peak, region or _flattest(truth))
+    page.write(target, f"gpudiff report: {name}", parts)
+
+
+def _shown_part(values: np.ndarray) -> np.ndarray:
+    values = values[len(values) // 2] if values.ndim == 4 else values
+    top, left = (max((side - _SIDE) // 2, 0) for side in values.shape[:2])
+    return values[top : top + _SIDE, left : left + _SIDE]
+
+
+def _flattest(values: np.ndarray) -> tuple[slice, slice]:
+    """The square in which any variation is most surely noise."""
+    side = min(32, *values.shape[:2])
+    corners = np.ndindex(len(values) // side, values.shape[1] // side)
+    squares = [np.s_[y * side : (y + 1) * side, x * side : (x + 1) * side] for y, x in corners]
+    return min(squares, key=lambda square: np.nan_to_num(values[square].std(), nan=np.inf))
+
+
+@dataclass
+class _Study:
+    """The page's sections."""
+
+    image: Image
+    plan: Diffusion
+    limits: tuple[float, float]
+    cmyk: bool
+    backend: str
+
+    def show(self, values: np.ndarray, label: str) -> str:
+        return page.image(page.displayed(values, *self.limits, cmyk=self.cmyk), label)
+
+    def states(self, steps: Sequence[int]) -> Iterator[tuple[int, np.ndarray]]:
+        names = ("kappa", "dt", "conductance", "scheme", "presmooth", "color", "spacing")
+        options = {name: getattr(self.plan, name) for name in names}
+        return evolve(self.image.array, steps, channel_axis=2, backend=self.backend, **options)
+
+    def overview(self, choice: p.Settings) -> Iterator[str]:
+        plan, record = plan_method(choice, self.image)
+        before, after = self.image.array, run(plan, self.image, self.backend)
+        yield page.heading(
+            "Before and after",
+            f"Method {choice.method}: {page.describe(record)}. The input is on the left.",
+        )
+        yield page.slider(self.show(before, "Before"), self.show(after, "After"))
+        reach = 3 * float(np.nanstd(before - after)) or 1.0
+        where: dict[str, Any] = {"channel_axis": 2, "backend": self.backend}
+        maps = {
+            f"Removed noise, from -{reach:.3g} to {reach:.3g}. It should show no shapes.": page.displayed(
+                before - after, -reach, reach
+            ),
+            "Edge map": edges(before, **where) * np.uint8(255),
+            "Segmentation": segment(before, **where) * np.uint8(255),
+        }
+        yield page.heading("What was found")
+        yield page.grid(
+            page.figure(page.image(pixels, label), label) for label, pixels in maps.items()
+        )
+
+    def snapshots(self, steps: Sequence[int], row: int) -> Iterator[str]:
+        shown = {
+            name: getattr(self.plan, name)
+            for name in ("conductance", "kappa", "dt", "scheme", "presmooth")
+        }
+        yield page.heading("Diffusion, step by step", f"Perona-Malik with {page.describe(shown)}.")
+        for step, state in self.states(steps):
+            greys = {"input": self.image.array.mean(2), f"step {step}": state.mean(2)}
+            counts = {name: np.histogram(grey, 64, self.limits) for name, grey in greys.items()}
+            histograms = {
+                name: ((bins[1:] + bins[:-1]) / 2, n) for name, (n, bins) in counts.items()
+            }
+            profiles = {name: (np.arange(grey.shape[1]), grey[row]) for name, grey in greys.items()}
+            yield page.grid(
+                [
+                    page.figure(self.show(state, f"Step {step}"), f"Step {step}"),
+                    page.figure(plots.lines(histograms, "intensity", "pixels"), "Histogram"),
+                    page.figure(
+                        plots.lines(profiles, "column", "intensity"), f"Profile along row {row}"
+                    ),
+                ]
+            )
+
+    def dynamics(self, last: int) -> Iterator[str]:
+        plan, steps = self.plan, range(0, last + 1, max(last // 100, 1))
+        options = {
+            name: getattr(plan, name) for name in ("kappa", "conductance", "scheme", "color")
+        }
+        energies = [metrics.energy(u, channel_axis=2, **options) for _, u in self.states(steps)]
+        bend = plots.knee(energies)
+        mark = (f"knee, at step {steps[bend]}", steps[bend], energies[bend])
+        s, g = np.linspace(0, 5 * plan.kappa, 200), CONDUCTANCES[plan.conductance]
+        curves = {
+            f"kappa {k:.3g}": (s, g((s / k) ** 2)) for k in plan.kappa * np.array([0.5, 1, 2])
+        }
+        energy = plots.lines(
+            {"energy": (steps, energies)}, "step", "energy", marks=[mark], wide=True
+        )
+        conductance = plots.lines(curves, "difference", "conductance", wide=True)
+        yield page.heading("Energy and conductance")
+        yield page.grid(
+            [
+                page.figure(energy, "Before the knee, mostly noise goes; after it, mostly detail."),
+                page.figure(conductance, "Little flows across differences well above kappa."),
+            ]
+        )
+
+    def sweeps(self, clean: np.ndarray, peak: float, last: int) -> Iterator[str]:
+        def plot(label: str, values: Any, results: Any) -> str:
+            scores = [metrics.psnr(clean, result, peak=peak) for result in results]
+            mark = (
+                f"best, at {values[np.argmax(scores)]:.3g}",
+                values[np.argmax(scores)],
+                max(scores),
+            )
+            return page.figure(
+                plots.lines({"PSNR": (values, scores)}, label, "PSNR (dB)", marks=[mark]),
+                f"PSNR against {label}",
+            )
+
+        def varying(name: str, values: np.ndarray) -> Iterator[np.ndarray]:
+            plans = (replace(self.plan, **{name: value}) for value in values.tolist())
+            return (run(plan, self.image, self.backend) for plan in plans)
+
+        kappas = self.plan.kappa * np.geomspace(0.25, 4, 17)
+        sizes = step_limit(self.plan.spacing) * np.linspace(0.1, 1, 10)
+        steps = range(0, last + 1, max(last // 50, 1))
+        yield page.heading(
+            "Against the reference",
+            f"One parameter moves at a time, from those above and {self.plan.iterations} steps.",
+        )
+        yield page.grid(
+            [
+                plot("kappa", kappas, varying("kappa", kappas)),
+                plot("step size", sizes, varying("dt", sizes)),
+                plot("step count", steps, (u for _, u in self.states(steps))),
+            ]
+        )
+
+    def methods(self, clean: np.ndarray, peak: float, region: tuple[slice, slice]) -> Iterator[str]:
+        def cells(name: str, options: dict[str, Any], result: np.ndarray) -> list[str]:
+            large = min(clean.shape[:2]) >= 7
+            ssim = f"{metrics.ssim(clean, result, peak=peak, channel_axis=2):.3f}" if large else "-"
+            numbers = (metrics.mse(clean, result), *metrics.region_statistics(result, region))
+            error, *statistics = (f"{number:.4g}" for number in numbers)
+            return [
+                name,
+                page.describe(options),
+                error,
+                f"{metrics.psnr(clean, result, peak=peak):.2f}",
+                ssim,
+                *statistics,
+            ]
+
+        rows = [
+            ("reference", {}, clean),
+            ("input", {}, self.image.array),
+            *best_of_each(self.image.array, clean, self.backend),
+        ]
+        y, x = region
+        lead = f"Each is tuned against the reference, except auto. The region is columns {x.start} to {x.stop - 1}, rows {y.start} to {y.stop - 1}."
+        yield page.heading("Every method", lead)
+        columns = (
+            "Method",
+            "Best settings",
+            "MSE",
+            "PSNR (dB)",
+            "SSIM",
+            "Region mean",
+            "Region std",
+        )
+        yield page.table(columns, (cells(*row) for row in rows))
