@@ -1,6 +1,7 @@
 """BMP."""
 
 import io
+import struct
 from pathlib import Path
 from typing import IO
 
@@ -14,8 +15,14 @@ from .document import Admit, Document
 
 def read(path: Path, admit: Admit) -> Document:
     """Read, with any palette looked up."""
-    image = BmpImageFile(io.BytesIO(path.read_bytes()))
-    return Document("bmp", pillow.pictures(image, admit), pillow.metadata(image.info))
+    data = path.read_bytes()
+    image = BmpImageFile(io.BytesIO(data))
+    document = Document("bmp", pillow.pictures(image, admit), pillow.metadata(image.info))
+    if data[14] == 124 and data[70:74] == b"DEBM":  # a version 5 header, with an embedded profile
+        start, length = struct.unpack_from("<II", data, 126)
+        document.metadata.icc = data[14 + start :][:length]
+        document.notes.append("A BMP is written without its ICC profile; --format png keeps it.")
+    return document
 
 
 def write(document: Document, file: IO[bytes], quality: int | None) -> None:

@@ -2,6 +2,7 @@
 
 import io
 import struct
+from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
@@ -12,6 +13,7 @@ from . import pillow
 from .document import Admit, Document, FileError, Picture
 
 _KEEP, _CLEAR = 1, 2  # what happens to a frame once it has been shown
+_LOOP, _XMP = b"!\xff\x0bNETSCAPE2.0", b"!\xff\x0bXMP DataXMP"
 
 
 def read(path: Path, admit: Admit) -> Document:
@@ -21,9 +23,33 @@ def read(path: Path, admit: Admit) -> Document:
     image = GifImagePlugin.GifImageFile(io.BytesIO(data))
     found = pillow.metadata(image.info)
     found.plays = image.info["loop"] and image.info["loop"] + 1 if "loop" in image.info else 1
-    if b"\0;" not in data[-1024:]:
+    extensions = [block for block in _extensions(data) if not block.startswith(_LOOP)]
+    for block in extensions:
+        if block.startswith(_XMP):
+            found.xmp = block[len(_XMP) : -258]  # It is stored bare, before a fixed trailer.
+    return Document("gif", pillow.pictures(image, admit), found, extensions)
+
+
+def _extensions(data: bytes) -> Iterator[bytes]:
+    """The comment and application blocks."""
+
+    def table(flags: int) -> int:
+        return 6 << (flags & 7) if flags & 0x80 else 0
+
+    at = 13 + table(data[10])
+    try:
+        while data[at : at + 1] in (b"!", b","):
+            start = at
+            at += 2 if data[at] == ord("!") else 11 + table(data[at + 9])
+            while data[at]:
+                at += 1 + data[at]
+            at += 1
+            if data.startswith((b"!\xfe", b"!\xff"), start):
+                yield data[start:at]
+    except IndexError:
+        at = len(data)
+    if at >= len(data):
         raise FileError("It is truncated: the GIF has no end. Copy it again from its source.")
-    return Document("gif", pillow.pictures(image, admit), found)
 
 
 def write(document: Document, file: IO[bytes], quality: int | None) -> None:
@@ -31,8 +57,10 @@ def write(document: Document, file: IO[bytes], quality: int | None) -> None:
     found, size = document.metadata, document.pictures[0].pixels.shape[1::-1]
     file.write(b"GIF89a" + struct.pack("<HHBxx", *size, 0xF0) + bytes(6))
     if found.plays != 1:
-        file.write(b"!\xff\x0bNETSCAPE2.0" + struct.pack("<BBHx", 3, 1, max(found.plays - 1, 0)))
-    if comment := found.text.get("Comment", "").encode():
+        file.write(_LOOP + struct.pack("<BBHx", 3, 1, max(found.plays - 1, 0)))
+    if document.native is not None:
+        file.writelines(document.native)
+    elif comment := found.text.get("Comment", "").encode():
         parts = [comment[at : at + 255] for at in range(0, len(comment), 255)]
         file.write(b"!\xfe" + b"".join(bytes([len(part)]) + part for part in parts) + b"\0")
     for picture in document.pictures:

@@ -8,7 +8,7 @@ import numpy as np
 from . import pillow
 from .document import Admit, Document, FileError, Picture
 
-_QUALITY = 90
+_QUALITY = 80
 _MODES = ("L", "LA", "RGB", "RGBA")
 
 
@@ -41,7 +41,7 @@ def read(path: Path, admit: Admit) -> Document:
 
 
 def write(document: Document, file: IO[bytes], quality: int | None) -> None:
-    """Write without chroma subsampling."""
+    """Write with the source's chroma subsampling, or 4:2:0, which all viewers show."""
     images, bits = _library().HeifFile(), 8
     for index, picture in enumerate(document.pictures):
         pixels, mode = picture.pixels, _MODES[picture.planes().shape[-1] - 1]
@@ -55,4 +55,5 @@ def write(document: Document, file: IO[bytes], quality: int | None) -> None:
             {name: info[name] for name in info if name not in ("thumbnails", "bit_depth")}
         )
     _library().options.SAVE_HDR_TO_12_BIT = bits > 10
-    images.save(file, quality=quality or _QUALITY, chroma=444)
+    speed = {"preset": "superfast"}  # The default takes half a minute for a photograph.
+    images.save(file, quality=quality or _QUALITY, enc_params=speed)

@@ -15,7 +15,7 @@ from . import pages
 from .calibration import spacing
 from .pages import Page, Source
 
-_LOSSLESS = ("NONE", "LZW", "ADOBE_DEFLATE", "PACKBITS", "ZSTD", "LZMA")
+_LOSSLESS = [COMPRESSION[name] for name in ("NONE", "LZW", "PACKBITS", "ZSTD", "LZMA")]
 _ASSOCIATED, _UNASSOCIATED = 1, 2  # kinds of alpha
 _NO_DATA = 42113
 
@@ -173,7 +173,7 @@ def _is_lookup_table(page: Any) -> bool:
 def _coding(page: Any) -> dict[str, Any]:
     """The page's own storage, except that a lossy compression gives way to Deflate."""
     samples = page.samplesperpixel - len(page.extrasamples)
-    lossless = getattr(page.compression, "name", "") in _LOSSLESS
+    lossless = page.compression in _LOSSLESS
     photometric = {1: "minisblack", 3: "rgb", 4: "separated"}.get(samples)
     coding = {
         "photometric": photometric or "minisblack",

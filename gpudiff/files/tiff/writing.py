@@ -21,7 +21,9 @@ def write(document: Document, file: IO[bytes], quality: int | None) -> None:
     size = sum(picture.pixels.nbytes for picture in document.pictures)
     dialect = ifd.Dialect(source.dialect.order, source.dialect.big or size * 1.4 > _MOST_CLASSIC)
     planes = {p.picture: document.pictures[p.picture].pixels for p in source.pages}
-    with tifffile.TiffWriter(file, bigtiff=dialect.big, byteorder=dialect.order) as writer:
+    with tifffile.TiffWriter(
+        file, bigtiff=dialect.big, byteorder=dialect.order, ome=False
+    ) as writer:
         previous = None
         for page in source.pages:
             planes[page.picture] = planes[page.picture].reshape(-1, *page.shape)

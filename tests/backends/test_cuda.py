@@ -1,0 +1,180 @@
+"""What is special to the GPU. Its results are checked with the other backends'."""
+
+import sys
+import threading
+from contextlib import nullcontext
+from functools import partial
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import gpudiff
+import gpudiff.files
+from gpudiff.backends import selftest, structs
+from gpudiff.backends.structs import Layout, Span
+from tests.support import load, noisy, photo, random, save
+
+OPERATIONS = [gpudiff.diffuse, gpudiff.denoise, gpudiff.filters.median]
+
+
+def logged(double, what):
+    return [entry[1:] for entry in double.log if entry[0] == what]
+
+
+@pytest.mark.parametrize("operation", OPERATIONS)
+def test_cupy_arrays_in_and_out(cupy, operation):
+    image = noisy(photo(colour=True, side=40)).astype("f4")
+    result = operation(cupy.asarray(image)[::-1, 1:], backend="cuda")
+    assert isinstance(result, cupy.ndarray)
+    assert_allclose(result.get(), operation(image[::-1, 1:], backend="numpy"), atol=0.01)
+    assert_allclose(
+        operation(cupy.asarray(image), backend="numpy").get(), operation(image), atol=0.01
+    )
+
+
+def test_arrays_stay_on_their_device_and_stream(cupy, double):
+    gpudiff.diffuse(random((4, 4)), backend="cuda")
+    with cupy.cuda.Device(1), cupy.cuda.Stream(non_blocking=True) as stream:
+        image = cupy.asarray(random((50, 60)))
+        gpudiff.diffuse(image, kappa=30, backend="cuda")  # The first call runs the self-test.
+        double.log.clear()
+        with cupy.cuda.Device(0):
+            result = gpudiff.diffuse(image, kappa=30, backend="cuda")
+    assert result.device.id == 1
+    assert {entry[:2] for entry in logged(double, "launch")} == {(1, stream.ptr)}
+    assert [size for *_, size in logged(double, "download")] == [4]  # whether all is finite
+    assert not logged(double, "upload")
+
+
+def test_torch_tensors_stay_on_their_device_and_stream(cupy, double, monkeypatch):
+    """A CPU build of torch cannot hold a CUDA tensor, so this stands in for the little we use."""
+    stream = cupy.cuda.Stream(non_blocking=True)
+
+    class Tensor:
+        __module__, is_cuda, device = "torch", True, SimpleNamespace(index=0)
+
+        def __init__(self, array):
+            self.array, self.shape, self.dtype = array, array.shape, f"torch.{array.dtype}"
+            self.__dlpack__, self.__dlpack_device__ = array.__dlpack__, array.__dlpack_device__
+            self.detach = self.to = lambda *_: self
+
+        def new_empty(self, shape, dtype):
+            return Tensor(cupy.empty(shape, dtype.removeprefix("torch.")))
+
+    streams = SimpleNamespace(
+        device=nullcontext, current_stream=lambda: SimpleNamespace(cuda_stream=stream.ptr)
+    )
+    types = {name: f"torch.{name}" for name in ("float16", "bfloat16", "float32")}
+    with stream:
+        tensor = Tensor(cupy.asarray(random((30, 40))))
+    double.log.clear()
+    with monkeypatch.context() as patch:
+        patch.setitem(sys.modules, "torch", SimpleNamespace(cuda=streams, **types))
+        result = gpudiff.diffuse(tensor, kappa=30, backend="cuda")
+    assert {entry[1] for entry in logged(double, "launch")} == {stream.ptr}
+    assert [size for *_, size in logged(double, "download")] == [4]
+    assert_allclose(
+        result.array.get(stream), gpudiff.diffuse(random((30, 40)), kappa=30), atol=0.01
+    )
+
+
+def test_integers_cross_the_bus_as_integers_and_channels_share_launches(double):
+    image = random((40, 50, 3), np.uint8)
+    gpudiff.diffuse(image, kappa=30, backend="cuda")
+    assert [size for *_, size in logged(double, "upload") + logged(double, "download")] == [
+        6000
+    ] * 2
+    assert len(logged(double, "launch")) == 2
+
+
+def test_traffic_and_fluxes_per_pixel_step(cupy, double):
+    image = cupy.asarray(random((1024, 1024)))
+    double.probe.counting = True
+    gpudiff.diffuse(image, kappa=30, iterations=20, backend="cuda")
+    traffic, fluxes = (
+        double.probe.counts[name] / image.size / 20 for name in ("bytes", "exponentials")
+    )
+    print(f"{traffic:.2f} bytes and {fluxes:.2f} fluxes a pixel-step")
+    assert 0.4 <= traffic <= 3  # Reading and writing the image once would be 0.4.
+    assert 2 <= fluxes <= 3.5
+
+
+def test_the_fused_kernel_equals_the_plain_one(cupy):
+    from gpudiff.backends.cuda import operations
+
+    plan, image = selftest.JOBS["diffuse rational"][0], cupy.asarray(random((2, 141, 500)))
+    fused, plain = cupy.empty_like(image), cupy.empty_like(image)
+    operations.diffuse_fused(plan, image, fused)
+    operations.diffuse_stepwise(plan, image, plain)
+    assert_allclose(fused.get(), plain.get(), atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("operation", "capacity"),
+    [
+        (partial(gpudiff.diffuse, kappa=30), 200_000),
+        (gpudiff.filters.median, 200_000),
+        (gpudiff.denoise, 5_000_000),
+    ],
+)
+def test_an_image_too_large_for_the_device_goes_in_tiles(double, monkeypatch, operation, capacity):
+    image = noisy(photo(side=300)).astype("f4")[:150]
+    expected = operation(image, backend="cuda")
+    monkeypatch.setattr(double, "capacity", double.used() + capacity)
+    double.log.clear()
+    assert_array_equal(operation(image, backend="cuda"), expected)
+    assert len(logged(double, "download")) > 1
+    monkeypatch.setattr(double, "capacity", double.used() + 100)
+    with pytest.raises(MemoryError, match="use backend 'native'"):
+        operation(image, backend="cuda")
+
+
+def test_a_very_tall_image_past_2_to_the_31(cupy, double):
+    """Only the last blocks run, and the rest of the arrays is never touched."""
+    from gpudiff.backends.cuda import operations
+
+    tail, plan = random((300, 200), np.uint8), selftest.JOBS["diffuse rational"][0]
+    plan = type(plan)(**vars(plan) | {"iterations": 4})
+    source, target = (cupy.empty((1, 128 * 90_000, 200), np.uint8) for _ in range(2))
+    assert source.size > 2**31
+    source[0, -300:].set(tail)
+    double.probe.blocks = [-1, -2]
+    operations.diffuse_fused(plan, source, target)
+    expected = gpudiff.diffuse(tail, kappa=30, iterations=4, dt=0.2, conductance="rational")
+    assert_allclose(target[0, -256:].get(), expected[-256:], atol=1)
+
+
+def test_the_plain_kernel_past_2_to_the_31(cupy, double):
+    from gpudiff.backends.cuda.device import launch_blocks
+
+    tail, plan = random((3, 128)), selftest.JOBS["diffuse rational"][0]
+    source, target = (cupy.empty((1, 2**24 + 3, 128), np.float32) for _ in range(2))
+    source[0, -3:].set(tail)
+    step, span = structs.Diffusion(plan, 1, source.dtype), Span(source.size - 256, source.size)
+    launch_blocks("step<float>", 2, 128, span, source, source, target, Layout(source), step)
+    expected = gpudiff.diffuse(tail, kappa=30, iterations=1, dt=0.2, conductance="rational")
+    assert_allclose(target[0, -2:].get(), expected[-2:], atol=1e-3)
+
+
+def test_a_batch_overlaps_files_on_every_gpu(double, tmp_path, monkeypatch):
+    for n in range(4):
+        save(tmp_path / f"in/{n}.png", random((30, 40), np.uint8, seed=n))
+    together, write = threading.Barrier(4, timeout=120), gpudiff.files.write
+
+    def write_once_all_are_here(*arguments):
+        together.wait()
+        write(*arguments)
+
+    monkeypatch.setattr(gpudiff.files, "write", write_once_all_are_here)
+    summary = gpudiff.batch.run(
+        tmp_path / "in", tmp_path / "out", kappa=30, workers=4, backend="cuda"
+    )
+    assert (summary.count("done"), summary.backends) == (4, ["cuda"])
+    places = {entry[:2] for entry in logged(double, "launch")}
+    assert {device for device, _ in places} == {0, 1}
+    assert len(places) >= 4
+    assert_allclose(
+        load(tmp_path / "out/3.png"), gpudiff.diffuse(load(tmp_path / "in/3.png"), kappa=30), atol=1
+    )

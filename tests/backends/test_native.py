@@ -1,0 +1,123 @@
+import multiprocessing
+import os
+import platform
+import subprocess
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
+import pytest
+from numpy.testing import assert_array_equal
+
+import gpudiff
+from gpudiff import BackendError
+from gpudiff.backends import selftest
+from gpudiff.backends.native import INSTRUCTION_SETS, Native
+from gpudiff.backends.threads import thread_count
+from tests.support import ROOT, python, random, tool
+
+CPU = pytest.mark.parametrize("backend", ["numpy", "native"], indirect=True)
+
+
+@pytest.fixture(autouse=True)
+def default_threads():
+    yield
+    gpudiff.set_threads(None)
+
+
+@pytest.mark.parametrize("simd", INSTRUCTION_SETS)
+def test_each_instruction_set(native, simd, monkeypatch):
+    if INSTRUCTION_SETS[simd] > INSTRUCTION_SETS[Native().simd]:
+        monkeypatch.setenv("GPUDIFF_SIMD", simd)
+        with pytest.raises(BackendError, match="this processor runs"):
+            Native()
+        return
+    monkeypatch.setenv("GPUDIFF_SIMD", simd)
+    assert [selftest.check(Native(), job) for job in selftest.JOBS] == [None] * len(selftest.JOBS)
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="The install built it for this machine.")
+def test_builds_for_arm(tmp_path):
+    flags = [
+        "-std=c++17",
+        "-Wall",
+        "-Werror",
+        "-Wno-psabi",
+        "-shared",
+        "-fPIC",
+        "-o",
+        tmp_path / "arm.so",
+    ]
+    subprocess.run(
+        [tool("aarch64-linux-gnu-g++"), ROOT / "kernels/cpu/library.cpp", *flags], check=True
+    )
+    assert (tmp_path / "arm.so").read_bytes()[18] == 183  # ELF's number for AArch64
+
+
+@CPU
+@pytest.mark.parametrize(
+    "operation",
+    [
+        partial(gpudiff.diffuse, kappa=30),
+        partial(gpudiff.diffuse, kappa=30, iterations=3, scheme="central", presmooth=1),
+        partial(gpudiff.filters.snn_mean),
+        partial(gpudiff.denoise, sigma=30),
+    ],
+)
+def test_the_thread_count_does_not_change_the_result(backend, operation):
+    results = []
+    for threads in (1, 2, 5):
+        gpudiff.set_threads(threads)
+        results.append(operation(random((413, 391)), backend=backend))
+    assert_array_equal(results[0], results[1])
+    assert_array_equal(results[0], results[2])
+
+
+def test_the_thread_count_follows_affinity_and_can_be_set(monkeypatch):
+    code = "from gpudiff.backends.threads import *; os.sched_setaffinity(0, {%d}); print(thread_count())"
+    assert python(code % min(os.sched_getaffinity(0))).stdout == "1\n"
+    monkeypatch.setenv("GPUDIFF_THREADS", "7")
+    assert thread_count() == 7
+    gpudiff.set_threads(3)
+    assert thread_count() == 3
+
+
+def test_several_threads_at_once(backend):
+    images, run = (
+        [random((70, 300), seed=n) for n in range(6)],
+        partial(gpudiff.diffuse, backend=backend),
+    )
+    with ThreadPoolExecutor(6) as pool:
+        assert_array_equal(list(pool.map(run, images)), list(map(run, images)))
+
+
+@CPU
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_after_a_fork(backend):
+    image, run = random((400, 400)), partial(gpudiff.diffuse, backend=backend)
+    expected = run(image)
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        assert_array_equal(pool.apply_async(run, [image]).get(60), expected)
+
+
+@CPU
+def test_ctrl_c_ends_a_call_that_would_take_hours(backend):
+    code = f"""
+import os, signal, threading, numpy, gpudiff
+image, diffuse = numpy.random.rand(2000, 2000), gpudiff.diffuse
+threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
+diffuse(image, kappa=1, iterations=10**7, backend={backend!r})
+"""
+    assert python(code).stderr.endswith("KeyboardInterrupt\n")
+
+
+def test_memory_is_the_output_and_little_more(native):
+    code = """
+import resource, numpy, gpudiff
+def peak(): return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+image, diffuse = numpy.random.default_rng(0).random((6000, 6000), "f4"), gpudiff.diffuse
+gpudiff.set_threads(2)
+before = peak()
+diffuse(image, iterations=60, backend="native")
+print(peak() - before - image.nbytes)
+"""
+    assert int(python(code).stdout) < 64e6

@@ -1,0 +1,81 @@
+"""Which backends the tests run on. GPUDIFF_TEST_BACKENDS names those that must not be skipped."""
+
+import os
+import subprocess
+import sys
+from importlib.util import find_spec
+from shutil import which
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from gpudiff import BackendError
+from gpudiff.backends import cuda, selection
+
+REQUIRED = os.environ.get("GPUDIFF_TEST_BACKENDS", "").split(",")
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=20,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+def _has_device():
+    probe = [sys.executable, "-c", "import cupy; cupy.zeros(1)"]
+    return cuda.gpu_present() and subprocess.run(probe, capture_output=True).returncode == 0
+
+
+EMULATED = bool(find_spec("cupy") and which("g++") and not _has_device())
+if EMULATED:
+    from tests import cuda_double
+
+    cuda_double.install()
+
+try:
+    os.environ["GPUDIFF_BACKEND"] = selection.load("native").name
+except BackendError:
+    os.environ["GPUDIFF_BACKEND"] = "numpy"
+
+
+def need(name):
+    try:
+        selection.load(name)
+    except BackendError as error:
+        (pytest.fail if name in REQUIRED else pytest.skip)(f"No {name} backend: {error}")
+    return name
+
+
+@pytest.fixture(params=["numpy", "native", "cuda"])
+def backend(request):
+    return need(request.param)
+
+
+@pytest.fixture
+def native():
+    return need("native")
+
+
+@pytest.fixture
+def cupy():
+    need("cuda")
+    import cupy
+
+    return cupy
+
+
+@pytest.fixture
+def double(cupy, monkeypatch):
+    """The emulated device, with a fresh log and fresh probes."""
+    if not EMULATED:
+        pytest.skip("This test inspects the emulated GPU, and there is a real one.")
+    from tests.cuda_double import DEVICE, modules
+
+    monkeypatch.setattr(modules, "PROBE", modules.Probe())
+    monkeypatch.setattr(DEVICE, "probe", modules.PROBE, raising=False)
+    DEVICE.log.clear()
+    return DEVICE

@@ -1,0 +1,64 @@
+"""Compiling a kernel's unchanged source for the host."""
+
+import ctypes
+import hashlib
+import os
+import subprocess
+import tempfile
+from functools import cache
+from pathlib import Path
+
+HERE = Path(__file__).parent
+CACHE = Path(tempfile.gettempdir(), f"gpudiff-double-{os.getuid()}")
+PRELUDE = (HERE / "cuda.h").read_text().replace("#pragma once", "")
+
+
+def build(source, flags, link=None):
+    """The compiled file, cached by content. With `link`, linking is a step of its own."""
+    output = CACHE / hashlib.sha256(repr((source, flags, link)).encode()).hexdigest()[:24]
+    if not output.exists():
+        CACHE.mkdir(0o700, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=CACHE) as folder:
+            command = ["g++", "-std=c++17", "-fno-strict-aliasing", *flags, "-xc++", "-"]
+            subprocess.run([*command, "-o", "a"], input=source.encode(), cwd=folder, check=True)
+            if link:
+                subprocess.run(["g++", *link, "a", "-o", "b"], cwd=folder, check=True)
+            Path(folder, "b" if link else "a").replace(output)
+    return output
+
+
+class HostKernel:
+    def __init__(self, name, source, counting):
+        parts = [PRELUDE, source, f"#define KERNEL {name}", (HERE / "fibres.h").read_text()]
+        flags = [
+            "-O1",
+            "-fPIC",
+            "-U_FORTIFY_SOURCE",
+            f"-DBARRIERS={int('__syncthreads' in source)}",
+        ]
+        if counting:  # ThreadSanitizer's hooks see each load and store; we supply the hooks.
+            text = "\n".join([*parts, (HERE / "counters.h").read_text()])
+            path = build(text, [*flags, "-c", "-fsanitize=thread", "-w"], ["-shared"])
+        else:
+            path = build("\n".join(parts), [*flags, "-shared"])
+        self._library = ctypes.PyDLL(str(path))  # The GIL guards the static "shared" memory.
+        self._library.parameters.restype = ctypes.c_char_p
+        self.parameters = self._library.parameters().decode().split()
+        self._counting = counting
+
+    @staticmethod
+    @cache
+    def of(name, source, counting):
+        return HostKernel(name, source, counting)
+
+    def run(self, grid, block, arguments, blocks, buffers):
+        """Run all blocks, or only some. Returns what was counted."""
+        if self._counting:
+            bounds = [edge for b in buffers for edge in (b.start, b.start + b.size)]
+            self._library.watch((ctypes.c_size_t * len(bounds))(*bounds), len(bounds))
+        for first, end in (
+            [(0, grid)] if blocks is None else [(n % grid, n % grid + 1) for n in blocks]
+        ):
+            self._library.run(grid, block, first, end, ctypes.c_void_p(arguments))
+        names = ("bytes", "exponentials") if self._counting else ()
+        return {name: ctypes.c_longlong.in_dll(self._library, name).value for name in names}

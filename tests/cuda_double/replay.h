@@ -1,0 +1,52 @@
+// Runs recorded launches with a real thread for each CUDA thread, and buffers of their exact
+// size, so that the sanitizers can see races and overruns. `find` gives a kernel by name.
+#include <pthread.h>
+
+#include <string>
+#include <thread>
+#include <vector>
+
+static pthread_barrier_t barrier;
+static void __syncthreads() { pthread_barrier_wait(&barrier); }
+
+static long long number() {
+  long long value = -1;
+  return fread(&value, sizeof value, 1, stdin) ? value : -1;
+}
+
+static std::vector<char> block_of_bytes() {
+  std::vector<char> data(number());
+  if (fread(data.data(), 1, data.size(), stdin) != data.size()) abort();
+  return data;
+}
+
+int main() {
+  for (long long grid; (grid = number()) > 0;) {
+    gridDim.x = grid, blockDim.x = number();
+    const std::vector<char> name = block_of_bytes();
+    std::vector<std::vector<char>> buffers(number());
+    for (auto& buffer : buffers) buffer = block_of_bytes();
+    std::vector<std::vector<char>> values(number());
+    std::vector<void*> arguments;
+    for (auto& value : values) {
+      const long long buffer = number();
+      value = block_of_bytes();
+      if (buffer >= 0) *(size_t*)value.data() += size_t(buffers[buffer].data());
+      arguments.push_back(value.data());
+    }
+    const Entry kernel = find(std::string(name.begin(), name.end()).c_str());
+    pthread_barrier_init(&barrier, nullptr, blockDim.x);
+    std::vector<std::thread> threads;
+    for (unsigned thread = 0; thread < blockDim.x; ++thread) {
+      threads.emplace_back([&, thread] {
+        threadIdx.x = thread;
+        for (blockIdx.x = 0; blockIdx.x < gridDim.x; ++blockIdx.x) {
+          kernel.run(arguments.data());
+          if (kernel.shares_memory) __syncthreads();  // The next block reuses it.
+        }
+      });
+    }
+    for (auto& thread : threads) thread.join();
+    pthread_barrier_destroy(&barrier);
+  }
+}

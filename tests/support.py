@@ -1,0 +1,78 @@
+"""What several test files share."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import skimage.data
+from click.testing import CliRunner
+from PIL import Image
+
+from gpudiff.cli import main
+
+ROOT = Path(__file__).parents[1]
+DATA = ROOT.parent / "shared" / "data"
+GPUDIFF = [sys.executable, "-m", "gpudiff"]
+
+
+def missing(what):
+    """Skip on a developer's machine, but fail in CI, which must run everything."""
+    (pytest.fail if os.environ.get("GPUDIFF_TEST_ALL") else pytest.skip)(f"{what} is not here")
+
+
+def data(pattern):
+    return sorted(DATA.glob(pattern)) or missing(f"../shared/data/{pattern}")
+
+
+def tool(*names):
+    return next(filter(None, map(shutil.which, names)), None) or missing(names[0])
+
+
+def random(shape, dtype=np.float32, seed=0):
+    return np.random.default_rng(seed).uniform(0, 255, shape).astype(dtype)
+
+
+def photo(*, colour=False, side=128):
+    return (skimage.data.chelsea() if colour else skimage.data.camera())[80:, 150:][:side, :side]
+
+
+def noisy(clean, sigma=25, seed=0):
+    return clean + np.random.default_rng(seed).normal(0, sigma, clean.shape)
+
+
+def to_bytes(values):
+    return values.round().clip(0, 255).astype(np.uint8)
+
+
+def psnr(clean, result):
+    error = np.mean((clean.astype(float) - np.clip(result, 0, 255)) ** 2)
+    return 10 * np.log10(255**2 / error) if error else np.inf
+
+
+def load(path):
+    with Image.open(path) as image:
+        return np.array(image)
+
+
+def save(path, pixels, **options):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    Image.fromarray(pixels).save(path, **options)
+    return path
+
+
+def cli(*arguments, status=0):
+    """Run a command in this process. An exception that would be a traceback is raised."""
+    result = CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
+    assert result.exit_code == status, result.output
+    return result
+
+
+def python(code, *, emulated=False, **environment):
+    """Run code in a new process, with no default backend."""
+    command = [ROOT / "scripts/emulate-gpu"] * emulated + [sys.executable, "-c", code]
+    env = {k: v for k, v in os.environ.items() if k != "GPUDIFF_BACKEND"} | environment
+    return subprocess.run(command, capture_output=True, text=True, env=env, timeout=300)
