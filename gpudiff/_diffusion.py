@@ -15,8 +15,8 @@ from .backends.protocol import Array, work_type
 _DEFAULT_STEP = 4 / 7  # of the stability limit: 1/7 in 2-D
 # kappa over the noise's standard deviation, near the best PSNR at the default steps.
 _KAPPA_PER_SIGMA = {
-    "neighbor": {"exponential": 1.5, "rational": 0.7, "tukey": 2.0, "charbonnier": 0.25},
-    "central": {"exponential": 0.7, "rational": 0.4, "tukey": 1.0, "charbonnier": 0.2},
+    "neighbor": {"exponential": 1.5, "rational": 0.6, "tukey": 2.4, "charbonnier": 0.2},
+    "central": {"exponential": 0.75, "rational": 0.4, "tukey": 1.2, "charbonnier": 0.12},
 }
 
 
@@ -176,5 +176,5 @@ def plan_diffusion(image: Image, **options: Any) -> Diffusion:
 def usual_kappa(plan: Diffusion, sigma: float) -> float:
     """A good kappa for noise of that standard deviation. Presmoothing hides part of the noise."""
     finest = min(plan.spacing)
-    hidden = 1 + 4 * (plan.presmooth / finest) ** 2
-    return _KAPPA_PER_SIGMA[plan.scheme][plan.conductance] * sigma / finest / hidden
+    hidden = 1 + (2.7 if plan.scheme == "neighbor" else 0.6) * (plan.presmooth / finest) ** 1.4
+    return _KAPPA_PER_SIGMA[plan.scheme].get(plan.conductance, 1.0) * sigma / finest / hidden

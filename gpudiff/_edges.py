@@ -15,7 +15,7 @@ from .backends.protocol import Array, work_type
 
 # Unlike denoising, this should flatten texture too, so it runs longer and ties kappa to contrast.
 DEFAULTS = {"conductance": "rational", "iterations": 40, "color": "coupled", "presmooth": 1.0}
-T = dict(kc=0.05, ks=0.1, blur=1.2, chroma=2.0, high=2.5, low=0.5, floor=0.08)
+T = dict(kc=0.03, ks=0.12, blur=1.2, chroma=3.0, high=2.1, low=0.5, floor=0.15)
 
 
 def edges(
@@ -132,7 +132,7 @@ def _gradient(u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         weights = opponent_basis(3) * np.array([[1], [T["chroma"]], [T["chroma"]]])
         u = np.tensordot(weights.astype(u.dtype), u, 1)
     unit = float(np.ptp(u)) or 1.0
-    u = ndimage.gaussian_filter(u / unit, (0, *[T["blur"]] * len(axes)), mode="nearest")
+    u = ndimage.gaussian_filter(u / unit, (0, *[T["blur"]] * len(axes)))
     slopes = np.stack([ndimage.correlate1d(u, [-0.5, 0, 0.5], n, mode="nearest") for n in axes])
     tensor = np.einsum("ic...,jc...->ij...", slopes, slopes) / len(u)
     # Power iteration, from the steepest axis.

@@ -163,7 +163,8 @@ def test_estimated_kappa_denoises_alike_in_any_units(backend):
     clean = photo()
     image = noisy(clean, 15).round().clip(0, 255)
     result = diffuse(image.astype("f4"), backend=backend)
-    assert psnr(clean, result) > psnr(clean, image) + 4
+    best = max(psnr(clean, diffuse(image, kappa=kappa)) for kappa in range(10, 50, 2))
+    assert psnr(clean, result) > best - 0.3
     assert_allclose(diffuse(image.astype("f4") / 255, backend=backend) * 255, result, atol=0.05)
     assert_allclose(diffuse(image.astype("u2") * 257, backend=backend) / 257, result, atol=0.05)
 

@@ -61,6 +61,8 @@ def test_lossless_formats_keep_their_pixels(tmp_path):
                 [np.array(p) for p in ImageSequence.Iterator(Image.open(x))] for x in (path, after)
             ]
             assert_array_equal(*pages)
+        elif path.name == "iss634.gif":  # Its frames overlap, and so show more than 256 colours.
+            assert psnr(magick(path) / 257, magick(after) / 257) > 50
         else:
             assert_array_equal(magick(after), magick(path), path.name)
         if "tif" in path.suffix:
@@ -68,6 +70,14 @@ def test_lossless_formats_keep_their_pixels(tmp_path):
                 assert [(s.axes, s.shape, s.dtype) for s in b.series] == [
                     (s.axes, s.shape, s.dtype) for s in a.series
                 ]
+
+
+def test_no_iterations_change_no_byte(tmp_path):
+    source = data("formats")[0]
+    summary = gpudiff.batch.run(source, tmp_path, iterations=0, exclude=["*.mpo", "*.heic"])
+    assert summary.count("done") == len(summary.files) > 30
+    for file in summary.files:
+        assert (tmp_path / file.input).read_bytes() == (source / file.input).read_bytes()
 
 
 def test_metadata_is_kept(tmp_path):

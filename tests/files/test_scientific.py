@@ -34,11 +34,10 @@ def filtered(tmp_path, *options, name="in.tif"):
         ((20, 30), "f8", {"bigtiff": True, "byteorder": ">"}),
         ((20, 30), "f2", {}),
         ((20, 30), "u2", {"bitspersample": 12}),
-        ((20, 30), "u2", {"photometric": "miniswhite"}),
+        ((20, 30), "u1", {"photometric": "miniswhite"}),
         ((40, 50, 3), "u2", {"tile": (16, 32), "compression": "zstd"}),
         ((3, 20, 30), "u1", {"photometric": "rgb", "planarconfig": "separate"}),
         ((20, 30, 4), "u1", {"photometric": "separated"}),
-        ((20, 30, 3), "u1", {"photometric": "ycbcr", "subsampling": (1, 1)}),
         ((20, 30, 6), "i4", {"photometric": "minisblack", "planarconfig": "contig"}),
     ],
 )
@@ -56,12 +55,13 @@ def test_layouts_are_kept(tmp_path, shape, dtype, options):
 
 
 @pytest.mark.parametrize("compression", ["raw", "tiff_lzw", "jpeg"])
-def test_ycbcr_keeps_its_colours(tmp_path, compression):
-    Image.fromarray(photo(colour=True)).convert("YCbCr").save(
-        tmp_path / "in.tif", compression=compression
-    )
-    cli("denoise", tmp_path / "in.tif", tmp_path / "out.png", "--iterations", 0)
-    assert psnr(photo(colour=True), load(tmp_path / "out.png")) > 30
+@pytest.mark.parametrize("orientation", [1, 2, 4, 7])
+def test_ycbcr_keeps_its_colours(tmp_path, compression, orientation):
+    image = Image.fromarray(photo(colour=True)).convert("YCbCr")
+    image.save(tmp_path / "in.tif", compression=compression, tiffinfo={274: orientation})
+    with tifffile.TiffFile(filtered(tmp_path, "--iterations", 1, "--dt", 0.01)) as tiff:
+        assert (tiff.pages[0].photometric, tiff.pages[0].tags[274].value) == (2, orientation)
+        assert psnr(photo(colour=True), tiff.asarray()) > 30
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ from math import prod
 from pathlib import Path
 from typing import IO, Any
 
+import imagecodecs
 import numpy as np
 import tifffile
 from tifffile import COMPRESSION, PHOTOMETRIC
@@ -88,7 +89,7 @@ def _check(tiff: Any, found: list[Any], file: IO[bytes]) -> None:
 
 
 def _stacks(tiff: Any) -> list[Any]:
-    """The series whose axes the metadata names, unless their pages need Pillow."""
+    """The series whose axes the metadata names, unless their pages need libtiff."""
     if not (tiff.is_ome or tiff.is_imagej or tiff.is_shaped):
         return []
     levels = [level for series in tiff.series for level in series.levels]
@@ -98,29 +99,25 @@ def _stacks(tiff: Any) -> list[Any]:
         if level.kind in ("ome", "imagej", "shaped")
         and level.size > level.keyframe.size
         and level.shape[-level.keyframe.ndim :] == level.keyframe.shape
-        and not _needs_pillow(level.keyframe)
+        and not _needs_libtiff(level.keyframe)
     ]
 
 
-def _needs_pillow(page: Any) -> bool:
-    return bool(page.photometric == PHOTOMETRIC.YCBCR and page.compression != COMPRESSION.JPEG)
+def _needs_libtiff(page: Any) -> bool:
+    """tifffile turns YCbCr into RGB only as part of decoding an interleaved JPEG."""
+    decoded = page.compression == COMPRESSION.JPEG and page.planarconfig == 1
+    return bool(page.photometric == PHOTOMETRIC.YCBCR and not decoded)
 
 
 def _pixels(page: Any, path: Path) -> np.ndarray:
-    if not _needs_pillow(page):
+    if not _needs_libtiff(page):
         return page.asarray()
-    from PIL.TiffImagePlugin import TiffImageFile
-
-    if page.compression == COMPRESSION.NONE and page.subsampling in (None, (1, 1)):
-        return page.asarray()
-    with path.open("rb") as file:
-        image = TiffImageFile(file)
-        image.seek(page.index)
-        image.use_load_libtiff, image.getexif()[ifd.ORIENTATION] = True, 1
-        pixels = np.array(image.convert("RGB"))
-    page.photometric = PHOTOMETRIC.RGB if page.axes == "YXS" else page.photometric
-    page.is_converted = True
-    return pixels
+    if page.is_subifd or page.bitspersample != 8 or page.samplesperpixel != 3:
+        raise FileError("It is an unusual kind of YCbCr TIFF. Save it as RGB first.")
+    pixels = imagecodecs.tiff_decode(path.read_bytes(), page.index, asrgb=True)[..., :3]
+    flipped = ((), (1,), (0, 1), (0,))[(page.tags.valueof(ifd.ORIENTATION, 1) - 1) % 4]
+    pixels = np.flip(pixels, flipped)  # libtiff has applied the orientation's flips.
+    return pixels if page.axes[0] != "S" else pixels.transpose(2, 0, 1)
 
 
 def _picture(pixels: np.ndarray, axes: str, page: Any, document: Document) -> tuple[Picture, Page]:
@@ -140,16 +137,12 @@ def _picture(pixels: np.ndarray, axes: str, page: Any, document: Document) -> tu
         coding |= {"photometric": "rgb", "planarconfig": "contig", "converted": True}
         if "S" in page.axes:
             raise FileError("It is a palette TIFF with extra samples. Save it as RGBA first.")
-    elif page.photometric == PHOTOMETRIC.YCBCR and page.compression == COMPRESSION.JPEG:
-        if page.planarconfig != 1:
-            raise FileError("It is a planar JPEG-compressed TIFF. Save it as RGB first.")
+    elif page.photometric == PHOTOMETRIC.YCBCR:
         coding["converted"] = True
     elif page.photometric == PHOTOMETRIC.MINISWHITE and pixels.dtype.kind in "bu":
         flip = True if pixels.dtype == bool else white or np.iinfo(pixels.dtype).max
     elif page.photometric == PHOTOMETRIC.CIELAB and page.axes == "YXS":  # a and b have signs.
         flip = np.array([0, 1, 1, 0][: shape[-1]], pixels.dtype) << bits - 1
-    if hasattr(page, "is_converted"):
-        coding["converted"] = True
     if white:
         coding |= {"bitspersample": bits, "compression": None, "predictor": None}
     picture = Picture(pixels if flip is None else pixels ^ flip, axes, white=white)
