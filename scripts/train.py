@@ -1,6 +1,8 @@
 """Train one of the two models behind `gpudiff.denoise`.
 
-python scripts/train.py KODAK_FOLDER grey gpudiff/weights/grey.npz
+    python scripts/train.py KODAK_FOLDER grey gpudiff/weights/grey.npz
+
+It takes one core for an hour or two. After an interruption, the same command goes on.
 """
 
 import argparse
@@ -50,16 +52,18 @@ def examples(
         yield [torch.from_numpy(np.array(part, np.float32)) for part in zip(*rows, strict=True)]
 
 
-def train(sources: list[np.ndarray], recipe: Recipe, seed: int, output: Path) -> Model:
-    """Fit a model, saving it as it goes. One thread, so that a seed fixes the result."""
+def train(sources: list[np.ndarray], recipe: Recipe, seed: int, checkpoint: Path) -> Model:
+    """Fit a model, going on from `checkpoint` if a run left one. One thread, to be repeatable."""
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
     torch.manual_seed(seed)
     model = Model(recipe.channels, recipe.filters, recipe.states, list(recipe.levels))
     optimisers = [Soap(parameter) for parameter in model.parameters()]
-    batches = examples(sources, recipe, np.random.default_rng(seed))
-    losses = []
-    for step in range(1, recipe.steps + 1):
+    rng, done = np.random.default_rng(seed), 0
+    if checkpoint.exists():
+        model, optimisers, rng, done = torch.load(checkpoint, weights_only=False)
+    batches, losses = examples(sources, recipe, rng), []
+    for step in range(done + 1, recipe.steps + 1):
         clean, added, bands, strength = next(batches)
         error = (model(clean + added, bands, strength) - clean).square().mean((1, 2, 3))
         # The error grows about as sigma^1.1; dividing by that gives each level an equal say.
@@ -70,9 +74,10 @@ def train(sources: list[np.ndarray], recipe: Recipe, seed: int, output: Path) ->
         for optimiser in optimisers:
             optimiser.step(rate)
         losses.append(loss.item())
-        if step % 1000 == 0 or step == recipe.steps:
-            print(f"step {step}: loss {np.mean(losses[-1000:]):.4f}", flush=True)
-            save(model, output)
+        if step % 500 == 0:
+            print(f"step {step}: loss {np.mean(losses[-500:]):.4f}", flush=True)
+            torch.save((model, optimisers, rng, step), checkpoint.with_suffix(".part"))
+            checkpoint.with_suffix(".part").replace(checkpoint)
     return model
 
 
@@ -95,7 +100,9 @@ def main() -> None:
     recipe = RECIPES[arguments.model]
     recipe = replace(recipe, steps=arguments.steps or recipe.steps)
     sources = pictures.load(arguments.folder, np.random.default_rng(arguments.seed))
-    train(sources, recipe, arguments.seed, arguments.output)
+    checkpoint = arguments.output.with_suffix(".checkpoint")
+    save(train(sources, recipe, arguments.seed, checkpoint), arguments.output)
+    checkpoint.unlink(missing_ok=True)
 
 
 if __name__ == "__main__":

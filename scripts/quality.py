@@ -1,0 +1,192 @@
+"""Measure how clean the results are, on public test sets. Exits 1 if a pass line is missed.
+
+    python scripts/quality.py DATA [SECTION ...]
+
+DATA holds the folders set12, mcmaster, polyu, kodak24 and edges; docs/benchmarks.md says where
+they come from. Gaussian noise is added in floats and not clipped. Results are clipped to 0..255.
+"""
+
+import argparse
+from collections.abc import Callable, Iterator
+from functools import cache
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from measuring.table import Row, print_table
+from PIL import Image
+from scipy import ndimage
+from skimage import color, feature
+
+import gpudiff
+
+SIGMAS = (15, 25, 50)
+PASS_LINES = {"set12": (32.30, 29.85, 26.55), "mcmaster": (33.8, 31.5, 28.3)}
+AIMS = {"set12": (32.50, 30.06, 26.81), "mcmaster": (34.66, 32.35, 29.18)}
+
+
+@cache
+def load(folder: Path, pattern: str = "*") -> list[np.ndarray]:
+    """The images in a folder, in the order of their names."""
+    paths = sorted(path for path in folder.glob(pattern) if path.suffix != ".txt")
+    if not paths:
+        raise SystemExit(f"{folder} holds no images. See docs/benchmarks.md for the test sets.")
+    return [np.array(Image.open(path)) for path in paths]
+
+
+def psnr(clean: np.ndarray, result: np.ndarray) -> float:
+    """In dB. An unchanged image counts as 60, so that one of them cannot carry a mean."""
+    error = np.mean((clean.astype(float) - result.clip(0, 255)) ** 2)
+    return float(10 * np.log10(255**2 / max(error, 255**2 * 1e-6)))
+
+
+def gaussian(images: list[np.ndarray], sigma: float) -> list[np.ndarray]:
+    """Each image with its own seeded noise."""
+    rng = np.random.default_rng(0)
+    return [(image + rng.normal(0, sigma, image.shape)).astype(np.float32) for image in images]
+
+
+def score(
+    cleans: list[np.ndarray], inputs: list[np.ndarray], method: Callable[..., Any], **options: Any
+) -> float:
+    """The mean PSNR that a method reaches."""
+    pairs = zip(cleans, inputs, strict=True)
+    return float(np.mean([psnr(clean, method(image, **options)) for clean, image in pairs]))
+
+
+def white(data: Path) -> Iterator[Row]:
+    """`denoise` on white Gaussian noise."""
+    for name, lines in PASS_LINES.items():
+        cleans = load(data / name)
+        for sigma, line, aim in zip(SIGMAS, lines, AIMS[name], strict=True):
+            inputs = gaussian(cleans, sigma)
+            given = score(cleans, inputs, gpudiff.denoise, sigma=sigma)
+            yield Row(f"{name}, sigma {sigma} given", given, line, aim)
+            blind = score(cleans, inputs, gpudiff.denoise)
+            yield Row(f"{name}, sigma {sigma} estimated: change", blind - given, -0.15, -0.05)
+
+
+def camera(data: Path) -> Iterator[Row]:
+    """`denoise` on real camera noise."""
+    cleans, shots = (load(data / "polyu", f"*_{kind}.JPG") for kind in ("mean", "real"))
+    yield Row("polyu, as shot", score(cleans, shots, np.asarray))
+    yield Row("polyu, no arguments", score(cleans, shots, gpudiff.denoise), 37.9, 38.5)
+
+
+def specks(data: Path) -> Iterator[Row]:
+    """`denoise` on salt-and-pepper noise, against the best median filter."""
+    cleans = load(data / "set12")
+    for sigma, (share, line) in product((0, 10), ((0.05, 10), (0.3, 6))):
+        rng, inputs = np.random.default_rng(1), []
+        for image in gaussian(cleans, sigma):
+            hit, salt = rng.random(image.shape) < share, rng.random(image.shape) < 0.5
+            inputs.append(np.where(hit, 255 * salt, image.round().clip(0, 255)).astype(np.uint8))
+        median = max(
+            score(cleans, inputs, gpudiff.filters.median, size=size, iterations=passes)
+            for size, passes in product((3, 5, 7), (1, 2, 3))
+        )
+        name = f"set12, {share:.0%} specks" + f" and sigma {sigma}" * bool(sigma)
+        gain = score(cleans, inputs, gpudiff.denoise) - median
+        yield Row(f"{name}: gain over the best median ({median:.2f})", gain, None if sigma else line)
+
+
+def harm(data: Path) -> Iterator[Row]:
+    """`denoise` where there is little or nothing to remove."""
+    cleans = load(data / "set12")
+    pairs = zip(cleans, gaussian(cleans, 5), strict=True)
+    gains = [psnr(clean, gpudiff.denoise(image)) - psnr(clean, image) for clean, image in pairs]
+    yield Row("set12, sigma 5, no arguments: least gain", min(gains), 0)
+    cleans = load(data / "mcmaster")
+    yield Row("clean mcmaster against itself", score(cleans, cleans, gpudiff.denoise), 42, 48)
+
+
+def colour(data: Path) -> Iterator[Row]:
+    """Perona-Malik's colour modes, each at its best setting for the whole set."""
+    cleans = load(data / "kodak24")
+    inputs, best = gaussian(cleans, 25), {}
+    for mode in ("independent", "coupled", "opponent"):
+        settings = [
+            gpudiff.tune(np.vstack(inputs), np.vstack(cleans), color=mode, presmooth=blur).options
+            for blur in (0, 0.4, 0.6, 0.9)
+        ]
+        best[mode] = max(score(cleans, inputs, gpudiff.diffuse, **s) for s in settings)
+        yield Row(f"kodak24, sigma 25, {mode}", best[mode])
+    yield Row("opponent over independent", best["opponent"] - best["independent"], 1.5)
+
+
+def tuning(data: Path) -> Iterator[Row]:
+    """`tune` without a clean image, against `tune` with one."""
+    cleans, changes = load(data / "set12"), []
+    for clean, image in zip(cleans, gaussian(cleans, 25), strict=True):
+        blind, guided = (gpudiff.tune(image, truth).options for truth in (None, clean))
+        results = [psnr(clean, gpudiff.diffuse(image, **options)) for options in (blind, guided)]
+        changes.append(results[0] - results[1])
+    yield Row("set12, sigma 25, tune without a reference: change", float(np.mean(changes)), -0.3)
+
+
+def volume(_: Path) -> Iterator[Row]:
+    """`denoise` on a phantom of nested ellipsoids, against a grid of Perona-Malik settings."""
+    z, y, x = np.indices((96, 96, 96)) / 48 - 1
+    clean = 40 + 160 * (z**2 / 0.8 + y**2 / 0.85 + x**2 / 0.5 < 1)
+    clean -= 90 * (z**2 / 0.7 + y**2 / 0.75 + x**2 / 0.42 < 1)
+    for (cz, cy, cx), radius, step in (((0, -0.3, 0), 0.25, 40), ((0.2, 0.3, 0.2), 0.12, -50)):
+        clean += step * ((z - cz) ** 2 + (y - cy) ** 2 + (x - cx) ** 2 < radius**2)
+    for sigma in (10, 25):
+        image = gaussian([clean], sigma)[0]
+        grid = product(("exponential", "rational", "tukey"), sigma * np.geomspace(0.2, 3, 12))
+        by_hand = max(
+            psnr(clean, result)
+            for name, kappa in grid
+            for _, result in gpudiff.evolve(
+                image, (5, 10, 20, 30, 50, 100), kappa=kappa, dt=1 / 7, conductance=name
+            )
+        )
+        gain = psnr(clean, gpudiff.denoise(image)) - by_hand
+        yield Row(f"phantom, sigma {sigma}: gain over the best by hand ({by_hand:.2f})", gain, -0.3)
+
+
+def f_measure(found: list[np.ndarray], drawn: list[np.ndarray]) -> float:
+    """Pooled over images; a pixel matches if one of the other kind lies within 2 pixels."""
+    disc = np.hypot(*(np.indices((5, 5)) - 2)) <= 2
+
+    def matched(these: list[np.ndarray], those: list[np.ndarray]) -> float:
+        pairs = zip(these, those, strict=True)
+        hits = sum((this & ndimage.binary_dilation(that, disc)).sum() for this, that in pairs)
+        return hits / max(sum(this.sum() for this in these), 1)
+
+    precision, recall = matched(found, drawn), matched(drawn, found)
+    return 2 * precision * recall / (precision + recall or 1)
+
+
+def edges(data: Path) -> Iterator[Row]:
+    """`edges` against the boundaries that people drew, beside Canny at its best fixed setting."""
+    inputs = gaussian(load(data / "edges/images"), 25)
+    drawn = [image > 0 for image in load(data / "edges/boundaries_png")]
+    greys = [color.rgb2gray(image / 255) for image in inputs]
+    canny = max(
+        f_measure([feature.canny(grey, blur, high / 2, high) for grey in greys], drawn)
+        for blur, high in product((1.5, 2, 3), (0.1, 0.15, 0.2, 0.3))
+    )
+    yield Row("edges, sigma 25: scikit-image's Canny, F-measure", canny, digits=3)
+    ours = f_measure([gpudiff.edges(image) for image in inputs], drawn)
+    yield Row("edges, sigma 25: defaults, F-measure", ours, max(canny, 0.4), digits=3)
+
+
+SECTIONS = {f.__name__: f for f in (white, camera, specks, harm, colour, tuning, volume, edges)}
+
+
+def main() -> None:
+    """Read the arguments and measure."""
+    parser = argparse.ArgumentParser(description="Measure gpudiff's quality, in dB.")
+    parser.add_argument("data", type=Path, help="the folder of test sets")
+    parser.add_argument("sections", nargs="*", help=f"any of: {', '.join(SECTIONS)}")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.sections) - set(SECTIONS):
+        parser.error(f"no section {min(unknown)!r}; choose from {', '.join(SECTIONS)}")
+    rows = (row for name in arguments.sections or SECTIONS for row in SECTIONS[name](arguments.data))
+    raise SystemExit(0 if print_table(rows) else 1)
+
+
+if __name__ == "__main__":
+    main()
