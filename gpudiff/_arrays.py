@@ -99,9 +99,9 @@ def _channel_axis(shape: tuple[int, ...], given: int | str | None) -> int | None
             f"Shape {shape} is ambiguous. Pass channel_axis=0 if the first axis holds channels, "
             "another number if another does, or channel_axis=None for a volume."
         )
-    if isinstance(given, Integral) and not isinstance(given, bool):
-        if -len(shape) <= int(given) < len(shape):
-            return int(given) % len(shape)
+    whole = isinstance(given, Integral) and not isinstance(given, bool)
+    if whole and -len(shape) <= int(given) < len(shape):
+        return int(given) % len(shape)
     raise ValueError(
         f"channel_axis must be 'auto', None or an axis of shape {shape}, but got {given!r}."
     )

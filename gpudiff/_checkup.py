@@ -41,7 +41,7 @@ def examine(*, timed: bool) -> dict[str, Any]:
 
 
 def _examine(name: str, device: int | None, timed: bool) -> dict[str, Any]:
-    found = {"name": name, "device": device, "mismatches": [], "milliseconds": {}}
+    found: dict[str, Any] = {"name": name, "device": device, "mismatches": [], "milliseconds": {}}
     try:
         backend = selection.load(name, device)
     except selftest.MismatchError as error:
@@ -67,7 +67,7 @@ def _check(backend: Backend, job: str) -> str | None:
 
 
 def _time(backend: Backend, device: int | None, job: str) -> tuple[str, float]:
-    """The best of three runs after a warm-up. A GPU's data stays on it, and its own clock counts."""
+    """The best of three runs after a warm-up. A GPU keeps its data, and its clock counts."""
     plan, label = selftest.JOBS[job][0], f"{job}, {_SIDE} x {_SIDE}"
     if isinstance(plan, Diffusion):
         plan, label = replace(plan, iterations=_STEPS), f"{label}, {_STEPS} steps"

@@ -14,8 +14,16 @@ from ._estimation import Noise, analyse, channel_groups, mosaic
 from ._running import run
 from ._search import best_for_volume
 from .backends.numpy.repair import find_impulses
-from .backends.plans import Curve, Diffusion, Impulses, PerChannel, Plan, Restoration
-from .backends.plans import copying, opponent_basis
+from .backends.plans import (
+    Curve,
+    Diffusion,
+    Impulses,
+    PerChannel,
+    Plan,
+    Restoration,
+    copying,
+    opponent_basis,
+)
 from .backends.protocol import Array
 
 _WEAKEST_BAND = 0.03  # relative to the others; the models saw nothing weaker

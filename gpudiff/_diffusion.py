@@ -157,7 +157,8 @@ def step_limit(spacing: tuple[float, ...]) -> float:
 def plan_diffusion(image: Image, **options: Any) -> Diffusion:
     """Resolve checked options against an image."""
     spacing = check_spacing(image, options["spacing"])
-    plan = Diffusion(**options | {"spacing": spacing, "dt": check_step(options["dt"], spacing)})
+    options.update(spacing=spacing, dt=check_step(options["dt"], spacing))
+    plan = Diffusion(**options)
     if image.channels == 1:
         plan = replace(plan, color="independent")
     elif plan.color == "opponent" and image.channels != 3:

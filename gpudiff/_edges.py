@@ -1,4 +1,4 @@
-"""Edges and segmentations of a diffused image. The diffusion runs on a backend, the rest in SciPy."""
+"""Edges and segmentations of a diffused image. A backend diffuses; SciPy does the rest."""
 
 from typing import Any
 
@@ -47,7 +47,7 @@ def edges(
     low = T["low"] * high if low is None else low
 
     at = np.nonzero(strength > low)
-    step = across[(slice(None), *at)]
+    step = across[:, strength > low]
     step /= np.abs(step).max(0, initial=1e-30)  # to the edge of the pixel's neighbourhood
     step *= np.sign(np.take_along_axis(step, np.abs(step).argmax(0)[None], 0))
     before, after = (

@@ -10,7 +10,7 @@ from ._estimation import measure_noise
 from .backends.plans import Plan, Window
 
 # The diffusions that have a name of their own.
-DIFFUSIONS: dict[str, dict[str, str]] = {
+DIFFUSIONS: dict[str, dict[str, Any]] = {
     "perona-malik": {},
     "heat": {"conductance": "linear"},
     "tv": {"conductance": "charbonnier", "scheme": "central"},

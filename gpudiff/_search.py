@@ -44,7 +44,7 @@ class Search:
         self._inputs = [((noisy - centre) / sigma).astype(np.float32)]
         self._goal = self._inputs[0] if clean is None else ((clean - centre) / sigma).astype("f4")
         if clean is None:
-            self._nudge = np.random.default_rng(7151).choice(np.float32([-1, 1]), noisy.shape)
+            self._nudge = np.random.default_rng(7151).choice(np.array([-1, 1], "f4"), noisy.shape)
             self._inputs.append(self._inputs[0] + np.float32(_PROBE) * self._nudge)
         self._count = int(self._known.sum())
 

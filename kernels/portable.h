@@ -7,7 +7,7 @@ using Index = long long;
 #define GD_FN __device__ __forceinline__
 #define GD_UNROLL _Pragma("unroll")
 #define GD_KERNEL __global__
-#define GD_EACH(i, span)                                                                \
+#define GD_EACH(i, span)                                                                  \
   for (Index i = span.begin + Index(blockIdx.x) * blockDim.x + threadIdx.x; i < span.end; \
        i += Index(gridDim.x) * blockDim.x)
 

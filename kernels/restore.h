@@ -53,7 +53,8 @@ GD_KERNEL void normalise(Span span, const char* source, Layout from, Levels leve
     const char* const plane = source + from.offset(c, 0, 0, 0);
     const double value = read_pixel<double>(plane + from.offset(0, y, 0, x), from.type);
     const bool impulse = is_impulse(plane, from, y, x, value, levels);
-    image[i] = impulse ? same_bits<float>(0x7fc00000) : float((value - levels.offset) / levels.unit);
+    image[i] =
+        impulse ? same_bits<float>(0x7fc00000) : float((value - levels.offset) / levels.unit);
   }
 }
 
@@ -73,8 +74,8 @@ GD_KERNEL void grow(Span span, const float* image, float* grown, Index height, I
   }
 }
 
-GD_KERNEL void relax(Span span, const float* holes, const float* image, float* relaxed, Index height,
-                     Index width) {
+GD_KERNEL void relax(Span span, const float* holes, const float* image, float* relaxed,
+                     Index height, Index width) {
   GD_EACH(i, span) {
     relaxed[i] = image[i];
     if (holes[i] == holes[i]) continue;
@@ -99,7 +100,8 @@ GD_KERNEL void fold(Span span, const float* image, Index channels, Index height,
     for (int part = 0; part < 4; ++part) {
       float mean[3] = {};
       for (Index dy = 0; dy < scale; ++dy) {
-        const float* const line = image + reflect((2 * row + part / 2) * scale + dy, height) * width;
+        const float* const line =
+            image + reflect((2 * row + part / 2) * scale + dy, height) * width;
         for (Index dx = 0; dx < scale; ++dx) {
           const float* const pixel = line + reflect((2 * column + part % 2) * scale + dx, width);
           GD_UNROLL
@@ -115,7 +117,8 @@ GD_KERNEL void fold(Span span, const float* image, Index channels, Index height,
         if (c == 0) brightness += value / 4;
       }
     }
-    const float knot = minimum(maximum((brightness - curve.start) / curve.step, 0.0f), kKnots - 1.0f);
+    const float knot =
+        minimum(maximum((brightness - curve.start) / curve.step, 0.0f), kKnots - 1.0f);
     float strength = 0;
     GD_UNROLL
     for (int k = 0; k < kKnots; ++k) {

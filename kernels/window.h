@@ -91,7 +91,8 @@ template <int Size, class T, class V, class At> GD_FN V median(At at, int count)
   }
 }
 
-template <int Size, class T, class V, class At> GD_FN V trimmed_mean(At at, int count, int dropped) {
+template <int Size, class T, class V, class At>
+GD_FN V trimmed_mean(At at, int count, int dropped) {
   V sum{};
   if constexpr (Size == 0) {
     // Each dropped value is counted as the nearest kept one, and then taken off again.

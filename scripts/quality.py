@@ -88,7 +88,9 @@ def specks(data: Path) -> Iterator[Row]:
         )
         name = f"set12, {share:.0%} specks" + f" and sigma {sigma}" * bool(sigma)
         gain = score(cleans, inputs, gpudiff.denoise) - median
-        yield Row(f"{name}: gain over the best median ({median:.2f})", gain, None if sigma else line)
+        yield Row(
+            f"{name}: gain over the best median ({median:.2f})", gain, None if sigma else line
+        )
 
 
 def harm(data: Path) -> Iterator[Row]:
@@ -184,7 +186,9 @@ def main() -> None:
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(SECTIONS):
         parser.error(f"no section {min(unknown)!r}; choose from {', '.join(SECTIONS)}")
-    rows = (row for name in arguments.sections or SECTIONS for row in SECTIONS[name](arguments.data))
+    rows = (
+        row for name in arguments.sections or SECTIONS for row in SECTIONS[name](arguments.data)
+    )
     raise SystemExit(0 if print_table(rows) else 1)
 
 

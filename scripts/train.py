@@ -9,11 +9,12 @@ import argparse
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any, cast
 
 import numpy as np
 import torch
 from training import noise, pictures
-from training.model import Model
+from training.model import Model, Stage
 from training.soap import Soap
 
 FORMAT = 1
@@ -83,8 +84,10 @@ def train(sources: list[np.ndarray], recipe: Recipe, seed: int, checkpoint: Path
 
 def save(model: Model, output: Path) -> None:
     """Write each kind of weight as one array, with the stage as its first axis."""
-    stages = [stage.arrays() for stage in model.stages]
-    arrays = {name: torch.stack([s[name] for s in stages]).detach().numpy() for name in stages[0]}
+    stages = [cast(Stage, stage).arrays() for stage in model.stages]
+    arrays: dict[str, Any] = {
+        name: torch.stack([s[name] for s in stages]).detach().numpy() for name in stages[0]
+    }
     np.savez(output, format=FORMAT, levels=model.levels, **arrays)
 
 

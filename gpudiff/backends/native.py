@@ -30,7 +30,9 @@ class Native:
 
     def __init__(self) -> None:
         # Python finds the source in a checkout, though the libraries are in the installed copy.
-        folders = [Path(root, "gpudiff.libs") for root in (Path(__file__).parents[2], *sys.path)]
+        folders = [
+            Path(root, "gpudiff.libs") for root in (str(Path(__file__).parents[2]), *sys.path)
+        ]
         folder = next((f for f in folders if (f / "baseline.so").exists()), None)
         if folder is None:
             raise BackendError(f"gpudiff was installed without its native library. {_FIX}")
@@ -88,7 +90,7 @@ class Native:
         """Denoise one tile at a time, with all threads on it."""
         for tile in tiles(source.shape[1:], (1280, 1280), plan.halo, plan.GRID):
             corner = tuple(part.start for part in tile.crop)
-            restore_tile(self, plan, source[(..., *tile.outer)], target[(..., *tile.inner)], corner)
+            restore_tile(self, plan, source[:, *tile.outer], target[:, *tile.inner], corner)
 
     def floats(self, *shape: int, zeroed: bool = False) -> np.ndarray:
         """A new float32 array."""
@@ -122,7 +124,7 @@ def _argument(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         return ctypes.c_void_p(value.ctypes.data)
     if isinstance(value, np.float32):
-        return ctypes.c_float(value)
+        return ctypes.c_float(value.item())
     return ctypes.c_int64(value) if isinstance(value, int) else value
 
 

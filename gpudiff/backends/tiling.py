@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise, product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .protocol import Array
 
@@ -10,22 +10,29 @@ from .protocol import Array
 class Tile(NamedTuple):
     """Indices: `outer` is read, and its part `crop` is the result for `inner`."""
 
-    inner: tuple[slice, ...]
-    outer: tuple[slice, ...]
-    crop: tuple[slice, ...]
+    inner: tuple[Any, ...]
+    outer: tuple[Any, ...]
+    crop: tuple[Any, ...]
 
 
 def tiles(
     shape: Sequence[int], sides: Sequence[int], halo: Sequence[int], grid: int = 1
 ) -> list[Tile]:
     """Tiles of nearly equal size, at most about `sides`, that start at multiples of `grid`."""
-    axes = []
-    for length, side, margin in zip(shape, sides, halo, strict=True):
+    cuts = []
+    for length, side in zip(shape, sides, strict=True):
         parts = -(-length // max(side, 1))
-        cuts = sorted({length * n // parts // grid * grid for n in range(parts)} | {length})
+        cuts.append(sorted({length * n // parts // grid * grid for n in range(parts)} | {length}))
+    return tiles_between(cuts, halo, grid)
+
+
+def tiles_between(cuts: Sequence[Sequence[int]], halo: Sequence[int], grid: int) -> list[Tile]:
+    """The tiles between cuts on each axis. Their halos start at multiples of `grid`."""
+    axes = []
+    for places, margin in zip(cuts, halo, strict=True):
         spans = []
-        for begin, end in pairwise(cuts):
-            low, high = max(begin - margin, 0), min(end + margin, length)
+        for begin, end in pairwise(places):
+            low, high = max(begin - margin, 0) // grid * grid, min(end + margin, places[-1])
             spans.append((slice(begin, end), slice(low, high), slice(begin - low, end - low)))
         axes.append(spans)
     return [Tile(*zip(*spans, strict=True)) for spans in product(*axes)]

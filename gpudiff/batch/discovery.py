@@ -99,7 +99,8 @@ def check_outputs(source: Path, destination: Path, jobs: list[Job]) -> None:
     real, real_destination = source.resolve(), destination.resolve()
     if real == real_destination:
         raise ValueError(
-            f"The destination is the source, {source}. Inputs are never overwritten: choose another folder."
+            f"The destination is the source, {source}. Inputs are never overwritten: "
+            "choose another folder."
         )
     if destination.exists() and not destination.is_dir():
         raise ValueError(f"The destination must be a folder, but {destination} is a file.")

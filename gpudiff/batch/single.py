@@ -30,7 +30,7 @@ def run_file(recipe: Recipe, source: Path, target: Path, schedule: Schedule) -> 
             if zarr and isinstance(recipe.task, Filter):
                 from .streaming import stream
 
-                parameters, notes = stream(recipe, recipe.task, source, target), []
+                parameters, notes = stream(recipe, recipe.task, source, target), list[str]()
             else:
                 document, parameters, notes = worker.prepare(recipe, source, "")
                 if document and document.format == "nifti":

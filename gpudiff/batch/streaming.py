@@ -1,7 +1,6 @@
 """Zarr to Zarr, a tile at a time, for data that is larger than memory."""
 
 import shutil
-from itertools import product
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,7 @@ from .._arrays import Image, inspect
 from .._methods import plan_method
 from .._running import overlap, run
 from ..backends import selection
-from ..backends.tiling import Tile
+from ..backends.tiling import Tile, tiles_between
 from ..files.document import FileError
 from .tasks import Filter, Record
 from .worker import Recipe
@@ -27,9 +26,10 @@ def stream(recipe: Recipe, task: Filter, source: Path, target: Path) -> list[Rec
     `map_overlap` does, would keep whole slabs of a volume in memory.
     """
     try:
-        import dask
         import dask.array
         import zarr
+        from dask.base import compute
+        from dask.delayed import delayed
     except ImportError as error:
         raise FileError("Zarr needs the extra `dask`: install gpudiff[dask].") from error
     stored = zarr.open(source, mode="r")
@@ -58,10 +58,10 @@ def stream(recipe: Recipe, task: Filter, source: Path, target: Path) -> list[Rec
             result[inner] = run(plan, piece, recipe.backend)[crop]
 
         tasks = [
-            dask.delayed(work, traverse=False)(tile)
+            delayed(work, traverse=False)(tile)
             for tile in _tiles(image, stored, *overlap(plan, image))
         ]
-        dask.compute(*tasks, scheduler="synchronous")  # The kernels and codecs bring the threads.
+        compute(*tasks, scheduler="synchronous")  # The kernels and codecs bring the threads.
         shutil.rmtree(target, ignore_errors=True)
         partial.rename(target)
     finally:
@@ -78,13 +78,5 @@ def _tiles(image: Image, stored: Any, halo: list[int], grid: int) -> list[Tile]:
         if not growing:
             break
         sides[min(growing, key=sides.__getitem__)] *= 2
-    axes = []
-    for length, side, margin in zip(image.shape, sides, halo, strict=True):
-        spans = []
-        for begin in range(0, length, side):
-            end, low = min(begin + side, length), max(begin - margin, 0) // grid * grid
-            spans.append(
-                (slice(begin, end), slice(low, end + margin), slice(begin - low, end - low))
-            )
-        axes.append(spans)
-    return [Tile(*zip(*spans, strict=True)) for spans in product(*axes)]
+    cuts = [[*range(0, n, side), n] for n, side in zip(image.shape, sides, strict=True)]
+    return tiles_between(cuts, halo, grid)

@@ -23,7 +23,7 @@ class _Commands(click.Group):
             logging.getLogger(library).setLevel(logging.CRITICAL)  # We name each fault ourselves.
         try:
             with warnings.catch_warnings():
-                warnings.showwarning = lambda message, *_: say(f"Warning: {message}")  # type: ignore[assignment]
+                warnings.showwarning = lambda message, *_: say(f"Warning: {message}")
                 return super().invoke(ctx)
         except KeyboardInterrupt:
             say("Interrupted. Run the same command again to finish.")

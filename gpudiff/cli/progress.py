@@ -58,7 +58,8 @@ class Progress:
         counts += [f"{summary.skipped} skipped (not images)"] * bool(summary.skipped)
         backend = f" Backend: {', '.join(summary.backends)}." * bool(summary.backends)
         say(
-            f"Files: {', '.join(counts)}. Method: {summary.method}.{backend} Time: {summary.seconds:.1f} s."
+            f"Files: {', '.join(counts)}. Method: {summary.method}.{backend} "
+            f"Time: {summary.seconds:.1f} s."
         )
         if found := _noise_found(summary):
             say(f"Noise: {found}.")

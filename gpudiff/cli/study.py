@@ -49,7 +49,7 @@ def tune(
         check_paths(path, output, overwrite=overwrite)
     noisy = first_piece(source, channel_axis)
     clean = first_piece(reference, channel_axis).values if reference else None
-    given = {"spacing": noisy.spacing} | take(arguments, list(arguments))
+    given: dict[str, Any] = {"spacing": noisy.spacing} | take(arguments, list(arguments))
     found = search(noisy.values, clean, channel_axis=-1, **given)
     found.options["kappa"] *= noisy.picture.unit
     found.save(output)

@@ -75,7 +75,7 @@ def upright(picture: Picture, orientation: int) -> Picture:
     """The picture turned as an EXIF orientation says to display it."""
     y, x, pixels = picture.axes.index("Y"), picture.axes.index("X"), picture.pixels
     flips = [x] * (orientation in (2, 3, 7, 8)) + [y] * (orientation in (3, 4, 6, 7))
-    pixels = np.flip(pixels, flips)
+    pixels = np.flip(pixels, tuple(flips))
     return replace(picture, pixels=pixels.swapaxes(y, x) if orientation > 4 else pixels)
 
 
@@ -133,6 +133,6 @@ def _in_depth(picture: Picture, bits: int | None, lose: Lose) -> np.ndarray:
         low, high = 0.0, float(picture.white or np.iinfo(pixels.dtype).max)
     else:
         low, high = float(np.fmin.reduce(pixels, None)), float(np.fmax.reduce(pixels, None))
-        low, high = (0.0, 1.0) if 0 <= low and high <= 1 else (low, high)
+        low, high = (0.0, 1.0) if low >= 0 and high <= 1 else (low, high)
     scaled = (pixels - np.float64(low)) * (np.iinfo(dtype).max / (high - low or 1))
     return np.nan_to_num(scaled).round().clip(0, np.iinfo(dtype).max).astype(dtype)

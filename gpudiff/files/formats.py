@@ -68,8 +68,14 @@ _SIGNATURES = {
     "npy": rb"\x93NUMPY",
     "nifti": rb".{344}n\+1\0|....n\+2\0",
 }
-_RAW = "3fr arw cr2 cr3 crw dcr dng erf iiq kdc mef mos mrw nef nrw orf pef raf raw rw2 rwl sr2 srf srw x3f"
-_OTHER_IMAGES = "czi dcm dds exr fit fits hdr ico j2k jp2 jxl jxr lif mrc nd2 nrrd pam pcx pfm psb psd qoi tga xcf"
+_RAW = (
+    "3fr arw cr2 cr3 crw dcr dng erf iiq kdc mef mos mrw nef nrw orf pef "
+    "raf raw rw2 rwl sr2 srf srw x3f"
+)
+_OTHER_IMAGES = (
+    "czi dcm dds exr fit fits hdr ico j2k jp2 jxl jxr lif mrc nd2 "
+    "nrrd pam pcx pfm psb psd qoi tga xcf"
+)
 _CLUTTER = (".thm", ".lrv")  # A camera's previews of its videos.
 
 

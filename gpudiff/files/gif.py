@@ -4,7 +4,7 @@ import io
 import struct
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 from PIL import GifImagePlugin, Image
@@ -65,7 +65,9 @@ def write(document: Document, file: IO[bytes], quality: int | None) -> None:
         file.write(b"!\xfe" + b"".join(bytes([len(part)]) + part for part in parts) + b"\0")
     for picture in document.pictures:
         frame, clear = _indexed(picture), picture.alpha is not None
-        options = {"transparency": 255, "disposal": _CLEAR} if clear else {"disposal": _KEEP}
+        options: dict[str, Any] = {"disposal": _KEEP}
+        if clear:
+            options = {"transparency": 255, "disposal": _CLEAR}
         duration = round(picture.duration or 0, -1)
         file.writelines(
             GifImagePlugin.getdata(frame, duration=duration, include_color_table=True, **options)

@@ -46,7 +46,8 @@ def read(path: Path, admit: Admit) -> Document:
 
 def _segments(data: bytes, *, whole: bool) -> tuple[list[bytes], int]:
     """The segments, and the offset of the image's end or, unless `whole`, of its first scan."""
-    segments, at = [], 2
+    segments: list[Any] = []
+    at = 2
     while marker := _MARKER.search(data, at):
         at = marker.start()
         if data[at + 1] == _END:
@@ -92,7 +93,7 @@ def write(document: Document, file: IO[bytes], quality: int | None) -> None:
     mode = "CMYK" if picture.cmyk else "RGB" if picture.pixels.ndim == 3 else "L"
     image = Image.frombytes(mode, picture.pixels.shape[1::-1], np.ascontiguousarray(picture.pixels))
     if source is None:
-        options = pillow.options(document.metadata) | {
+        options: dict[str, Any] = pillow.options(document.metadata) | {
             "subsampling": 0,
             "quality": quality or _QUALITY,
         }

@@ -144,7 +144,9 @@ def _images(document: Document) -> Iterator[Chunk]:
     for index, picture in enumerate(document.pictures):
         if picture.duration is not None:
             seconds = Fraction(picture.duration / 1000)
-            delay = seconds.limit_denominator(int(65535 / max(seconds, 1))).as_integer_ratio()
+            delay = seconds.limit_denominator(
+                int(65535 / max(float(seconds), 1))
+            ).as_integer_ratio()
             size = picture.pixels.shape[1::-1]
             yield b"fcTL", struct.pack(">III8xHHxx", sequence, *size, *delay)
             sequence += 1

@@ -38,7 +38,8 @@ def describe(options: Mapping[str, Any]) -> str:
 
 def embed(data: bytes, kind: str, label: str) -> str:
     """An image file as an element."""
-    return f'<img alt="{text(label)}" src="data:image/{kind};base64,{base64.b64encode(data).decode()}">'
+    encoded = base64.b64encode(data).decode()
+    return f'<img alt="{text(label)}" src="data:image/{kind};base64,{encoded}">'
 
 
 def image(pixels: np.ndarray, label: str, *, thumbnail: int | None = None) -> str:

@@ -15,7 +15,8 @@ def write_sheet(summary: Summary, source: Path, destination: Path, target: Path)
     failed = [file for file in summary.files if file.status == "failed"]
     good = [file for file in summary.files if file.status != "failed"]
     parts = [
-        f"<p>{len(good)} done and {len(failed)} failed, with method {page.text(summary.method)}.</p>"
+        f"<p>{len(good)} done and {len(failed)} failed, "
+        f"with method {page.text(summary.method)}.</p>"
     ]
     if failed:
         rows = [(file.input, file.error) for file in failed]

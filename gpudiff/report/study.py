@@ -35,10 +35,11 @@ def write_study(
     region: tuple[slice, slice] | None = None,
     backend: str = p.BACKEND.default,
 ) -> None:
-    """Study an image, or the middle slice of a volume. `row` and `region` count in the part shown."""
+    """Study an image, or a volume's middle slice. `row` and `region` count in the part shown."""
     if clean and clean.values.shape != noisy.values.shape:
         raise ValueError(
-            f"The reference must have the image's shape, {noisy.values.shape}, but has {clean.values.shape}."
+            f"The reference must have the image's shape, {noisy.values.shape}, "
+            f"but has {clean.values.shape}."
         )
     values = _shown_part(noisy.values)
     height, width, _ = values.shape
@@ -114,10 +115,9 @@ class _Study:
         yield page.slider(self.show(before, "Before"), self.show(after, "After"))
         reach = 3 * float(np.nanstd(before - after)) or 1.0
         where: dict[str, Any] = {"channel_axis": 2, "backend": self.backend}
+        removed = f"Removed noise, from -{reach:.3g} to {reach:.3g}. It should show no shapes."
         maps = {
-            f"Removed noise, from -{reach:.3g} to {reach:.3g}. It should show no shapes.": page.displayed(
-                before - after, -reach, reach
-            ),
+            removed: page.displayed(before - after, -reach, reach),
             "Edge map": edges(before, **where) * np.uint8(255),
             "Segmentation": segment(before, **where) * np.uint8(255),
         }
@@ -226,7 +226,10 @@ class _Study:
             *best_of_each(self.image.array, clean, self.backend),
         ]
         y, x = region
-        lead = f"Each is tuned against the reference, except auto. The region is columns {x.start} to {x.stop - 1}, rows {y.start} to {y.stop - 1}."
+        lead = (
+            "Each is tuned against the reference, except auto. The region is "
+            f"columns {x.start} to {x.stop - 1}, rows {y.start} to {y.stop - 1}."
+        )
         yield page.heading("Every method", lead)
         columns = (
             "Method",

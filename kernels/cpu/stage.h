@@ -19,7 +19,8 @@ GD_FN void multiply(const float (&weights)[In][Out], const Run* in, Start start,
 #pragma GCC unroll 4
     for (int i = 0; i < In; ++i) {
       GD_UNROLL
-      for (int k = 0; k < kOutputs * kRun; ++k) sum[k] += weights[i][o + k / kRun] * in[i][k % kRun];
+      for (int k = 0; k < kOutputs * kRun; ++k)
+        sum[k] += weights[i][o + k / kRun] * in[i][k % kRun];
     }
     GD_UNROLL
     for (int k = 0; k < kOutputs * kRun; ++k) finish(o + k / kRun, k % kRun, sum[k]);
@@ -35,7 +36,10 @@ struct StageJob {
 template <int Channels> class StageBand {
  public:
   StageBand(const Stage<Channels>& weights, const StageJob& job, Span band)
-      : w_(weights), job_(job), band_(band), area_(job.rows * job.columns),
+      : w_(weights),
+        job_(job),
+        band_(band),
+        area_(job.rows * job.columns),
         pitch_((round_up(job.columns, kRunCells) + 2 * kLine) / kLine * kLine | kLine),
         memory_(kLine + (3 * (4 * kPlanes + kStates) + kStates + 1) * pitch_) {}
 
@@ -115,12 +119,14 @@ template <int Channels> class StageBand {
       multiply(w_.sense, size, zero, [&](int o, int v, Floats sensed) {
         h[o][v] = sensed * load(base + v * kL) + w_.state_bias[o];
       });
-      multiply(w_.recall, near, [&](int o, int v) { return h[o][v]; },
-               [&](int o, int v, Floats sum) {
-                 store(states + o * pitch + v * kL, h[o][v] = maximum(sum, Floats{}));
-               });
-      multiply(w_.gate, h, [&](int o, int) { return splat(w_.gate_bias[o]); },
-               [&](int o, int v, Floats edge) { response[o][v] = trained_flux(response[o][v], edge); });
+      multiply(
+          w_.recall, near, [&](int o, int v) { return h[o][v]; },
+          [&](int o, int v, Floats sum) {
+            store(states + o * pitch + v * kL, h[o][v] = maximum(sum, Floats{}));
+          });
+      multiply(
+          w_.gate, h, [&](int o, int) { return splat(w_.gate_bias[o]); },
+          [&](int o, int v, Floats edge) { response[o][v] = trained_flux(response[o][v], edge); });
       multiply(w_.synthesis, response, zero, [&](int o, int v, Floats change) {
         float* const at = base + tap_share[o] + v * kL;
         store(at, load(at) + change);
@@ -146,7 +152,8 @@ template <int Channels> class StageBand {
   void update(Index y) {
     const Index n = job_.columns;
     for (int p = 0; p < kPlanes; ++p) {
-      float *const left = share(y, p, 0), *const here = share(y, p, 1), *const right = share(y, p, 2);
+      float *const left = share(y, p, 0), *const here = share(y, p, 1),
+                   *const right = share(y, p, 2);
       left[n] = 0;  // No flux comes from beyond the last column.
       const Index at = p * area_ + y * n;
       const float *const u = job_.cells + at, *const noisy = job_.noisy + at, rate = w_.fidelity[p];

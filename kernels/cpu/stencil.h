@@ -16,8 +16,13 @@ template <int Kind, int Channels, bool Central, bool Volume> struct Tuned {
 
 struct Plain {
   Plain(const Diffusion& plan, Index channels, bool volume)
-      : kind(plan.conductance), channels(channels), central(plan.central), volume(volume),
-        missing(plan.missing), guided(plan.guided()), opponent(plan.color == kOpponent) {}
+      : kind(plan.conductance),
+        channels(channels),
+        central(plan.central),
+        volume(volume),
+        missing(plan.missing),
+        guided(plan.guided()),
+        opponent(plan.color == kOpponent) {}
   int kind, channels;
   bool central, volume, missing, guided, opponent;
   static constexpr int kRegisters = 0;

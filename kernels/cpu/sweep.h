@@ -23,15 +23,22 @@ struct Job {
 template <class T, class Options> class Sweep {
  public:
   Sweep(const Job& job, Options options)
-      : job_(job), halo_(with_halo(job)), width_(halo_.end[kX] - halo_.begin[kX]),
-        height_(halo_.end[kY] - halo_.begin[kY]), end_(halo_.end[kZ]), reach_(job.plan.reach(kZ)),
-        pitch_(round_up(width_, kLanes<T>) + 2 * kLanes<T>), plane_(height_ * pitch_),
-        slice_(options.channels * plane_), block_(options.volume ? 1 : kRowsAtOnce),
+      : job_(job),
+        halo_(with_halo(job)),
+        width_(halo_.end[kX] - halo_.begin[kX]),
+        height_(halo_.end[kY] - halo_.begin[kY]),
+        end_(halo_.end[kZ]),
+        reach_(job.plan.reach(kZ)),
+        pitch_(round_up(width_, kLanes<T>) + 2 * kLanes<T>),
+        plane_(height_ * pitch_),
+        slice_(options.channels * plane_),
+        block_(options.volume ? 1 : kRowsAtOnce),
         depth_(minimum(job.steps * reach_ + block_, end_ - halo_.begin[kZ])),
         flats_(2 * job.plan.radius[kZ] + 1),
         kept_(1 + (options.central ? 2 : 0) + (options.guided ? kGuides + flats_ : 0)),
         memory_(kLanes<T> + (depth_ + job.steps * kept_ + 1) * slice_),
-        line_(pitch_ + 2 * job.plan.radius[kX]), spare_(2 * options.channels * kLanes<T>),
+        line_(pitch_ + 2 * job.plan.radius[kX]),
+        spare_(2 * options.channels * kLanes<T>),
         stencil_{options, width_, plane_, {}, {}} {
     for (int axis : {kZ, kY, kX}) {
       stencil_.sharpness[axis] = T(job.plan.sharpness[axis]);

@@ -6,9 +6,8 @@ __global__ void convert(Span span, const char* source, Layout from, char* target
     const char* const in = source + from.offset(i);
     char* const out = target + to.offset(i);
     if (from.type == to.type) {
-      with_type(to.type, [=](auto stored) {
-        *(decltype(stored)*)out = *(const decltype(stored)*)in;
-      });
+      with_type(to.type,
+                [=](auto stored) { *(decltype(stored)*)out = *(const decltype(stored)*)in; });
     } else {
       write_pixel(out, to.type, read_pixel<double>(in, from.type));
     }

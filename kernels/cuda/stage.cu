@@ -9,7 +9,8 @@ __global__ void __launch_bounds__(128)
                Index columns, float* __restrict__ next_state, float* __restrict__ flux) {
   constexpr int kFilters = Stage<Channels>::kFilters;
   const Index area = rows * columns;
-  // No loop over elements: the compiler would hoist the weights out of it, and run out of registers.
+  // No loop over elements: the compiler would hoist the weights out of it, and run out of
+  // registers.
   const Index i = span.begin + Index(blockIdx.x) * blockDim.x + threadIdx.x;
   if (i >= span.end) return;
   const Index y = i / columns, x = i % columns;

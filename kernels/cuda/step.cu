@@ -4,8 +4,8 @@
 
 // A pixel of one group of channels that share a conductance.
 struct Site {
-  Index plane;    // from one channel to the next
-  int channels;   // in the group
+  Index plane;       // from one channel to the next
+  int channels;      // in the group
   Index step[4][2];  // to the neighbours on each axis; 0 at a border
 
   GD_FN Site(Index i, const Layout& layout, const Diffusion& plan) {
@@ -28,7 +28,8 @@ __global__ void blur(Span span, const T* source, T* target, Index stride, Index 
     const Index position = i / stride % length;
     const T centre = source[i];
     const auto rise = [=](Index j) {
-      return difference(source[i + (reflect(position + j, length) - position) * stride], centre, true);
+      return difference(source[i + (reflect(position + j, length) - position) * stride], centre,
+                        true);
     };
     T sum = centre;
     for (Index j = 1; j <= radius; ++j) sum += T(taps[j - 1]) * (rise(-j) + rise(j));

@@ -40,8 +40,8 @@ def diffusion() -> Iterator[Row]:
         yield Row(f"native, {name}: billion updates a second", image.size * STEPS / time / 1e9)
         yield Row("- against the faster of MedPy and DIPlib", min(peers) / time, *lines[name], 0)
         fallback = seconds(partial(ours, backend="numpy"))
-        limits = (3, 6) if name == "rational" else (None, None)
-        yield Row(f"numpy, {name}, against MedPy", peers[0] / fallback, *limits, 1)
+        must, aim = (3, 6) if name == "rational" else (None, None)
+        yield Row(f"numpy, {name}, against MedPy", peers[0] / fallback, must, aim, 1)
     itk = partial(SimpleITK.GradientAnisotropicDiffusion, SimpleITK.GetImageFromArray(image), 0.125)
     heavier = seconds(partial(itk, numberOfIterations=STEPS))
     yield Row("native, exponential, against SimpleITK's heavier scheme", heavier / time, digits=0)
@@ -110,7 +110,9 @@ def trained() -> Iterator[Row]:
         require_close(ours(), ours(backend="numpy"), 0.01, "its NumPy definition")
         time = seconds(ours)
         yield Row(f"denoise, {name}: milliseconds a megapixel", 1000 * time, digits=0)
-        yield Row("- against bm3d", seconds(partial(peer, image / 255, 15 / 255)) / time, 80, 300, 0)
+        yield Row(
+            "- against bm3d", seconds(partial(peer, image / 255, 15 / 255)) / time, 80, 300, 0
+        )
 
 
 def gpu() -> Iterator[Row]:

@@ -55,7 +55,9 @@ def start() -> Iterator[Row]:
     """How long `gpudiff --help` takes."""
     commands = (("-m", "gpudiff", "--help"), ("-c", "import numpy, click"))
     ours, floor = (min(python(*command).seconds for _ in range(7)) for command in commands)
-    yield Row("time of --help over that of importing NumPy and click", ours / floor, 2, at_most=True)
+    yield Row(
+        "time of --help over that of importing NumPy and click", ours / floor, 2, at_most=True
+    )
 
 
 def memory() -> Iterator[Row]:

@@ -34,4 +34,6 @@ def require_close(ours: np.ndarray, theirs: np.ndarray, tolerance: float, peer: 
     """Stop, because the time of a wrong result means nothing."""
     worst = np.abs(ours.astype(np.float64) - theirs).max()
     if not worst <= tolerance:
-        raise SystemExit(f"gpudiff differs from {peer} by {worst:g}; at most {tolerance:g} is right")
+        raise SystemExit(
+            f"gpudiff differs from {peer} by {worst:g}; at most {tolerance:g} is right"
+        )

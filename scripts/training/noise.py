@@ -14,7 +14,7 @@ def corrupt(clean: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, ..
     relative strength at each pixel. The last two are slightly wrong, as estimates will be.
     """
     channels, size, _ = clean.shape
-    noise = rng.standard_normal(clean.shape, np.float32)
+    noise: np.ndarray = rng.standard_normal(clean.shape, np.float32)
     strength = np.ones((1, size, size))
     if rng.random() < WHITE_SHARE[channels]:
         sigma = _log_uniform(rng, 11, 60) if rng.random() < 0.85 else _log_uniform(rng, 2, 11)

@@ -26,7 +26,7 @@ def crop(pictures: list[np.ndarray], size: int, rng: np.random.Generator) -> np.
     """A random patch, turned and recoloured: the photographs alone are too pale and too few."""
     picture = pictures[rng.integers(len(pictures))]
     y, x = (rng.integers(n - size + 1) for n in picture.shape[:2])
-    patch = np.rot90(picture[y : y + size, x : x + size], rng.integers(4))
+    patch = np.rot90(picture[y : y + size, x : x + size], int(rng.integers(4)))
     if rng.random() < 0.5:
         patch = patch[::-1]
     if rng.random() < 0.3:

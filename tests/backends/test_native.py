@@ -73,7 +73,8 @@ def test_the_thread_count_does_not_change_the_result(backend, operation):
 
 
 def test_the_thread_count_follows_affinity_and_can_be_set(monkeypatch):
-    code = "from gpudiff.backends.threads import *; os.sched_setaffinity(0, {%d}); print(thread_count())"
+    code = "from gpudiff.backends.threads import *; os.sched_setaffinity(0, {%d}); "
+    code += "print(thread_count())"
     assert python(code % min(os.sched_getaffinity(0))).stdout == "1\n"
     monkeypatch.setenv("GPUDIFF_THREADS", "7")
     assert thread_count() == 7

@@ -31,11 +31,13 @@ BREAKAGES = {
         "libnvrtc.so. NVRTC may be missing",
     ),
     "too old": (
-        "import os, cuda_double; cuda_double.DEVICE.capability = 3, 5; os.environ['CUPY_CACHE_IN_MEMORY'] = '1'",
+        "import os, cuda_double; cuda_double.DEVICE.capability = 3, 5\n"
+        "os.environ['CUPY_CACHE_IN_MEMORY'] = '1'",
         "extra `cuda12`",
     ),
     "wrong results": (
-        "from gpudiff.backends.cuda import operations as o; o.diffuse = lambda p, s, t: o.convert(s, t)",
+        "from gpudiff.backends.cuda import operations as o\n"
+        "o.diffuse = lambda p, s, t: o.convert(s, t)",
         "failed its self-test: diffuse exponential gives",
     ),
 }

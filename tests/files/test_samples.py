@@ -94,7 +94,8 @@ def test_metadata_is_kept(tmp_path):
         "-Duration",
         "-FrameCount",
     ]
-    storage = "Strip Tile Compression FillOrder Planar Sample YCbCr Reference Photometric JPEG Preview ThumbnailOffset Warning SourceFile".split()
+    storage = ["Strip", "Tile", "Compression", "FillOrder", "Planar", "Sample", "YCbCr", "JPEG"]
+    storage += ["Reference", "Photometric", "Preview", "ThumbnailOffset", "Warning", "SourceFile"]
 
     def tags(folder):
         command = [

@@ -10,7 +10,7 @@ from PIL import Image
 
 from gpudiff import denoise, diffuse
 from gpudiff.batch import streaming
-from tests.support import cli, load, noisy, photo, psnr, random
+from tests.support import cli, noisy, photo, psnr, random
 
 
 def filtered(tmp_path, *options, name="in.tif"):

@@ -1,4 +1,4 @@
-"""Starting CUDA, and explaining each way that it fails. CuPy loads only when a device is asked for."""
+"""Starting CUDA, and explaining each way that it fails. CuPy loads only on demand."""
 
 import shutil
 from contextvars import ContextVar

@@ -47,8 +47,8 @@ class NumPy:
     def restore(self, plan: Restoration, source: np.ndarray, target: np.ndarray) -> None:
         """Denoise one tile at a time: the matrix products bring threads of their own."""
         for tile in tiles(source.shape[1:], (640, 640), plan.halo, plan.GRID):
-            result = trained.restore(plan, source[(..., *tile.outer)].astype(np.float64))
-            store(result[(..., *tile.crop)], target[(..., *tile.inner)])
+            result = trained.restore(plan, source[:, *tile.outer].astype(np.float64))
+            store(result[:, *tile.crop], target[:, *tile.inner])
 
 
 def _tiled(
@@ -60,7 +60,7 @@ def _tiled(
 ) -> None:
     def work(tile: Tile, _: object) -> None:
         with np.errstate(over="ignore", under="ignore"):
-            values = source[(..., *tile.outer)].astype(work_type(source.dtype), order="C")
-            store(operation(values)[(..., *tile.crop)], target[(..., *tile.inner)])
+            values = source[:, *tile.outer].astype(work_type(source.dtype), order="C")
+            store(operation(values)[:, *tile.crop], target[:, *tile.inner])
 
     for_each(work, tiles(source.shape[1:], [side] * len(halo), halo), brief=True)

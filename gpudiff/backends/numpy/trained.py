@@ -23,7 +23,7 @@ def restore(plan: Restoration, source: np.ndarray) -> np.ndarray:
         source = np.where(impulses, plan.offset + plan.unit * image.astype(np.float64), source)
     if not plan.bands:
         return source
-    basis, (channels, height, width) = opponent_basis(len(source)), source.shape
+    basis, (_, height, width) = opponent_basis(len(source)), source.shape
     padding = ((0, 0), (0, -height % plan.GRID), (0, -width % plan.GRID))
     image = np.tensordot(basis.astype(np.float32), np.pad(image, padding, "symmetric"), 1)
 

@@ -12,7 +12,7 @@ def filter_once(plan: Window, u: np.ndarray) -> np.ndarray:
     """One pass over (channels, y, x) floats."""
     count, margin = plan.size**2, (plan.size // 2,) * 2
     padded = np.pad(u, ((0, 0), margin, margin), _PADDING[plan.mode])  # type: ignore[call-overload]
-    windows = sliding_window_view(padded, (plan.size,) * 2, (1, 2))  # type: ignore[call-overload]
+    windows = sliding_window_view(padded, (plan.size,) * 2, (1, 2))
     values = windows.reshape(*u.shape, count)
     if plan.reduction == "median":
         return np.sort(values)[..., count // 2]

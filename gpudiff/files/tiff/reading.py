@@ -34,7 +34,8 @@ def read(path: Path, admit: Admit) -> Document:
         admit(sum(count // each for count, each in samples), size)
 
         source = Source(ifd.Dialect(tiff.byteorder, tiff.is_bigtiff))
-        document, places = Document("tiff", [], native=source), {}
+        document = Document("tiff", [], native=source)
+        places: dict[Any, Any] = {}
         for stack in stacks:
             picture, model = _picture(stack.asarray(), stack.axes, stack.keyframe, document)
             picture.spacing = spacing(tiff, stack)

@@ -22,7 +22,7 @@ def write(document: Document, file: IO[bytes], quality: int | None) -> None:
     dialect = ifd.Dialect(source.dialect.order, source.dialect.big or size * 1.4 > _MOST_CLASSIC)
     planes = {p.picture: document.pictures[p.picture].pixels for p in source.pages}
     with tifffile.TiffWriter(
-        file, bigtiff=dialect.big, byteorder=dialect.order, ome=False
+        file, bigtiff=dialect.big, byteorder="<" if dialect.order == "<" else ">", ome=False
     ) as writer:
         previous = None
         for page in source.pages:
