@@ -4,7 +4,8 @@ Blocks are chosen by some of their cosine coefficients and measured on the other
 measuring on the same ones would pick out the blocks where the noise happens to be low.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from math import prod
 
 import numpy as np
 
@@ -15,7 +16,10 @@ from .backends.protocol import Array
 
 SCALES = 4
 _SIDE = 16
-_FLAT_SHARE = 0.2
+_FLATTEST_SHARE, _FLAT_SHARE, _CAMERA_SHARE = 0.05, 0.2, 0.3  # of the blocks
+# By opponent channel and scale. These were set by hand, with the PolyU photographs in view.
+_CAMERA_GAINS = np.array([[1.8, 1.3, 1.3, 1.75], *[[1.55, 1.95, 2.6, 5.2]] * 2])
+_LEAST_CHROMA = np.array([0.05, 0.13, 0.4, 0.8])  # relative to luma's third scale
 _KNOTS = len(Curve().strengths)
 
 _ROW, _COLUMN = np.indices((_SIDE, _SIDE)).reshape(2, -1)
@@ -25,6 +29,7 @@ _ORDER = _ROW + _COLUMN
 _OBLIQUE = (_ROW > 0) & (_COLUMN > 0)  # Ramps and straight edges leave these coefficients alone.
 _HIGH = _OBLIQUE & (_ORDER >= 17)
 _MIDDLE = _OBLIQUE & (_ORDER >= 5) & (_ORDER <= 10)
+_LOW = _OBLIQUE & (_ORDER <= 4)
 
 
 def _haar_bands() -> np.ndarray:
@@ -50,7 +55,7 @@ class Noise:
     """
 
     bands: np.ndarray
-    curve: Curve = Curve()
+    curve: Curve = field(default_factory=Curve)
 
     @classmethod
     def white(cls, sigmas: np.ndarray) -> "Noise":
@@ -121,7 +126,7 @@ def analyse(values: np.ndarray) -> Noise:
     coefficients = (_COSINES @ blocks @ _COSINES.T).reshape(*blocks.shape[:2], -1)
     power, luma = coefficients**2, coefficients[0, :, 0] / _SIDE
 
-    knots = np.linspace(*np.percentile(luma, (2, 98)), _KNOTS)
+    knots = np.linspace(np.percentile(luma, 2), np.percentile(luma, 98), _KNOTS)
     flat = _flat_power(power, _FLAT_SHARE)
     if _from_camera(flat):
         bands, strengths = _camera_noise(power, luma, knots)
@@ -148,10 +153,7 @@ def _still(blocks: np.ndarray) -> np.ndarray:
     """Blocks with patches of exactly one colour: drawn, or clipped to black or white."""
     corner = blocks[..., ::2, ::2]
     same = [corner == blocks[..., dy::2, dx::2] for dy, dx in ((0, 1), (1, 0), (1, 1))]
-    return (same[0] & same[1] & same[2]).all(0).mean((1, 2)) > STILL
-
-
-STILL = 0.4
+    return (same[0] & same[1] & same[2]).all(0).mean((1, 2)) > 0.4
 
 
 def _flat_power(power: np.ndarray, share: float) -> np.ndarray:
@@ -159,10 +161,8 @@ def _flat_power(power: np.ndarray, share: float) -> np.ndarray:
     count, total = max(round(power.shape[1] * share), 2), power.sum(0)
     result = np.empty_like(power[:, 0])
     for half in (_ORDER % 2 == 0, _ORDER % 2 == 1):
-        texture = total @ (~half * (_ORDER > 1) * (_ORDER < 17) / np.maximum(_ORDER, 4)).astype(
-            "f4"
-        )
-        flattest = np.argsort(texture, kind="stable")[:count]
+        weights = ~half * (_ORDER > 1) * (_ORDER < 17) / np.maximum(_ORDER, 4)
+        flattest = np.argsort(total @ weights.astype("f4"), kind="stable")[:count]
         result[:, half] = power[:, flattest].mean(1)[:, half]
     return result
 
@@ -194,69 +194,68 @@ def _strengths(
     return np.exp(np.interp(knots, knots[enough], excess))
 
 
-T = dict(
-    share=0.05,
-    lo=1.5,
-    hi=2.2,
-    cshare=0.3,
-    g=1.3,
-    g0=1.4,
-    cap1=6.0,
-    cap2=1.2,
-    c=(1.2, 1.5, 2.0),
-    floor=0.4,
-    c3=2.0,
-    l3=1.35,
-    clo=0.5,
-    chi=1.2,
-    rise=4.2,
-    ratio=0.17,
-    plate=1.8,
-)
-
-
 def _plain_noise(power: np.ndarray) -> np.ndarray:
     """Noise that is alike all over the image, by channel and scale."""
     white = _level(_flat_power(power, _FLAT_SHARE), _HIGH)[:, None]
     # Texture can pass for correlated noise, so that is measured in fewer, flatter blocks.
-    flat = _flat_power(power, T["share"])
+    flat = _flat_power(power, _FLATTEST_SHARE)
     bands = _haar(flat)
     for scale in (1, 2):  # Noise does not grow faster than this; smooth shading does.
         bands[:, scale] = np.minimum(bands[:, scale], 3.5 * bands[:, scale - 1])
     growth = bands[:, 2:] / (bands[:, 1:2] + 1e-12)
     bands = np.hstack([bands, bands[:, 2:] * np.sqrt(growth.clip(1, 2))])
-    rise = (_level(flat, _MIDDLE) / _level(flat, _HIGH))[:, None]
-    weight = ((rise - T["lo"]) / (T["hi"] - T["lo"])).clip(0, 1)
-    # Texture keeps growing with scale, where noise levels off.
-    low = np.sqrt(flat[:, _OBLIQUE & (_ORDER <= 4)].mean(1) / (flat[:, _MIDDLE].mean(1) + 1e-20))
-    weight *= np.minimum(T["plate"] / (low[:, None] + 1e-9), 1) ** 2
-    return np.maximum(white + weight * (bands - white), white)
+    rise = _level(flat, _MIDDLE) / _level(flat, _HIGH)
+    uneven, coarse = _texture(power)
+    weight = np.interp(rise, (1.5, 2.2), (0, 1)) / coarse**2 * _belief(bands, uneven * coarse)
+    return np.maximum(white + weight[:, None] * (bands - white), white)
+
+
+def _texture(power: np.ndarray) -> tuple[float, float]:
+    """Two signs that even the flattest blocks hold texture. Each is 1 for noise, and else more.
+
+    Noise is as strong in one block as in the next, and it levels off at coarse scales.
+    """
+    flattest, flat = (_flat_power(power[:1], share) for share in (_FLATTEST_SHARE, _CAMERA_SHARE))
+    spread = float(_level(flat, _MIDDLE)[0] / _level(flattest, _MIDDLE)[0])
+    growth = float(_level(flattest, _LOW)[0] / _level(flattest, _MIDDLE)[0])
+    counts = float(np.interp(spread, (1.1, 1.35), (0, 1)))  # Very even grain may be coarse.
+    return max(spread / 1.15, 1), max(growth / 1.7, 1) ** counts
+
+
+def _belief(bands: np.ndarray, texture: float) -> float:
+    """How far to believe in correlated noise, given as shares of the image's range.
+
+    A photograph of fur or leaves has no flat block. It reads as very strong noise, so the further
+    a reading passes what its `texture` makes credible, the less of it is kept.
+    """
+    credible = max(0.2 / texture**2, 0.035)
+    return float(min(credible / (bands[0, 1] + 1e-12), 1) ** 2)
 
 
 def _from_camera(flat: np.ndarray) -> bool:
-    """Whether a camera has processed the image: it leaves soft grain in luma, and little in chroma."""
+    """Whether a camera has processed the image: it leaves soft grain in luma, little in chroma."""
     middle, high = _level(flat, _MIDDLE), _level(flat, _HIGH)
-    return (
-        len(flat) == 3
-        and middle[0] > T["rise"] * high[0]
-        and middle[1:].mean() < T["ratio"] * middle[0]
-    )
+    return len(flat) == 3 and middle[0] > 4.2 * high[0] and middle[1:].mean() < 0.17 * middle[0]
 
 
 def _camera_noise(
     power: np.ndarray, luma: np.ndarray, knots: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
+    """The bands of a camera's noise, and its relative strength at each knot.
+
+    The camera has already smoothed the flat blocks more than the rest, and its blotches are
+    wider than a block, so the readings are raised.
+    """
     groups = np.array_split(np.argsort(luma, kind="stable"), min(max(len(luma) // 16, 1), 8))
-    flats = [_flat_power(power[:, group], T["cshare"]) for group in groups]
-    each = np.array([_haar(flat) for flat in flats])
+    each = np.array([_haar(_flat_power(power[:, group], _CAMERA_SHARE)) for group in groups])
     bands = np.median(each, 0)
-    grain = _level(_flat_power(power, T["cshare"]), _HIGH)[0]
-    bands[0] *= min(T["cap1"] * grain / bands[0, 1], 1)
-    bands[0, 2] = min(bands[0, 2], T["cap2"] * bands[0, 1])
-    bands[0, 0] *= T["g0"]
-    bands[1:] = np.maximum(bands[1:] * T["c"], T["floor"] * bands[0, 2] * np.array([0.12, 0.33, 1]))
-    bands = np.column_stack([bands, bands[:, 2] * (T["l3"], T["c3"], T["c3"])]) * T["g"]
-    relative = (each[:, 0, 1] / np.median(each[:, 0, 1])).clip(T["clo"], T["chi"])
+    grain = _level(_flat_power(power, _CAMERA_SHARE), _HIGH)[0]
+    bands[0] *= min(6 * grain / bands[0, 1], 1)  # What is far above the finest grain is detail.
+    bands[0, 2] = min(bands[0, 2], 1.2 * bands[0, 1])
+    bands = bands[:, [0, 1, 2, 2]] * _CAMERA_GAINS
+    bands[1:] = np.maximum(bands[1:], bands[0, 2] * _LEAST_CHROMA)
+    bands *= _belief(bands, prod(_texture(power)))
+    relative = (each[:, 0, 1] / np.median(each[:, 0, 1])).clip(0.5, 1.2)
     return bands, np.interp(knots, [np.median(luma[group]) for group in groups], relative)
 
 
@@ -271,9 +270,8 @@ def _finest_noise(values: np.ndarray) -> np.ndarray:
         checker, slopes = _blocks(checker), _blocks(slopes)
         known = (~np.isnan(slopes)).sum((0, 2, 3))
         texture = np.nansum(slopes, (0, 2, 3))[known > 0] / known[known > 0]
-        checker = checker[:, known > 0][
-            :, np.argsort(texture, kind="stable")[: len(texture) // 2 + 1]
-        ]
+        flatter = np.argsort(texture, kind="stable")[: len(texture) // 2 + 1]
+        checker = checker[:, known > 0][:, flatter]
     return np.full(len(values), _robust(checker))
 
 

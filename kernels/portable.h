@@ -6,6 +6,7 @@ using Index = long long;
 #ifdef __CUDACC__
 #define GD_FN __device__ __forceinline__
 #define GD_UNROLL _Pragma("unroll")
+#define GD_ROLLED _Pragma("unroll 1")
 #define GD_KERNEL __global__
 #define GD_EACH(i, span)                                                                  \
   for (Index i = span.begin + Index(blockIdx.x) * blockDim.x + threadIdx.x; i < span.end; \
@@ -21,6 +22,7 @@ GD_FN double reciprocal_root(double x) { return rsqrt(x); }
 #include <string.h>
 #define GD_FN inline __attribute__((always_inline))
 #define GD_UNROLL _Pragma("GCC unroll 64")
+#define GD_ROLLED _Pragma("GCC unroll 1")
 #define GD_KERNEL extern "C" __attribute__((visibility("default")))
 #define GD_EACH(i, span) for (Index i = span.begin; i < span.end; ++i)
 #endif
@@ -47,6 +49,7 @@ GD_FN Index clamp(Index i, Index size) { return i < 0 ? 0 : i < size ? i : size 
 
 // SciPy's "reflect": d c b a | a b c d | d c b a, to any distance.
 GD_FN Index reflect(Index i, Index size) {
+  GD_ROLLED
   while (i < 0 || i >= size) i = i < 0 ? -1 - i : 2 * size - 1 - i;
   return i;
 }

@@ -55,12 +55,14 @@ template <class T, class V, class At> GD_FN V ranked(At at, int count, int rank)
   using Bits = decltype(integer_like(V{}));
   const auto at_most = [=](V limit) {
     V found{};
+    GD_ROLLED
     for (int i = 0; i < count; ++i) found = at(i) <= limit ? found + 1 : found;
     return found;
   };
   const V one = V{} + 1;
   const V sign = at_most(V{}) > T(rank) ? -one : one;
   Bits bits{};
+  GD_ROLLED
   for (int bit = 8 * sizeof(T) - 2; bit >= 0; --bit) {
     const Bits trial = bits | ((Bits{} + 1) << bit);
     const V limit = sign * same_bits<V>(trial);
@@ -71,6 +73,7 @@ template <class T, class V, class At> GD_FN V ranked(At at, int count, int rank)
   const V limit = sign * same_bits<V>(bits);
   const V spare = at_most(limit) - T(rank);
   V above = V{} + T(same_bits<float>(0x7f800000)), below = -above;
+  GD_ROLLED
   for (int i = 0; i < count; ++i) {
     above = at(i) > limit ? minimum(above, at(i)) : above;
     below = at(i) <= limit ? maximum(below, at(i)) : below;
@@ -98,6 +101,7 @@ GD_FN V trimmed_mean(At at, int count, int dropped) {
     // Each dropped value is counted as the nearest kept one, and then taken off again.
     const V low = ranked<T, V>(at, count, dropped);
     const V high = ranked<T, V>(at, count, count - 1 - dropped);
+    GD_ROLLED
     for (int i = 0; i < count; ++i) sum += minimum(maximum(at(i), low), high) - low;
     return low + (sum - T(dropped) * (high - low)) / T(count - 2 * dropped);
   } else {

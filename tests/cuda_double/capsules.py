@@ -44,8 +44,9 @@ def _forwarder(index, signature):
     call = f'PyObject_CallFunction(PyList_GetItem(methods, {index}), "({codes})"{values})'
     if "PyObject" in result:
         return f"{result} forward{index}({declared}) {{ return {call}; }}"
+    convert = "PyFloat_AsDouble" if "float" in result else "PyLong_AsLongLong"
     failure = 0 if "ptr" in result else -1
     return (
         f"{result} forward{index}({declared}) {{ PyObject* r = {call}; if (!r) return {failure};"
-        " long long v = PyLong_AsLongLong(r); Py_DECREF(r); return v; }"
+        f" auto v = {convert}(r); Py_DECREF(r); return v; }}"
     )

@@ -12,7 +12,7 @@
 #define __device__
 #define __forceinline__ inline
 #define __shared__ static
-#define __launch_bounds__(threads)
+#define __launch_bounds__(...)
 
 #ifndef PER_THREAD
 #define PER_THREAD
