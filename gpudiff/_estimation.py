@@ -2,6 +2,8 @@
 
 Blocks are chosen by some of their cosine coefficients and measured on the others. Choosing and
 measuring on the same ones would pick out the blocks where the noise happens to be low.
+
+Large products use `einsum`: BLAS would leave threads spinning on the cores that the kernels need.
 """
 
 from dataclasses import dataclass, field
@@ -122,7 +124,7 @@ def analyse(values: np.ndarray) -> Noise:
     if lively.sum() < whole.sum() / 10:
         return Noise.white(np.zeros(len(values)))
     basis = opponent_basis(len(values))
-    blocks = np.tensordot(basis.astype(np.float32), blocks[:, lively], 1)
+    blocks = np.einsum("ij,j...->i...", basis.astype(np.float32), blocks[:, lively])
     coefficients = (_COSINES @ blocks @ _COSINES.T).reshape(*blocks.shape[:2], -1)
     power, luma = coefficients**2, coefficients[0, :, 0] / _SIDE
 
@@ -162,7 +164,7 @@ def _flat_power(power: np.ndarray, share: float) -> np.ndarray:
     result = np.empty_like(power[:, 0])
     for half in (_ORDER % 2 == 0, _ORDER % 2 == 1):
         weights = ~half * (_ORDER > 1) * (_ORDER < 17) / np.maximum(_ORDER, 4)
-        flattest = np.argsort(total @ weights.astype("f4"), kind="stable")[:count]
+        flattest = np.argsort(np.einsum("bk,k", total, weights.astype("f4")), kind="stable")[:count]
         result[:, half] = power[:, flattest].mean(1)[:, half]
     return result
 

@@ -6,11 +6,14 @@ using Index = long long;
 #ifdef __CUDACC__
 #define GD_FN __device__ __forceinline__
 #define GD_UNROLL _Pragma("unroll")
+#define GD_UNROLL_ON_GPU GD_UNROLL
 #define GD_ROLLED _Pragma("unroll 1")
 #define GD_KERNEL __global__
 #define GD_EACH(i, span)                                                                  \
   for (Index i = span.begin + Index(blockIdx.x) * blockDim.x + threadIdx.x; i < span.end; \
        i += Index(gridDim.x) * blockDim.x)
+#define GD_EACH_IN_ROWS(row, x, width, span) \
+  GD_EACH(element, span) if (const Index row = element / (width), x = element % (width); true)
 
 GD_FN float exp_negative(float t) { return __expf(-t); }
 GD_FN double exp_negative(double t) { return exp(-t); }
@@ -22,9 +25,16 @@ GD_FN double reciprocal_root(double x) { return rsqrt(x); }
 #include <string.h>
 #define GD_FN inline __attribute__((always_inline))
 #define GD_UNROLL _Pragma("GCC unroll 64")
+#define GD_UNROLL_ON_GPU
 #define GD_ROLLED _Pragma("GCC unroll 1")
 #define GD_KERNEL extern "C" __attribute__((visibility("default")))
 #define GD_EACH(i, span) for (Index i = span.begin; i < span.end; ++i)
+// The same elements as rows of `width`, so that the inner loop divides nothing and vectorises.
+#define GD_EACH_IN_ROWS(row, x, width, span)                              \
+  for (Index row = span.begin / (width); row * (width) < span.end; ++row) \
+    for (Index x = maximum(span.begin - row * (width), Index(0)),         \
+               row_end = minimum(span.end - row * (width), width);        \
+         x < row_end; ++x)
 #endif
 
 // The elements that a kernel visits: one GPU grid's worth, or one CPU thread's.

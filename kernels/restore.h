@@ -20,13 +20,14 @@ struct Curve {
   float strength[kKnots];
 };
 
-GD_FN bool is_impulse(const char* plane, const Layout& from, Index y, Index x, double value,
+GD_FN bool is_impulse(const char* plane, const Layout& from, Index y, Index x,
                       const Levels& levels) {
-  if (value != levels.pepper && value != levels.salt) return false;
   const auto at = [&](Index dy, Index dx) {
     const Index row = reflect(y + dy, from.shape[kZ]), column = reflect(x + dx, from.shape[kX]);
     return read_pixel<double>(plane + from.offset(0, row, 0, column), from.type);
   };
+  const double value = at(0, 0);
+  if (value != levels.pepper && value != levels.salt) return false;
   int same = -1, extreme = -1;
   for (int n = 0; n < 25; ++n) {
     const double other = at(n / 5 - 2, n % 5 - 2);
@@ -46,15 +47,23 @@ GD_FN bool is_impulse(const char* plane, const Layout& from, Index y, Index x, d
 }
 
 // Elements are pixels, unless a comment says otherwise.
-GD_KERNEL void normalise(Span span, const char* source, Layout from, Levels levels, float* image) {
+GD_KERNEL void normalise(Span span, const char* source, Layout from, Levels levels,
+                         float* __restrict__ image) {
   const Index height = from.shape[kZ], width = from.shape[kX];
-  GD_EACH(i, span) {
-    const Index row = i / width, x = i - row * width, c = row / height, y = row - c * height;
-    const char* const plane = source + from.offset(c, 0, 0, 0);
-    const double value = read_pixel<double>(plane + from.offset(0, y, 0, x), from.type);
-    const bool impulse = is_impulse(plane, from, y, x, value, levels);
-    image[i] =
-        impulse ? same_bits<float>(0x7fc00000) : float((value - levels.offset) / levels.unit);
+  const double scale = 1 / levels.unit;
+  with_type(from.type, [=](auto stored) {
+    GD_EACH_IN_ROWS(row, x, width, span) {
+      const Index at = from.offset(row / height, row % height, 0, x);
+      image[row * width + x] =
+          float((*(const decltype(stored)*)(source + at) - levels.offset) * scale);
+    }
+  });
+  if (levels.pepper != levels.pepper && levels.salt != levels.salt) return;
+  GD_EACH_IN_ROWS(row, x, width, span) {
+    const char* const plane = source + from.offset(row / height, 0, 0, 0);
+    if (is_impulse(plane, from, row % height, x, levels)) {
+      image[row * width + x] = same_bits<float>(0x7fc00000);
+    }
   }
 }
 
@@ -94,9 +103,10 @@ GD_KERNEL void relax(Span span, const float* holes, const float* image, float* r
 GD_KERNEL void fold(Span span, const float* image, Index channels, Index height, Index width,
                     Basis basis, Curve curve, Index scale, Index rows, Index columns, float* cells,
                     float* calm) {
-  GD_EACH(i, span) {
-    const Index row = i / columns, column = i - row * columns;
+  GD_EACH_IN_ROWS(row, column, columns, span) {
+    const Index i = row * columns + column;
     float brightness = 0;
+    GD_UNROLL
     for (int part = 0; part < 4; ++part) {
       float mean[3] = {};
       for (Index dy = 0; dy < scale; ++dy) {
@@ -132,18 +142,18 @@ GD_KERNEL void fold(Span span, const float* image, Index channels, Index height,
 // fine one: first the image's `planes`, then the state's.
 GD_KERNEL void refine(Span span, const float* coarse, const float* coarse_noisy,
                       const float* coarse_state, const float* noisy, Index planes, Index rows,
-                      Index columns, float* fine, float* state) {
+                      Index columns, float* __restrict__ fine, float* __restrict__ state) {
   const Index area = rows * columns;
-  GD_EACH(i, span) {
-    const Index line = i / columns, plane = line / rows;
-    const Index cell = i - plane * area, corner = 2 * i + 2 * line * columns;
+  GD_EACH_IN_ROWS(line, x, columns, span) {
+    const Index plane = line / rows, cell = line % rows * columns + x;
+    GD_UNROLL
     for (int part = 0; part < 4; ++part) {
-      const Index to = corner + part / 2 * 2 * columns + part % 2;
+      const Index to = (2 * line + part / 2) * 2 * columns + 2 * x + part % 2;
       if (plane < planes) {
         const Index from = (plane / 4 * 4 + part) * area + cell;
         fine[to] = noisy[to] + (coarse[from] - coarse_noisy[from]);
       } else {
-        state[to - 4 * planes * area] = coarse_state[i - planes * area];
+        state[to - 4 * planes * area] = coarse_state[(plane - planes) * area + cell];
       }
     }
   }
@@ -154,8 +164,8 @@ GD_KERNEL void unfold(Span span, const char* source, Layout from, Levels levels,
                       const float* image, const float* cells, const float* noisy, Index rows,
                       Index columns, Basis basis, Index top, Index left, char* target, Layout to) {
   const Index channels = from.shape[kChannel], width = to.shape[kX];
-  GD_EACH(i, span) {
-    const Index y = top + i / width, x = left + i % width;
+  GD_EACH_IN_ROWS(row, column, width, span) {
+    const unsigned y = top + row, x = left + column;  // A tile is small.
     float removed[3] = {};
     GD_UNROLL
     for (int c = 0; c < 3; ++c) {
@@ -173,7 +183,7 @@ GD_KERNEL void unfold(Span span, const char* source, Layout from, Levels levels,
         value = levels.offset + levels.unit * image[pixel];
       }
       value += levels.unit * (m[0] * removed[0] + m[1] * removed[1] + m[2] * removed[2]);
-      write_pixel(target + to.offset(c, y - top, 0, x - left), to.type, value);
+      write_pixel(target + to.offset(c, row, 0, column), to.type, value);
     }
   }
 }

@@ -17,33 +17,59 @@ struct Window {
   }
 };
 
-// Batcher's odd-even merge sort of N values, fully unrolled so that they stay in registers and
-// the compiler drops each comparison that the result does not need.
+// The comparisons of Batcher's odd-even merge sort of N values.
 template <int N> struct Network {
-  template <class V> static GD_FN void order(V* v, int i, int j) {
-    if (j >= N) return;
-    const V low = minimum(v[i], v[j]);
-    v[j] = maximum(v[i], v[j]);
-    v[i] = low;
-  }
-  template <int First, int Count, int Gap, class V> static GD_FN void merge(V* v) {
-    if constexpr (2 * Gap < Count) {
-      merge<First, Count, 2 * Gap>(v);
-      merge<First + Gap, Count, 2 * Gap>(v);
-      GD_UNROLL
-      for (int i = First + Gap; i < First + Count - Gap; i += 2 * Gap) order(v, i, i + Gap);
-    } else {
-      order(v, First, First + Gap);
-    }
-  }
-  template <int First = 0, int Count = 64, class V> static GD_FN void sort(V* v) {
-    if constexpr (Count > 1 && First < N) {
-      sort<First, Count / 2>(v);
-      sort<First + Count / 2, Count / 2>(v);
-      if constexpr (First + Count / 2 < N) merge<First, Count, 1>(v);
+  int count = 0, low[N * N] = {}, high[N * N] = {};
+  GD_FN constexpr Network() {
+    for (int half = 1; half < N; half *= 2) {
+      for (int gap = half; gap > 0; gap /= 2) {
+        for (int i = gap % half; i + gap < N; ++i) {
+          const bool leads = (i - gap % half) / gap % 2 == 0;
+          if (!leads || i / (2 * half) != (i + gap) / (2 * half)) continue;
+          low[count] = i, high[count] = i + gap, ++count;
+        }
+      }
     }
   }
 };
+template <int N> constexpr Network<N> kNetwork{};
+template <int N, int K> constexpr int kFirst = kNetwork<N>.low[K];
+template <int N, int K> constexpr int kSecond = kNetwork<N>.high[K];
+
+// Indices<0, ..., N - 1>. NVRTC has no standard library.
+template <int... I> struct Indices {};
+template <int N, int... I> GD_FN auto doubled(Indices<I...>) {
+  if constexpr (N % 2) {
+    return Indices<I..., (N / 2 + I)..., N - 1>{};
+  } else {
+    return Indices<I..., (N / 2 + I)...>{};
+  }
+}
+template <int N> GD_FN auto up_to() {
+  if constexpr (N == 0) {
+    return Indices<>{};
+  } else {
+    return doubled<N>(up_to<N / 2>());
+  }
+}
+
+// The middle of N values, or the sum of all but the `dropped` lowest and highest. With constant
+// indices in one function, the values live in registers from the compiler's first pass on, and
+// it drops each comparison that the result does not need. Loops compile far more slowly.
+template <bool Middle, int N, class V, class At, int... I, int... K>
+GD_FN V from_sorted(At at, int dropped, Indices<I...>, Indices<K...>) {
+  V v[N], lower, sum{};
+  ((v[I] = at(I)), ...);
+  [[maybe_unused]] const int in_order[] = {
+      (lower = minimum(v[kFirst<N, K>], v[kSecond<N, K>]),
+       v[kSecond<N, K>] = maximum(v[kFirst<N, K>], v[kSecond<N, K>]), v[kFirst<N, K>] = lower,
+       0)...};
+  if constexpr (!Middle) ((sum += minimum(I, N - 1 - I) < dropped ? V{} : v[I]), ...);
+  return Middle ? v[N / 2] : sum;
+}
+template <bool Middle, int N, class V, class At> GD_FN V from_sorted(At at, int dropped) {
+  return from_sorted<Middle, N, V>(at, dropped, up_to<N>(), up_to<kNetwork<N>.count>());
+}
 
 int integer_like(float);
 long long integer_like(double);
@@ -86,18 +112,14 @@ template <int Size, class T, class V, class At> GD_FN V median(At at, int count)
   if constexpr (Size == 0) {
     return ranked<T, V>(at, count, count / 2);
   } else {
-    V v[Size * Size];
-    GD_UNROLL
-    for (int i = 0; i < Size * Size; ++i) v[i] = at(i);
-    Network<Size * Size>::sort(v);
-    return v[Size * Size / 2];
+    return from_sorted<true, Size * Size, V>(at, 0);
   }
 }
 
 template <int Size, class T, class V, class At>
 GD_FN V trimmed_mean(At at, int count, int dropped) {
-  V sum{};
   if constexpr (Size == 0) {
+    V sum{};
     // Each dropped value is counted as the nearest kept one, and then taken off again.
     const V low = ranked<T, V>(at, count, dropped);
     const V high = ranked<T, V>(at, count, count - 1 - dropped);
@@ -105,27 +127,19 @@ GD_FN V trimmed_mean(At at, int count, int dropped) {
     for (int i = 0; i < count; ++i) sum += minimum(maximum(at(i), low), high) - low;
     return low + (sum - T(dropped) * (high - low)) / T(count - 2 * dropped);
   } else {
-    V v[Size * Size];
-    GD_UNROLL
-    for (int i = 0; i < Size * Size; ++i) v[i] = at(i);
-    Network<Size * Size>::sort(v);
-    GD_UNROLL
-    for (int i = 0; i < Size * Size; ++i) {
-      if (minimum(i, count - 1 - i) >= dropped) sum += v[i];
-    }
-    return sum / T(count - 2 * dropped);
+    return from_sorted<false, Size * Size, V>(at, dropped) / T(count - 2 * dropped);
   }
 }
 
 template <class T, class V, class At> GD_FN V sigma_mean(At at, int count, T tolerance) {
   const V centre = at(count / 2);
   V sum{}, members{};
-  GD_UNROLL
+  GD_UNROLL_ON_GPU
   for (int i = 0; i < count; ++i) {
     const V d = at(i) - centre;
-    const V member = magnitude(d) <= tolerance ? V{} + 1 : V{};
-    sum += member * d;
-    members += member;
+    const auto member = magnitude(d) <= tolerance;
+    sum = member ? sum + d : sum;
+    members = member ? members + 1 : members;
   }
   return centre + sum / members;
 }
@@ -133,7 +147,7 @@ template <class T, class V, class At> GD_FN V sigma_mean(At at, int count, T tol
 template <class T, class V, class At> GD_FN V nearest_pairs_mean(At at, int count) {
   const V centre = at(count / 2);
   V sum{};
-  GD_UNROLL
+  GD_UNROLL_ON_GPU
   for (int i = 0; i < count / 2; ++i) {
     const V a = at(i) - centre, b = at(count - 1 - i) - centre;
     sum += magnitude(a) < magnitude(b) ? a : magnitude(b) < magnitude(a) ? b : (a + b) / 2;

@@ -20,12 +20,13 @@ template <int Channels, bool Central, bool Volume> void sweep_tuned(const Job& j
   }
 }
 
-inline void sweep_floats(const Job& job) {
+inline void sweep_floats(Job job) {
   const Diffusion& plan = job.plan;
   const Index channels = coupled_channels(job);
   const bool volume = job.from.shape[kY] > 1;
-  if (!plan.missing && !plan.guided() && plan.color != kOpponent) {
-    if (channels == 1 && !plan.central && !volume) return sweep_tuned<1, false, false>(job);
+  if (channels == 1 && !plan.central && !volume && !plan.guided()) {
+    job.flat = FlatSteps::of(plan);
+  } else if (!plan.missing && !plan.guided() && plan.color != kOpponent) {
     if (channels == 1 && !plan.central) return sweep_tuned<1, false, true>(job);
     if (channels == 1 && !volume) return sweep_tuned<1, true, false>(job);
     if (channels == 3 && !plan.central && !volume) return sweep_tuned<3, false, false>(job);
@@ -36,7 +37,7 @@ inline void sweep_floats(const Job& job) {
 GD_KERNEL int diffuse(const char* source, Layout from, char* target, Layout to, Diffusion plan,
                       const double* taps, Index steps, Index work_type, Box box,
                       const int* cancelled) {
-  const Job job{source, from, target, to, plan, taps, steps, box, cancelled};
+  const Job job{source, from, target, to, plan, taps, steps, box, cancelled, {}};
   [[maybe_unused]] const FlushDenormals flush;
   return guarded([&] { work_type == kF64 ? sweep<double, Plain>(job) : sweep_floats(job); });
 }

@@ -10,7 +10,9 @@ struct Box {
 // Strided rows go through a small buffer, so that the conversion is vectorised all the same.
 constexpr Index kRowChunk = 256;
 
-template <class T> void read_row(const char* from, const Layout& layout, Index count, T* to) {
+template <class T>
+__attribute__((noinline)) void read_row(const char* from, const Layout& layout, Index count,
+                                        T* to) {
   const Index stride = layout.stride[kX];
   with_type(layout.type, [=](auto stored) {
     using S = decltype(stored);
@@ -29,7 +31,9 @@ template <class T> void read_row(const char* from, const Layout& layout, Index c
   });
 }
 
-template <class T> void write_row(const T* from, Index count, char* to, const Layout& layout) {
+template <class T>
+__attribute__((noinline)) void write_row(const T* from, Index count, char* to,
+                                         const Layout& layout) {
   const Index stride = layout.stride[kX];
   with_type(layout.type, [=](auto stored) {
     using S = decltype(stored);

@@ -22,6 +22,8 @@ constexpr int kVectorBytes = 16;
 #endif
 #ifdef GD_X86
 #include <immintrin.h>
+#elif defined(__aarch64__)
+#include <arm_neon.h>
 #endif
 
 template <class T> struct VectorOf {
@@ -50,12 +52,28 @@ template <class V, std::size_t... I> GD_FN V shift_in(V before, V v, std::index_
 }
 // The last lane of `before`, then all but the last of `v`.
 template <class V> GD_FN V shift_in(V before, V v) {
+#ifdef __AVX512F__
+  constexpr int kWords = sizeof(v[0]) / 4;
+  return V(_mm512_alignr_epi32(__m512i(v), __m512i(before), 16 - kWords));
+#else
   return shift_in(before, v, std::make_index_sequence<sizeof(V) / sizeof(v[0])>{});
+#endif
 }
 
+// A sorting network of the generic minimum and maximum takes GCC minutes to optimise.
 #ifdef GD_X86
 GD_FN Floats minimum(Floats a, Floats b) { return GD_X86(min_ps)(a, b); }
 GD_FN Floats maximum(Floats a, Floats b) { return GD_X86(max_ps)(a, b); }
+GD_FN Doubles minimum(Doubles a, Doubles b) { return GD_X86(min_pd)(a, b); }
+GD_FN Doubles maximum(Doubles a, Doubles b) { return GD_X86(max_pd)(a, b); }
+#elif defined(__aarch64__)
+GD_FN Floats minimum(Floats a, Floats b) { return vminnmq_f32(a, b); }
+GD_FN Floats maximum(Floats a, Floats b) { return vmaxnmq_f32(a, b); }
+GD_FN Doubles minimum(Doubles a, Doubles b) { return vminnmq_f64(a, b); }
+GD_FN Doubles maximum(Doubles a, Doubles b) { return vmaxnmq_f64(a, b); }
+#endif
+
+#ifdef GD_X86
 GD_FN Floats reciprocal_root(Floats x) { return 1 / GD_X86(sqrt_ps)(x); }
 GD_FN Doubles reciprocal_root(Doubles x) { return 1 / GD_X86(sqrt_pd)(x); }
 #else
@@ -65,12 +83,44 @@ template <class V> GD_FN V reciprocal_root(V x) {
 }
 #endif
 
-// exp(-t) = 2^n 2^f, with n whole and |f| <= 1/2. Adding `kRound` leaves n in the low bits, from
-// where it is shifted into the exponent. The polynomial is good to 2 parts in 10^7.
-GD_FN Floats exp_negative(Floats t) {
-  constexpr float kRound = 0x1.8p23f, kLog2E = 1.44269504f;
-  t = minimum(t, splat(86.0f));
-  const Floats n = kRound - t * kLog2E, f = (kRound - n) - t * kLog2E;
+// Stops the compiler from fusing a value into the next operation. It would do so only in some
+// copies of a loop, and a pixel's result would depend on which copy it falls in.
+GD_FN Floats rounded(Floats value) {
+#if defined(GD_X86)
+  asm("" : "+v"(value));
+#elif defined(__aarch64__)
+  asm("" : "+w"(value));
+#endif
+  return value;
+}
+
+constexpr double kLog2E = 1.4426950408889634;
+
+#ifdef __AVX512F__
+// a / b for b > 0 without the divider: an estimate, and a Newton step that an infinite b skips.
+GD_FN Floats quotient(Floats a, Floats b) {
+  const Floats inverse = _mm512_rcp14_ps(b), estimate = a * inverse;
+  return _mm512_fmadd_ps(estimate, minimum(1 - b * inverse, splat(1.0f)), estimate);
+}
+
+// 2^t = 2^f 2^floor(t). The polynomials for 2^f are good to 2 parts in 10^7.
+GD_FN Floats power_of_two(Floats t) {
+  const Floats f = _mm512_reduce_ps(t, _MM_FROUND_TO_NEG_INF | _MM_FROUND_NO_EXC);
+  Floats p = f * 1.86714452e-3f + 9.01699972e-3f;
+  p = p * f + 5.57999350e-2f;
+  p = p * f + 2.40164444e-1f;
+  p = p * f + 6.93151312e-1f;
+  return _mm512_scalef_ps(p * f + 1, t);
+}
+#else
+GD_FN Floats quotient(Floats a, Floats b) { return a / b; }
+
+// Here |f| <= 1/2. Adding `kRound` leaves the whole part of t in the low bits, from where it is
+// shifted into the exponent. t must not be positive.
+GD_FN Floats power_of_two(Floats t) {
+  constexpr float kRound = 0x1.8p23f;
+  t = maximum(t, splat(-124.0f));
+  const Floats n = kRound + t, f = (kRound - n) + t;
   Floats p = f * 1.32647272e-3f + 9.67151267e-3f;
   p = p * f + 5.55073374e-2f;
   p = p * f + 2.40222421e-1f;
@@ -78,6 +128,9 @@ GD_FN Floats exp_negative(Floats t) {
   p = p * f + 1;
   return Floats(Vector<unsigned>(p) + (Vector<unsigned>(n) << 23));
 }
+#endif
+
+GD_FN Floats exp_negative(Floats t) { return power_of_two(t * float(-kLog2E)); }
 
 GD_FN Doubles exp_negative(Doubles t) {
   constexpr double kRound = 0x1.8p52, kLn2 = 0.6931471805599453;

@@ -6,6 +6,7 @@
 #pragma once
 #include "stencil.h"
 
+#include "flat.h"
 #include "rows.h"
 
 struct Job {
@@ -18,6 +19,7 @@ struct Job {
   Index steps;
   Box box;
   const volatile int* cancelled;
+  FlatSteps flat;
 };
 
 template <class T, class Options> class Sweep {
@@ -57,7 +59,10 @@ template <class T, class Options> class Sweep {
         at -= reach_;
         const Index margin = (steps - step) * reach_, first = maximum(top - margin, Index(0));
         const Index last = minimum(minimum(at + block_, end_), bottom + margin - reach_);
-        for (Index z = maximum(at, first); z < last; ++z) advance(step, z, first);
+        for (Index z = maximum(at, first); z < last;) {
+          if (z == first) memset(carry(step), 0, slice_ * sizeof(T));
+          z += job_.flat.one ? advance_flat(step, z, last) : advance(step, z, first);
+        }
       }
       for (Index z = maximum(at, top); z < minimum(at + block_, bottom); ++z) write(channel, z);
     }
@@ -112,11 +117,19 @@ template <class T, class Options> class Sweep {
     }
   }
 
+  // Takes some rows from z on, and before `last`, through one step. Returns how many.
+  Index advance_flat(Index step, Index z, Index last) {
+    const int count = z + kFlatRows <= last ? kFlatRows : 1;
+    float* rows[kFlatRows + 1];
+    for (int r = 0; r <= count; ++r) rows[r] = (float*)pixels(minimum(z + r, end_ - 1));
+    (count == 1 ? job_.flat.one : job_.flat.several)(job_.plan, rows, (float*)carry(step), width_);
+    return count;
+  }
+
   // Takes slice z through one step. That step treats slice `first` as the image's first.
-  void advance(Index step, Index z, Index first) {
+  Index advance(Index step, Index z, Index first) {
     const Options o = stencil_.options;
     const Index next = minimum(z + 1, end_ - 1);
-    if (z == first) memset(carry(step), 0, slice_ * sizeof(T));
     if (o.guided) {
       for (Index newest = z == first ? z : z + reach_; newest <= z + reach_; ++newest) {
         presmooth(step, newest, first);
@@ -136,6 +149,7 @@ template <class T, class Options> class Sweep {
       Step::update(stencil_, rows(u[0], u[1], y, 1), rows(lead[0], lead[1], y, 1),
                    {nullptr, carry(step) + y * pitch_, work()}, (Vector<T>*)spare_.data());
     }
+    return 1;
   }
 
   void central_conductance(Index step, Index before, Index z) {
