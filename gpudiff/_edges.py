@@ -15,7 +15,11 @@ from .backends.protocol import Array, work_type
 
 # Unlike denoising, this should flatten texture too, so it runs longer and ties kappa to contrast.
 DEFAULTS = {"conductance": "rational", "iterations": 40, "color": "coupled", "presmooth": 1.0}
-T = dict(kc=0.03, ks=0.12, blur=1.2, chroma=3.0, high=2.1, low=0.5, floor=0.15)
+_KAPPA_PER_CONTRAST, _KAPPA_PER_SIGMA = 0.03, 0.12
+_BLUR = 1.2  # Rounds the staircase that diffusion leaves along a slanted edge.
+_CHROMA = 3.0  # Shading changes luma only, so a change of chroma counts this much more.
+_STRONG = 2.1  # An edge starts at this many times the typical slope,
+_NOISE_SLOPE = 0.35  # and above the steepest that noise alone leaves, in sigmas a pixel.
 
 
 def edges(
@@ -41,10 +45,10 @@ def edges(
     if high is None:
         typical = float(np.sqrt(strength.mean() * np.sqrt(np.mean(strength**2))))
         chosen = max(
-            min(T["high"] * typical, strength.max() / 2), T["floor"] * measure_noise(checked)
+            min(_STRONG * typical, strength.max() / 2), _NOISE_SLOPE * measure_noise(checked)
         )
         high = max(chosen, low or 0)
-    low = T["low"] * high if low is None else low
+    low = high / 2 if low is None else low
 
     at = np.nonzero(strength > low)
     step = across[:, strength > low]
@@ -55,9 +59,8 @@ def edges(
         for sign in (-1, 1)
     )
     ridge, here = np.zeros(strength.shape, bool), strength[at] * (1 + 1e-4)
-    ridge[at] = (here >= after) & (
-        here > before * (1 + 2e-4)
-    )  # Of two equal pixels, the first wins.
+    # Of two equal pixels, the first wins.
+    ridge[at] = (here >= after) & (here > before * (1 + 2e-4))
     labels, _ = ndimage.label(ridge, np.ones((3,) * ridge.ndim))
     return like(np.isin(labels, np.unique(labels[ridge & (strength > high)])), image)
 
@@ -117,7 +120,9 @@ def _diffused(image: Image, backend: str, options: dict[str, Any]) -> np.ndarray
     if chosen["kappa"] is None:
         values = mosaic(image)
         contrast = 0.0 if np.isnan(values).all() else float(np.nanstd(values))
-        chosen["kappa"] = T["kc"] * contrast + T["ks"] * measure_noise(image) or 1.0
+        chosen["kappa"] = (
+            _KAPPA_PER_CONTRAST * contrast + _KAPPA_PER_SIGMA * measure_noise(image) or 1.0
+        )
     work = work_type(image.dtype)
     return image.planes(to_floats(run(plan_diffusion(image, **chosen), image, backend, work), work))
 
@@ -128,11 +133,11 @@ def _gradient(u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if missing.any():  # Holes take the nearest value, so that their rims are not edges.
         nearest = ndimage.distance_transform_edt(missing, (1e9, *[1] * len(axes)), False, True)
         u = np.nan_to_num(u[tuple(nearest)])
-    if len(u) == 3:  # Shading changes luma only, so a change of chroma says more.
-        weights = opponent_basis(3) * np.array([[1], [T["chroma"]], [T["chroma"]]])
+    if len(u) == 3:
+        weights = opponent_basis(3) * np.array([[1], [_CHROMA], [_CHROMA]])
         u = np.tensordot(weights.astype(u.dtype), u, 1)
     unit = float(np.ptp(u)) or 1.0
-    u = ndimage.gaussian_filter(u / unit, (0, *[T["blur"]] * len(axes)))
+    u = ndimage.gaussian_filter(u / unit, (0, *[_BLUR] * len(axes)))
     slopes = np.stack([ndimage.correlate1d(u, [-0.5, 0, 0.5], n, mode="nearest") for n in axes])
     tensor = np.einsum("ic...,jc...->ij...", slopes, slopes) / len(u)
     # Power iteration, from the steepest axis.

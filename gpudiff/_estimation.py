@@ -183,17 +183,26 @@ def _strengths(
     power: np.ndarray, luma: np.ndarray, knots: np.ndarray, flat: np.ndarray
 ) -> np.ndarray:
     """White noise's relative strength at each knot. Small differences are put down to chance."""
-    if (_level(flat, _MIDDLE) > 1.7 * _level(flat, _HIGH)).all():
+    if _uneven_spectrum(flat):
         return np.ones(_KNOTS)
     nearby = np.abs(luma - knots[:, None]) <= (knots[1] - knots[0]) * 0.75
-    enough = nearby.sum(1) >= 16
-    if enough.sum() < 3:
+    flats = {
+        knot: _flat_power(power[:, near], _FLAT_SHARE)
+        for knot, near in zip(knots, nearby, strict=True)
+        if near.sum() >= 16
+    }
+    flats = {knot: here for knot, here in flats.items() if not _uneven_spectrum(here)}
+    if len(flats) < 3:
         return np.ones(_KNOTS)
-    flats = [_flat_power(power[:, near], _FLAT_SHARE) for near in nearby[enough]]
-    excess = np.log([_level(here, _HIGH).mean() for here in flats])
+    excess = np.log([_level(here, _HIGH).mean() for here in flats.values()])
     excess -= np.median(excess)
     excess = (np.sign(excess) * np.maximum(np.abs(excess) - 0.06, 0)).clip(-1, 0.7)
-    return np.exp(np.interp(knots, knots[enough], excess))
+    return np.exp(np.interp(knots, list(flats), excess))
+
+
+def _uneven_spectrum(flat: np.ndarray) -> bool:
+    """Whether the blocks hold more than white noise."""
+    return bool((_level(flat, _MIDDLE) > 1.7 * _level(flat, _HIGH)).all())
 
 
 def _plain_noise(power: np.ndarray) -> np.ndarray:

@@ -15,7 +15,9 @@ from .backends.plans import Diffusion, copying
 from .backends.protocol import Backend
 
 STEPS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 18, 22, 27, 33, 40, 50, 64, 80, 100)
-_PROBE = 0.02  # The size of the nudge that measures sensitivity, in units of sigma.
+# The nudge that measures sensitivity, in sigmas. A smaller one is swayed by the few specks that
+# are about to vanish.
+_PROBE = 0.2
 _VOLUME_HALO = 100  # Keeps the pieces of a volume that is larger than memory small.
 
 
@@ -111,8 +113,7 @@ def best_for_volume(
     base = replace(copying(3), dt=0.9 * step_limit(spacing), spacing=spacing)
     plans = [
         replace(base, conductance=conductance, presmooth=blur * min(spacing))
-        for conductance in ("rational", "exponential")
-        for blur in (0.0, 0.6)
+        for conductance, blur in (("rational", 0.0), ("exponential", 0.0), ("exponential", 0.5))
     ]
     steps = (1, 2, 3, 4, 6, 9, 13, 18, 24, 33, 50, 70, 100)
     trials = [

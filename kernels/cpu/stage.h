@@ -5,15 +5,13 @@
 
 #include "../trained.h"
 
-constexpr int kRun = 3, kRunCells = kRun * kLanes<float>;
+// Four outputs of three vectors fill twelve registers, and leave four to feed them.
+constexpr int kRun = 3, kOutputs = 4, kRunCells = kRun * kLanes<float>;
 using Run = Floats[kRun];
 
 // For each output o and vector v: finish(o, v, start(o, v) + sum over i of weights[i][o] in[i][v]).
 template <int In, int Out, class Start, class Finish>
 GD_FN void multiply(const float (&weights)[In][Out], const Run* in, Start start, Finish finish) {
-  // The sums fill three quarters of the registers, of which AVX-512 has 32 and the others 16.
-  constexpr int kOutputs = kVectorBytes < 64 ? 4 : Out % 8 ? 6 : 8;
-  GD_ROLLED
   for (int o = 0; o < Out; o += kOutputs) {
     Floats sum[kOutputs * kRun];
     GD_UNROLL
