@@ -76,7 +76,7 @@ def described(name, thing):
 def surface():
     yield from described("gpudiff", gpudiff)
     for name, command in main.commands.items():
-        arguments = [p.metavar for p in command.params if isinstance(p, click.Argument)]
+        arguments = [p.human_readable_name for p in command.params if isinstance(p, click.Argument)]
         options = [flag for p in command.params if isinstance(p, click.Option) for flag in p.opts]
         yield " ".join(["gpudiff", name, *arguments, *sorted(options)])
 

@@ -1,0 +1,95 @@
+"""Draw the README's two pictures from a CC0 photograph that no model was trained on.
+
+python scripts/figures.py docs/images
+"""
+
+import sys
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import bm3d
+import cv2
+import numpy as np
+from matplotlib.figure import Figure
+from measuring.timing import seconds, to_bytes
+from medpy.filter.smoothing import anisotropic_diffusion
+from PIL import Image
+from skimage import data, restoration
+
+import gpudiff
+from gpudiff import metrics
+
+SIGMA = 25
+Method = Callable[[np.ndarray, float], np.ndarray]
+
+
+def _medpy(image: np.ndarray, kappa: float) -> np.ndarray:
+    planes = np.moveaxis(image, 2, 0)
+    return np.dstack([anisotropic_diffusion(plane, 8, kappa, 0.2, option=2) for plane in planes])
+
+
+# Each with the values of its main parameter to try. It is drawn at the best of them.
+METHODS: dict[str, tuple[Method, tuple[float, ...]]] = {
+    "gpudiff denoise, no arguments": (lambda u, _: gpudiff.denoise(u), (0,)),
+    "gpudiff diffuse, opponent": (
+        lambda u, kappa: gpudiff.diffuse(
+            u, kappa=kappa, conductance="rational", color="opponent", presmooth=0.6
+        ),
+        (3, 4, 5, 6, 8),
+    ),
+    "BM3D": (lambda u, sigma: 255 * bm3d.bm3d_rgb(u / 255, sigma / 255), (SIGMA,)),
+    "OpenCV non-local means": (
+        lambda u, h: cv2.fastNlMeansDenoising(u, None, h),
+        (12, 14, 16, 18, 20, 24),
+    ),
+    "OpenCV bilateral": (lambda u, s: cv2.bilateralFilter(u, 7, s, 2), (90, 120, 160, 220)),
+    "scikit-image TV": (
+        lambda u, weight: 255 * restoration.denoise_tv_chambolle(u, weight, channel_axis=2),
+        (0.06, 0.08, 0.1, 0.13),
+    ),
+    "scikit-image wavelet": (
+        lambda u, sigma: 255 * restoration.denoise_wavelet(u, sigma, "sym4", convert2ycbcr=True, channel_axis=2),
+        (15, 20, 25, 30),
+    ),
+    "MedPy Perona-Malik": (_medpy, (16, 20, 25, 32)),
+}
+
+
+def before_and_after(noisy: np.ndarray, path: Path) -> None:
+    """A detail, enlarged twice."""
+    before, after = (image[70:230, 130:360] for image in (noisy, gpudiff.denoise(noisy)))
+    pair = np.hstack([before, np.full((len(before), 4, 3), 255, np.uint8), after])
+    Image.fromarray(pair.repeat(2, 0).repeat(2, 1)).save(path, optimize=True)
+
+
+def quality_against_time(clean: np.ndarray, noisy: np.ndarray, path: Path) -> None:
+    """One point for each method."""
+    figure = Figure(figsize=(8, 4), layout="constrained")
+    axes = figure.subplots()
+    for name, (method, values) in METHODS.items():
+        score, value = max((metrics.psnr(clean, to_bytes(method(noisy, v))), v) for v in values)
+        time = seconds(partial(method, noisy, value))
+        print(f"{name}: {score:.2f} dB in {1000 * time:.1f} ms, at {value}")
+        colour = "#c2410c" if name.startswith("gpudiff") else "#475569"
+        axes.plot(time, score, "o", color=colour)
+        axes.annotate(name, (time, score), (6, 4), textcoords="offset points", color=colour)
+    axes.set(xscale="log", xlabel="seconds on two CPU cores (less is better)")
+    axes.set(ylabel="PSNR in dB (more is better)", title=f"451 x 300 RGB, noise of sigma {SIGMA}")
+    axes.margins(0.12)
+    axes.grid(alpha=0.3)
+    figure.savefig(path, dpi=100)
+
+
+def main(folder: Path) -> None:
+    """Draw both."""
+    clean = data.chelsea()
+    noisy = gpudiff.add_noise(clean, sigma=SIGMA, seed=0)
+    before_and_after(noisy, folder / "before-after.png")
+    quality_against_time(clean, noisy, folder / "quality-time.png")
+
+
+if __name__ == "__main__":
+    if len(sys.argv) != 2:
+        raise SystemExit("usage: python scripts/figures.py OUT_FOLDER")
+    main(Path(sys.argv[1]))
