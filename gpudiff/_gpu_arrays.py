@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import product
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -33,8 +34,8 @@ def _as_cupy(array: Array) -> Iterator[Array]:
     import torch
 
     with torch.cuda.device(array.device), cupy.cuda.Device(array.device.index):
-        stream = torch.cuda.current_stream().cuda_stream
-        with cupy.cuda.ExternalStream(stream, array.device.index):
+        handle = (0, torch.cuda.current_stream().cuda_stream)  # Older torch lacks this protocol.
+        with cupy.cuda.Stream.from_external(SimpleNamespace(__cuda_stream__=lambda: handle)):
             half = array.dtype in (torch.float16, torch.bfloat16)
             yield cupy.from_dlpack((array.float() if half else array).detach())
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from . import _parameters as p
-from . import _presets
+from . import _presets, _staging
 from ._arrays import Image, inspect
 from ._diffusion import plan_diffusion, step_limit
 from ._estimation import measure_noise
@@ -17,7 +17,6 @@ from ._search import STEPS, Search, Trial, error_of
 from .backends import selection
 from .backends.plans import Diffusion
 from .backends.protocol import Array
-from .files import staging
 
 _STEP_SHARES = (0.6, 0.3, 1.0)  # of the stability limit; the first serves the main search
 
@@ -33,7 +32,7 @@ class Tuning:
     def save(self, path: str | PathLike[str]) -> None:
         """Write a preset, for `gpudiff batch --preset`."""
         text = _presets.dumps("perona-malik", self.options)
-        staging.publish(Path(path), lambda file: file.write(text.encode()))
+        _staging.publish(Path(path), lambda file: file.write(text.encode()))
 
 
 def tune(

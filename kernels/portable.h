@@ -60,6 +60,6 @@ GD_FN Index clamp(Index i, Index size) { return i < 0 ? 0 : i < size ? i : size 
 // SciPy's "reflect": d c b a | a b c d | d c b a, to any distance.
 GD_FN Index reflect(Index i, Index size) {
   GD_ROLLED
-  while (i < 0 || i >= size) i = i < 0 ? -1 - i : 2 * size - 1 - i;
+  while ((i < 0) | (i >= size)) i = i < 0 ? -1 - i : 2 * size - 1 - i;
   return i;
 }

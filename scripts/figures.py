@@ -49,7 +49,9 @@ METHODS: dict[str, tuple[Method, tuple[float, ...]]] = {
         (0.06, 0.08, 0.1, 0.13),
     ),
     "scikit-image wavelet": (
-        lambda u, sigma: 255 * restoration.denoise_wavelet(u, sigma, "sym4", convert2ycbcr=True, channel_axis=2),
+        lambda u, sigma: (
+            255 * restoration.denoise_wavelet(u, sigma, "sym4", convert2ycbcr=True, channel_axis=2)
+        ),
         (15, 20, 25, 30),
     ),
     "MedPy Perona-Malik": (_medpy, (16, 20, 25, 32)),

@@ -1,6 +1,7 @@
 """Which backends the tests run on. GPUDIFF_TEST_BACKENDS names those that must not be skipped."""
 
 import os
+import signal
 import subprocess
 import sys
 from importlib.util import find_spec
@@ -11,6 +12,9 @@ from hypothesis import HealthCheck, settings
 
 from gpudiff import BackendError
 from gpudiff.backends import cuda, selection
+
+# A job in the background starts with Ctrl-C ignored, and would pass that on to its children.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 REQUIRED = os.environ.get("GPUDIFF_TEST_BACKENDS", "").split(",")
 

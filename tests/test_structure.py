@@ -12,7 +12,8 @@ from gpudiff.cli import main
 from tests.support import ROOT, python
 
 # A module may import from its own layer and those before it. The rest are operations.
-LAYERS = ["_text", "_parameters", "backends", "files", "operations", "batch", "report", "cli"]
+HELPERS = ["_text", "_staging", "_parameters"]
+LAYERS = [*HELPERS, "backends", "operations", "files", "batch", "report", "cli"]
 
 
 def layer(module):

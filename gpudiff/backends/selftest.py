@@ -11,7 +11,8 @@ from .plans import Curve, Diffusion, Impulses, Plan, Restoration, Window
 from .protocol import Backend, BackendError
 from .structs import REDUCTIONS
 
-_STEPS = Diffusion(30.0, 12, 0.2, "exponential", "neighbor", 0.0, "independent", (1.0, 1.0))
+# Few steps, since a fault at a tile's rim fades with each one.
+_STEPS = Diffusion(30.0, 2, 0.2, "exponential", "neighbor", 0.0, "independent", (1.0, 1.0))
 _GREY = Restoration(128.0, 20.0, ((1.0,) * 4,), Curve(), Impulses(0.0, 255.0, 6, 5, 0.05))
 
 FIRST = "diffuse exponential"
@@ -20,6 +21,7 @@ JOBS: dict[str, tuple[Plan, tuple[int, ...]]] = {
         f"diffuse {name}": (replace(_STEPS, conductance=name), (2, 11, 261))
         for name in CONDUCTANCE.choices
     },
+    "diffuse long": (replace(_STEPS, iterations=19), (1, 11, 261)),
     "diffuse central": (replace(_STEPS, scheme="central", color="coupled"), (3, 19, 23)),
     "diffuse presmooth": (replace(_STEPS, presmooth=0.7, color="opponent"), (3, 19, 23)),
     "diffuse volume": (replace(_STEPS, spacing=(2.0, 1.5, 1.5)), (1, 7, 9, 11)),

@@ -10,8 +10,7 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from .. import _parameters as p
-from .. import files
-from ..files import staging
+from .. import _staging, files
 from ..files.conversion import convert
 from ..files.document import Admit, Document
 from ..files.formats import format_of_name
@@ -97,7 +96,7 @@ def process(
     try:
         original = stamp(source)
         document, parameters, notes = prepare(recipe, source, name, reserve)
-        temporary = staging.stage(target, partial(emit, recipe, source, document))
+        temporary = _staging.stage(target, partial(emit, recipe, source, document))
         return Staged(temporary, original, stamp(temporary), parameters, notes)
     except Exception as error:  # No file may stop the others.
         return explain(error)

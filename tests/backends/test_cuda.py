@@ -104,7 +104,7 @@ def test_traffic_and_fluxes_per_pixel_step(cupy, double):
 def test_the_fused_kernel_equals_the_plain_one(cupy):
     from gpudiff.backends.cuda import operations
 
-    plan, image = selftest.JOBS["diffuse rational"][0], cupy.asarray(random((2, 141, 500)))
+    plan, image = selftest.JOBS["diffuse long"][0], cupy.asarray(random((2, 141, 500)))
     fused, plain = cupy.empty_like(image), cupy.empty_like(image)
     operations.diffuse_fused(plan, image, fused)
     operations.diffuse_stepwise(plan, image, plain)

@@ -67,7 +67,8 @@ def test_no_warning_without_a_gpu():
 def test_a_fork_after_cuda_falls_back(double):
     code = """
 import os, gpudiff
-from gpudiff.backends import selection
+from gpudiff.backends import cuda, selection
+cuda.gpu_present = lambda: True
 print(selection.select("auto").name, flush=True)
 if not os.fork():
     print(selection.select("auto").name != "cuda", flush=True)
