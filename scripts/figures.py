@@ -36,7 +36,7 @@ METHODS: dict[str, tuple[Method, tuple[float, ...]]] = {
         lambda u, kappa: gpudiff.diffuse(
             u, kappa=kappa, conductance="rational", color="opponent", presmooth=0.6
         ),
-        (3, 4, 5, 6, 8),
+        (6, 8, 11, 15, 20, 28),
     ),
     "BM3D": (lambda u, sigma: 255 * bm3d.bm3d_rgb(u / 255, sigma / 255), (SIGMA,)),
     "OpenCV non-local means": (
@@ -54,7 +54,7 @@ METHODS: dict[str, tuple[Method, tuple[float, ...]]] = {
         ),
         (15, 20, 25, 30),
     ),
-    "MedPy Perona-Malik": (_medpy, (16, 20, 25, 32)),
+    "MedPy Perona-Malik": (_medpy, (20, 25, 32, 40, 50)),
 }
 
 
