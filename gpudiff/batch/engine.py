@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import _parameters as p
+from .. import _staging
 from ..files.document import Admit
 from . import worker
 from .cluster import run_on_cluster

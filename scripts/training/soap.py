@@ -19,7 +19,7 @@ class Soap:
         self.left, self.right = (torch.eye(n) for n in self.mean.shape)
         self.steps = 0
 
-    @torch.no_grad()
+    @torch.no_grad()  # type: ignore[untyped-decorator]
     def step(self, rate: float) -> None:
         """Move the parameter against its gradient, and clear the gradient."""
         if self.parameter.grad is None:
