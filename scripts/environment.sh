@@ -27,6 +27,7 @@ prepare() {
     echo "$extras $*" >>"$stamp"
   fi
   export PATH="$venv/bin:$PATH"
+  unset PYTHONDONTWRITEBYTECODE # pip compiled nothing, so Python must cache what it uses.
 }
 
 # The CUDA extra that suits this machine's driver, if it has one.

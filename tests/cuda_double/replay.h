@@ -20,33 +20,48 @@ static std::vector<char> block_of_bytes() {
   return data;
 }
 
+// Starting a thread is slow under ThreadSanitizer, so these serve every launch.
+static pthread_barrier_t launch;
+static Entry kernel;
+static std::vector<void*> arguments;
+
+static void serve(unsigned thread) {
+  for (threadIdx.x = thread;; pthread_barrier_wait(&launch)) {
+    pthread_barrier_wait(&launch);
+    if (!kernel.run) return;
+    for (blockIdx.x = 0; thread < blockDim.x && blockIdx.x < gridDim.x; ++blockIdx.x) {
+      kernel.run(arguments.data());
+      if (kernel.shares_memory) __syncthreads();  // The next block reuses it.
+    }
+  }
+}
+
 int main() {
+  constexpr unsigned kThreads = 256;
+  pthread_barrier_init(&launch, nullptr, kThreads + 1);
+  std::vector<std::thread> threads;
+  for (unsigned thread = 0; thread < kThreads; ++thread) threads.emplace_back(serve, thread);
   for (long long grid; (grid = number()) > 0;) {
     gridDim.x = grid, blockDim.x = number();
+    if (blockDim.x > kThreads) abort();
     const std::vector<char> name = block_of_bytes();
     std::vector<std::vector<char>> buffers(number());
     for (auto& buffer : buffers) buffer = block_of_bytes();
     std::vector<std::vector<char>> values(number());
-    std::vector<void*> arguments;
+    arguments.clear();
     for (auto& value : values) {
       const long long buffer = number();
       value = block_of_bytes();
       if (buffer >= 0) *(size_t*)value.data() += size_t(buffers[buffer].data());
       arguments.push_back(value.data());
     }
-    const Entry kernel = find(std::string(name.begin(), name.end()).c_str());
+    kernel = find(std::string(name.begin(), name.end()).c_str());
     pthread_barrier_init(&barrier, nullptr, blockDim.x);
-    std::vector<std::thread> threads;
-    for (unsigned thread = 0; thread < blockDim.x; ++thread) {
-      threads.emplace_back([&, thread] {
-        threadIdx.x = thread;
-        for (blockIdx.x = 0; blockIdx.x < gridDim.x; ++blockIdx.x) {
-          kernel.run(arguments.data());
-          if (kernel.shares_memory) __syncthreads();  // The next block reuses it.
-        }
-      });
-    }
-    for (auto& thread : threads) thread.join();
+    pthread_barrier_wait(&launch);
+    pthread_barrier_wait(&launch);
     pthread_barrier_destroy(&barrier);
   }
+  kernel = {};
+  pthread_barrier_wait(&launch);
+  for (auto& thread : threads) thread.join();
 }
