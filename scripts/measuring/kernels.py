@@ -14,6 +14,7 @@ from scipy import ndimage
 import gpudiff
 from gpudiff.backends import selection
 
+from . import machine
 from .table import Row
 from .timing import photograph, require_close, seconds, to_bytes
 
@@ -28,6 +29,8 @@ def diffusion() -> Iterator[Row]:
     """Perona-Malik on 2048 x 2048 float32."""
     image = photograph(SIDE, SIDE)
     wide = selection.load("native").describe().startswith("avx512")
+    yield Row("this machine: billion multiply-adds a second", machine.peak() / 1e9, digits=0)
+    yield Row("this machine: milliseconds to copy the image", 1000 * seconds(image.copy), digits=1)
     lines = {"rational": (40 if wide else 25, 100), "exponential": (25 if wide else 12, 60)}
     for name, shape in (("rational", "quadratic"), ("exponential", "Gauss")):
         ours = partial(diffuse, image, conductance=name)
@@ -37,7 +40,9 @@ def diffusion() -> Iterator[Row]:
             require_close(ours(backend=backend), expected, 0.01, "MedPy")
         dip = partial(diplib.PeronaMalikDiffusion, image, STEPS, KAPPA, DT, shape)
         time, peers = seconds(ours), (seconds(peer), seconds(dip))
-        yield Row(f"native, {name}: billion updates a second", image.size * STEPS / time / 1e9)
+        least = image.size * STEPS * machine.OPERATIONS[name] / machine.peak()
+        yield Row(f"native, {name}: milliseconds", 1000 * time, digits=1)
+        yield Row("- share of the arithmetic limit", least / time)
         yield Row("- against the faster of MedPy and DIPlib", min(peers) / time, *lines[name], 0)
         fallback = seconds(partial(ours, backend="numpy"))
         must, aim = (3, 6) if name == "rational" else (None, None)
@@ -110,6 +115,7 @@ def trained() -> Iterator[Row]:
         require_close(ours(), ours(backend="numpy"), 0.01, "its NumPy definition")
         time = seconds(ours)
         yield Row(f"denoise, {name}: milliseconds a megapixel", 1000 * time, digits=0)
+        yield Row("- share of the arithmetic limit", machine.denoise_seconds(name, 10**6) / time)
         yield Row(
             "- against bm3d", seconds(partial(peer, image / 255, 15 / 255)) / time, 80, 300, 0
         )

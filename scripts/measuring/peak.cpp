@@ -5,10 +5,10 @@
 #include "../../kernels/cpu/simd.h"
 
 int main(int count, char**) {
-  constexpr int kChains = 12, kRounds = 20000000;
+  constexpr int kChains = 12, kRounds = 2000000;
   const Floats factor = splat(0.5f * count);
   double best = 0;
-  for (int repeat = 0; repeat < 9; ++repeat) {
+  for (int repeat = 0; repeat < 200; ++repeat) {
     Floats sums[kChains];
     GD_UNROLL
     for (int k = 0; k < kChains; ++k) sums[k] = splat(float(k + repeat));

@@ -15,6 +15,7 @@ from PIL import Image
 
 import gpudiff
 
+from . import machine
 from .table import Row
 from .timing import photograph, require_close, to_bytes
 
@@ -84,10 +85,15 @@ def batch() -> Iterator[Row]:
             require_close(pair[0], pair[1], 1, "MedPy")
         sizes = [sum(path.stat().st_size for path in side.glob("*.png")) for side in (ours, theirs)]
         yield Row("batch of 24 PNGs, Perona-Malik: seconds", cost.seconds, digits=1)
+        codec = 24 * machine.codec_seconds(noisy / "0.png", ours / "0.png")
+        yield Row("- share of the codec limit", codec / cost.seconds)
         yield Row("- against Pillow and MedPy", loop.seconds / cost.seconds, 10, 20, 1)
         yield Row("- file size over Pillow's", sizes[0] / sizes[1], 1.15, at_most=True)
         cost = python("-m", "gpudiff", "batch", noisy, auto, "--quiet")
         yield Row("batch of 24 PNGs, no flags: seconds", cost.seconds, digits=1)
+        codec = 24 * machine.codec_seconds(noisy / "0.png", auto / "0.png")
+        least = codec + machine.denoise_seconds("colour", 24 * 1500 * 2000)
+        yield Row("- share of the codec and arithmetic limits together", least / cost.seconds)
 
 
 def many() -> Iterator[Row]:
