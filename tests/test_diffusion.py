@@ -231,3 +231,13 @@ def test_bad_options_are_explained(options, message):
 def test_the_usual_2d_step_is_refused_in_3d():
     with pytest.raises(ValueError, match=r"limit is 0\.166667 in 3-D"):
         diffuse(random((8, 8, 8)), dt=0.25)
+
+
+@pytest.mark.parametrize("conductance", ["exponential", "rational"])
+@pytest.mark.parametrize("outlier", [1e10, 1e15, -3e38])
+def test_a_huge_value_is_an_edge_like_any_other(backend, conductance, outlier):
+    image = random((20, 40))
+    image[9, 17] = outlier
+    options = {"kappa": 30, "iterations": 3, "conductance": conductance}
+    expected = gpudiff.diffuse(image.astype(float), backend="numpy", **options)
+    assert_allclose(gpudiff.diffuse(image, backend=backend, **options), expected, 1e-6, 0.01)

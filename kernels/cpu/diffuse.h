@@ -1,5 +1,7 @@
 // Chooses the diffusion kernel: a tuned one for the common options, the plain one for the rest.
 #pragma once
+#include <cfenv>
+
 #include "sweep.h"
 
 inline Index coupled_channels(const Job& job) {
@@ -20,12 +22,20 @@ template <int Channels, bool Central, bool Volume> void sweep_tuned(const Job& j
   }
 }
 
-inline void sweep_floats(Job job) {
+// Returns false if the flat kernel's arithmetic overflowed, so that the tile must be done again.
+inline bool sweep_flat(Job job) {
+  job.flat = FlatSteps::of(job.plan);
+  std::feclearexcept(FE_OVERFLOW);
+  sweep<float, Plain>(job);
+  return job.plan.conductance != kRational || !job.flat.one || !std::fetestexcept(FE_OVERFLOW);
+}
+
+inline void sweep_floats(const Job& job) {
   const Diffusion& plan = job.plan;
   const Index channels = coupled_channels(job);
   const bool volume = job.from.shape[kY] > 1;
   if (channels == 1 && !plan.central && !volume && !plan.guided()) {
-    job.flat = FlatSteps::of(plan);
+    if (sweep_flat(job)) return;
   } else if (!plan.missing && !plan.guided() && plan.color != kOpponent) {
     if (channels == 1 && !plan.central) return sweep_tuned<1, false, true>(job);
     if (channels == 1 && !volume) return sweep_tuned<1, true, false>(job);

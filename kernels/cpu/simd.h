@@ -97,12 +97,6 @@ GD_FN Floats rounded(Floats value) {
 constexpr double kLog2E = 1.4426950408889634;
 
 #ifdef __AVX512F__
-// a / b for b > 0 without the divider: an estimate, and a Newton step that an infinite b skips.
-GD_FN Floats quotient(Floats a, Floats b) {
-  const Floats inverse = _mm512_rcp14_ps(b), estimate = a * inverse;
-  return _mm512_fmadd_ps(estimate, minimum(1 - b * inverse, splat(1.0f)), estimate);
-}
-
 // 2^t = 2^f 2^floor(t). The polynomials for 2^f are good to 2 parts in 10^7.
 GD_FN Floats power_of_two(Floats t) {
   const Floats f = _mm512_reduce_ps(t, _MM_FROUND_TO_NEG_INF | _MM_FROUND_NO_EXC);
@@ -113,13 +107,11 @@ GD_FN Floats power_of_two(Floats t) {
   return _mm512_scalef_ps(p * f + 1, t);
 }
 #else
-GD_FN Floats quotient(Floats a, Floats b) { return a / b; }
-
 // Here |f| <= 1/2. Adding `kRound` leaves the whole part of t in the low bits, from where it is
 // shifted into the exponent. t must not be positive.
 GD_FN Floats power_of_two(Floats t) {
   constexpr float kRound = 0x1.8p23f;
-  t = maximum(t, splat(-124.0f));
+  t = maximum(t, splat(-127.0f));  // which gives exactly 0
   const Floats n = kRound + t, f = (kRound - n) + t;
   Floats p = f * 1.32647272e-3f + 9.67151267e-3f;
   p = p * f + 5.55073374e-2f;

@@ -16,7 +16,7 @@ from gpudiff.backends import selection
 
 from . import machine
 from .table import Row
-from .timing import photograph, require_close, seconds, to_bytes
+from .timing import in_turns, photograph, require_close, seconds, to_bytes
 
 SIDE, KAPPA, DT, STEPS = 2048, 30.0, 1 / 7, 20
 OPTIONS = {"exponential": 1, "rational": 2}  # MedPy's numbers
@@ -39,7 +39,7 @@ def diffusion() -> Iterator[Row]:
         for backend in ("native", "numpy"):
             require_close(ours(backend=backend), expected, 0.01, "MedPy")
         dip = partial(diplib.PeronaMalikDiffusion, image, STEPS, KAPPA, DT, shape)
-        time, peers = seconds(ours), (seconds(peer), seconds(dip))
+        time, *peers = in_turns(ours, peer, dip)
         least = image.size * STEPS * machine.OPERATIONS[name] / machine.peak()
         yield Row(f"native, {name}: milliseconds", 1000 * time, digits=1)
         yield Row("- share of the arithmetic limit", least / time)

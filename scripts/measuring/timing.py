@@ -30,6 +30,12 @@ def seconds(call: Callable[[], object], budget: float = 3.0) -> float:
     return min(times)
 
 
+def in_turns(*calls: Callable[[], object], rounds: int = 6) -> list[float]:
+    """The best time of each. Taking turns spreads a shared machine's busy spells over them all."""
+    times = [[seconds(call, 1.0) for call in calls] for _ in range(rounds)]
+    return np.min(times, 0).tolist()
+
+
 def require_close(ours: np.ndarray, theirs: np.ndarray, tolerance: float, peer: str) -> None:
     """Stop, because the time of a wrong result means nothing."""
     worst = np.abs(ours.astype(np.float64) - theirs).max()

@@ -9,7 +9,7 @@ from ..plans import Diffusion
 
 # g, as a function of t = (s / kappa)^2.
 CONDUCTANCES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
-    "exponential": lambda t: np.exp(-np.minimum(t, 80)),  # Smaller results are slow denormals.
+    "exponential": lambda t: np.exp(-np.minimum(t, 80)) * (t < 80),  # Denormals are slow.
     "rational": lambda t: 1 / (1 + t),
     "tukey": lambda t: np.maximum(1 - t / 2, 0) ** 2 / 2,
     "charbonnier": lambda t: 1 / np.sqrt(1 + t),
