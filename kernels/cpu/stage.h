@@ -9,9 +9,19 @@
 constexpr int kRun = 3, kOutputs = 4, kRunCells = kRun * kLanes<float>;
 using Run = Floats[kRun];
 
+// A matrix in the order that `multiply` reads it, so that it streams through the cache.
+template <int In, int Out> struct Panels {
+  explicit Panels(const float (&matrix)[In][Out]) {
+    for (int i = 0; i < In; ++i) {
+      for (int o = 0; o < Out; ++o) at[o / kOutputs][i][o % kOutputs] = matrix[i][o];
+    }
+  }
+  float at[Out / kOutputs][In][kOutputs];
+};
+
 // For each output o and vector v: finish(o, v, start(o, v) + sum over i of weights[i][o] in[i][v]).
 template <int In, int Out, class Start, class Finish>
-GD_FN void multiply(const float (&weights)[In][Out], const Run* in, Start start, Finish finish) {
+GD_FN void multiply(const Panels<In, Out>& weights, const Run* in, Start start, Finish finish) {
   for (int o = 0; o < Out; o += kOutputs) {
     Floats sum[kOutputs * kRun];
     GD_UNROLL
@@ -20,7 +30,7 @@ GD_FN void multiply(const float (&weights)[In][Out], const Run* in, Start start,
     for (int i = 0; i < In; ++i) {
       GD_UNROLL
       for (int k = 0; k < kOutputs * kRun; ++k)
-        sum[k] += weights[i][o + k / kRun] * in[i][k % kRun];
+        sum[k] += weights.at[o / kOutputs][i][k / kRun] * in[i][k % kRun];
     }
     GD_UNROLL
     for (int k = 0; k < kOutputs * kRun; ++k) finish(o + k / kRun, k % kRun, sum[k]);
@@ -112,22 +122,22 @@ template <int Channels> class StageBand {
         for (int v = 0; v < kRun; ++v) near[s][v] = load(states + s * pitch + v * kL);
       }
       const auto zero = [](int, int) { return Floats{}; };
-      multiply(w_.analysis, taps, zero, [&](int o, int v, Floats z) {
+      multiply(analysis_, taps, zero, [&](int o, int v, Floats z) {
         response[o][v] = z;
         size[o][v] = magnitude(z);
       });
-      multiply(w_.sense, size, zero, [&](int o, int v, Floats sensed) {
+      multiply(sense_, size, zero, [&](int o, int v, Floats sensed) {
         h[o][v] = sensed * load(base + v * kL) + w_.state_bias[o];
       });
       multiply(
-          w_.recall, near, [&](int o, int v) { return h[o][v]; },
+          recall_, near, [&](int o, int v) { return h[o][v]; },
           [&](int o, int v, Floats sum) {
             store(states + o * pitch + v * kL, h[o][v] = maximum(sum, Floats{}));
           });
       multiply(
-          w_.gate, h, [&](int o, int) { return splat(w_.gate_bias[o]); },
+          gate_, h, [&](int o, int) { return splat(w_.gate_bias[o]); },
           [&](int o, int v, Floats edge) { response[o][v] = trained_flux(response[o][v], edge); });
-      multiply(w_.synthesis, response, zero, [&](int o, int v, Floats change) {
+      multiply(synthesis_, response, zero, [&](int o, int v, Floats change) {
         float* const at = base + tap_share[o] + v * kL;
         store(at, load(at) + change);
       });
@@ -165,6 +175,11 @@ template <int Channels> class StageBand {
   }
 
   const Stage<Channels>& w_;
+  const Panels<kTaps, kFilters> analysis_{w_.analysis};
+  const Panels<kFilters, kStates> sense_{w_.sense};
+  const Panels<kStates, kStates> recall_{w_.recall};
+  const Panels<kStates, kFilters> gate_{w_.gate};
+  const Panels<kFilters, kTaps> synthesis_{w_.synthesis};
   const StageJob job_;
   const Span band_;
   const Index area_, pitch_;
