@@ -42,9 +42,8 @@ def _load(path: Path) -> dict[str, Any]:
     if not isinstance(stored, dict):
         raise ValueError('it must be an object, such as {"format": 1, "kappa": 20}.')
     if (format := stored.pop("format", FORMAT)) != FORMAT:
-        raise ValueError(
-            f"its format is {format!r}, and this gpudiff reads {FORMAT}. Upgrade gpudiff."
-        )
+        fix = "Upgrade gpudiff" if isinstance(format, int) else "Write it as a bare number"
+        raise ValueError(f"its format is {format!r}, and this gpudiff reads {FORMAT}. {fix}.")
     known = ["method", *p.OPTIONS]
     if unknown := [key for key in stored if key not in known]:
         guess = get_close_matches(unknown[0].lower(), known, 1)
