@@ -50,7 +50,7 @@ def on_cpu() -> Backend:
     except BackendError as error:
         if "native" not in _warned:
             _warned.add("native")
-            warnings.warn(f"Running on NumPy, which is many times slower. {error}", RuntimeWarning, 2)
+            warnings.warn(f"Running on NumPy, many times slower. {error}", RuntimeWarning, 2)
     return load("numpy")
 
 
