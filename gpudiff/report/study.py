@@ -240,4 +240,4 @@ class _Study:
             "Region mean",
             "Region std",
         )
-        yield page.table(columns, (cells(*row) for row in rows))
+        yield page.table(columns, (cells(*row) for row in rows), "scores")
