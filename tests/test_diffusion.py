@@ -75,6 +75,17 @@ def test_conductances_follow_their_formulas(backend, conductance, scheme):
     assert_allclose(diffuse(image, backend=backend, **options), expected, atol=1e-3)
 
 
+@pytest.mark.parametrize("conductance", naive.G)
+@pytest.mark.parametrize("color", ["coupled", "opponent"])
+@pytest.mark.parametrize("hole", [100, np.nan])
+def test_native_colour_matches_numpy_across_tiles(native, conductance, color, hole):
+    image = random((37, 1403, 3))
+    image[20, 700], image[0, -1, 1] = hole, hole
+    options = {"kappa": 70, "iterations": 5, "conductance": conductance, "color": color}
+    expected = diffuse(image.astype(float), backend="numpy", spacing=(1.5, 1), **options)
+    assert_allclose(diffuse(image, backend=native, spacing=(1.5, 1), **options), expected, 0, 1e-3)
+
+
 @pytest.mark.parametrize("shape", [(900, 720, 3), (40, 270, 50, 2)])
 def test_native_tiles_hide_their_seams_with_every_option(native, shape):
     image = random(shape)
@@ -235,9 +246,10 @@ def test_the_usual_2d_step_is_refused_in_3d():
 
 @pytest.mark.parametrize("conductance", ["exponential", "rational"])
 @pytest.mark.parametrize("outlier", [1e10, 1e15, -3e38])
-def test_a_huge_value_is_an_edge_like_any_other(backend, conductance, outlier):
-    image = random((20, 40))
-    image[9, 17] = outlier
-    options = {"kappa": 30, "iterations": 3, "conductance": conductance}
+@pytest.mark.parametrize("color", ["independent", "coupled"])
+def test_a_huge_value_is_an_edge_like_any_other(backend, conductance, outlier, color):
+    image = random((20, 40, 3))
+    image[9, 17, 1] = outlier
+    options = {"kappa": 30, "iterations": 3, "conductance": conductance, "color": color}
     expected = gpudiff.diffuse(image.astype(float), backend="numpy", **options)
     assert_allclose(gpudiff.diffuse(image, backend=backend, **options), expected, 1e-6, 0.01)

@@ -22,6 +22,7 @@ JOBS: dict[str, tuple[Plan, tuple[int, ...]]] = {
         for name in CONDUCTANCE.choices
     },
     "diffuse long": (replace(_STEPS, iterations=19), (1, 11, 261)),
+    "diffuse coupled": (replace(_STEPS, color="coupled"), (3, 19, 23)),
     "diffuse central": (replace(_STEPS, scheme="central", color="coupled"), (3, 19, 23)),
     "diffuse presmooth": (replace(_STEPS, presmooth=0.7, color="opponent"), (3, 19, 23)),
     "diffuse volume": (replace(_STEPS, spacing=(2.0, 1.5, 1.5)), (1, 7, 9, 11)),

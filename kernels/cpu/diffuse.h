@@ -14,17 +14,17 @@ template <class T, class Options> void sweep(const Job& job) {
   for (Index c = job.box.begin[kChannel]; c < job.box.end[kChannel]; c += channels) tile.run(c);
 }
 
-template <int Channels, bool Central, bool Volume> void sweep_tuned(const Job& job) {
+template <bool Central, bool Volume> void sweep_tuned(const Job& job) {
   switch (job.plan.conductance) {
-    case kExponential: return sweep<float, Tuned<kExponential, Channels, Central, Volume>>(job);
-    case kRational: return sweep<float, Tuned<kRational, Channels, Central, Volume>>(job);
+    case kExponential: return sweep<float, Tuned<kExponential, Central, Volume>>(job);
+    case kRational: return sweep<float, Tuned<kRational, Central, Volume>>(job);
     default: return sweep<float, Plain>(job);
   }
 }
 
 // Returns false if the flat kernel's arithmetic overflowed, so that the tile must be done again.
 inline bool sweep_flat(Job job) {
-  job.flat = FlatSteps::of(job.plan);
+  job.flat = FlatSteps::of(job.plan, coupled_channels(job));
   std::feclearexcept(FE_OVERFLOW);
   sweep<float, Plain>(job);
   return job.plan.conductance != kRational || !job.flat.one || !std::fetestexcept(FE_OVERFLOW);
@@ -32,14 +32,12 @@ inline bool sweep_flat(Job job) {
 
 inline void sweep_floats(const Job& job) {
   const Diffusion& plan = job.plan;
-  const Index channels = coupled_channels(job);
   const bool volume = job.from.shape[kY] > 1;
-  if (channels == 1 && !plan.central && !volume && !plan.guided()) {
+  if (!plan.central && !volume && !plan.guided()) {
     if (sweep_flat(job)) return;
-  } else if (!plan.missing && !plan.guided() && plan.color != kOpponent) {
-    if (channels == 1 && !plan.central) return sweep_tuned<1, false, true>(job);
-    if (channels == 1 && !volume) return sweep_tuned<1, true, false>(job);
-    if (channels == 3 && !plan.central && !volume) return sweep_tuned<3, false, false>(job);
+  } else if (coupled_channels(job) == 1 && !plan.missing && !plan.guided()) {
+    if (!plan.central) return sweep_tuned<false, true>(job);
+    if (!volume) return sweep_tuned<true, false>(job);
   }
   sweep<float, Plain>(job);
 }

@@ -1,5 +1,4 @@
-// The hottest case: the neighbour scheme on one flat float channel. Several rows go at once, so
-// that the pixels and fluxes that they share stay in registers.
+// The hottest cases: the neighbour scheme on flat floats, for one channel and for three coupled.
 #pragma once
 #include "simd.h"
 
@@ -23,8 +22,10 @@ template <int Kind> struct FlatAxis {
                                                : sharp2));
     rate = splat(float(Kind == kRational ? plan.rate[axis] / sharp2 : plan.rate[axis]));
   }
-  GD_FN Floats g(Floats d) const {
-    return Kind == kExponential ? power_of_two(d * d * scale) : conductance(Kind, d * d * scale);
+  // The conductance of a squared difference. `rate` holds the factor that the rational one lacks.
+  GD_FN Floats g(Floats t) const {
+    if (Kind == kRational) return 1 / (t + scale);
+    return Kind == kExponential ? power_of_two(t * scale) : conductance(Kind, t * scale);
   }
   Floats scale, rate;
 };
@@ -36,7 +37,8 @@ struct Fluxes {
 
 template <int Kind>
 GD_FN Fluxes fluxes(const FlatAxis<Kind>& across, const FlatAxis<Kind>& down, Floats x, Floats z) {
-  if (Kind != kRational) return {rounded(x * across.g(x)), rounded(z * down.g(z)), Floats{}};
+  if (Kind != kRational)
+    return {rounded(x * across.g(x * x)), rounded(z * down.g(z * z)), Floats{}};
   // One division serves both. The product overflows where neighbours differ by over about 10^9.
   const Floats a = x * x + across.scale, b = z * z + down.scale;
   return {x * b, z * a, 1 / (a * b)};
@@ -46,11 +48,12 @@ template <int Kind> GD_FN Floats finished(Floats flux, Floats shared) {
   return Kind == kRational ? rounded(flux * shared) : flux;
 }
 
-// Steps `Count` rows in place. `rows` has one more, the row below; `carry` is as in `Stencil`.
+// Steps `Count` rows in place, so that the pixels and fluxes that they share stay in registers.
+// `rows` has one more, the row below; `carry` is as in `Stencil`.
 // Fluxes are started a vector ahead of their use, to hide their latency.
 template <int Kind, bool Missing, int Count>
-GD_INTERLEAVED void step_flat(const Diffusion& plan, float* const* rows, float* carry,
-                              Index width) {
+GD_INTERLEAVED void step_flat(const Diffusion& plan, float* const* rows, float* carry, Index width,
+                              Index) {
   const FlatAxis<Kind> across(plan, kX), down(plan, kZ);
   float* row[Count + 1];
   for (int r = 0; r <= Count; ++r) row[r] = rows[r];
@@ -80,19 +83,69 @@ GD_INTERLEAVED void step_flat(const Diffusion& plan, float* const* rows, float* 
   for (int r = 0; r < Count; ++r) row[r][width] = row[r][width - 1];
 }
 
-// The kernels for one row and for `kFlatRows`. They are null where the plan is not their case.
+// Steps one row of three channels, `plane` apart. Differences are found two vectors ahead, and
+// conductances one. What that reads past the row's end is still scratch memory, and is not used.
+template <int Kind, bool Missing, bool Opponent>
+GD_INTERLEAVED void step_colour(const Diffusion& plan, float* const* rows, float* carry,
+                                Index width, Index plane) {
+  const FlatAxis<Kind> across(plan, kX), down(plan, kZ);
+  float *const here = rows[0], *const below = rows[1];
+  const auto towards = [&](const float* other, Index i) __attribute__((always_inline)) {
+    return difference(load(other + i), load(here + i), Missing);
+  };
+  const auto squared = [&](const float* other, Index x) __attribute__((always_inline)) {
+    Floats t = rounded(square(towards(other, x)));
+    for (int c = 1; c < 3; ++c) t += square(towards(other, c * plane + x));
+    return rounded(t);
+  };
+  Floats left[3] = {}, gx = across.g(squared(here + 1, 0)), gz = down.g(squared(below, 0));
+  Floats tx = squared(here + 1, kLanes<float>), tz = squared(below, kLanes<float>);
+  for (Index x = 0; x < width; x += kLanes<float>) {
+    const Floats next_gx = across.g(tx), next_gz = down.g(tz);
+    tx = squared(here + 1, x + 2 * kLanes<float>), tz = squared(below, x + 2 * kLanes<float>);
+    Floats moved[3];  // the new pixels; for `Opponent`, only their changes
+    GD_UNROLL
+    for (int c = 0; c < 3; ++c) {
+      const Index i = c * plane + x;
+      const Floats fx = rounded(gx * towards(here + 1, i)), fz = rounded(gz * towards(below, i));
+      const Floats sideways = across.rate * (fx - shift_in(left[c], fx));
+      moved[c] = rounded(Opponent ? sideways : load(here + i) + sideways);
+      moved[c] += down.rate * (fz - load(carry + i));
+      left[c] = fx;
+      store(carry + i, fz);
+      if (!Opponent) store(here + i, moved[c]);
+    }
+    GD_UNROLL
+    for (int c = 0; Opponent && c < 3; ++c) {
+      float* const at = here + c * plane + x;
+      store(at, load(at) + slow_luma(moved[c], moved[0] + moved[1] + moved[2]));
+    }
+    gx = next_gx, gz = next_gz;
+  }
+  for (int c = 0; c < 3; ++c) here[c * plane + width] = here[c * plane + width - 1];
+}
+
+// The kernels for one row and for `kFlatRows`. Each is null where the plan is not its case.
 struct FlatSteps {
-  using Kernel = void (*)(const Diffusion&, float* const*, float*, Index);
+  using Kernel = void (*)(const Diffusion&, float* const*, float*, Index, Index);
   Kernel one = nullptr, several = nullptr;
 
-  template <int Kind = 0> static FlatSteps of(const Diffusion& plan) {
+  template <int Kind = 0> static FlatSteps of(const Diffusion& plan, Index channels) {
     if constexpr (Kind < kLinear) {
-      if (plan.conductance != Kind) return of<Kind + 1>(plan);
+      if (plan.conductance != Kind) return of<Kind + 1>(plan, channels);
     }
     for (int axis : {kZ, kX}) {  // Powers of more extreme values would leave a float's range.
       if (plan.sharpness[axis] < 1e-7 || plan.sharpness[axis] > 1e7) return {};
     }
-    if (plan.missing) return {step_flat<Kind, true, 1>, step_flat<Kind, true, kFlatRows>};
-    return {step_flat<Kind, false, 1>, step_flat<Kind, false, kFlatRows>};
+    return plan.missing ? by_color<Kind, true>(plan, channels)
+                        : by_color<Kind, false>(plan, channels);
+  }
+
+  template <int Kind, bool Missing>
+  static FlatSteps by_color(const Diffusion& plan, Index channels) {
+    if (channels == 1) return {step_flat<Kind, Missing, 1>, step_flat<Kind, Missing, kFlatRows>};
+    if (channels != 3) return {};
+    if (plan.color == kOpponent) return {step_colour<Kind, Missing, true>};
+    return {step_colour<Kind, Missing, false>};
   }
 };

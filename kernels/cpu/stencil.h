@@ -6,12 +6,12 @@
 #include "../diffusion.h"
 
 // Options of a step. A tuned kernel fixes them at compile time; the plain one reads the plan's.
-template <int Kind, int Channels, bool Central, bool Volume> struct Tuned {
+template <int Kind, bool Central, bool Volume> struct Tuned {
   Tuned(const Diffusion&, Index, bool) {}
-  static constexpr int kind = Kind, channels = Channels;
+  static constexpr int kind = Kind, channels = 1;
   static constexpr bool central = Central, volume = Volume;
   static constexpr bool missing = false, guided = false, opponent = false;
-  static constexpr int kRegisters = Channels;
+  static constexpr int kRegisters = 1;
 };
 
 struct Plain {

@@ -119,10 +119,11 @@ template <class T, class Options> class Sweep {
 
   // Takes some rows from z on, and before `last`, through one step. Returns how many.
   Index advance_flat(Index step, Index z, Index last) {
-    const int count = z + kFlatRows <= last ? kFlatRows : 1;
+    const int count = job_.flat.several && z + kFlatRows <= last ? kFlatRows : 1;
     float* rows[kFlatRows + 1];
     for (int r = 0; r <= count; ++r) rows[r] = (float*)pixels(minimum(z + r, end_ - 1));
-    (count == 1 ? job_.flat.one : job_.flat.several)(job_.plan, rows, (float*)carry(step), width_);
+    const auto kernel = count == 1 ? job_.flat.one : job_.flat.several;
+    kernel(job_.plan, rows, (float*)carry(step), width_, plane_);
     return count;
   }
 

@@ -59,6 +59,7 @@ def test_builds_for_arm(tmp_path):
     [
         partial(gpudiff.diffuse, kappa=30),
         partial(gpudiff.diffuse, kappa=30, iterations=3, scheme="central", presmooth=1),
+        partial(gpudiff.diffuse, kappa=30, color="opponent"),
         partial(gpudiff.filters.snn_mean),
         partial(gpudiff.denoise, sigma=30),
     ],
@@ -67,7 +68,7 @@ def test_the_thread_count_does_not_change_the_result(backend, operation):
     results = []
     for threads in (1, 2, 5):
         gpudiff.set_threads(threads)
-        results.append(operation(random((413, 391)), backend=backend))
+        results.append(operation(random((413, 391, 3)), backend=backend))
     assert_array_equal(results[0], results[1])
     assert_array_equal(results[0], results[2])
 
