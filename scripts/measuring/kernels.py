@@ -78,7 +78,8 @@ def family() -> Iterator[Row]:
     coupled = partial(diffuse, image, color="coupled")
     require_close(coupled(), coupled(backend="numpy"), 1, "its NumPy definition")
     peer = partial(cv2.ximgproc.anisotropicDiffusion, image, 0.1, 0.1, STEPS)
-    yield Row("coupled 8-bit RGB against OpenCV", seconds(peer) / seconds(coupled), 6, 15, 1)
+    time, opencv = in_turns(coupled, peer)
+    yield Row("coupled 8-bit RGB against OpenCV", opencv / time, 6, 15, 1)
 
 
 def windows() -> Iterator[Row]:
