@@ -80,7 +80,6 @@ GD_INTERLEAVED void step_flat(const Diffusion& plan, float* const* rows, float* 
     }
     store(carry + x, above);
   }
-  for (int r = 0; r < Count; ++r) row[r][width] = row[r][width - 1];
 }
 
 // Steps one row of three channels, `plane` apart. Differences are found two vectors ahead, and
@@ -122,7 +121,6 @@ GD_INTERLEAVED void step_colour(const Diffusion& plan, float* const* rows, float
     }
     gx = next_gx, gz = next_gz;
   }
-  for (int c = 0; c < 3; ++c) here[c * plane + width] = here[c * plane + width - 1];
 }
 
 // The kernels for one row and for `kFlatRows`. Each is null where the plan is not its case.

@@ -124,6 +124,7 @@ template <class T, class Options> class Sweep {
     for (int r = 0; r <= count; ++r) rows[r] = (float*)pixels(minimum(z + r, end_ - 1));
     const auto kernel = count == 1 ? job_.flat.one : job_.flat.several;
     kernel(job_.plan, rows, (float*)carry(step), width_, plane_);
+    for (int r = 0; r < count; ++r) stencil_.pad((T*)rows[r]);
     return count;
   }
 
