@@ -64,11 +64,12 @@ def test_builds_for_arm(tmp_path):
         partial(gpudiff.denoise, sigma=30),
     ],
 )
-def test_the_thread_count_does_not_change_the_result(backend, operation):
+@pytest.mark.parametrize("shape", [(413, 391), (413, 391, 3)])
+def test_the_thread_count_does_not_change_the_result(backend, operation, shape):
     results = []
     for threads in (1, 2, 5):
         gpudiff.set_threads(threads)
-        results.append(operation(random((413, 391, 3)), backend=backend))
+        results.append(operation(random(shape), backend=backend))
     assert_array_equal(results[0], results[1])
     assert_array_equal(results[0], results[2])
 
