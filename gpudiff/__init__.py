@@ -23,28 +23,28 @@ __all__ = [
 
 if TYPE_CHECKING:
     from . import batch, filters, metrics
-    from ._denoising import denoise
-    from ._diffusion import diffuse, evolve
-    from ._edges import edge_strength, edges, segment
-    from ._estimation import estimate_noise
-    from ._noise import add_noise
-    from ._tuning import tune
     from .backends.protocol import BackendError
     from .backends.threads import set_threads
+    from .noise.adding import add_noise
+    from .noise.estimation import estimate_noise
+    from .operations.denoise import denoise
+    from .operations.diffuse import diffuse, evolve
+    from .operations.edges import edge_strength, edges, segment
+    from .operations.tune import tune
 
 # Names load on first use, so that `gpudiff --help` does not wait for NumPy.
 _HOMES = {
     "BackendError": "backends.protocol",
-    "add_noise": "_noise",
-    "denoise": "_denoising",
-    "diffuse": "_diffusion",
-    "edge_strength": "_edges",
-    "edges": "_edges",
-    "estimate_noise": "_estimation",
-    "evolve": "_diffusion",
-    "segment": "_edges",
+    "add_noise": "noise.adding",
+    "denoise": "operations.denoise",
+    "diffuse": "operations.diffuse",
+    "edge_strength": "operations.edges",
+    "edges": "operations.edges",
+    "estimate_noise": "noise.estimation",
+    "evolve": "operations.diffuse",
+    "segment": "operations.edges",
     "set_threads": "backends.threads",
-    "tune": "_tuning",
+    "tune": "operations.tune",
 }
 
 

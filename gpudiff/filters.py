@@ -7,11 +7,11 @@ shape, dtype and library.
 
 from typing import Any
 
-from . import _parameters as p
-from ._arrays import inspect
-from ._methods import plan_method
-from ._running import run
+from .arrays.image import inspect
+from .arrays.running import run
 from .backends.protocol import Array
+from .operations.methods import plan_method
+from .settings import parameters as p
 
 __all__ = ["median", "sigma", "snn_mean", "trimmed_mean"]
 

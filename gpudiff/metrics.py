@@ -5,10 +5,10 @@ from typing import Literal
 
 import numpy as np
 
-from . import _parameters as p
-from ._arrays import inspect, to_floats, to_host
-from ._diffusion import check_spacing
+from .arrays.image import inspect, to_floats, to_host
 from .backends.protocol import Array
+from .operations.diffuse import check_spacing
+from .settings import parameters as p
 
 __all__ = ["energy", "mse", "psnr", "region_statistics", "ssim"]
 

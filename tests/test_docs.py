@@ -17,7 +17,7 @@ import pytest
 from tests.support import ROOT, cli
 
 PAGES = [ROOT / "README.md", ROOT / "examples/README.md", *sorted(ROOT.glob("docs/*.md"))]
-WITH_EXAMPLES = [path for path in sorted(ROOT.glob("gpudiff/*.py")) if ">>>" in path.read_text()]
+WITH_EXAMPLES = [path for path in sorted(ROOT.glob("gpudiff/**/*.py")) if ">>>" in path.read_text()]
 
 
 def blocks(page):
@@ -26,7 +26,7 @@ def blocks(page):
 
 @pytest.mark.parametrize("path", WITH_EXAMPLES, ids=lambda path: path.stem)
 def test_docstrings(path):
-    module = import_module(f"gpudiff.{path.stem}")
+    module = import_module(".".join(path.relative_to(ROOT).with_suffix("").parts))
     failed, tried = doctest.testmod(module, extraglobs={"np": import_module("numpy")})
     assert tried
     assert not failed

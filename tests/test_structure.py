@@ -11,14 +11,15 @@ import gpudiff
 from gpudiff.cli import main
 from tests.support import ROOT, python
 
-# A module may import from its own layer and those before it. The rest are operations.
-HELPERS = ["_text", "_staging", "_parameters"]
-LAYERS = [*HELPERS, "backends", "operations", "files", "batch", "report", "cli"]
+# A module may import from its own layer and those before it.
+LAYERS = [
+    *("__version__", "settings", "weights", "backends", "arrays", "noise", "files", "operations"),
+    *("filters", "metrics", "batch", "report", "cli", "napari"),
+]
 
 
 def layer(module):
-    part = [*module.split("."), ""][1]
-    return part if part in LAYERS else "operations"
+    return module.split(".")[1]
 
 
 def imports(path):
@@ -46,6 +47,11 @@ def test_imports_point_down():
             if name.startswith("gpudiff."):
                 assert LAYERS.index(layer(name)) <= LAYERS.index(own), (path, name)
                 assert (own, layer(name)) != ("files", "backends"), path
+
+
+def test_the_top_level_is_a_list_of_subjects():
+    modules = {path.stem for path in ROOT.glob("gpudiff/*.py")}
+    assert modules == {"__init__", "__main__", "filters", "metrics"}
 
 
 def test_the_api_loads_no_heavy_library():

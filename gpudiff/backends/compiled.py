@@ -5,10 +5,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from ..weights.stages import STATES, stages
 from .plans import Restoration, opponent_basis
 from .protocol import Array
 from .structs import Basis, Curve, Layout, Levels
-from .weights import STATES, stages
 
 
 class Device(Protocol):

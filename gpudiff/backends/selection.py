@@ -8,7 +8,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from .._parameters import BACKEND
+from ..settings.parameters import BACKEND
 from . import cuda
 from .native import Native
 from .numpy import NumPy

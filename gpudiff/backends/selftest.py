@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._parameters import CONDUCTANCE
+from ..settings.parameters import CONDUCTANCE
 from .dispatch import execute
 from .numpy import NumPy
 from .plans import Curve, Diffusion, Impulses, Plan, Restoration, Window

@@ -4,7 +4,7 @@ from ctypes import Structure, c_double, c_float, c_int64
 
 import numpy as np
 
-from .. import _parameters as parameters
+from ..settings import parameters
 from . import plans
 from .protocol import Array
 

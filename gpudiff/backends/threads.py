@@ -8,7 +8,7 @@ from contextvars import ContextVar
 from ctypes import c_int
 from typing import TypeVar
 
-from .._parameters import count
+from ..settings.parameters import count
 
 Item = TypeVar("Item")
 

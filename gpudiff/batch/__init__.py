@@ -5,8 +5,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from .. import _parameters as p
-from .._presets import choose
+from ..settings import parameters as p
+from ..settings.presets import choose
 from .engine import Schedule, run_folder
 from .results import FileResult, Summary
 from .tasks import Filter

@@ -8,8 +8,8 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import NamedTuple
 
-from .._staging import is_temporary
 from ..files.formats import FORMATS, format_of_name, identify
+from ..files.staging import is_temporary
 from . import manifest
 
 

@@ -11,9 +11,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from .. import _parameters as p
-from .. import _staging
+from ..files import staging
 from ..files.document import Admit
+from ..settings import parameters as p
 from . import worker
 from .cluster import run_on_cluster
 from .discovery import Job, check_outputs, discover
@@ -172,5 +172,5 @@ def _locked(folder: Path) -> Iterator[None]:
 
 def _sweep(destination: Path) -> None:
     for folder, _, names in os.walk(destination):
-        for name in filter(_staging.is_temporary, names):
+        for name in filter(staging.is_temporary, names):
             Path(folder, name).unlink(missing_ok=True)

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
-from .. import _staging
+from ..files import staging
 
 NAME = ".gpudiff-manifest.jsonl"
 FORMAT = 1
@@ -91,7 +91,7 @@ class Manifest:
     def add(self, entry: dict[str, Any]) -> None:
         """Append a line."""
         if not self._path.exists():
-            _staging.publish(self._path, lambda file: file.write(_line({"format": FORMAT})))
+            staging.publish(self._path, lambda file: file.write(_line({"format": FORMAT})))
         with self._path.open("a+b") as file:
             file.seek(-1, os.SEEK_END)
             if file.read(1) != b"\n":
@@ -110,7 +110,7 @@ class Manifest:
                     file.write(_line(entry))
 
         if self._superseded:
-            _staging.publish(self._path, write)
+            staging.publish(self._path, write)
 
 
 def _line(entry: dict[str, Any]) -> bytes:

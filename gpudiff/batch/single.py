@@ -6,8 +6,8 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from .. import _staging
 from ..backends import selection
+from ..files import staging
 from ..files.formats import FORMATS, format_of_name
 from . import worker
 from .engine import Schedule
@@ -37,7 +37,7 @@ def run_file(recipe: Recipe, source: Path, target: Path, schedule: Schedule) -> 
                     document.native = document.native._replace(
                         zipped=target.suffix.lower() == ".gz"
                     )
-                _staging.publish(target, partial(worker.emit, recipe, source, document))
+                staging.publish(target, partial(worker.emit, recipe, source, document))
             result = replace(
                 result, status="done", notes=tuple(notes), parameters=tuple(parameters)
             )

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Image, inspect
-from .._methods import plan_method
-from .._running import overlap, run
+from ..arrays.image import Image, inspect
+from ..arrays.running import overlap, run
 from ..backends import selection
 from ..backends.tiling import Tile, tiles_between
 from ..files.document import FileError
+from ..operations.methods import plan_method
 from .tasks import Filter, Record
 from .worker import Recipe
 

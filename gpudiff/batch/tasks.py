@@ -7,16 +7,16 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .. import _parameters as p
-from .._arrays import Image, inspect
-from .._diffusion import check_step
-from .._methods import plan_method
-from .._running import run
+from ..arrays.image import Image, inspect
+from ..arrays.running import run
 from ..backends import selection
 from ..backends.plans import Window
 from ..files.conversion import frames
 from ..files.document import Document, Metadata, Picture
-from .pictures import Piece, pieces, transform
+from ..files.pieces import Piece, pieces, transform
+from ..operations.diffuse import check_step
+from ..operations.methods import plan_method
+from ..settings import parameters as p
 
 Record = dict[str, Any]
 
@@ -109,7 +109,7 @@ class AddNoise:
 
     def apply(self, document: Document, name: str, backend: str) -> tuple[Document, list[Record]]:
         """Add noise to each image."""
-        from .._noise import add_noise
+        from ..noise.adding import add_noise
 
         offset = (
             int.from_bytes(hashlib.sha256(os.fsencode(name)).digest()[:4], "big") if name else 0
@@ -137,7 +137,7 @@ class FindEdges:
 
     def apply(self, document: Document, name: str, backend: str) -> tuple[Document, list[Record]]:
         """Maps are white on black in 8 bits; strength is in floats."""
-        from .._edges import edge_strength, edges, segment
+        from ..operations.edges import edge_strength, edges, segment
 
         find: Any = {"edges": edges, "strength": edge_strength, "segmentation": segment}[
             self.output

@@ -9,11 +9,12 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from .. import _parameters as p
-from .. import _staging, files
+from .. import files
+from ..files import staging
 from ..files.conversion import convert
 from ..files.document import Admit, Document
 from ..files.formats import format_of_name
+from ..settings import parameters as p
 from .manifest import Stamp, stamp
 from .tasks import Record, Task
 
@@ -96,7 +97,7 @@ def process(
     try:
         original = stamp(source)
         document, parameters, notes = prepare(recipe, source, name, reserve)
-        temporary = _staging.stage(target, partial(emit, recipe, source, document))
+        temporary = staging.stage(target, partial(emit, recipe, source, document))
         return Staged(temporary, original, stamp(temporary), parameters, notes)
     except Exception as error:  # No file may stop the others.
         return explain(error)

@@ -7,8 +7,8 @@ from typing import Any
 
 import click
 
-from .. import _parameters as p
-from .._text import printable
+from ..report.text import printable
+from ..settings import parameters as p
 from . import options
 from .terminal import print_json, print_table, say
 
@@ -34,7 +34,7 @@ def compare(reference: Path, test: Path, as_csv: bool, as_json: bool, **argument
 
     Prints MSE, PSNR in dB and SSIM, and the mean and standard deviation of TEST.
     """
-    from ..batch import comparison
+    from ..report import comparison
 
     if as_csv and as_json:
         raise ValueError("Choose one of --csv and --json.")

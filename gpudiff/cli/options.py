@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from .. import _parameters as p
+from ..settings import parameters as p
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from .. import _parameters as p
+from ..settings import parameters as p
 from . import options
 from .options import PATH, option, take
 
@@ -86,8 +86,8 @@ def edges(
     The image is diffused first. Thresholds that are left out are chosen from it. A folder's maps
     are PNG files, and its strength maps TIFF.
     """
-    from .._edges import check_thresholds
     from ..batch.tasks import FindEdges
+    from ..operations.edges import check_thresholds
 
     limits, diffusion = take(arguments, ["low", "high", "threshold"]), take(arguments, p.OPTIONS)
     segment = segment or "threshold" in limits
@@ -116,8 +116,8 @@ def noise(
 
     Left out, sigma is 25 in 8-bit images, and the same share of white in others.
     """
-    from .._noise import check_noise
     from ..batch.tasks import AddNoise
+    from ..noise.adding import check_noise
 
     levels, kind = take(arguments, ["sigma", "amount", "photons"]), kind or p.NOISE.default
     check_noise(kind, **levels)
@@ -129,8 +129,8 @@ def noise(
 
 
 def _filter(arguments: dict[str, Any]) -> "Task":
-    from .._presets import choose
     from ..batch.tasks import Filter
+    from ..settings.presets import choose
 
     choice = choose(arguments.pop("preset"), arguments.pop("method"), take(arguments, p.OPTIONS))
     return Filter(choice, **take(arguments, ["stack"]))

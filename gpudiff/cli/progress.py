@@ -7,8 +7,8 @@ from typing import Any
 import click
 from tqdm import tqdm
 
-from .._text import printable
 from ..batch.results import FileResult, Summary
+from ..report.text import printable
 from .terminal import print_json, say
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from .. import _parameters as p
+from ..settings import parameters as p
 from . import options
 from .options import PATH, option, take
 from .terminal import print_json, say
@@ -41,9 +41,9 @@ def tune(
     Searches kappa, dt, iterations and conductance, except those that are given. With no reference,
     the error is estimated from the image itself. Use the preset with `batch --preset`.
     """
-    from .._tuning import tune as search
-    from ..batch.comparison import first_piece
     from ..batch.single import check_paths
+    from ..files.viewing import first_piece
+    from ..operations.tune import tune as search
 
     for path in filter(None, (source, reference)):
         check_paths(path, output, overwrite=overwrite)
@@ -92,9 +92,9 @@ def report(
 
     With a reference, the page also plots PSNR against each parameter, and compares all methods.
     """
-    from .._presets import choose
-    from ..batch.comparison import first_piece
+    from ..files.viewing import first_piece
     from ..report.page import check_target
+    from ..settings.presets import choose
 
     try:
         from ..report.study import write_study

@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from .._text import printable
+from ..report.text import printable
 
 
 def say(message: str) -> None:

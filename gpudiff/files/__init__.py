@@ -5,8 +5,8 @@ from importlib import import_module
 from pathlib import Path
 from typing import IO
 
-from .._arrays import inspect
-from .._parameters import MAX_PIXELS
+from ..arrays.image import inspect
+from ..settings.parameters import MAX_PIXELS
 from .document import Admit, Document, FileError, Picture
 from .formats import identify
 

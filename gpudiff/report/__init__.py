@@ -1,1 +1,1 @@
-"""Self-contained HTML pages. Nothing here is public."""
+"""Showing results: comparisons, and self-contained HTML pages. Nothing here is public."""

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from .. import _staging
-from .._text import printable
+from ..files import staging
+from .text import printable
 
 _HEAD = (
     '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="generator" content="gpudiff">'
@@ -116,4 +116,4 @@ def write(path: Path, title: str, parts: Iterable[str]) -> None:
         f'{_HEAD}<meta name="viewport" content="width=device-width"><title>{text(title)}</title>'
     )
     page = "\n".join([start, f"<style>{style}</style><h1>{text(title)}</h1>", *parts, "</html>"])
-    _staging.publish(path, lambda file: file.write(page.encode()))
+    staging.publish(path, lambda file: file.write(page.encode()))

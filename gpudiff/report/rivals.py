@@ -9,13 +9,13 @@ import numpy as np
 import pywt
 from scipy.ndimage import gaussian_filter
 
-from .. import _parameters as p
-from .._arrays import Image
-from .._estimation import measure_noise
-from .._methods import DIFFUSIONS, plan_method
-from .._running import run
-from .._tuning import tune
+from ..arrays.image import Image
+from ..arrays.running import run
 from ..metrics import mse
+from ..noise.estimation import measure_noise
+from ..operations.methods import DIFFUSIONS, plan_method
+from ..operations.tune import tune
+from ..settings import parameters as p
 
 Row = tuple[str, dict[str, Any], np.ndarray]
 

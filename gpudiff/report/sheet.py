@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from ..batch.comparison import first_piece
 from ..batch.results import FileResult, Summary
+from ..files.viewing import first_piece
 from . import page
 
 _MOST_PICTURES = 300  # Beyond this a page is too heavy to open, so other files are listed.

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from .. import _parameters as p
 from .. import metrics
-from .._arrays import Image, to_floats
-from .._diffusion import evolve, step_limit
-from .._edges import edges, segment
-from .._methods import DIFFUSIONS, plan_method
-from .._running import run
+from ..arrays.image import Image, to_floats
+from ..arrays.running import run
 from ..backends.numpy.diffusion import CONDUCTANCES
 from ..backends.plans import Diffusion
-from ..batch.pictures import Piece
+from ..files.pieces import Piece
+from ..operations.diffuse import evolve, step_limit
+from ..operations.edges import edges, segment
+from ..operations.methods import DIFFUSIONS, plan_method
+from ..settings import parameters as p
 from . import page, plots
 from .rivals import best_of_each
 

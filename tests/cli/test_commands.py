@@ -126,7 +126,7 @@ def test_tune_writes_a_preset_that_batch_reads():
 
 
 def test_doctor_checks_and_times_each_backend(native, double, monkeypatch):
-    monkeypatch.setattr("gpudiff._checkup._SIDE", 32)
+    monkeypatch.setattr("gpudiff.backends.checkup._SIDE", 32)
     found = json.loads(cli("doctor", "--json", "--benchmark").stdout)["backends"]
     assert [(b["name"], b["status"]) for b in found] == [
         (n, "ok") for n in ("cuda", "cuda", "native", "numpy")

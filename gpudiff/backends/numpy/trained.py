@@ -7,8 +7,8 @@ Stages work on cells of 2 x 2 pixels, held as four planes a channel.
 
 import numpy as np
 
+from ...weights.stages import STATES, Stage, stages
 from ..plans import Restoration, opponent_basis
-from ..weights import STATES, Stage, stages
 from . import repair
 
 _TAPS = [(dy, dx) for dy in range(3) for dx in range(3)]

@@ -1,0 +1,146 @@
+"""Checking an image once, whichever library's array it is, and reading parts of it."""
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from ..backends.protocol import Array
+
+MOST_CHANNELS = 4  # that "auto" takes for colour
+
+
+@dataclass(frozen=True)
+class Image:
+    """A checked array, and what its axes mean."""
+
+    array: Array
+    channel_axis: int | None
+
+    @property
+    def library(self) -> str:
+        """numpy, cupy, torch or dask."""
+        return library(self.array)
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The type of the values, as NumPy names it."""
+        if self.library == "torch":
+            name = str(self.array.dtype).removeprefix("torch.")
+            return np.dtype("float32" if name == "bfloat16" else name)
+        return np.dtype(self.array.dtype)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The spatial axes' lengths."""
+        return tuple(n for axis, n in enumerate(self.array.shape) if axis != self.channel_axis)
+
+    @property
+    def channels(self) -> int:
+        """How many channels there are."""
+        return 1 if self.channel_axis is None else int(self.array.shape[self.channel_axis])
+
+    def planes(self, array: Array) -> Array:
+        """A (channels, *spatial) view of an array that has this image's axes."""
+        if self.channel_axis is None:
+            return array[None]
+        spatial = [axis for axis in range(array.ndim) if axis != self.channel_axis]
+        return array.transpose([self.channel_axis, *spatial])
+
+    def with_channels(self, spatial: Any, channel: Any) -> tuple[Any, ...]:
+        """A value for each of the array's axes, from one for each spatial axis."""
+        if self.channel_axis is None:
+            return tuple(spatial)
+        return (*spatial[: self.channel_axis], channel, *spatial[self.channel_axis :])
+
+
+def library(array: Array) -> str:
+    """Which library an array is from, told without importing any."""
+    modules = {kind.__module__.partition(".")[0] for kind in type(array).__mro__}
+    return next((name for name in ("cupy", "torch", "dask") if name in modules), "numpy")
+
+
+def inspect(array: Array, channel_axis: int | str | None) -> Image:
+    """Check that an array is an image, and settle its channel axis."""
+    if library(array) == "numpy" and not isinstance(array, np.ma.MaskedArray):
+        if isinstance(array, str | bytes) or hasattr(array, "__fspath__"):
+            raise ValueError(
+                f"The image must be an array, but got the path {array!r}. "
+                "Read the file first, or use gpudiff.batch.run."
+            )
+        array = np.asarray(array)
+    dtype, shape = Image(array, None).dtype, tuple(array.shape)
+    if dtype.kind not in "uif" or dtype.itemsize > 8:
+        raise ValueError(
+            f"The image must hold integers or real floats of up to 64 bits, but got {dtype}. "
+            "Convert it, for example with .astype('float32'), or with abs() if it is complex."
+        )
+    if not all(length > 0 for length in shape):
+        raise ValueError(f"The image is empty: its shape is {shape}. Each axis needs a length.")
+    image = Image(array, _channel_axis(shape, channel_axis))
+    if len(image.shape) not in (2, 3):
+        raise ValueError(
+            f"An image has 2 or 3 spatial axes, but shape {shape} with channel_axis="
+            f"{channel_axis!r} leaves {len(image.shape)}. Set channel_axis, or reshape the array."
+        )
+    return image
+
+
+def _channel_axis(shape: tuple[int, ...], given: int | str | None) -> int | None:
+    if given is None:
+        return None
+    if given == "auto":
+        if len(shape) < 3 or (len(shape) == 3 and min(shape[0], shape[2]) > MOST_CHANNELS):
+            return None
+        if shape[-1] <= MOST_CHANNELS:
+            return len(shape) - 1
+        raise ValueError(
+            f"Shape {shape} is ambiguous. Pass channel_axis=0 if the first axis holds channels, "
+            "another number if another does, or channel_axis=None for a volume."
+        )
+    whole = isinstance(given, Integral) and not isinstance(given, bool)
+    if whole and -len(shape) <= int(given) < len(shape):
+        return int(given) % len(shape)
+    raise ValueError(
+        f"channel_axis must be 'auto', None or an axis of shape {shape}, but got {given!r}."
+    )
+
+
+def to_host(array: Array) -> np.ndarray:
+    """The values as a NumPy array, copied only if they are elsewhere."""
+    match library(array):
+        case "torch":
+            array = array.detach().cpu().resolve_neg()
+            return (array.float() if "bfloat16" in str(array.dtype) else array).numpy()
+        case "cupy":
+            return array.get()
+        case "dask":
+            return to_host(array.compute())
+    return np.asanyarray(array)
+
+
+def to_floats(array: Array, dtype: Any = np.float64) -> np.ndarray:
+    """A new NumPy array of floats, with NaN where a masked array is masked."""
+    return np.ma.filled(to_host(array).astype(dtype), np.nan)
+
+
+def like(values: np.ndarray, original: Array) -> Array:
+    """NumPy values as an array of the original's library, on its device."""
+    match library(original):
+        case "torch":
+            import torch
+
+            result = torch.from_numpy(values).to(original.device)
+            bfloat = original.dtype == torch.bfloat16 and values.dtype == np.float32
+            return result.to(torch.bfloat16) if bfloat else result
+        case "cupy":
+            import cupy
+
+            with original.device:
+                return cupy.asarray(values)
+        case "dask":
+            import dask.array
+
+            return dask.array.from_array(values)
+    return values

@@ -1,0 +1,33 @@
+"""Reading a file to look at it or measure it, not to write it again."""
+
+from pathlib import Path
+
+import numpy as np
+
+from . import read
+from .conversion import upright
+from .document import FileError, Picture
+from .ifd import orientation
+from .pieces import Piece, pieces
+
+
+def pictures(path: Path, channel_axis: int | str | None = "auto") -> list[Picture]:
+    """A file's pictures, the right way up. An error names the file."""
+    if not path.is_file():
+        raise ValueError(
+            f"{path} {'is a folder; give one image' if path.is_dir() else 'does not exist'}."
+        )
+    try:
+        document = read(path, channel_axis=channel_axis)
+    except FileError as error:
+        raise FileError(f"{path}: {error}") from error
+    turned = [upright(p, orientation(document.metadata.exif)) for p in document.pictures]
+    for picture in turned:
+        if picture.pixels.dtype == bool:
+            picture.pixels = picture.pixels * np.uint8(255)
+    return turned
+
+
+def first_piece(path: Path, channel_axis: int | str | None = "auto") -> Piece:
+    """A file's first image or volume."""
+    return next(pieces(pictures(path, channel_axis)[0], "auto"))

@@ -1,0 +1,1 @@
+"""Measuring noise, finding faulty pixels, and adding noise. Nothing here is public."""

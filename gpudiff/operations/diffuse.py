@@ -1,0 +1,181 @@
+"""The textbook filter: `diffuse`, and `evolve` to watch it."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from itertools import count
+from typing import Any
+
+from ..arrays.image import Image, inspect
+from ..arrays.running import run
+from ..backends.plans import Diffusion
+from ..backends.protocol import Array, work_type
+from ..noise.estimation import measure_noise
+from ..settings import parameters as p
+
+_DEFAULT_STEP = 4 / 7  # of the stability limit: 1/7 in 2-D
+# kappa over the noise's standard deviation, near the best PSNR at the default steps.
+_KAPPA_PER_SIGMA = {
+    "neighbor": {"exponential": 1.5, "rational": 0.6, "tukey": 2.4, "charbonnier": 0.2},
+    "central": {"exponential": 0.75, "rational": 0.4, "tukey": 1.2, "charbonnier": 0.12},
+}
+
+
+def diffuse(
+    image: Array,
+    *,
+    kappa: float | None = p.KAPPA.default,
+    iterations: int = p.ITERATIONS.default,
+    dt: float | None = p.DT.default,
+    conductance: str = p.CONDUCTANCE.default,
+    scheme: str = p.SCHEME.default,
+    presmooth: float = p.PRESMOOTH.default,
+    color: str = p.COLOR.default,
+    channel_axis: int | str | None = "auto",
+    spacing: Sequence[float] | None = p.SPACING.default,
+    backend: str = p.BACKEND.default,
+) -> Array:
+    """Smooth an image but not its edges, by Perona-Malik diffusion.
+
+    Takes forward Euler steps of ``u_t = div(g(|grad u|) grad u)``. Nothing flows across the
+    border, or to or from a NaN or masked pixel.
+
+    Parameters
+    ----------
+    image
+        A 2-D image or 3-D volume, with or without channels: NumPy, CuPy, torch or Dask.
+    kappa
+        Differences well above this, in the image's units, are kept as edges. Left out, it follows
+        from `estimate_noise`, and an image without noise comes back as it is.
+    iterations
+        More steps smooth more.
+    dt
+        The step, at most ``1 / (2 sum(1 / spacing**2))``. Left out, 4/7 of that.
+    conductance
+        g: "exponential" favours strong edges, "rational" wide regions, "tukey" stops entirely at
+        edges, "charbonnier" is total variation, and "linear" a Gaussian blur.
+    scheme
+        "neighbor" takes g from the difference between two pixels, "central" from the gradient.
+    presmooth
+        Take g from a copy blurred by a Gaussian this wide, so that noise is not kept as edges.
+    color
+        "independent" channels; "coupled", with one g for all; or "opponent", which is coupled RGB
+        with luma flowing a quarter as fast as chroma.
+    channel_axis
+        "auto" takes a last axis of at most 4 entries as channels. None means no channels.
+    spacing
+        The distance between pixels on each spatial axis.
+    backend
+        "cuda", "native", "numpy", or "auto" for the first of those that works.
+
+    Returns
+    -------
+    A new array of the same shape, dtype and library, on the same device.
+
+    References
+    ----------
+    P. Perona and J. Malik, IEEE TPAMI 12(7), 1990.
+
+    Examples
+    --------
+    >>> diffuse([[0.0, 8.0]], kappa=8, dt=0.25, iterations=1, conductance="rational")
+    array([[1., 7.]])
+    """
+    checked = inspect(image, channel_axis)
+    settings = p.settings(
+        "perona-malik",
+        kappa=kappa,
+        iterations=iterations,
+        dt=dt,
+        conductance=conductance,
+        scheme=scheme,
+        presmooth=presmooth,
+        color=color,
+        spacing=spacing,
+    )
+    return run(plan_diffusion(checked, **settings.options), checked, backend)
+
+
+def evolve(
+    image: Array,
+    steps: Iterable[int] | None = None,
+    *,
+    channel_axis: int | str | None = "auto",
+    backend: str = p.BACKEND.default,
+    **options: Any,
+) -> Iterator[tuple[int, Array]]:
+    """Watch one diffusion: yield (step, image) at each of `steps`, or at 1, 2, 3 and on for ever.
+
+    Each image is what `diffuse` gives for that many iterations and the same `options`.
+
+    >>> [u for _, u in evolve([[0.0, 8.0]], [1, 2], conductance="linear", dt=0.25)]
+    [array([[2., 6.]]), array([[3., 5.]])]
+    """
+    if "iterations" in options:
+        raise ValueError("evolve takes no iterations. Pass the steps to stop at, such as [5, 20].")
+    checked = inspect(image, channel_axis)
+    plan = plan_diffusion(checked, **p.settings("perona-malik", **options).options)
+    return _snapshots(plan, checked, count(1) if steps is None else steps, backend)
+
+
+def _snapshots(
+    plan: Diffusion, image: Image, steps: Iterable[int], backend: str
+) -> Iterator[tuple[int, Array]]:
+    state, done = image, 0
+    for step in steps:
+        step = p.count("each step", done, "", least=done).check(step)
+        more = replace(plan, iterations=step - done if plan.iterations else 0)
+        state, done = replace(image, array=run(more, state, backend, work_type(image.dtype))), step
+        yield step, run(replace(plan, iterations=0), state, backend, image.dtype)
+
+
+def check_spacing(image: Image, spacing: tuple[float, ...] | None) -> tuple[float, ...]:
+    """The spacing of each spatial axis."""
+    if spacing is not None and len(spacing) != len(image.shape):
+        raise ValueError(
+            f"spacing needs a number for each of the {len(image.shape)} spatial axes of shape "
+            f"{image.shape}, but got {spacing}."
+        )
+    return spacing or (1.0,) * len(image.shape)
+
+
+def check_step(dt: float | None, spacing: tuple[float, ...]) -> float:
+    """A stable step: the one given, or the default."""
+    limit = step_limit(spacing)
+    if dt is not None and dt > limit * (1 + 1e-6):
+        raise ValueError(
+            f"dt={dt:g} is unstable: the limit is {limit:.6g} in {len(spacing)}-D at spacing "
+            f"{spacing}. Lower dt and take more iterations, or leave dt out."
+        )
+    return dt or _DEFAULT_STEP * limit
+
+
+def step_limit(spacing: tuple[float, ...]) -> float:
+    """The largest step that makes no new extremes."""
+    return 1 / (2 * sum(1 / h**2 for h in spacing))
+
+
+def plan_diffusion(image: Image, **options: Any) -> Diffusion:
+    """Resolve checked options against an image."""
+    spacing = check_spacing(image, options["spacing"])
+    options.update(spacing=spacing, dt=check_step(options["dt"], spacing))
+    plan = Diffusion(**options)
+    if image.channels == 1:
+        plan = replace(plan, color="independent")
+    elif plan.color == "opponent" and image.channels != 3:
+        raise ValueError(
+            f"color='opponent' needs 3 channels (RGB), but the image has {image.channels}. "
+            "Use color='coupled', or drop the alpha channel."
+        )
+    if options["kappa"] is not None:
+        return plan
+    if plan.conductance == "linear" or plan.iterations == 0:
+        return replace(plan, kappa=1.0)
+    kappa = usual_kappa(plan, measure_noise(image))
+    return replace(plan, kappa=kappa) if kappa else replace(plan, kappa=1.0, iterations=0)
+
+
+def usual_kappa(plan: Diffusion, sigma: float) -> float:
+    """A good kappa for noise of that standard deviation. Presmoothing hides part of the noise."""
+    finest = min(plan.spacing)
+    hidden = 1 + (2.7 if plan.scheme == "neighbor" else 0.6) * (plan.presmooth / finest) ** 1.4
+    return _KAPPA_PER_SIGMA[plan.scheme].get(plan.conductance, 1.0) * sigma / finest / hidden

@@ -1,0 +1,1 @@
+"""Each parameter's declaration, and presets. Nothing here is public."""

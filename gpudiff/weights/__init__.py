@@ -1,0 +1,1 @@
+"""The trained models, and their shapes. Nothing here is public."""
