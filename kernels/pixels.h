@@ -65,3 +65,16 @@ template <class T> GD_FN T read_pixel(const char* at, Index type) {
 template <class T> GD_FN void write_pixel(char* at, Index type, T value) {
   with_type(type, [=](auto stored) { *(decltype(stored)*)at = narrow<decltype(stored)>(value); });
 }
+
+// Reading and writing part of a row: one value on the GPU, and any number in `cpu/rows.h`.
+#ifdef __CUDACC__
+template <class T> GD_FN void read_run(const char* from, const Layout& layout, Index count, T* to) {
+  if (count) *to = read_pixel<T>(from, layout.type);
+}
+template <class T> GD_FN void write_run(const T* from, Index, char* to, const Layout& layout) {
+  write_pixel(to, layout.type, *from);
+}
+#else
+template <class T> void read_run(const char* from, const Layout& layout, Index count, T* to);
+template <class T> void write_run(const T* from, Index count, char* to, const Layout& layout);
+#endif

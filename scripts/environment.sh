@@ -8,7 +8,7 @@ prepare() {
   shift
   stamp="$venv/installed-$( {
     echo "$root" "$(command -v "${CXX:-c++}")"
-    cat "$root/pyproject.toml" "$root/hatch_build.py" "$root"/kernels/*.h "$root"/kernels/cpu/*
+    cd "$root" && cat pyproject.toml hatch_build.py gpudiff/weights/shapes.py kernels/*.h kernels/cpu/*
   } | cksum | cut -d ' ' -f 1)"
   if ! grep -qsxF "$extras $*" "$stamp"; then
     python=${PYTHON:-python3}
@@ -16,12 +16,14 @@ prepare() {
       echo "gpudiff needs Python 3.11 or later, and '$python' is not. Set PYTHON to one that is." >&2
       exit 2
     }
-    echo "Installing into $venv and compiling the kernels. This takes a minute or two, once." >&2
+    echo "Setting up, once. This takes about a minute." >&2
+    echo "1/2: making a Python environment in $venv" >&2
     [ -x "$venv/bin/pip" ] || "$python" -m venv "$venv"
+    echo "2/2: installing the dependencies, and compiling the CPU kernels" >&2
     (
       cd "$root"
-      "$venv/bin/pip" install --quiet 'pip>=25.1'
-      "$venv/bin/pip" install --quiet --no-compile --editable ".[$extras]" "$@"
+      [ $# -eq 0 ] || "$venv/bin/pip" install --quiet 'pip>=25.1' # for --group
+      "$venv/bin/pip" install --quiet --disable-pip-version-check --no-compile --editable ".[$extras]" "$@"
     ) >&2
     [ -e "$stamp" ] || rm -f "$venv"/installed-*
     echo "$extras $*" >>"$stamp"

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import product
 from types import SimpleNamespace
 
 import numpy as np
 
+from ..backends.compiled.structs import Layout, four
 from ..backends.dispatch import execute
 from ..backends.plans import Plan
 from ..backends.protocol import Array, Backend
@@ -33,11 +33,13 @@ def _as_cupy(array: Array) -> Iterator[Array]:
         return
     import torch
 
+    from ..backends.cuda.device import using
+
     with torch.cuda.device(array.device), cupy.cuda.Device(array.device.index):
         handle = (0, torch.cuda.current_stream().cuda_stream)  # Older torch lacks this protocol.
-        with cupy.cuda.Stream.from_external(SimpleNamespace(__cuda_stream__=lambda: handle)):
+        with using(cupy.cuda.Stream.from_external(SimpleNamespace(__cuda_stream__=lambda: handle))):
             half = array.dtype in (torch.float16, torch.bfloat16)
-            yield cupy.from_dlpack((array.float() if half else array).detach())
+            yield cupy.from_dlpack((array.float() if half else array).detach().resolve_neg())
 
 
 def run(backend: Backend, plan: Plan, image: Image, dtype: np.dtype) -> Array:
@@ -57,17 +59,16 @@ def run(backend: Backend, plan: Plan, image: Image, dtype: np.dtype) -> Array:
         return result.to(image.array.dtype if dtype == image.dtype else getattr(torch, dtype.name))
 
 
-def gather(image: Image, runs: list[list[slice]]) -> np.ndarray:
-    """Join runs of equal length along each spatial axis, and copy only those to the host."""
-    from ..backends.cuda.device import convert, download, mirror
+def gather(image: Image, indices: list[np.ndarray]) -> np.ndarray:
+    """Take those indices along each spatial axis, and copy only that sample to the host."""
+    from ..backends.cuda.device import GPU
 
-    lengths = [parts[0].stop - parts[0].start for parts in runs]
-    shape = [len(parts) * length for parts, length in zip(runs, lengths, strict=True)]
-    sample = np.empty((image.channels, *shape))
-    with _as_cupy(image.array) as source:
-        joined = mirror(sample)
-        for pieces in product(*map(enumerate, runs)):
-            to = [slice(n * k, (n + 1) * k) for (n, _), k in zip(pieces, lengths, strict=True)]
-            convert(image.planes(source)[(..., *(part for _, part in pieces))], joined[(..., *to)])
-        download(joined, sample)
-    return sample
+    lists = four(np.arange(image.channels), indices, np.zeros(1, int))
+    with _as_cupy(image.array) as array:
+        source, sample = (
+            image.planes(array),
+            GPU.empty(image.channels, *map(len, indices), dtype="f8"),
+        )
+        chosen = GPU.upload(np.concatenate(lists, dtype=np.int64))
+        GPU.launch("gather", sample.size, source, Layout(source), chosen, Layout(sample), sample)
+        return GPU.download(sample)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backends.protocol import Array
+from ..backends.protocol import Array, store
 
 MOST_CHANNELS = 4  # that "auto" takes for colour
 
@@ -17,6 +17,8 @@ class Image:
 
     array: Array
     channel_axis: int | None
+    batch_axis: int | None = None
+    slice_axis: int = 0  # the spatial axis that counts as the first
 
     @property
     def library(self) -> str:
@@ -34,7 +36,14 @@ class Image:
     @property
     def shape(self) -> tuple[int, ...]:
         """The spatial axes' lengths."""
-        return tuple(n for axis, n in enumerate(self.array.shape) if axis != self.channel_axis)
+        return tuple(self.array.shape[axis] for axis in self.spatial_axes)
+
+    @property
+    def spatial_axes(self) -> list[int]:
+        """The axes that hold neither channels nor items."""
+        others = (self.channel_axis, self.batch_axis)
+        axes = [axis for axis in range(len(self.array.shape)) if axis not in others]
+        return [axes.pop(self.slice_axis), *axes] if self.slice_axis else axes
 
     @property
     def channels(self) -> int:
@@ -42,17 +51,29 @@ class Image:
         return 1 if self.channel_axis is None else int(self.array.shape[self.channel_axis])
 
     def planes(self, array: Array) -> Array:
-        """A (channels, *spatial) view of an array that has this image's axes."""
-        if self.channel_axis is None:
-            return array[None]
-        spatial = [axis for axis in range(array.ndim) if axis != self.channel_axis]
-        return array.transpose([self.channel_axis, *spatial])
+        """A (channels, *spatial) view of an array with this image's axes; a batch's come first."""
+        leading = [axis for axis in (self.batch_axis, self.channel_axis) if axis is not None]
+        view = array.transpose([*leading, *self.spatial_axes])
+        return (
+            view if self.channel_axis is not None else view[(slice(None),) * len(leading) + (None,)]
+        )
 
-    def with_channels(self, spatial: Any, channel: Any) -> tuple[Any, ...]:
-        """A value for each of the array's axes, from one for each spatial axis."""
-        if self.channel_axis is None:
-            return tuple(spatial)
-        return (*spatial[: self.channel_axis], channel, *spatial[self.channel_axis :])
+    def with_channels(self, spatial: Any, other: Any) -> tuple[Any, ...]:
+        """A value for each of the array's axes, from one for each spatial axis and one more."""
+        values = dict(zip(self.spatial_axes, spatial, strict=True))
+        return tuple(values.get(axis, other) for axis in range(len(self.array.shape)))
+
+    @property
+    def items(self) -> int:
+        """How many images a batch holds."""
+        return 1 if self.batch_axis is None else int(self.array.shape[self.batch_axis])
+
+    def item(self, index: int) -> "Image":
+        """One image of a batch."""
+        assert self.batch_axis is not None
+        channels = self.channel_axis
+        channels = None if channels is None else channels - (channels > self.batch_axis)
+        return Image(self.array[(slice(None),) * self.batch_axis + (index,)], channels)
 
 
 def library(array: Array) -> str:
@@ -61,8 +82,8 @@ def library(array: Array) -> str:
     return next((name for name in ("cupy", "torch", "dask") if name in modules), "numpy")
 
 
-def inspect(array: Array, channel_axis: int | str | None) -> Image:
-    """Check that an array is an image, and settle its channel axis."""
+def inspect(array: Array, channel_axis: int | str | None, batch_axis: int | None = None) -> Image:
+    """Check that an array is an image or a batch of them, and settle what its axes mean."""
     if library(array) == "numpy" and not isinstance(array, np.ma.MaskedArray):
         if isinstance(array, str | bytes) or hasattr(array, "__fspath__"):
             raise ValueError(
@@ -78,33 +99,43 @@ def inspect(array: Array, channel_axis: int | str | None) -> Image:
         )
     if not all(length > 0 for length in shape):
         raise ValueError(f"The image is empty: its shape is {shape}. Each axis needs a length.")
-    image = Image(array, _channel_axis(shape, channel_axis))
+    batch = None if batch_axis is None else _axis(shape, batch_axis, "batch_axis must be None")
+    image = Image(array, _channel_axis(shape, channel_axis, batch), batch)
     if len(image.shape) not in (2, 3):
         raise ValueError(
             f"An image has 2 or 3 spatial axes, but shape {shape} with channel_axis="
-            f"{channel_axis!r} leaves {len(image.shape)}. Set channel_axis, or reshape the array."
+            f"{channel_axis!r} and batch_axis={batch_axis!r} leaves {len(image.shape)}. "
+            "Set those two, or reshape the array."
         )
     return image
 
 
-def _channel_axis(shape: tuple[int, ...], given: int | str | None) -> int | None:
+def _channel_axis(shape: tuple[int, ...], given: int | str | None, batch: int | None) -> int | None:
     if given is None:
         return None
-    if given == "auto":
-        if len(shape) < 3 or (len(shape) == 3 and min(shape[0], shape[2]) > MOST_CHANNELS):
-            return None
-        if shape[-1] <= MOST_CHANNELS:
-            return len(shape) - 1
-        raise ValueError(
-            f"Shape {shape} is ambiguous. Pass channel_axis=0 if the first axis holds channels, "
-            "another number if another does, or channel_axis=None for a volume."
-        )
+    if given != "auto":
+        axis = _axis(shape, given, "channel_axis must be 'auto', None")
+        if axis == batch:
+            raise ValueError(f"channel_axis and batch_axis are both axis {axis}. Change one.")
+        return axis
+    axes = [axis for axis in range(len(shape)) if axis != batch]
+    if len(axes) < 3 or (len(axes) == 3 and min(shape[axes[0]], shape[axes[2]]) > MOST_CHANNELS):
+        return None
+    if shape[axes[-1]] <= MOST_CHANNELS:
+        return axes[-1]
+    raise ValueError(
+        f"Shape {shape} is ambiguous. Pass channel_axis={axes[0]} if that axis holds channels, "
+        "another number if another does, or channel_axis=None for a volume."
+        + " Pass batch_axis if an axis holds separate images."
+        * (batch is None)
+    )
+
+
+def _axis(shape: tuple[int, ...], given: int | str, allowed: str) -> int:
     whole = isinstance(given, Integral) and not isinstance(given, bool)
     if whole and -len(shape) <= int(given) < len(shape):
         return int(given) % len(shape)
-    raise ValueError(
-        f"channel_axis must be 'auto', None or an axis of shape {shape}, but got {given!r}."
-    )
+    raise ValueError(f"{allowed} or an axis of shape {shape}, but got {given!r}.")
 
 
 def to_host(array: Array) -> np.ndarray:
@@ -123,6 +154,12 @@ def to_host(array: Array) -> np.ndarray:
 def to_floats(array: Array, dtype: Any = np.float64) -> np.ndarray:
     """A new NumPy array of floats, with NaN where a masked array is masked."""
     return np.ma.filled(to_host(array).astype(dtype), np.nan)
+
+
+def rounded_to(values: np.ndarray, dtype: Any) -> np.ndarray:
+    """Floats in another type. Integers are rounded, and saturate."""
+    store(values, result := np.empty(values.shape, dtype))
+    return result
 
 
 def like(values: np.ndarray, original: Array) -> Array:

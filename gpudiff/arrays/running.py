@@ -1,13 +1,13 @@
 """Running a plan on any kind of array, and giving back the same kind."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from ..backends import selection
 from ..backends.dispatch import execute
-from ..backends.plans import PerChannel, Plan, Restoration
+from ..backends.plans import PerChannel, PerItem, Plan, Restoration, for_part, needs_whole_image
 from ..backends.protocol import Array, Backend, work_type
 from . import gpu
 from .image import Image, like, to_floats, to_host
@@ -19,11 +19,24 @@ def run(plan: Plan, image: Image, backend: str, dtype: np.dtype | None = None) -
     if image.library == "dask":
         return _run_lazily(plan, image, selection.requested(backend), dtype)
     device = gpu.device_of(image)
-    chosen = selection.select(backend, device)
-    if device is not None and chosen.name == "cuda":
-        return gpu.run(chosen, plan, image, dtype)
-    host = replace(image, array=to_host(image.array))
-    return like(_run_on_host(chosen, plan, host, dtype), image.array)
+
+    def work(chosen: Backend) -> Array:
+        if device is not None and chosen.name == "cuda":
+            return gpu.run(chosen, plan, image, dtype)
+        host = replace(image, array=to_host(image.array))
+        return like(_run_on_host(chosen, plan, host, dtype), image.array)
+
+    return selection.using(backend, device, work)
+
+
+def run_each(
+    planner: Callable[[Image], Plan], image: Image, backend: str, *, alike: bool = False
+) -> Array:
+    """Plan and run an image, or each item of a batch. If they are `alike`, one plan serves all."""
+    if image.batch_axis is None:
+        return run(planner(image), image, backend)
+    plans = tuple(planner(image.item(n)) for n in range(1 if alike else image.items))
+    return run(PerItem(plans * (image.items if alike else 1)), image, backend)
 
 
 def _run_on_host(backend: Backend, plan: Plan, image: Image, dtype: np.dtype) -> np.ndarray:
@@ -44,26 +57,43 @@ def _storable(dtype: np.dtype) -> np.dtype:
     return np.dtype(np.float32) if dtype.char == "e" else dtype.newbyteorder("=")
 
 
-def overlap(plan: Plan, image: Image) -> tuple[list[int], int]:
-    """The halo on each spatial axis that makes a piece's result exact, and the pieces' grid."""
-    if isinstance(plan, PerChannel):
-        halos, grids = zip(*(overlap(part, image) for _, _, part in plan.parts), strict=True)
-        return np.max(halos, 0).tolist(), max(grids)
+def overlap(plan: Plan, image: Image) -> tuple[list[int], list[int]]:
+    """For each spatial axis: the halo that makes a piece's result exact, and the pieces' grid."""
+    axes = len(image.shape)
+    if isinstance(plan, PerChannel | PerItem):
+        plans = plan.plans if isinstance(plan, PerItem) else [part for _, _, part in plan.parts]
+        most = np.max([overlap(part, image) for part in plans], 0)
+        halo, grid = most if isinstance(plan, PerItem) else most[:, np.argsort(plan.order(axes))]
+        return (halo + -halo % grid).tolist(), grid.tolist()
     if isinstance(plan, Restoration):  # Any piece may turn out to have missing pixels.
-        return replace(plan, missing=True).halo, plan.GRID
-    return [0] * (len(image.shape) - len(plan.halo)) + plan.halo, 1
+        return replace(plan, missing=True).halo[-axes:], plan.grid[-axes:]
+    return [0] * (axes - len(plan.halo)) + plan.halo, [1] * axes
 
 
 def _run_lazily(plan: Plan, image: Image, backend: str, dtype: np.dtype) -> Array:
-    halo, grid = overlap(plan, image)
-    axes = zip(image.array.chunks, image.with_channels(halo, None), strict=True)
-    chunks = [(sum(old),) if h is None else _merged(old, h, grid) for old, h in axes]
-    margins = image.with_channels(halo, 0)
-    depth = {axis: margins[axis] if len(sizes) > 1 else 0 for axis, sizes in enumerate(chunks)}
-    channel_axis = image.channel_axis
+    spatial, batch, channels = image.spatial_axes, image.batch_axis, image.channel_axis
+    if needs_whole_image(plan) and any(image.array.numblocks[axis] > 1 for axis in spatial):
+        raise ValueError(
+            "This filter takes a mean over the whole image at each step, so it cannot run on "
+            "chunks. Make each image one chunk with .rechunk(-1), or call .compute() first."
+        )
+    (halo, grid), chunks = overlap(plan, image), list(image.array.chunks)
+    depth = dict.fromkeys(range(len(chunks)), 0)
+    for axis, reach, unit in zip(spatial, halo, grid, strict=True):
+        chunks[axis] = _merged(chunks[axis], reach, unit)
+        depth[axis] = reach * (len(chunks[axis]) > 1)
+    if channels is not None:
+        chunks[channels] = (image.channels,)
+    starts = [np.cumsum([0, *sizes]).tolist() for sizes in chunks]
 
-    def run_block(block: Array) -> Array:
-        return run(plan, Image(block, channel_axis), backend, dtype)
+    def run_block(block: Array, block_id: tuple[int, ...]) -> Array:
+        outer = [
+            slice(max(starts[axis][n] - depth[axis], 0), starts[axis][n + 1] + depth[axis])
+            for axis, n in enumerate(block_id)
+        ]
+        items = slice(None) if batch is None else outer[batch]
+        part = for_part(plan, [outer[axis] for axis in spatial], items)
+        return run(part, Image(block, channels, batch), backend, dtype)
 
     array = image.array.rechunk(tuple(chunks))
     result = array.map_overlap(run_block, depth, "none", meta=array._meta.astype(dtype))

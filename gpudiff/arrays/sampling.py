@@ -16,22 +16,31 @@ def sample(image: Image, counts: Sequence[int], lengths: Sequence[int]) -> np.nd
     Each axis is cut down to `counts` evenly spread runs of `lengths` pixels, if it is longer. The
     choice depends on the shape alone, so every kind of array gives the same sample.
     """
-    runs = []
-    for size, count, length in zip(image.shape, counts, lengths, strict=True):
-        grid = min(length, 16)  # Whole JPEG blocks stay together.
-        starts = [(size * (2 * n + 1) // count - length) // 2 // grid * grid for n in range(count)]
-        whole = size <= count * length
-        runs.append([slice(0, size)] if whole else [slice(s, s + length) for s in starts])
+    return take(image, list(map(runs, image.shape, counts, lengths)))
+
+
+def runs(size: int, count: int, length: int) -> np.ndarray:
+    """The indices of `count` runs, from one end of an axis to the other, or else of all of it."""
+    if size <= count * length:
+        return np.arange(size)
+    grid = 16 if length >= 16 else 1  # Whole JPEG blocks stay together.
+    starts = np.linspace(0, size - length, count).astype(int) // grid * grid
+    starts[-1] = size - length
+    return (starts[:, None] + np.arange(length)).ravel()
+
+
+def take(image: Image, indices: list[np.ndarray]) -> np.ndarray:
+    """The same kind of mosaic, of the given indices along each spatial axis."""
     if _on_working_gpu(image):
-        values = gpu.gather(image, runs)
+        values = gpu.gather(image, indices)
     else:
         array = image.array if image.library == "dask" else to_host(image.array)
-        indices = [np.r_[tuple(parts)] for parts in runs]
         for axis, index in enumerate(image.with_channels(indices, None)):
-            if index is not None and len(index) < array.shape[axis]:
+            if index is not None and not np.array_equal(index, np.arange(array.shape[axis])):
                 array = array[(slice(None),) * axis + (index,)]
-        values = to_floats(image.planes(array))
-    values[np.isinf(values)] = np.nan
+        values = np.ascontiguousarray(to_floats(image.planes(array)))
+    if image.dtype.kind == "f":
+        values[np.isinf(values)] = np.nan
     return values
 
 

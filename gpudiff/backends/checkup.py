@@ -4,18 +4,22 @@ import platform
 import time
 import warnings
 from dataclasses import replace
+from math import prod
 from typing import Any
 
 import numpy as np
 
 from .. import __version__
+from ..weights.shapes import MODELS, SCALES
 from . import selection, selftest
 from .dispatch import execute
-from .plans import Diffusion, Plan
+from .plans import Diffusion, Faults, Noise, Plan, Restoration
 from .protocol import Backend, BackendError
 
-_TIMED = ("diffuse exponential", "diffuse rational", "median", "denoise grey")
-_SIDE, _STEPS = 1024, 20
+_SIDE, _STEPS, _DEPTH = 1024, 20, 32
+# For each compute capability, the float32 lanes of one multiprocessor. The others have 128.
+_LANES = {(6, 0): 64, (7, 0): 64, (7, 2): 64, (7, 5): 64, (8, 0): 64}
+_CLOCK_RATE, _MULTIPROCESSORS = 13, 16  # CUDA's numbers for those attributes
 
 
 def examine(*, timed: bool) -> dict[str, Any]:
@@ -41,7 +45,13 @@ def examine(*, timed: bool) -> dict[str, Any]:
 
 
 def _examine(name: str, device: int | None, timed: bool) -> dict[str, Any]:
-    found: dict[str, Any] = {"name": name, "device": device, "mismatches": [], "milliseconds": {}}
+    found: dict[str, Any] = {
+        "name": name,
+        "device": device,
+        "mismatches": [],
+        "milliseconds": {},
+        "share_of_peak": {},
+    }
     try:
         backend = selection.load(name, device)
     except selftest.MismatchError as error:
@@ -55,8 +65,49 @@ def _examine(name: str, device: int | None, timed: bool) -> dict[str, Any]:
         "mismatches": mismatches,
     }
     if timed and not mismatches:
-        found["milliseconds"] = dict(_time(backend, device, job) for job in _TIMED)
+        peak = found["peak_multiply_adds"] = None if device is None else _peak(device)
+        for label, (plan, shape, multiply_adds) in _timed_jobs(large=device is not None).items():
+            source = np.random.default_rng(0).normal(128, 20, shape).astype(np.float32)
+            repeats = 1 if name == "numpy" else 4  # The first is a warm-up.
+            best = min([_run_once(backend, device, plan, source) for _ in range(repeats)][-3:])
+            found["milliseconds"][label] = best
+            if peak and multiply_adds:
+                found["share_of_peak"][label] = multiply_adds / peak / (best / 1000)
     return found
+
+
+def _peak(device: int) -> float:
+    """A GPU's float32 multiply-adds a second, at the clock rate that it reports."""
+    import cupy
+
+    found, ask = cupy.cuda.runtime.getDeviceProperties(device), cupy.cuda.runtime.deviceGetAttribute
+    lanes = _LANES.get((found["major"], found["minor"]), 128) * ask(_MULTIPROCESSORS, device)
+    return float(1000 * lanes * ask(_CLOCK_RATE, device))
+
+
+def _timed_jobs(*, large: bool) -> dict[str, tuple[Plan, tuple[int, ...], float]]:
+    """Each job's plan, its shape and, for a trained model, its multiply-adds."""
+    jobs: dict[str, tuple[Plan, tuple[int, ...], float]] = {}
+    for job in ("diffuse exponential", "diffuse rational", "median"):
+        plan, label = selftest.JOBS[job][0], f"{job}, {_SIDE} x {_SIDE}"
+        if isinstance(plan, Diffusion):
+            plan, label = replace(plan, iterations=_STEPS), f"{label}, {_STEPS} steps"
+        jobs[label] = plan, (1, _SIDE, _SIDE), 0
+    side = 2 * _SIDE if large else _SIDE  # A GPU needs more work to fill it.
+    for name, size in (
+        ("grey", (_SIDE,) * 2),
+        ("colour", (side, side)),
+        ("volume", (_DEPTH, side // 4, side // 4)),
+    ):
+        model, channels = MODELS[name], MODELS[name].shape.channels
+        noise = Noise(20.0, (1.0,) * SCALES * channels)
+        plan = Restoration(name, noise, Faults(), 128.0, ((0.0, 255.0),) * channels, size[-2:])
+        jobs[f"denoise {name}, {' x '.join(map(str, size))}"] = (
+            plan,
+            (channels, *size),
+            model.multiply_adds * prod(size),
+        )
+    return jobs
 
 
 def _check(backend: Backend, job: str) -> str | None:
@@ -66,16 +117,8 @@ def _check(backend: Backend, job: str) -> str | None:
         return f"{job} fails: {error}"
 
 
-def _time(backend: Backend, device: int | None, job: str) -> tuple[str, float]:
-    """The best of three runs after a warm-up. A GPU keeps its data, and its clock counts."""
-    plan, label = selftest.JOBS[job][0], f"{job}, {_SIDE} x {_SIDE}"
-    if isinstance(plan, Diffusion):
-        plan, label = replace(plan, iterations=_STEPS), f"{label}, {_STEPS} steps"
-    source = np.random.default_rng(0).normal(128, 20, (1, _SIDE, _SIDE)).astype(np.float32)
-    return label, min([_run_once(backend, device, plan, source) for _ in range(4)][1:])
-
-
 def _run_once(backend: Backend, device: int | None, plan: Plan, source: np.ndarray) -> float:
+    """Milliseconds. A GPU keeps its data, and its own clock counts."""
     if device is None:
         target, started = np.empty_like(source), time.perf_counter()
         execute(backend, plan, source, target)

@@ -1,9 +1,12 @@
 """Plans: all that a backend needs to know, already checked and resolved."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
+
+from ..weights.shapes import KNOTS, MODELS, NODES, SCALES, TRAITS
 
 OPPONENT = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
 
@@ -35,12 +38,8 @@ class Diffusion:
 
     @property
     def taps(self) -> list[np.ndarray]:
-        """For each axis, one side of the presmoothing Gaussian. It ends at 4 sigma, as SciPy's."""
-        sigmas = [self.presmooth / h for h in self.spacing]
-        sides = [
-            np.exp(-0.5 * (np.arange(1, int(4 * s + 0.5) + 1) / (s or 1)) ** 2) for s in sigmas
-        ]
-        return [side / (1 + 2 * side.sum()) for side in sides]
+        """For each axis, one side of the presmoothing Gaussian."""
+        return [gaussian_taps(self.presmooth / h) for h in self.spacing]
 
     @property
     def reach(self) -> list[int]:
@@ -71,44 +70,138 @@ class Window:
 
 
 @dataclass(frozen=True)
-class Impulses:
-    """Salt-and-pepper noise. A value is NaN if that kind is absent.
+class TensorDiffusion:
+    """`u_t = div(D grad u)`, where D follows the structure tensor (Weickert, 1998).
 
-    A pixel of either value is part of the picture if at least `crowd` others in its 5 x 5 window
-    match it, or if it lies in a straight line of `run` that do.
+    D is found again for each of the `cycles`. A cycle takes the `steps` of fast explicit diffusion.
+    """
+
+    coherence: bool  # coherence-enhancing, or else edge-enhancing
+    kappa: float
+    presmooth: float
+    window: float
+    cycles: int
+    steps: tuple[float, ...]
+    spacing: tuple[float, ...]
+
+    def taps(self, width: float) -> list[np.ndarray]:
+        """For each axis, one side of a Gaussian of that width."""
+        return [gaussian_taps(width / h) for h in self.spacing]
+
+    @property
+    def halo(self) -> list[int]:
+        """How far the whole plan looks along each axis."""
+        blurs = zip(self.taps(self.presmooth), self.taps(self.window), strict=True)
+        return [self.cycles * (len(a) + len(b) + 1 + len(self.steps)) for a, b in blurs]
+
+
+@dataclass(frozen=True)
+class Speckle:
+    """Speckle-reducing anisotropic diffusion (Yu and Acton, 2002)."""
+
+    speckle: float
+    iterations: int
+    dt: float
+    spacing: tuple[float, ...]
+
+    @property
+    def weights(self) -> list[float]:
+        """For each axis, the share of one neighbour in the mean of them all."""
+        total = 2 * sum(h**-2 for h in self.spacing)
+        return [h**-2 / total for h in self.spacing]
+
+    def variance(self, step: int) -> float:
+        """The speckle's variance over its squared mean. The deviation falls as exp(-time / 6)."""
+        return max(self.speckle**2 * math.exp(-step * self.dt / 3), 1e-12)
+
+    @property
+    def halo(self) -> list[int]:
+        """How far the whole plan looks along each axis."""
+        return [2 * self.iterations] * len(self.spacing)
+
+
+@dataclass(frozen=True)
+class ItkFlow:
+    """Gradient diffusion, curvature diffusion or curvature flow, as ITK defines them.
+
+    Differences are divided by `unit`, so that their powers fit a float. `tiny` is the square of
+    the value 1 in that unit, by which ITK's guards against dividing by zero are scaled.
+    """
+
+    kind: str
+    contrast: float
+    iterations: int
+    dt: float
+    spacing: tuple[float, ...]
+    unit: float = 1.0
+    tiny: float = 1.0
+
+    @property
+    def halo(self) -> list[int]:
+        """How far the whole plan looks along each axis, apart from its mean over the image."""
+        return [self.iterations] * len(self.spacing)
+
+
+@dataclass(frozen=True)
+class Faults:
+    """Pixels that hold no measurement. They are filled from their neighbours before denoising.
+
+    A pixel that equals `pepper` or `salt` is a speck, unless at least `least_alike` others in its
+    5 x 5 window equal it too, or it lies in a straight line of `least_line` that do.
+    A hot pixel stands alone, at least `hot_height` above its neighbours.
+    `padding` has (value, length): pixels of that value, in a line of that length, stay as they are.
     """
 
     pepper: float = math.nan
     salt: float = math.nan
-    crowd: int = 0
-    run: int = 0
-    share: float = 0.0
+    least_alike: int = 0
+    least_line: int = 0
+    speck_share: float = 0.0
+    hot_height: float = math.inf
+    padding: tuple[tuple[float, int], ...] = ()
 
-    LONGEST_RUN = 16
+    LONGEST_LINE, MOST_PADDINGS = 16, 4
+
+    @property
+    def repairs(self) -> bool:
+        """Whether there are specks or hot pixels."""
+        return self.speck_share > 0 or self.hot_height < math.inf
 
 
 @dataclass(frozen=True)
-class Curve:
-    """The noise's relative strength at evenly spaced levels of luma."""
+class Noise:
+    """Noise whose deviation is `sigma`, times a factor for brightness and a factor for place.
 
-    start: float = 0.0
-    step: float = 1.0
-    strengths: tuple[float, ...] = (1.0,) * 8
+    `spectrum` is the relative deviation in each Haar band, finest first, of each opponent channel.
+    `curve` has the factors at KNOTS levels from `darkest` to `brightest`, and `places` those at
+    NODES x NODES points from corner to corner. `weights/shapes.py` explains the `traits`.
+    """
+
+    sigma: float
+    spectrum: tuple[float, ...] = (1.0,) * SCALES
+    curve: tuple[float, ...] = (1.0,) * KNOTS
+    darkest: float = 0.0
+    brightest: float = 0.0
+    places: tuple[float, ...] = (1.0,) * NODES**2
+    traits: tuple[float, ...] = (0.0,) * TRAITS
 
 
 @dataclass(frozen=True)
 class Restoration:
-    """Trained diffusion of one or three channels, after filling impulses and missing pixels.
+    """Filling faults, then trained diffusion, of a flat image or of one channel of a volume.
 
-    The model sees `(image - offset) / unit`. In those units, `bands` holds the noise of each
-    opponent channel at each scale; it is empty if there is only filling to do.
+    The model sees `(image - offset) / noise.sigma`; with no model, there is only filling to do.
+    `limits` has each channel's range in a sample. `size` is the whole image's height and width,
+    and `corner` is where in it the array at hand starts.
     """
 
+    model: str | None
+    noise: Noise
+    faults: Faults
     offset: float
-    unit: float
-    bands: tuple[tuple[float, ...], ...]
-    curve: Curve
-    impulses: Impulses
+    limits: tuple[tuple[float, float], ...]
+    size: tuple[int, ...]
+    corner: tuple[int, ...] = (0, 0)
     missing: bool = False
 
     GRID = 8  # Tiles start at multiples of the coarsest cell.
@@ -117,23 +210,80 @@ class Restoration:
     @property
     def fills(self) -> bool:
         """Whether there may be holes to fill."""
-        return self.missing or self.impulses.share > 0
+        return self.missing or self.faults.repairs or bool(self.faults.padding)
+
+    @property
+    def grid(self) -> list[int]:
+        """What a tile's start must be a multiple of, along z, y and x."""
+        return [1, self.GRID, self.GRID]
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The first knot's brightness and the distance to the last, as the model sees them."""
+        darkest, brightest, sigma = self.noise.darkest, self.noise.brightest, self.noise.sigma
+        return (darkest - self.offset) / sigma, max((brightest - darkest) / sigma, 1e-3)
 
     @property
     def halo(self) -> list[int]:
-        """How far the whole plan looks: the stages reach 52 pixels."""
-        filling = self.GROWTH + 2 * self.RELAXATION + Impulses.LONGEST_RUN
-        return [56 + filling * self.fills] * 2
+        """How far the whole plan looks along z, y and x. A stage reaches two cells."""
+        shape, levels = MODELS[self.model] if self.model else (None, ())
+        filling = self.GROWTH + 2 * self.RELAXATION + Faults.LONGEST_LINE
+        reach = sum(4 << level for level in levels) + self.GRID + filling * self.fills
+        reach += -reach % self.GRID
+        return [len(levels) * (shape.slices // 2) if shape else 0, reach, reach]
 
 
 @dataclass(frozen=True)
 class PerChannel:
-    """A plan for each run of channels. A part is (first channel, end channel, plan)."""
+    """A plan for each run of channels. A part is (first channel, end channel, plan).
+
+    The plans see the spatial axis `slice_axis` as their first.
+    """
 
     parts: tuple[tuple[int, int, Diffusion | Restoration], ...]
+    slice_axis: int = 0
+
+    def order(self, axes: int) -> list[int]:
+        """The spatial axes in the order in which the plans see them."""
+        return sorted(range(axes), key=lambda axis: axis != self.slice_axis)
 
 
-Plan = Diffusion | Window | Restoration | PerChannel
+@dataclass(frozen=True)
+class PerItem:
+    """A plan for each item of a batch. It runs on (items, channels, *spatial) arrays."""
+
+    plans: tuple["Plan", ...]
+
+
+Flow = TensorDiffusion | Speckle | ItkFlow
+Plan = Diffusion | Window | Flow | Restoration | PerChannel | PerItem
+
+
+def gaussian_taps(sigma: float) -> np.ndarray:
+    """One side of a Gaussian of that many pixels. It ends at 4 sigma, as SciPy's does."""
+    side = np.exp(-0.5 * (np.arange(1, int(4 * sigma + 0.5) + 1) / (sigma or 1)) ** 2)
+    return side / (1 + 2 * side.sum())
+
+
+def needs_whole_image(plan: Plan) -> bool:
+    """Whether each step takes a mean over the image, so that tiles cannot run apart."""
+    if isinstance(plan, PerItem):
+        return any(map(needs_whole_image, plan.plans))
+    return isinstance(plan, ItkFlow) and plan.kind != "curvature-flow"
+
+
+def for_part(plan: Plan, outer: Sequence[slice], items: slice = slice(None)) -> Plan:
+    """The plan for the part `outer` of the spatial axes, and for some `items` of a batch."""
+    if isinstance(plan, PerItem):
+        return PerItem(tuple(for_part(each, outer) for each in plan.plans[items]))
+    if isinstance(plan, PerChannel):
+        outer = [outer[axis] for axis in plan.order(len(outer))]
+        parts = tuple((first, end, for_part(each, outer)) for first, end, each in plan.parts)
+        return replace(plan, parts=parts)  # type: ignore[arg-type]
+    if isinstance(plan, Restoration):
+        starts = zip(plan.corner, outer[-2:], strict=True)
+        return replace(plan, corner=tuple(at + part.start for at, part in starts))
+    return plan
 
 
 def copying(axes: int) -> Diffusion:

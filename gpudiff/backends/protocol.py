@@ -4,7 +4,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .plans import Diffusion, Restoration, Window
+from .plans import Diffusion, Flow, Restoration, Window
 
 Array = Any  # NumPy's, CuPy's, torch's or Dask's
 
@@ -33,8 +33,11 @@ class Backend(Protocol):
     def filter(self, plan: Window, source: Array, target: Array) -> None:
         """Filter flat images, once or more."""
 
+    def flow(self, plan: Flow, source: Array, target: Array) -> None:
+        """Run one of the filters with a 3 x 3 stencil: a tensor's, a speckle's or one of ITK's."""
+
     def restore(self, plan: Restoration, source: Array, target: Array) -> None:
-        """Denoise a flat image of one or three channels."""
+        """Denoise (layers, y, x). The layers are one or three channels, or a volume's slices."""
 
 
 def work_type(dtype: np.dtype) -> np.dtype:

@@ -6,13 +6,15 @@ import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 from ..settings.parameters import BACKEND
 from . import cuda
 from .native import Native
 from .numpy import NumPy
 from .protocol import Backend, BackendError
+
+Result = TypeVar("Result")
 
 _started: dict[str, Any] = {}  # Each thing that was tried, or its BackendError.
 _warned: set[str] = set()
@@ -35,12 +37,27 @@ def select(name: str, device: int | None = None) -> Backend:
     try:
         return load("cuda", device)
     except BackendError as error:
-        if "cuda" not in _warned:
+        with _lock:
+            first = "cuda" not in _warned
+            _warned.add("cuda")
+        if first:
             seen = isinstance(_started.get("devices"), int)
             if seen or device is not None or cuda.gpu_present():
                 warnings.warn(f"Running on the CPU, not the GPU. {error}", RuntimeWarning, 2)
-            _warned.add("cuda")
     return on_cpu()
+
+
+def using(name: str, device: int | None, work: Callable[[Backend], Result]) -> Result:
+    """`work(backend)`. If a GPU's kernel fails its check, "auto" gives up that GPU and goes on."""
+    backend = select(name, device)
+    try:
+        return work(backend)
+    except BackendError as error:
+        if backend.name != "cuda" or requested(name) != "auto":
+            raise
+        with _lock:
+            _started.update({key: error for key, value in _started.items() if value is backend})
+    return work(select(name, device))
 
 
 def on_cpu() -> Backend:
@@ -61,6 +78,11 @@ def load(name: str, device: int | None = None) -> Backend:
     gpu_count()
     device = cuda.current_device() if device is None else device
     return _once(f"cuda {device}", partial(cuda.start, device))
+
+
+def gpus_in_use(name: str) -> int:
+    """How many GPUs the backend of that name has."""
+    return gpu_count() if select(name).name == "cuda" else 0
 
 
 def gpu_count() -> int:

@@ -14,10 +14,10 @@ Item = TypeVar("Item")
 
 _THREADS = count("threads", None, "", least=1)
 _chosen: int | None = None
-_crew: ContextVar["Crew | None"] = ContextVar("crew", default=None)
+_team: ContextVar["Team | None"] = ContextVar("team", default=None)
 
 
-class Crew:
+class Team:
     """Threads that make calls at the same time. They share the cores, and can be stopped."""
 
     def __init__(self, cores: int | None = None) -> None:
@@ -28,12 +28,21 @@ class Crew:
     @contextmanager
     def member(self) -> Iterator[None]:
         """Count this thread in for a while."""
-        token, self.members[threading.get_ident()] = _crew.set(self), c_int(0)
+        token, self.members[threading.get_ident()] = _team.set(self), c_int(0)
         try:
             yield
         finally:
             del self.members[threading.get_ident()]
-            _crew.reset(token)
+            _team.reset(token)
+
+    @contextmanager
+    def waiting(self) -> Iterator[None]:
+        """Leave this member's cores to the others while it waits."""
+        flag = self.members.pop(threading.get_ident())
+        try:
+            yield
+        finally:
+            self.members[threading.get_ident()] = flag
 
     def stop(self) -> None:
         """Make the members' calls end with KeyboardInterrupt."""
@@ -53,8 +62,8 @@ def set_threads(threads: int | None) -> None:
 
 def thread_count() -> int:
     """How many threads this call may use."""
-    if crew := _crew.get():
-        return max(crew.cores // len(crew.members), 1)
+    if team := _team.get():
+        return -(-team.cores // len(team.members))
     if _chosen:
         return _chosen
     if text := os.environ.get("GPUDIFF_THREADS"):
@@ -64,6 +73,12 @@ def thread_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def check_stopped() -> None:
+    """Raise KeyboardInterrupt if this thread's team was stopped."""
+    if (team := _team.get()) and team.stopped:
+        raise KeyboardInterrupt
+
+
 def for_each(work: Callable[[Item, c_int], None], items: Sequence[Item], *, brief: bool) -> None:
     """Call `work(item, cancelled)` on each item. An error or Ctrl-C sets `cancelled`.
 
@@ -71,9 +86,9 @@ def for_each(work: Callable[[Item, c_int], None], items: Sequence[Item], *, brie
     """
     cancelled, pending = c_int(0), list(reversed(items))
     errors: list[BaseException] = []
-    if crew := _crew.get():
-        crew.members[threading.get_ident()] = cancelled
-        cancelled.value = crew.stopped
+    if team := _team.get():
+        team.members[threading.get_ident()] = cancelled
+        cancelled.value = team.stopped
 
     def drain() -> None:
         try:
@@ -99,7 +114,6 @@ def for_each(work: Callable[[Item, c_int], None], items: Sequence[Item], *, brie
             helper.join()
     finally:
         cancelled.value = 1
-    if crew and crew.stopped:
-        raise KeyboardInterrupt
+    check_stopped()
     if errors:
         raise errors[0]

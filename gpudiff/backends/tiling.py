@@ -1,9 +1,11 @@
 """Cutting work into overlapping tiles in space, and into rounds in time."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise, product
 from typing import Any, NamedTuple
 
+from . import progress
+from .plans import Restoration
 from .protocol import Array
 
 
@@ -16,35 +18,56 @@ class Tile(NamedTuple):
 
 
 def tiles(
-    shape: Sequence[int], sides: Sequence[int], halo: Sequence[int], grid: int = 1
+    shape: Sequence[int], sides: Sequence[int], halo: Sequence[int], grid: Sequence[int] = ()
 ) -> list[Tile]:
-    """Tiles of nearly equal size, at most about `sides`, that start at multiples of `grid`."""
-    cuts = []
-    for length, side in zip(shape, sides, strict=True):
+    """Tiles of nearly equal size, at most about `sides`. They start on the `grid`."""
+    cuts, grid = [], grid or [1] * len(shape)
+    for length, side, unit in zip(shape, sides, grid, strict=True):
         parts = -(-length // max(side, 1))
-        cuts.append(sorted({length * n // parts // grid * grid for n in range(parts)} | {length}))
+        cuts.append(sorted({length * n // parts // unit * unit for n in range(parts)} | {length}))
     return tiles_between(cuts, halo, grid)
 
 
-def tiles_between(cuts: Sequence[Sequence[int]], halo: Sequence[int], grid: int) -> list[Tile]:
-    """The tiles between cuts on each axis. Their halos start at multiples of `grid`."""
+def tiles_between(
+    cuts: Sequence[Sequence[int]], halo: Sequence[int], grid: Sequence[int]
+) -> list[Tile]:
+    """The tiles between cuts on each axis. Their halos start on the `grid`."""
     axes = []
-    for places, margin in zip(cuts, halo, strict=True):
+    for places, margin, unit in zip(cuts, halo, grid, strict=True):
         spans = []
         for begin, end in pairwise(places):
-            low, high = max(begin - margin, 0) // grid * grid, min(end + margin, places[-1])
+            low, high = max(begin - margin, 0) // unit * unit, min(end + margin, places[-1])
             spans.append((slice(begin, end), slice(low, high), slice(begin - low, end - low)))
         axes.append(spans)
     return [Tile(*zip(*spans, strict=True)) for spans in product(*axes)]
 
 
-def rounds(
-    steps: int, most: int, source: Array, target: Array, scratch: Callable[[], Array]
-) -> Iterator[tuple[int, Array, Array]]:
-    """(steps, from, to) for rounds of at most `most` steps, through two float buffers at most."""
+def restoration_sides(plan: Restoration, shape: Sequence[int], side: int) -> list[int]:
+    """The sides of tiles of (layers, y, x) that take about the memory of a square of `side`."""
+    layers, height, width = shape
+    if layers == len(plan.limits):
+        return [layers, max(side, side * side // width), max(side, side * side // height)]
+    # A volume's tiles get more room, since they have a halo on three axes.
+    across = side // 4 if plan.halo[0] else side
+    area = min(height, across + plan.halo[1]) * min(width, across + plan.halo[2])
+    return [max((4 if plan.halo[0] else 1) * side * side // area - plan.halo[0], 1), across, across]
+
+
+def in_rounds(
+    steps: int,
+    most: int,
+    source: Array,
+    target: Array,
+    scratch: Callable[[], Array],
+    work: Callable[[int, Array, Array], None],
+) -> None:
+    """Call `work(steps, from, to)` for rounds of at most `most` steps, through two buffers."""
     total = max(-(-steps // max(most, 1)), 1)
     buffers = [scratch() for _ in range(min(total - 1, 2))]
-    for n in range(total):
-        to = target if n == total - 1 else buffers[n % 2]
-        yield steps * (n + 1) // total - steps * n // total, source, to
-        source = to
+
+    def one_round(n: int) -> None:
+        before = buffers[(n - 1) % 2] if n else source
+        after = target if n == total - 1 else buffers[n % 2]
+        work(steps * (n + 1) // total - steps * n // total, before, after)
+
+    progress.each(range(total), one_round)

@@ -8,9 +8,9 @@ from typing import Any
 from ..settings import parameters as p
 from ..settings.presets import choose
 from .engine import Schedule, run_folder
+from .recipe import Recipe
 from .results import FileResult, Summary
 from .tasks import Filter
-from .worker import Recipe
 
 __all__ = ["FileResult", "Summary", "run"]
 
@@ -25,8 +25,10 @@ def run(
     channel_axis: int | str | None = "auto",
     format: str | None = None,
     quality: int | None = p.QUALITY.default,
+    dtype: str | None = p.DTYPE.default,
     allow_loss: bool = False,
     overwrite: bool = False,
+    redo: bool = False,
     dry_run: bool = False,
     include: Sequence[str] = (),
     exclude: Sequence[str] = (),
@@ -45,6 +47,6 @@ def run(
     raises ValueError before any work. A file that fails does not raise: see the summary.
     """
     task = Filter(choose(preset, method, options), stack)
-    recipe = Recipe(task, format, quality, allow_loss, channel_axis, max_pixels, backend)
-    schedule = Schedule(overwrite, dry_run, include, exclude, workers, memory, scheduler)
+    recipe = Recipe(task, format, quality, allow_loss, channel_axis, max_pixels, backend, dtype)
+    schedule = Schedule(overwrite, dry_run, include, exclude, workers, memory, scheduler, redo)
     return run_folder(recipe, Path(source), Path(destination), schedule, progress)

@@ -3,20 +3,23 @@
 from collections.abc import Callable
 from itertools import islice
 
-from ..backends import threads
-from .discovery import Job
-from .local import Outcomes
-from .worker import Staged, explain
+from ..backends import cuda, selection, threads
+from .local import Finished
+from .worker import Outcomes, Unit, explain
 
 _QUEUED = 2000  # jobs that the scheduler holds at once
 
 
-def run_on_cluster(work: Callable[[Job], Staged | str], jobs: list[Job], address: str) -> Outcomes:
+def run_on_cluster(
+    work: Callable[[Unit], Outcomes], jobs: list[Unit], address: str, backend: str
+) -> Finished:
     """Each job's outcome, as it finishes."""
     try:
         from distributed import Client, as_completed
     except ImportError as error:
-        raise ValueError("--scheduler needs the extra `dask`: install gpudiff[dask].") from error
+        raise ValueError(
+            "--scheduler needs the extra gpudiff[dask]. In your clone of gpudiff, run: pip install '.[dask]'"
+        ) from error
     try:
         client = Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
@@ -29,20 +32,22 @@ def run_on_cluster(work: Callable[[Job], Staged | str], jobs: list[Job], address
 
         def submit(count: int) -> None:
             for job in islice(pending, count):
-                future = client.submit(_on_one_thread, work, job, pure=False)
+                future = client.submit(_on_one_thread, work, job, backend, pure=False)
                 submitted[future.key] = job
                 finished.add(future)
 
         submit(_QUEUED)
         for future in finished:
+            job = submitted.pop(future.key)
             try:
                 outcome = future.result()
             except Exception as error:  # Such as a file that kills each worker that takes it.
-                outcome = explain(error)
-            yield submitted.pop(future.key), outcome
+                outcome = [explain(error)] * len(job.jobs)
+            yield job, outcome
             submit(1)
 
 
-def _on_one_thread(work: Callable[[Job], Staged | str], job: Job) -> Staged | str:
-    with threads.Crew(1).member():  # Dask gives each of a worker's cores a job.
+def _on_one_thread(work: Callable[[Unit], Outcomes], job: Unit, backend: str) -> Outcomes:
+    cuda.take_turn(selection.gpus_in_use(backend))
+    with threads.Team(1).member():  # Dask gives each of a worker's cores a job.
         return work(job)

@@ -8,8 +8,10 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import NamedTuple
 
+from ..files import holds_image, zarr
+from ..files.document import FileError
 from ..files.formats import FORMATS, format_of_name, identify
-from ..files.staging import is_temporary
+from ..files.staging import PARTIAL, is_temporary
 from . import manifest
 
 
@@ -26,7 +28,9 @@ class Found:
 
     jobs: list[Job] = field(default_factory=list)
     unreadable: list[tuple[str, str]] = field(default_factory=list)  # name, cause
-    others: int = 0
+    others: list[str] = field(default_factory=list)
+    dicom: list[str] = field(default_factory=list)  # those of the jobs
+    warnings: list[str] = field(default_factory=list)
 
 
 def discover(
@@ -36,30 +40,48 @@ def discover(
     format: str | None = None,
     include: Sequence[str] = (),
     exclude: Sequence[str] = (),
+    stores: bool = False,
 ) -> Found:
-    """Sort a folder's files into images, unreadable images and others."""
+    """Sort a folder's files into images, unreadable images and others. Zarr `stores` may count."""
     if not source.is_dir():
         cause = (
             "is a file; use `gpudiff denoise` for one file" if source.exists() else "does not exist"
         )
         raise ValueError(f"The source must be a folder, but {source} {cause}.")
-    found = Found()
+    if stores and zarr.is_store(source):
+        raise ValueError(
+            f"{source} is one Zarr store. Use `gpudiff denoise`, or give the folder that holds it."
+        )
+    found, unused = Found(), {*include, *exclude}
     for name in _walk(source, "", [source.resolve()], destination and destination.resolve(), found):
+        unused -= {pattern for pattern in unused if _matches(name, [pattern])}
         if (include and not _matches(name, include)) or _matches(name, exclude):
             continue
         path = source / name
-        special = path.exists() and not path.is_file()
-        kind, problem = (None, None) if special else identify(path)
+        kind, problem = _identify(path, stores)
         if kind:
-            found.jobs.append(Job(name, _output_name(name, format)))
+            found.jobs.append(Job(name, name if kind == "zarr" else _output_name(name, format)))
+            found.dicom += [name] * (kind == "dicom")
         elif problem:
             found.unreadable.append((name, problem))
         else:
-            found.others += 1
+            found.others.append(name)
+    found.warnings += [f"The pattern {pattern!r} matches no file." for pattern in sorted(unused)]
     if not found.jobs and not found.unreadable:
         chosen = " that match the patterns" if include or exclude else ""
-        raise ValueError(f"{source} holds no images{chosen}. gpudiff reads {', '.join(FORMATS)}.")
+        known = f"gpudiff reads {', '.join(FORMATS)}."
+        raise ValueError(" ".join([f"{source} holds no images{chosen}.", known, *found.warnings]))
     return found
+
+
+def _identify(path: Path, stores: bool) -> tuple[str | None, str | None]:
+    if path.is_dir():
+        try:
+            return ("zarr" if stores and zarr.images(path) else None), None
+        except FileError as error:
+            return None, str(error)
+    kind, problem = (None, None) if path.exists() and not path.is_file() else identify(path)
+    return (kind if kind and holds_image(path, kind) else None), problem
 
 
 def _walk(
@@ -76,7 +98,15 @@ def _walk(
         if is_folder:
             real = (folder / name).resolve()
             loops = any(ancestor.is_relative_to(real) for ancestor in above)
-            if not loops and real != avoid:
+            if loops or real == avoid or name.startswith(PARTIAL):
+                continue
+            if zarr.is_store(real):
+                yield prefix + name
+            elif avoid and os.path.exists(real / manifest.NAME):
+                found.warnings.append(
+                    f"Passed over {prefix}{name}, which holds gpudiff's own results."
+                )
+            else:
                 yield from _walk(folder / name, f"{prefix}{name}/", [*above, real], avoid, found)
         elif name != manifest.NAME and not is_temporary(name):
             yield prefix + name

@@ -4,14 +4,15 @@ import threading
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from itertools import count, islice
+from functools import partial
+from itertools import islice
 
-from ..backends import cuda, selection, threads
+from ..backends import cuda, progress, selection, threads
 from ..files.document import Admit
-from .discovery import Job
-from .worker import Staged
+from .meter import Meter
+from .worker import Outcomes, Unit
 
-Outcomes = Generator[tuple[Job, Staged | str], None, None]
+Finished = Generator[tuple[Unit, Outcomes], None, None]
 
 _COPIES = 6  # A file in progress takes about this many times its decoded size.
 
@@ -45,39 +46,51 @@ class Budget:
 
 
 def run_locally(
-    work: Callable[[Job, Admit], Staged | str],
-    jobs: list[Job],
+    work: Callable[[Unit, Admit], Outcomes],
+    units: list[Unit],
+    meter: Meter,
     *,
     backend: str,
     workers: int | None,
     memory: float,
-) -> Outcomes:
-    """Each job's outcome, as it finishes. Threads take the visible GPUs in turn."""
-    gpus = selection.gpu_count() if selection.select(backend).name == "cuda" else 0
+) -> Finished:
+    """Each unit's outcomes, as it finishes. Threads take the visible GPUs in turn.
+
+    A thread's kernels use the cores of the threads that have no work, so all stay busy to the end.
+    """
+    gpus = selection.gpus_in_use(backend)
     # With a thread more for each GPU, the codecs keep the cores busy while others wait on it.
     workers = workers or threads.thread_count() + gpus
-    crew, budget, turns = threads.Crew(), Budget(memory * 1e6), count()
+    team, budget = threads.Team(), Budget(memory * 1e6)
 
-    def start_thread() -> None:
-        if gpus:
-            cuda.preferred.set(next(turns) % gpus)
+    def run(unit: Unit) -> tuple[Unit, Outcomes]:
+        name = unit.jobs[0].input
+        with (
+            budget.account() as reserve,
+            team.member(),
+            progress.listening(partial(meter.advanced, name)),
+        ):
 
-    def run(job: Job) -> tuple[Job, Staged | str]:
-        with budget.account() as reserve, crew.member():
-            return job, work(job, reserve)
+            def admit(pixels: int, size: int) -> None:
+                meter.opened(name, pixels)
+                with team.waiting():
+                    reserve(pixels, size)
 
-    pending = iter(jobs)
-    running: set[Future[tuple[Job, Staged | str]]] = set()
-    pool = ThreadPoolExecutor(workers, initializer=start_thread)
+            return unit, work(unit, admit)
+
+    pending = iter(units)
+    running: set[Future[tuple[Unit, Outcomes]]] = set()
+    pool = ThreadPoolExecutor(workers, initializer=cuda.take_turn, initargs=(gpus,))
     try:
         while True:
             running |= {
-                pool.submit(run, job) for job in islice(pending, 2 * workers - len(running))
+                pool.submit(run, unit) for unit in islice(pending, 2 * workers - len(running))
             }
             if not running:
                 return
-            done, running = wait(running, return_when=FIRST_COMPLETED)
+            # On Windows, only a wait with a time limit hears Ctrl-C.
+            done, running = wait(running, 0.5, FIRST_COMPLETED)
             yield from (future.result() for future in done)
     finally:
-        crew.stop()
+        team.stop()
         pool.shutdown(cancel_futures=True)

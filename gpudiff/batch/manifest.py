@@ -27,21 +27,59 @@ class Stamp(NamedTuple):
 
     def matches(self, path: Path, *, renamed: bool = False) -> bool:
         """Whether a file has this content. It is read only if its times have moved."""
-        now = path.stat()
-        same_times = now.st_mtime_ns == self.modified and (
-            renamed or now.st_ctime_ns == self.changed
-        )
-        return now.st_size == self.size and (same_times or stamp(path).sha256 == self.sha256)
+        size, modified, changed = _sizes_and_times(_files(path))
+        same_times = modified == self.modified and (renamed or changed == self.changed)
+        return size == self.size and (same_times or stamp(path).sha256 == self.sha256)
+
+
+def _files(path: Path) -> list[Path]:
+    return sorted(p for p in path.rglob("*") if p.is_file()) if path.is_dir() else [path]
+
+
+def _sizes_and_times(files: list[Path]) -> tuple[int, int, int]:
+    found = [file.stat() for file in files]
+    modified, changed = (
+        max((getattr(s, f"st_{t}time_ns") for s in found), default=0) for t in "mc"
+    )
+    return sum(s.st_size for s in found), modified, changed
 
 
 def stamp(path: Path) -> Stamp:
-    """Read a file to identify it."""
-    digest = hashlib.sha256()
-    with path.open("rb", buffering=0) as file:
-        found = os.fstat(file.fileno())
-        while block := file.read(min(found.st_size + 1, 1 << 20)):
-            digest.update(block)
-    return Stamp(found.st_size, found.st_mtime_ns, found.st_ctime_ns, digest.hexdigest())
+    """Read a file, or all the files of a Zarr store, to identify it."""
+    digest, files = hashlib.sha256(), _files(path)
+    found = _sizes_and_times(files)
+    for part in files:
+        if part != path:
+            digest.update(os.fsencode(part.relative_to(path).as_posix()))
+        with part.open("rb", buffering=0) as file:
+            while block := file.read(min(found[0] + 1, 1 << 20)):
+                digest.update(block)
+    return Stamp(*found, digest.hexdigest())
+
+
+def _is_sound(entry: dict[str, Any]) -> bool:
+    """Whether a line says enough to recognise its output. Someone may have edited it."""
+    return isinstance(entry.get("output"), str) and _is_stamp(entry.get("output_stamp"))
+
+
+def _is_stamp(fields: Any) -> bool:
+    return isinstance(fields, dict) and fields.keys() == set(Stamp._fields)
+
+
+def is_current(entry: dict[str, Any], name: str, source: Path, settings: dict[str, Any]) -> bool:
+    """Whether a line is whole, and describes this input as it is now, with these settings."""
+
+    def lists(key: str, kind: type) -> bool:
+        return isinstance(entry.get(key), list) and all(isinstance(x, kind) for x in entry[key])
+
+    whole = (
+        lists("notes", str) and lists("parameters", dict) and _is_stamp(entry.get("input_stamp"))
+    )
+    same = whole and entry.get("input") == name and entry.get("settings") == settings
+    try:
+        return same and Stamp(**entry["input_stamp"]).matches(source)
+    except OSError:
+        return False
 
 
 class Manifest:
@@ -52,13 +90,15 @@ class Manifest:
         self._lines: dict[str, list[int]] = {}
         self._superseded = False
         for offset, entry in self._entries():
-            if offset == 0 and entry.get("format") != FORMAT:
+            if offset == 0 and isinstance(entry.get("format"), int) and entry["format"] > FORMAT:
                 raise ValueError(
-                    f"{self._path} has format {entry.get('format')!r}, and this gpudiff reads "
+                    f"{self._path} has format {entry['format']}, and this gpudiff reads "
                     f"format {FORMAT}. Upgrade gpudiff, or choose another destination."
                 )
-            if "output" in entry:
+            if _is_sound(entry):
                 self._note(entry["output"], offset)
+            elif (offset, entry) != (0, {"format": FORMAT}):
+                self._superseded = True
 
     def _entries(self) -> Iterator[tuple[int, dict[str, Any]]]:
         if not self._path.exists():
@@ -69,7 +109,7 @@ class Manifest:
                 try:
                     if isinstance(entry := json.loads(line), dict):
                         yield offset, entry
-                except ValueError:  # A line that a kill or a full disk cut short.
+                except (ValueError, RecursionError):  # A kill, a full disk or an editor broke it.
                     self._superseded = True
                 offset += len(line)
 
@@ -80,7 +120,7 @@ class Manifest:
     def entry_for(self, output: str) -> dict[str, Any] | None:
         """The line that describes the file now on disk, if we wrote that file."""
         path = self._path.parent / output
-        for offset in reversed(self._lines.get(output, [])) if path.is_file() else ():
+        for offset in reversed(self._lines.get(output, [])) if os.path.exists(path) else ():
             with self._path.open("rb") as file:
                 file.seek(offset)
                 entry: dict[str, Any] = json.loads(file.readline())
@@ -90,7 +130,7 @@ class Manifest:
 
     def add(self, entry: dict[str, Any]) -> None:
         """Append a line."""
-        if not self._path.exists():
+        if not self._path.exists() or not self._path.stat().st_size:
             staging.publish(self._path, lambda file: file.write(_line({"format": FORMAT})))
         with self._path.open("a+b") as file:
             file.seek(-1, os.SEEK_END)
@@ -106,7 +146,12 @@ class Manifest:
         def write(file: IO[bytes]) -> None:
             file.write(_line({"format": FORMAT}))
             for output in self._lines:
-                if entry := self.entry_for(output):
+                inside = (
+                    not os.path.isabs(output)
+                    and ".." not in Path(output).parts
+                    and Path(output).parts
+                )
+                if inside and (entry := self.entry_for(output)):
                     file.write(_line(entry))
 
         if self._superseded:

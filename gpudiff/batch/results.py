@@ -22,12 +22,17 @@ class FileResult:
 
 @dataclass
 class Summary:
-    """A whole batch. `skipped` counts the files that are not images."""
+    """A whole batch. `skipped` counts the files that are not images, and `skipped_files` names them.
+
+    `warnings` are about the whole run, such as a folder that was passed over.
+    """
 
     method: str
     skipped: int = 0
     seconds: float = 0.0
     files: list[FileResult] = field(default_factory=list)
+    skipped_files: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     def count(self, status: str) -> int:
         """How many files ended with a status."""
@@ -39,9 +44,15 @@ class Summary:
         records = (record for f in self.files if f.status == "done" for record in f.parameters)
         return sorted({record["backend"] for record in records if "backend" in record})
 
+    @property
+    def copied(self) -> int:
+        """How many files of this run had no noise worth removing."""
+        done = (file.parameters for file in self.files if file.status == "done" and file.parameters)
+        return sum(all(record.get("copied") for record in records) for records in done)
+
     def as_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
         counts = {
             status: self.count(status) for status in ("done", "unchanged", "planned", "failed")
         }
-        return counts | {"backends": self.backends} | asdict(self)
+        return counts | {"copied": self.copied, "backends": self.backends} | asdict(self)

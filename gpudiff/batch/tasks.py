@@ -7,15 +7,14 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ..arrays.image import Image, inspect
+from ..arrays.image import Image, inspect, to_floats
 from ..arrays.running import run
-from ..backends import selection
-from ..backends.plans import Window
+from ..backends import progress, selection
+from ..backends.plans import Plan, Window
 from ..files.conversion import frames
 from ..files.document import Document, Metadata, Picture
-from ..files.pieces import Piece, pieces, transform
-from ..operations.diffuse import check_step
-from ..operations.methods import plan_method
+from ..files.pieces import Piece, count_pieces, pieces, transform
+from ..operations.methods import check_request, plan_method
 from ..settings import parameters as p
 
 Record = dict[str, Any]
@@ -40,42 +39,94 @@ class Filter:
 
     def __post_init__(self) -> None:
         p.STACK.check(self.stack)
-        # A step that no image could take is a mistake in the request, not a fault of each file.
-        check_step(self.choice.options.get("dt"), self.choice.options.get("spacing") or (1.0, 1.0))
+        check_request(self.choice)
 
     def settings(self) -> Record:
         """The method and its options."""
-        return {"method": self.choice.method, **self.choice.options, "stack": self.stack}
+        return {"method": self.choice.method, **self.choice.stored(), "stack": self.stack}
 
     def apply(self, document: Document, name: str, backend: str) -> tuple[Document, list[Record]]:
         """Filter each image or volume."""
         records: list[Record] = []
+        count = count_pieces(document, self.stack)
 
         def operation(piece: Piece) -> np.ndarray:
-            values, record = self.filter(piece, backend)
+            with progress.part(len(records), count):
+                values, record = self.filter(piece, backend)
             records.append(record)
             return values
 
         return transform(document, operation, self.stack), records
 
+    def plan(
+        self, image: Image, spacing: tuple[float, ...] | None, unit: float = 1.0
+    ) -> tuple[Plan, Record]:
+        """The plan for a file's image, and its parameters. The file gives `spacing` and `unit`."""
+        options = dict(self.choice.options)
+        if "spacing" in options:
+            options["spacing"] = (options["spacing"] or spacing or ())[-len(image.shape) :] or None
+        # A folder mixes RGB with CMYK and the like.
+        if options.get("color") == "opponent" and image.channels != 3:
+            options["color"] = "coupled"
+        if options.get("color") == "rgb" and image.channels not in (3, 4):
+            options["color"] = "independent"
+        options |= {name: options[name] / unit for name in ("kappa", "sigma") if options.get(name)}
+        plan, record = plan_method(p.Settings(self.choice.method, options), image)
+        return plan, record | {n: record[n] * unit for n in ("kappa", "sigma") if n in record}
+
     def filter(self, piece: Piece, backend: str) -> tuple[np.ndarray, Record]:
         """One piece's result, and its parameters."""
-        image, options = inspect(piece.values, -1), dict(self.choice.options)
-        if "spacing" in options:
-            options["spacing"] = (options["spacing"] or piece.spacing or ())[
-                -len(image.shape) :
-            ] or None
-        if options.get("color") == "opponent" and image.channels != 3:
-            options["color"] = "coupled"  # A folder mixes RGB with CMYK and the like.
-        scaled = [name for name in ("kappa", "sigma") if options.get(name)]
-        options |= {name: options[name] / piece.picture.unit for name in scaled}
-        plan, record = plan_method(p.Settings(self.choice.method, options), image)
-        record |= {n: record[n] * piece.picture.unit for n in ("kappa", "sigma") if n in record}
-        record["backend"] = selection.select(backend).name
+        image = inspect(piece.values, -1)
+        plan, record = self.plan(image, piece.spacing, abs(piece.picture.unit))
         if isinstance(plan, Window) and (holes := _holes(piece.values)) is not None:
-            filtered = run(plan, _filled(image, holes), backend)
-            return np.where(holes, np.ma.getdata(piece.values), filtered), record
-        return run(plan, image, backend), record
+            result = np.where(
+                holes, np.ma.getdata(piece.values), run(plan, _filled(image, holes), backend)
+            )
+        else:
+            result = run(plan, image, backend)
+            if note := rounding_note(plan, image, result, backend):
+                record["notes"] = [note]
+        change = _change(piece.values, result)
+        return result, record | {"change": change, "backend": selection.select(backend).name}
+
+
+def _thinned(values: np.ndarray) -> np.ndarray:
+    """Some evenly spread rows, as floats with NaN for what is masked."""
+    return to_floats(values[:: max(values.size >> 16, 1) | 1], np.float64)
+
+
+def _change(before: np.ndarray, after: np.ndarray) -> float:
+    """The root mean square of what was removed, as a share of the image's range."""
+    old, new = _thinned(before), _thinned(after)
+    known = ~np.isnan(old + new)
+    extent = 255 if before.dtype == np.uint8 else np.ptp(old[known]) if known.any() else 0
+    return (
+        round(float(np.sqrt(np.mean(((new - old)[known] / extent) ** 2))), 5)
+        if extent and known.any()
+        else 0.0
+    )
+
+
+def rounding_note(plan: Plan, image: Image, result: np.ndarray, backend: str) -> str | None:
+    """A warning, if rounding the result to integers changed its total by over 1%."""
+    # Rounding moves a value by at most a half, which is 1% of 50.
+    if (
+        image.dtype.kind == "f"
+        or not np.nansum(np.abs(some := _thinned(image.array))) < 60 * some.size
+    ):
+        return None
+    before, after = (float(values.sum(dtype=np.float64)) for values in (image.array, result))
+    size = float(np.abs(image.array).sum(dtype=np.float64))
+    if not abs(after - before) > 0.005 * size:
+        return None
+    with progress.listening(None):  # The filter itself may have changed the total.
+        exact = float(run(plan, image, backend, np.dtype(np.float32)).sum(dtype=np.float64))
+    if not abs(after - exact) > 0.01 * size:
+        return None
+    return (
+        f"Rounding to whole numbers changed its total by {(after - exact) / size:+.0%}. "
+        "To keep faint values, pass --dtype float32."
+    )
 
 
 def _holes(values: np.ndarray) -> np.ndarray | None:

@@ -1,8 +1,12 @@
-"""One file, from its source to a temporary output. This runs on a thread or a Dask worker."""
+"""One file, one DICOM series or one Zarr store, from its source to temporary outputs.
+
+This runs on a thread or on a Dask worker.
+"""
 
 import os
 import shutil
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import IO, NamedTuple
@@ -10,38 +14,34 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from .. import files
+from ..backends.protocol import BackendError
 from ..files import staging
-from ..files.conversion import convert
+from ..files.conversion import as_floats, convert
+from ..files.dicom import series
 from ..files.document import Admit, Document
-from ..files.formats import format_of_name
-from ..settings import parameters as p
+from ..files.formats import identify
+from .discovery import Job
 from .manifest import Stamp, stamp
-from .tasks import Record, Task
+from .recipe import Recipe
+from .tasks import Filter, Record
+
+IRREGULAR = "Its series is not a regular volume, so each of its slices is denoised alone."
 
 
-@dataclass
-class Recipe:
-    """What to do to each file, and how to write it."""
+class Unit(NamedTuple):
+    """Files that are filtered together, which is more than one only for a DICOM series."""
 
-    task: Task
-    format: str | None = None
-    quality: int | None = p.QUALITY.default
-    allow_loss: bool = False
-    channel_axis: int | str | None = "auto"
-    max_pixels: int = p.MAX_PIXELS.default
-    backend: str = p.BACKEND.default
+    jobs: tuple[Job, ...]
+    note: str | None = None
 
-    def __post_init__(self) -> None:
-        if self.format is not None:
-            self.format = p.FORMAT.check(format_of_name(f".{self.format}")[0] or self.format)
-        self.quality = p.QUALITY.check(self.quality)
-        self.max_pixels = p.MAX_PIXELS.check(self.max_pixels)
-        self.backend = p.BACKEND.check(self.backend)
 
-    def settings(self) -> Record:
-        """All that decides an output."""
-        names = ("format", "quality", "allow_loss", "channel_axis")
-        return self.task.settings() | {name: getattr(self, name) for name in names}
+class Prepared(NamedTuple):
+    """A result that is yet to be written. With no document, the source is already that result."""
+
+    document: Document | None
+    parameters: list[Record]
+    notes: list[str]
+    idle_flags: dict[str, str]
 
 
 class Staged(NamedTuple):
@@ -52,29 +52,56 @@ class Staged(NamedTuple):
     output: Stamp
     parameters: list[Record]
     notes: list[str]
+    idle_flags: dict[str, str]
+
+
+Outcomes = list[Staged | str]  # for each job of a unit: its output, or why there is none
 
 
 def prepare(
-    recipe: Recipe, source: Path, name: str, reserve: Admit | None = None
-) -> tuple[Document | None, list[Record], list[str]]:
-    """The document to write, or None if the source is already that; its parameters; notes."""
-    limits = {"max_pixels": recipe.max_pixels, "channel_axis": recipe.channel_axis}
-    before = files.read(source, reserve=reserve, **limits)  # type: ignore[arg-type]
+    recipe: Recipe, sources: Sequence[Path], name: str, reserve: Admit | None = None
+) -> list[Prepared]:
+    """Read and filter one file, or the slices of one volume."""
+
+    def reserve_all(pixels: int, size: int) -> None:
+        if reserve:
+            reserve(pixels * len(sources), size * len(sources))
+
+    if format := identify(sources[0])[0]:
+        recipe.check_format(format)
+    read = partial(files.read, max_pixels=recipe.max_pixels, channel_axis=recipe.channel_axis)
+    originals = [read(path, reserve=None if n else reserve_all) for n, path in enumerate(sources)]
+    inputs = [as_floats(document) if recipe.dtype else document for document in originals]
+    if isinstance(recipe.task, Filter) and recipe.format not in (None, inputs[0].format):
+        # What the format cannot hold is better found out before the work.
+        convert(inputs[0], recipe.format or "", allow_loss=recipe.allow_loss)
+    before = series.join(inputs) if len(inputs) > 1 else inputs[0]
     after, parameters = recipe.task.apply(before, name, recipe.backend)
-    notes = []
+    idle = recipe.idle_flags(before if len(inputs) > 1 else originals[0], before.format)
+    results = series.split(after, inputs) if len(inputs) > 1 else [after]
+    notes = [note for record in parameters for note in record.pop("notes", ())][:1]
     if any(picture.pixels.dtype == bool for picture in after.pictures):
         notes.append("Bilevel images pass through unchanged.")
+    documents = [_to_write(recipe, *pair) for pair in zip(originals, results, strict=True)]
+    return [Prepared(d, parameters, notes + (d.notes if d else []), idle) for d in documents]
+
+
+def _to_write(recipe: Recipe, before: Document, after: Document) -> Document | None:
     if recipe.format not in (None, after.format):
-        after = convert(after, recipe.format or "", allow_loss=recipe.allow_loss)
-    elif not (recipe.quality or after.notes) and _same_pixels(before, after):
-        return None, parameters, notes  # Encoding again could only lose something.
-    return after, parameters, notes + after.notes
+        return convert(after, recipe.format or "", allow_loss=recipe.allow_loss)
+    # All files of a DICOM series must join the new series, also those that did not change.
+    if not (recipe.quality or after.notes or after.format == "dicom") and _same_pixels(
+        before, after
+    ):
+        return None  # Encoding again could only lose something.
+    return replace(after, history=recipe.history())
 
 
 def _same_pixels(before: Document, after: Document) -> bool:
     def same(a: np.ndarray, b: np.ndarray) -> bool:
         middle, floats = len(a) // 2, a.dtype.kind == "f"
-        return np.array_equal(a[middle], b[middle], floats) and np.array_equal(a, b, floats)
+        alike = a.dtype.name == b.dtype.name and np.array_equal(a[middle], b[middle], floats)
+        return alike and np.array_equal(a, b, floats)
 
     return all(
         same(a.pixels, b.pixels) for a, b in zip(before.pictures, after.pictures, strict=True)
@@ -91,16 +118,42 @@ def emit(recipe: Recipe, source: Path, document: Document | None, file: IO[bytes
 
 
 def process(
-    recipe: Recipe, source: Path, name: str, target: Path, reserve: Admit | None = None
-) -> Staged | str:
-    """The staged output, or the reason why there is none."""
+    recipe: Recipe, source: Path, destination: Path, unit: Unit, reserve: Admit | None = None
+) -> Outcomes:
+    """Do a unit. No file may stop the others, so each error becomes an outcome."""
+    sources, first = [source / job.input for job in unit.jobs], unit.jobs[0]
     try:
-        original = stamp(source)
-        document, parameters, notes = prepare(recipe, source, name, reserve)
-        temporary = staging.stage(target, partial(emit, recipe, source, document))
-        return Staged(temporary, original, stamp(temporary), parameters, notes)
-    except Exception as error:  # No file may stop the others.
-        return explain(error)
+        stamps = list(map(stamp, sources))
+        staging.check_writable(destination / first.output)
+        if sources[0].is_dir():
+            from .streaming import stream
+
+            folder, done = stream(recipe, sources[0], destination / first.output, reserve)
+            return [Staged(folder, stamps[0], stamp(folder), *done[1:])]
+        prepared = prepare(recipe, sources, first.input, reserve)
+    except Exception as error:
+        if len(sources) == 1:
+            return [explain(error)]
+        # One bad slice must not cost the rest of its series.
+        return [
+            process(recipe, source, destination, Unit((job,), IRREGULAR), reserve)[0]
+            for job in unit.jobs
+        ]
+    outcomes: Outcomes = []
+    for job, path, original, done in zip(unit.jobs, sources, stamps, prepared, strict=True):
+        try:
+            temporary = staging.stage(
+                destination / job.output, partial(emit, recipe, path, done.document)
+            )
+            notes = done.notes + ([unit.note] if unit.note else [])
+            outcomes.append(
+                Staged(
+                    temporary, original, stamp(temporary), done.parameters, notes, done.idle_flags
+                )
+            )
+        except Exception as error:
+            outcomes.append(explain(error))
+    return outcomes
 
 
 def explain(error: Exception) -> str:
@@ -109,4 +162,5 @@ def explain(error: Exception) -> str:
         return f"{os.strerror(error.errno)}. Put that right, and run the same command again."
     if isinstance(error, MemoryError):
         return "It does not fit in memory. Lower --workers, or convert it to Zarr and stream it."
-    return str(error) if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"
+    ours = isinstance(error, ValueError | staging.WriteError | BackendError)
+    return str(error) if ours else f"{type(error).__name__}: {error}"

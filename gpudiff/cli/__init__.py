@@ -15,12 +15,23 @@ from .study import report, tune
 from .terminal import say
 
 
+class _Notices(logging.Handler):
+    """Passes on what the library is busy with, such as compiling."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if "--quiet" not in sys.argv:
+            say(record.getMessage())
+
+
 class _Commands(click.Group):
     """Turns errors into one message and an exit status."""
 
     def invoke(self, ctx: click.Context) -> Any:
         for library in ("tifffile", "imagecodecs", "nibabel", "distributed"):
             logging.getLogger(library).setLevel(logging.CRITICAL)  # We name each fault ourselves.
+        log, notices = logging.getLogger("gpudiff"), _Notices()
+        log.setLevel(logging.INFO)
+        log.addHandler(notices)
         try:
             with warnings.catch_warnings():
                 warnings.showwarning = lambda message, *_: say(f"Warning: {message}")
@@ -35,6 +46,8 @@ class _Commands(click.Group):
 
             say(f"Error: {error or 'out of memory'}")
             sys.exit(1 if isinstance(error, FileError | OSError | MemoryError) else 2)
+        finally:
+            log.removeHandler(notices)
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)

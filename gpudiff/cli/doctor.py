@@ -28,6 +28,8 @@ def doctor(benchmark: bool, as_json: bool) -> None:
             for mismatch in backend["mismatches"]:
                 click.echo(f"  {mismatch}")
             for job, milliseconds in backend["milliseconds"].items():
-                click.echo(f"  {job}: {milliseconds:.1f} ms")
+                share = backend["share_of_peak"].get(job)
+                peak = f", {share:.0%} of the GPU's float32 peak" if share else ""
+                click.echo(f"  {job}: {milliseconds:.1f} ms{peak}")
         click.echo(f"auto uses {found['auto']}.")
     sys.exit(int(any(backend["mismatches"] for backend in found["backends"])))

@@ -1,6 +1,7 @@
 """Options, made from the parameters' declarations. One that is left out arrives as None."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -28,10 +29,17 @@ def together(*decorators: Decorator) -> Decorator:
 def option(parameter: p.Parameter, *, default: bool = True) -> Decorator:
     """The option for a parameter, which checks the value later, as it does for the API."""
     names = ["--" + parameter.name.replace("_", "-"), *_OTHER_SPELLINGS.get(parameter.name, [])]
+    if parameter.kind is bool:
+        return click.option(*names, is_flag=True, default=None, help=parameter.help)
     shown = default and parameter.default is not None
     help = parameter.help + (f"  [default: {parameter.default}]" if shown else "")
     kind = numbers(float) if parameter.kind is tuple else parameter.kind
     metavar = "[" + "|".join(parameter.choices) + "]" if parameter.choices else None
+    if metavar and len(metavar) > 40:
+        metavar, help = (
+            "NAME",
+            f"{parameter.help} One of: {', '.join(parameter.choices)}.{help.removeprefix(parameter.help)}",
+        )
     metavar = "Z,Y,X" if parameter.kind is tuple else metavar
     return click.option(*names, parameter.name, type=kind, metavar=metavar, help=help)
 
@@ -81,6 +89,17 @@ def take(arguments: dict[str, Any], names: Any) -> dict[str, Any]:
     }
 
 
+def _shared_option(name: str) -> Decorator:
+    """The option for a parameter that several methods have, perhaps with different defaults."""
+    each = [
+        parameter for listed in p.METHODS.values() for parameter in listed if parameter.name == name
+    ]
+    if name == "color":
+        help = "With --method auto: auto, rgb or independent. Otherwise: independent, coupled or opponent."
+        return option(replace(p.COLOR, help=help, choices=()), default=False)
+    return option(each[0], default=len({parameter.default for parameter in each}) == 1)
+
+
 BACKEND = option(p.BACKEND)
 JSON = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 OVERWRITE = flag("--overwrite", "Replace an existing file that gpudiff has no record of writing.")
@@ -101,11 +120,12 @@ CHANNEL_AXIS = click.option(
 METHOD = together(
     option(p.METHOD),
     click.option("--preset", type=PATH, help="Take the method and its options from this file."),
-    *(option(parameter, default=name != "iterations") for name, parameter in p.OPTIONS.items()),
+    *map(_shared_option, p.OPTIONS),
 )
 OUTPUT = together(
     option(p.FORMAT, default=False),
     option(p.QUALITY),
+    option(p.DTYPE),
     flag("--allow-loss", "Convert even if depth, alpha or frames are lost."),
     CHANNEL_AXIS,
     option(p.MAX_PIXELS),
@@ -125,6 +145,7 @@ FOLDER = together(
     click.option(
         "--exclude", multiple=True, metavar="PATTERN", help="Leave these out. May be repeated."
     ),
+    flag("--redo", "Process the files that are already done again."),
     option(p.WORKERS),
     option(p.MEMORY),
     click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster."),

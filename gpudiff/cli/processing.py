@@ -9,7 +9,9 @@ import click
 
 from ..settings import parameters as p
 from . import options
+from .command import Grouped
 from .options import PATH, option, take
+from .terminal import say
 
 if TYPE_CHECKING:
     from ..batch.results import Summary
@@ -22,7 +24,7 @@ _IN_OUT = options.together(
 _SHEET = "gpudiff-report.html"
 
 
-@click.command()
+@click.command(cls=Grouped)
 @click.argument("source", metavar="SRC", type=PATH)
 @click.argument("destination", metavar="DST", type=PATH)
 @options.METHOD
@@ -41,6 +43,11 @@ def batch(source: Path, destination: Path, report: str | None, **arguments: Any)
 
     Names, formats, depth and metadata are kept. Run it again to finish an interrupted batch: files
     that are done are passed over.
+
+    \b
+    Examples:
+      gpudiff batch ./noisy ./out --report
+      gpudiff batch ./scans ./out --include '*.tif' --strength 0.7 --dtype float32
     """
     sheet = None if report is None or arguments["dry_run"] else Path(report or destination / _SHEET)
     if sheet:
@@ -52,18 +59,25 @@ def batch(source: Path, destination: Path, report: str | None, **arguments: Any)
         from ..report.sheet import write_sheet
 
         write_sheet(summary, source, destination, sheet)
+        if not arguments["quiet"]:
+            say(f"Wrote the report to {sheet}")
     _exit(summary)
 
 
-@click.command()
+@click.command(cls=Grouped)
 @_IN_OUT
 @options.METHOD
 @option(p.STACK)
 @options.OUTPUT
 def denoise(source: Path, destination: Path, **arguments: Any) -> None:
-    """Denoise one file, or stream one Zarr array.
+    """Denoise one file, or stream one Zarr store.
 
     OUT's suffix chooses its format.
+
+    \b
+    Examples:
+      gpudiff denoise noisy.jpg clean.png
+      gpudiff denoise fibres.tif smooth.tif --method coherence-enhancing
     """
     _exit(_run(_filter(arguments), source, destination, arguments, folder=False))
 
@@ -140,17 +154,19 @@ def _run(
     task: "Task", source: Path, destination: Path, arguments: dict[str, Any], *, folder: bool
 ) -> "Summary":
     from ..batch.engine import Schedule, run_folder
+    from ..batch.recipe import Recipe
     from ..batch.single import run_file
-    from ..batch.worker import Recipe
     from .progress import Progress
 
     recipe = Recipe(task, **take(arguments, [field.name for field in fields(Recipe)]))
     schedule = Schedule(**take(arguments, [field.name for field in fields(Schedule)]))
     with Progress(**arguments) as progress:
         if folder:
-            summary = run_folder(recipe, source, destination, schedule, progress.update)
+            summary = run_folder(
+                recipe, source, destination, schedule, progress.update, progress.meter
+            )
         else:
-            summary = run_file(recipe, source, destination, schedule)
+            summary = run_file(recipe, source, destination, schedule, progress.meter)
             progress.update(summary.files[0], 1)
     progress.conclude(summary)
     return summary

@@ -1,15 +1,19 @@
 """What a batch prints as it goes, and when it ends."""
 
 import sys
+import time
 from statistics import median
 from typing import Any
 
 import click
 from tqdm import tqdm
 
+from ..batch.meter import Meter
 from ..batch.results import FileResult, Summary
 from ..report.text import printable
 from .terminal import print_json, say
+
+_BAR = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}<{remaining}{postfix}]"
 
 
 class Progress:
@@ -18,27 +22,45 @@ class Progress:
     def __init__(self, *, as_json: bool, quiet: bool) -> None:
         self._as_json, self._quiet = as_json, quiet
         self._bar: Any = None
+        self._files, self._total, self._started = 0, 0, time.perf_counter()
+        self.meter = Meter(self._show, self._expect)
 
     def __enter__(self) -> "Progress":
+        if not self._quiet and sys.stderr.isatty():
+            # With no smoothing, the time left follows from the mean rate since the start.
+            self._bar = tqdm(
+                total=1, desc="looking", bar_format=_BAR, leave=False, smoothing=0, miniters=0
+            )
         return self
 
     def __exit__(self, *_: object) -> None:
         if self._bar is not None:
             self._bar.close()
 
+    def _expect(self, files: int) -> None:
+        self._total, self._started = self._files + files, time.perf_counter()
+        if self._bar is not None:
+            self._bar.set_description_str(f"files {self._files}/{self._total}", refresh=False)
+            self._bar.reset()
+
+    def _show(self, done: float, total: float) -> None:
+        if self._bar is not None:
+            rate = done / 1e6 / max(time.perf_counter() - self._started, 1e-3)
+            self._bar.set_postfix_str(f"{rate:.3g} megapixels/s" if done else "", refresh=False)
+            self._bar.update(min(done / (total or 1), 1) - self._bar.n)
+
     def update(self, result: FileResult, total: int) -> None:
         """Count one file."""
-        if self._bar is None and total > 1 and not self._quiet and sys.stderr.isatty():
-            self._bar = tqdm(total=total, unit="file", leave=False)
+        self._files += 1
         lines = [f"Failed: {result.input}: {result.error}"] if result.error else []
         if result.status == "done" and not self._quiet:
             lines += [f"Note: {result.input}: {note}" for note in result.notes]
         for line in lines:
-            tqdm.write(printable(line), sys.stderr, nolock=True)
+            tqdm.write(printable(line), sys.stderr)
         if result.status == "planned" and not (self._as_json or self._quiet):
             click.echo(printable(f"{result.input} -> {result.output}"))
         if self._bar is not None:
-            self._bar.update()
+            self._bar.set_description_str(f"files {self._files}/{total}", refresh=False)
 
     def conclude(self, summary: Summary) -> None:
         """Print the closing summary."""
@@ -46,6 +68,8 @@ class Progress:
             print_json(summary.as_dict())
         if self._quiet:
             return
+        for warning in summary.warnings:
+            say(f"Warning: {warning}")
         labels = {
             "done": "done",
             "planned": "to do",
@@ -63,19 +87,27 @@ class Progress:
         )
         if found := _noise_found(summary):
             say(f"Noise: {found}.")
+        if summary.copied:
+            say(f"Copied unchanged, with no noise worth removing: {_files(summary.copied)}.")
+
+
+def _files(count: int) -> str:
+    return f"{count} file" + "s" * (count != 1)
 
 
 def _noise_found(summary: Summary) -> str:
     files = [f.parameters for f in summary.files if f.status == "done" and f.parameters]
+    files = [records for records in files if not all(record.get("copied") for record in records)]
     if summary.method != "auto" or not files:
         return ""
     sigmas = [median(record["sigma"] for record in records) for records in files]
     ends = dict.fromkeys(f"{sigma:.3g}" for sigma in (min(sigmas), max(sigmas)))
-    parts = ["sigma " + " to ".join(ends)]
+    parts = ["standard deviation (sigma) " + " to ".join(ends)]
     for key, label in (
-        ("correlated", "correlated, as a camera's,"),
-        ("salt_and_pepper", "salt-and-pepper"),
+        ("correlated", "grain wider than a pixel"),
+        ("salt_and_pepper", "salt-and-pepper specks"),
+        ("hot_pixels", "hot pixels"),
     ):
         if count := sum(any(record[key] for record in records) for records in files):
-            parts.append(f"{label} in {count} of {len(files)}")
+            parts.append(f"{label} in {_files(count)}")
     return "; ".join(parts)

@@ -42,16 +42,18 @@ def tune(
     the error is estimated from the image itself. Use the preset with `batch --preset`.
     """
     from ..batch.single import check_paths
+    from ..files.staging import check_writable
     from ..files.viewing import first_piece
     from ..operations.tune import tune as search
 
     for path in filter(None, (source, reference)):
         check_paths(path, output, overwrite=overwrite)
+    check_writable(output)
     noisy = first_piece(source, channel_axis)
     clean = first_piece(reference, channel_axis).values if reference else None
     given: dict[str, Any] = {"spacing": noisy.spacing} | take(arguments, list(arguments))
     found = search(noisy.values, clean, channel_axis=-1, **given)
-    found.options["kappa"] *= noisy.picture.unit
+    found.options["kappa"] *= abs(noisy.picture.unit)
     found.save(output)
     if as_json:
         print_json({"options": found.options, "mse": found.mse, "estimated": found.estimated})
@@ -99,7 +101,9 @@ def report(
     try:
         from ..report.study import write_study
     except ImportError as error:
-        raise ValueError("Reports need the extra `report`: install gpudiff[report].") from error
+        raise ValueError(
+            "Reports need the extra gpudiff[report]. In your clone of gpudiff, run: pip install '.[report]'"
+        ) from error
 
     check_target(target, overwrite=overwrite)
     choice = choose(arguments.pop("preset"), arguments.pop("method"), take(arguments, p.OPTIONS))

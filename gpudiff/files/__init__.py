@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from importlib import import_module
+from math import prod
 from pathlib import Path
 from typing import IO
 
@@ -9,6 +10,7 @@ from ..arrays.image import inspect
 from ..settings.parameters import MAX_PIXELS
 from .document import Admit, Document, FileError, Picture
 from .formats import identify
+from .limits import check_frames, check_size
 
 
 def read(
@@ -23,12 +25,10 @@ def read(
     if format is None:
         raise FileError(problem or "It is not an image in a format that gpudiff reads.")
 
+    file_size = path.stat().st_size
+
     def admit(pixels: int, size: int) -> None:
-        if pixels > max_pixels:
-            raise FileError(
-                f"Its header claims {pixels:,} pixels, and the limit is {max_pixels:,}. "
-                "If that is right, raise --max-pixels."
-            )
+        check_size(pixels, size, file_size, max_pixels)
         if reserve and size:
             reserve(pixels, size)
 
@@ -37,14 +37,21 @@ def read(
     except (FileError, MemoryError):
         raise
     except Exception as error:  # Decoders raise all sorts on damaged data.
-        cause = str(error).rstrip(".") or type(error).__name__
+        cause = str(error).rstrip(".")[:200] or type(error).__name__
         raise FileError(
             f"It is a truncated, damaged or unusual {format.upper()}: {cause}."
         ) from error
     if not document.pictures or not all(picture.pixels.size for picture in document.pictures):
         raise FileError("It holds no pixels.")
     document.pictures = [_with_axes(picture, channel_axis) for picture in document.pictures]
+    check_frames(sum(map(_count_frames, document.pictures)), file_size)
     return document
+
+
+def _count_frames(picture: Picture) -> int:
+    return prod(
+        n for n, axis in zip(picture.pixels.shape, picture.axes, strict=True) if axis not in "ZYXS"
+    )
 
 
 def _with_axes(picture: Picture, channel_axis: int | str | None) -> Picture:
@@ -54,6 +61,16 @@ def _with_axes(picture: Picture, channel_axis: int | str | None) -> Picture:
     pixels = picture.pixels
     image = inspect(pixels.view("u1") if pixels.dtype == bool else pixels, channel_axis)
     return replace(picture, axes="".join(image.with_channels("ZYX"[-len(image.shape) :], "S")))
+
+
+def holds_image(path: Path, format: str) -> bool:
+    """False for a sound DICOM or FITS file that has only tables, text or other objects."""
+    if format not in ("dicom", "fits"):
+        return True
+    try:
+        return bool(import_module(f".{format}", __name__).holds_image(path))
+    except Exception:
+        return True  # Reading it will say what is wrong.
 
 
 def write(document: Document, file: IO[bytes], quality: int | None = None) -> None:

@@ -21,7 +21,7 @@ def read(path: Path, admit: Admit) -> Document:
     found, flags = pillow.metadata(image.info), data[data.find(b"av1C") + 6]
     found.plays, colours = 0, data.partition(_COLOURS)[2][:4]
     if not flags & 0x40:
-        return Document("avif", pillow.pictures(image, admit), found, colours)
+        return Document("avif", pillow.pictures(image, admit, len(data)), found, colours)
     if image.n_frames > 1:
         raise FileError("It is an AVIF sequence of over 8 bits. Split it into frames first.")
     admit(image.width * image.height, image.width * image.height * 8)

@@ -17,7 +17,9 @@ def read(path: Path, admit: Admit) -> Document:
     """Read, with any palette looked up."""
     data = path.read_bytes()
     image = BmpImageFile(io.BytesIO(data))
-    document = Document("bmp", pillow.pictures(image, admit), pillow.metadata(image.info))
+    document = Document(
+        "bmp", pillow.pictures(image, admit, len(data)), pillow.metadata(image.info)
+    )
     if data[14] == 124 and data[70:74] == b"DEBM":  # a version 5 header, with an embedded profile
         start, length = struct.unpack_from("<II", data, 126)
         document.metadata.icc = data[14 + start :][:length]

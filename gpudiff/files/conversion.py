@@ -21,15 +21,25 @@ def convert(document: Document, format: str, *, allow_loss: bool) -> Document:
     def lose(what: str) -> None:
         if not allow_loss:
             raise FileError(
-                f"{name} cannot hold its {what}. Use a format that can, such as tiff, "
+                f"It has {what}, which {name} cannot hold. Use a format that can, such as tiff, "
                 "or accept the loss with --allow-loss."
             )
-        if (note := f"{name} cannot hold its {what}; reduced as asked.") not in notes:
+        if (
+            note := f"It had {what}, which {name} cannot hold. That was reduced, as you allowed."
+        ) not in notes:
             notes.append(note)
 
-    if format == "nifti":
-        raise FileError("NIfTI can be written only from NIfTI. Use tiff or npy.")
-    pictures = document.pictures
+    if target.own_source:
+        raise FileError(
+            f"{name} can be written only from {name}. Use tiff or npy.".replace("NIFTI", "NIfTI")
+        )
+    pictures = [_unscaled(picture) for picture in document.pictures]
+    longest = max(max(picture.planes().shape[-3:-1]) for picture in pictures)
+    if longest > target.longest_side:
+        raise FileError(
+            f"{name} holds at most {target.longest_side:,} pixels a side, and it has {longest:,}. "
+            "Use a format that holds more, such as png or tiff."
+        )
     if target.bits:
         pictures = [frame for picture in pictures for frame in frames(picture)]
     alike = len({(p.pixels.shape, p.pixels.dtype) for p in pictures}) == 1
@@ -60,7 +70,23 @@ def _dropped(found: Metadata, document: Document, format: str) -> list[str]:
         dropped.append("text")
     if any(picture.spacing or picture.nodata is not None for picture in document.pictures):
         dropped.append("calibration or georeferencing")
-    return dropped
+    return dropped + ["header"] * (document.format in ("dicom", "mrc", "fits"))
+
+
+def _unscaled(picture: Picture) -> Picture:
+    if picture.zero is None:
+        return picture
+    real = picture.real_values().astype(np.promote_types(picture.pixels.dtype, np.float32))
+    return replace(picture, pixels=real, unit=1.0, zero=None, nodata=None)
+
+
+def as_floats(document: Document) -> Document:
+    """The document with float32 values, in the same units. Bilevel pictures stay."""
+    pictures = [
+        p if p.pixels.dtype == bool else replace(p, pixels=p.pixels.astype(np.float32), white=None)
+        for p in document.pictures
+    ]
+    return replace(document, pictures=pictures)
 
 
 def frames(picture: Picture) -> list[Picture]:
@@ -106,7 +132,7 @@ def _fitted(picture: Picture, format: str, lose: Lose) -> Picture:
         colours = np.minimum(colours * (top / np.maximum(alpha, 1)), top)
     if alpha is not None and not target.alpha:
         if alpha.min() < top:
-            lose("alpha")
+            lose("transparency (alpha)")
         colours, alpha = top + (colours - float(top)) * (alpha / top), None  # over white
     if format == "gif" and alpha is not None and (alpha % top).any():
         lose("partly transparent pixels")
@@ -127,7 +153,7 @@ def _in_depth(picture: Picture, bits: int | None, lose: Lose) -> np.ndarray:
     if fits and not picture.white:
         return pixels.astype(dtype, copy=False)
     if not fits:
-        lose(f"{dtype} depth")
+        lose(f"values of {dtype} depth")
         dtype = np.dtype(f"uint{bits}")
     if picture.pixels.dtype.kind == "u":
         low, high = 0.0, float(picture.white or np.iinfo(pixels.dtype).max)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,17 @@ Admit = Callable[[int, int], None]
 
 class FileError(ValueError):
     """A file cannot be read, or cannot be written as asked. The message gives the cause."""
+
+
+def optional_library(module: str, format: str, extra: str) -> Any:
+    """Import a library that comes with one of gpudiff's extras."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise FileError(
+            f"{format} needs the extra gpudiff[{extra}]. "
+            f"In your clone of gpudiff, run: pip install '.[{extra}]'"
+        ) from error
 
 
 @dataclass
@@ -30,8 +42,10 @@ class Picture:
     cmyk: bool = False
     white: int | None = None  # the largest value allowed, if it is below the type's
     nodata: float | None = None
+    nodata_limit: float | None = None  # if all values from `nodata` to this one mean "no data"
     spacing: tuple[float, ...] | None = None  # z, y, x
     unit: float = 1.0  # what one step of the stored values stands for
+    zero: float | None = None  # what 0 stands for, if a conversion must apply it and `unit`
     duration: float | None = None  # in milliseconds
 
     @classmethod
@@ -40,6 +54,23 @@ class Picture:
         samples = pixels.shape[2] if pixels.ndim == 3 else 1
         alpha = samples - 1 if samples in (2, 4) and not fields.get("cmyk") else None
         return cls(pixels, "YXS"[: pixels.ndim], alpha, **fields)
+
+    def is_nodata(self, values: np.ndarray) -> np.ndarray:
+        """Which of some values, of this picture's type, mean "no data"."""
+        assert self.nodata is not None
+        if self.nodata_limit is not None:
+            low, high = sorted((self.nodata, self.nodata_limit))
+            return (values >= low) & (values <= high)
+        with np.errstate(over="ignore"):
+            floats = self.pixels.dtype.kind == "f"
+            return values == (self.pixels.dtype.type(self.nodata) if floats else self.nodata)
+
+    def real_values(self) -> np.ndarray:
+        """What the stored values stand for, as floats, with NaN for "no data"."""
+        values = self.pixels * np.float64(self.unit) + (self.zero or 0)
+        return (
+            values if self.nodata is None else np.where(self.is_nodata(self.pixels), np.nan, values)
+        )
 
     def planes(self) -> np.ndarray:
         """A view as (*stack axes, y, x, samples)."""
@@ -74,3 +105,4 @@ class Document:
     metadata: Metadata = field(default_factory=Metadata)
     native: Any = None
     notes: list[str] = field(default_factory=list)
+    history: str = ""  # what was done to it, for the formats that record that

@@ -1,6 +1,7 @@
 """The formats: what each can hold, and how to tell them apart by content."""
 
 import re
+import struct
 import zlib
 from contextlib import suppress
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from pathlib import Path
 from .pnm import HEADER as PNM_HEADER
 
 _ALL_METADATA = ("exif", "xmp", "icc", "dpi", "text")
+_SHARED_SUFFIXES = (".map", ".rec", ".st", ".map.gz")  # Other programs use these for other things.
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,10 @@ class Format:
     cmyk: bool = False
     bilevel: bool = False
     metadata: tuple[str, ...] = ()
+    longest_side: int = 2**31 - 1
+    lossy: bool = False  # whether --quality applies
+    floats: bool = False
+    own_source: bool = False  # It is written only under the header of a source of this format.
 
 
 FORMATS = {
@@ -35,15 +41,24 @@ FORMATS = {
         frames=False,
         cmyk=True,
         metadata=_ALL_METADATA,
+        longest_side=65500,
+        lossy=True,
     ),
     "tiff": Format(
-        (".tif", ".tiff", ".btf"), None, cmyk=True, bilevel=True, metadata=_ALL_METADATA
+        (".tif", ".tiff", ".btf"),
+        None,
+        cmyk=True,
+        bilevel=True,
+        metadata=_ALL_METADATA,
+        floats=True,
     ),
     "bmp": Format((".bmp",), frames=False, bilevel=True, metadata=("dpi",)),
-    "gif": Format((".gif",), timing=True, metadata=("text",)),
-    "webp": Format((".webp",), timing=True, metadata=("exif", "xmp", "icc")),
-    "avif": Format((".avif",), timing=True, metadata=("exif", "xmp", "icc")),
-    "heic": Format((".heic", ".heif", ".hif"), metadata=("exif", "xmp", "icc")),
+    "gif": Format((".gif",), timing=True, metadata=("text",), longest_side=65535),
+    "webp": Format(
+        (".webp",), timing=True, longest_side=16383, lossy=True, metadata=("exif", "xmp", "icc")
+    ),
+    "avif": Format((".avif",), timing=True, lossy=True, metadata=("exif", "xmp", "icc")),
+    "heic": Format((".heic", ".heif", ".hif"), lossy=True, metadata=("exif", "xmp", "icc")),
     "pnm": Format(
         (".pnm", ".ppm", ".pgm", ".pbm"),
         16,
@@ -52,11 +67,20 @@ FORMATS = {
         bilevel=True,
         metadata=("text",),
     ),
-    "npy": Format((".npy",), None, bilevel=True),
-    "nifti": Format((".nii", ".nii.gz"), None),
+    "npy": Format((".npy",), None, bilevel=True, floats=True),
+    "nifti": Format((".nii", ".nii.gz"), None, floats=True, own_source=True),
+    "dicom": Format((".dcm", ".dicom"), None, own_source=True),
+    "mrc": Format(
+        (".mrc", ".mrcs", ".mrc.gz", *_SHARED_SUFFIXES), None, floats=True, own_source=True
+    ),
+    "fits": Format(
+        (".fits", ".fit", ".fts", ".fz", ".fits.gz"), None, floats=True, own_source=True
+    ),
 }
 
 _SIGNATURES = {
+    # First, since its preamble may be a TIFF's header. Old files start with the data set itself.
+    "dicom": rb".{128}DICM|\x08\0[\0\x01\x05\x08\x12\x16]\0(?:UL|CS|DA|UI|.\0\0\0)|\x02\0\0\0UL\x04\0",
     "png": rb"\x89PNG\r\n\x1a\n",
     "jpeg": rb"\xff\xd8\xff",
     "tiff": rb"II[*+]\0|MM\0[*+]",
@@ -67,15 +91,14 @@ _SIGNATURES = {
     "heic": rb"....ftyp(?:hei[cxms]|hev[cx]|m[is]f1)",
     "npy": rb"\x93NUMPY",
     "nifti": rb".{344}n\+1\0|....n\+2\0",
+    "mrc": rb".{208}MAP[ \0]",
+    "fits": rb"SIMPLE  = +T",
 }
 _RAW = (
     "3fr arw cr2 cr3 crw dcr dng erf iiq kdc mef mos mrw nef nrw orf pef "
     "raf raw rw2 rwl sr2 srf srw x3f"
 )
-_OTHER_IMAGES = (
-    "czi dcm dds exr fit fits hdr ico j2k jp2 jxl jxr lif mrc nd2 "
-    "nrrd pam pcx pfm psb psd qoi tga xcf"
-)
+_OTHER_IMAGES = "czi dds exr hdr ico j2k jp2 jxl jxr lif nd2 nrrd pam pcx pfm psb psd qoi tga xcf"
 _CLUTTER = (".thm", ".lrv")  # A camera's previews of its videos.
 
 
@@ -104,15 +127,24 @@ def identify(path: Path) -> tuple[str | None, str | None]:
     if head.startswith(b"\x1f\x8b"):
         with suppress(zlib.error):
             inner = zlib.decompressobj(31).decompress(head, 348)
-            head = inner if re.match(_SIGNATURES["nifti"], inner, re.DOTALL) else head
+            zipped = (re.match(_SIGNATURES[f], inner, re.DOTALL) for f in ("nifti", "mrc", "fits"))
+            head = inner if any(zipped) else head
     for format, signature in _SIGNATURES.items():
         if re.match(signature, head, re.DOTALL):
             return format, None
     if PNM_HEADER.match(head):
         return "pnm", None
-    if expected:
+    if expected == "mrc" and _is_old_mrc(head):
+        return "mrc", None
+    if expected and not path.name.lower().endswith(_SHARED_SUFFIXES):
         why = f"Its content is not {expected.upper()} or any other image format that gpudiff reads."
         return None, why if head else "It is empty."
     if suffix[1:] in _OTHER_IMAGES.split():
         return None, f"gpudiff does not read {suffix} files. Convert it to TIFF or PNG first."
     return None, None
+
+
+def _is_old_mrc(head: bytes) -> bool:
+    """Files from before 2000 have no signature, but start with three sizes and a mode."""
+    fields = (struct.unpack_from(f"{order}4I", head) for order in "<>" if len(head) >= 1024)
+    return any(0 < min(sizes) <= max(sizes) < 2**20 and mode <= 12 for *sizes, mode in fields)

@@ -11,6 +11,7 @@ from PIL import GifImagePlugin, Image
 
 from . import pillow
 from .document import Admit, Document, FileError, Picture
+from .limits import check_frames
 
 _KEEP, _CLEAR = 1, 2  # what happens to a frame once it has been shown
 _LOOP, _XMP = b"!\xff\x0bNETSCAPE2.0", b"!\xff\x0bXMP DataXMP"
@@ -20,33 +21,37 @@ def read(path: Path, admit: Admit) -> Document:
     """Read each frame as it is displayed."""
     data = path.read_bytes()
     admit(int(np.prod(struct.unpack_from("<HH", data, 6), dtype=np.int64)), 0)
+    extensions = [block for block in _extensions(data, admit) if not block.startswith(_LOOP)]
     image = GifImagePlugin.GifImageFile(io.BytesIO(data))
     found = pillow.metadata(image.info)
     found.plays = image.info["loop"] and image.info["loop"] + 1 if "loop" in image.info else 1
-    extensions = [block for block in _extensions(data) if not block.startswith(_LOOP)]
     for block in extensions:
         if block.startswith(_XMP):
             found.xmp = block[len(_XMP) : -258]  # It is stored bare, before a fixed trailer.
-    return Document("gif", pillow.pictures(image, admit), found, extensions)
+    return Document("gif", pillow.pictures(image, admit, len(data)), found, extensions)
 
 
-def _extensions(data: bytes) -> Iterator[bytes]:
-    """The comment and application blocks."""
+def _extensions(data: bytes, admit: Admit) -> Iterator[bytes]:
+    """The comment and application blocks. This also checks the frames' number and sizes."""
 
     def table(flags: int) -> int:
         return 6 << (flags & 7) if flags & 0x80 else 0
 
-    at = 13 + table(data[10])
+    at, frames = 13 + table(data[10]), 0
     try:
         while data[at : at + 1] in (b"!", b","):
-            start = at
+            start, frames = at, frames + (data[at] == ord(","))
+            check_frames(frames, len(data))
+            if data[at] == ord(","):  # A frame that reaches past the canvas enlarges it.
+                left, top, width, height = struct.unpack_from("<4H", data, at + 1)
+                admit(frames * (left + width) * (top + height), 0)
             at += 2 if data[at] == ord("!") else 11 + table(data[at + 9])
             while data[at]:
                 at += 1 + data[at]
             at += 1
             if data.startswith((b"!\xfe", b"!\xff"), start):
                 yield data[start:at]
-    except IndexError:
+    except (IndexError, struct.error):
         at = len(data)
     if at >= len(data):
         raise FileError("It is truncated: the GIF has no end. Copy it again from its source.")

@@ -6,18 +6,14 @@ from typing import IO, Any
 import numpy as np
 
 from . import pillow
-from .document import Admit, Document, FileError, Picture
+from .document import Admit, Document, Picture, optional_library
 
 _QUALITY = 80
 _MODES = ("L", "LA", "RGB", "RGBA")
 
 
 def _library() -> Any:
-    try:
-        import pillow_heif
-    except ImportError as error:
-        raise FileError("HEIC needs the extra `heic`: install gpudiff[heic].") from error
-    return pillow_heif
+    return optional_library("pillow_heif", "HEIC", "heic")
 
 
 def read(path: Path, admit: Admit) -> Document:

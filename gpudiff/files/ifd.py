@@ -5,6 +5,7 @@ tifffile cannot write the EXIF and GPS directories, and Pillow changes the types
 
 import io
 import struct
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import IO, NamedTuple
 
@@ -64,14 +65,19 @@ class Dialect:
         file.seek(offset)
         table = file.read(min(counter.unpack(file.read(counter.size))[0], 4096) * entry.size)
         directory: Directory = {}
+        seen = set()
+        room = 2 * end  # Sound tags share no bytes, so together they are smaller than the file.
         for code, kind, count, data in entry.iter_unpack(
             table[: len(table) // entry.size * entry.size]
         ):
             width, numbers = _TYPES.get(kind, (0, 0))
             length, at = width * numbers * count, self.pointer.unpack(data)[0]
-            if not width or (length > size and at + length > end):
+            if not width or code in seen or (length > size and at + length > end):
                 continue
+            seen.add(code)
             if length > size:
+                if (room := room - length) < 0:
+                    break
                 file.seek(at)
                 data = file.read(length)
             tag = Tag(kind, self._swapped(data[:length], width))
@@ -80,6 +86,18 @@ class Dialect:
             elif depth < 2 and (child := self.read(file, tag.number, depth + 1)):
                 directory[code] = child
         return directory
+
+    def chain(self, file: IO[bytes], offset: int) -> Iterator[int]:
+        """The offset of a directory and of those that follow it. A loop goes on for ever."""
+        end, (counter, entry) = file.seek(0, io.SEEK_END), self._structs()
+        while 0 < offset <= end - counter.size:
+            yield offset
+            file.seek(offset)
+            length = counter.unpack(file.read(counter.size))[0] * entry.size
+            file.seek(min(offset + counter.size + length, end))
+            (offset,) = self.pointer.unpack(
+                file.read(self.pointer.size).ljust(self.pointer.size, b"\0")
+            )
 
     def append(self, file: IO[bytes], directory: Directory) -> tuple[int, int]:
         """Write at the end. Returns the directory's offset, and that of its link to the next."""

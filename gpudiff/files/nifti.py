@@ -1,13 +1,13 @@
 """NIfTI-1 and NIfTI-2. The header and its extensions are copied byte for byte."""
 
-import gzip
 from math import prod
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import nibabel
 import numpy as np
 
+from . import zipping
 from .document import Admit, Document, FileError, Picture
 
 
@@ -18,19 +18,20 @@ class Source(NamedTuple):
     zipped: bool
 
 
+def _header(start: bytes) -> Any:
+    kind = nibabel.Nifti2Header if start[4:7] == b"n+2" else nibabel.Nifti1Header
+    return kind(start[: kind.sizeof_hdr], check=False)
+
+
 def read(path: Path, admit: Admit) -> Document:
     """Read the stored values, without their scaling. Axes past the third never mix."""
-    with path.open("rb") as raw:
-        zipped = raw.peek(2)[:2] == b"\x1f\x8b"
-        file = gzip.GzipFile(fileobj=raw) if zipped else raw
-        start = file.read(540)
-        kind = nibabel.Nifti2Header if start[4:7] == b"n+2" else nibabel.Nifti1Header
-        header = kind(start[: kind.sizeof_hdr], check=False)
+    with zipping.opened(path) as (file, zipped):
+        header = _header(file.read(540))
         shape, dtype = header.get_data_shape(), header.get_data_dtype()
         size = prod(shape) * dtype.itemsize
         admit(prod(shape), size)
         file.seek(0)
-        before = file.read(max(header.get_data_offset(), kind.single_vox_offset))
+        before = file.read(max(header.get_data_offset(), header.single_vox_offset))
         data = file.read(size)
     if len(data) < size:
         raise FileError(f"It is truncated: it has {len(data):,} of {size:,} bytes of voxels.")
@@ -46,9 +47,14 @@ def read(path: Path, admit: Admit) -> Document:
 
 def write(document: Document, file: IO[bytes], quality: int | None) -> None:
     """Write under the source's header."""
-    parts = [document.native.header, np.ascontiguousarray(document.pictures[0].pixels).data]
-    if document.native.zipped:
-        with gzip.GzipFile("", "wb", 1, file, mtime=0) as zipped:
-            zipped.writelines(parts)
-    else:
-        file.writelines(parts)
+    before, pixels = document.native.header, document.pictures[0].pixels
+    header = _header(before)
+    if pixels.dtype.kind == "f" and pixels.dtype != header.get_data_dtype():
+        if "S" in document.pictures[0].axes:
+            raise FileError("NIfTI cannot hold colours as floats. Add --format tiff.")
+        header.set_data_dtype(pixels.dtype.name)
+        before, pixels = (
+            header.binaryblock + before[header.sizeof_hdr :],
+            pixels.astype(header.get_data_dtype()),
+        )
+    zipping.write(file, [before, np.ascontiguousarray(pixels).data], document.native.zipped)

@@ -1,6 +1,6 @@
 """Applying an operation to a file's pictures: by image or volume, and to their colours only."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -41,16 +41,26 @@ def pieces(picture: Picture, stack: str) -> Iterator[Piece]:
     """The parts of a picture that are filtered apart."""
     for planes in _views(picture, stack):
         values = planes if picture.alpha is None else np.delete(planes, picture.alpha, -1)
-        hidden = None if picture.nodata is None else values == _nodata(picture)
+        hidden = None if picture.nodata is None else picture.is_nodata(values)
         if picture.alpha is not None and not planes[..., picture.alpha].all():
             clear = np.broadcast_to(planes[..., picture.alpha, None] == 0, values.shape)
             hidden = clear if hidden is None else hidden | clear
         if hidden is not None and hidden.any():
             values = np.ma.MaskedArray(values, hidden)
-        steps = picture.spacing if values.ndim == 4 else None
-        usable = steps and all(0 < step < np.inf for step in steps)
-        spacing = tuple(round(s / min(steps), 6) for s in steps) if steps and usable else None
-        yield Piece(values, spacing, picture)
+        yield Piece(values, relative(picture.spacing) if values.ndim == 4 else None, picture)
+
+
+def relative(steps: Sequence[float] | None) -> tuple[float, ...] | None:
+    """A file's spacing over its finest one, or None if it makes no sense."""
+    if not steps or not all(0 < step < np.inf for step in steps):
+        return None
+    return tuple(round(float(step / min(steps)), 6) for step in steps)
+
+
+def count_pieces(document: Document, stack: str) -> int:
+    """How many times `transform` calls its operation."""
+    counts = [len(_views(p, stack)) for p in document.pictures if p.pixels.dtype != bool]
+    return max(counts, default=0) if stack == "volume" and len(counts) > 1 else sum(counts)
 
 
 def _views(picture: Picture, stack: str) -> list[np.ndarray]:
@@ -64,13 +74,6 @@ def _views(picture: Picture, stack: str) -> list[np.ndarray]:
     return [planes[index] for index in np.ndindex(planes.shape[: len(axes) - len(depth)])]
 
 
-def _nodata(picture: Picture) -> float | np.floating:
-    assert picture.nodata is not None
-    with np.errstate(over="ignore"):
-        floats = picture.pixels.dtype.kind == "f"
-        return picture.pixels.dtype.type(picture.nodata) if floats else picture.nodata
-
-
 def _transformed(picture: Picture, operation: Operation, stack: str) -> np.ndarray:
     if picture.pixels.dtype == bool:
         return picture.pixels
@@ -81,7 +84,7 @@ def _transformed(picture: Picture, operation: Operation, stack: str) -> np.ndarr
         if picture.white:
             values = np.minimum(values, picture.white)
         if picture.nodata is not None:  # A valid pixel must not turn into the no-data value.
-            values = np.where(values == _nodata(picture), np.ma.getdata(piece.values), values)
+            values = np.where(picture.is_nodata(values), np.ma.getdata(piece.values), values)
         if picture.alpha is None:
             if values.shape == picture.pixels.shape and picture.axes[-1] == "S":
                 return values

@@ -7,20 +7,45 @@ import numpy as np
 from PIL import Image
 
 from .document import Admit, Metadata, Picture
+from .limits import check_frames
 
 EXIF_PREFIX = b"Exif\0\0"
 
 
-def pictures(image: Image.Image, admit: Admit) -> list[Picture]:
+def pictures(image: Image.Image, admit: Admit, file_size: int) -> list[Picture]:
     """Every frame as it is displayed, in 8 bits. Frames have alpha if any of them needs it."""
-    count = getattr(image, "n_frames", 1)
+    count, indexed = (
+        getattr(image, "n_frames", 1),
+        image.mode in ("P", "PA") or image.format == "GIF",
+    )
+    check_frames(count, file_size)
     admit(image.width * image.height * count, image.width * image.height * count * 4)
     frames = list(_frames(image, count))
     samples = [np.atleast_3d(pixels).shape[2] for pixels, _ in frames]
     if len(set(samples)) > 1:
         mode = "RGB" if set(samples) == {1, 3} else "RGBA"
         frames = [(np.array(Image.fromarray(pixels).convert(mode)), ms) for pixels, ms in frames]
+    if (
+        indexed
+        and not image.info.get("icc_profile")
+        and all(is_grey(pixels) for pixels, _ in frames)
+    ):
+        frames = [(as_grey(pixels), ms) for pixels, ms in frames]
     return [Picture.flat(pixels, duration=ms) for pixels, ms in frames]
+
+
+def is_grey(colours: np.ndarray) -> bool:
+    """Whether looked-up colours, with or without alpha, are all grey."""
+    return (
+        colours.ndim == 3
+        and colours.shape[2] >= 3
+        and bool((colours[..., 1:3] == colours[..., :1]).all())
+    )
+
+
+def as_grey(colours: np.ndarray) -> np.ndarray:
+    """Those colours as one channel, and their alpha."""
+    return np.ascontiguousarray(colours[..., ::3] if colours.shape[2] == 4 else colours[..., 0])
 
 
 def _frames(image: Image.Image, count: int) -> Iterator[tuple[np.ndarray, float | None]]:

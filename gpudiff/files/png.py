@@ -13,6 +13,7 @@ import numpy as np
 
 from . import pillow
 from .document import Admit, Document, FileError, Metadata, Picture
+from .limits import check_frames
 
 Chunk = tuple[bytes, bytes]
 
@@ -22,7 +23,7 @@ _SAMPLES = {0: 1, 2: 3, 3: 3, 4: 2, 6: 4}  # by colour type
 # These describe how the pixels are stored, or sign them, so they do not outlive filtering.
 _REPLACED = b"IHDR PLTE IDAT IEND tRNS hIST acTL fcTL fdAT iDOT dSIG caBX".split()
 _INCHES_PER_METRE = 1 / 0.0254
-_MOST_TEXT = 1 << 26
+_MOST_TEXT = 1 << 24  # bytes, of all compressed chunks together
 
 
 def read(path: Path, admit: Admit) -> Document:
@@ -31,80 +32,99 @@ def read(path: Path, admit: Admit) -> Document:
     width, height, depth, kind = struct.unpack_from(">IIBB", data, 16)
     chunks = _chunks(data)
     found = dict(chunks)
-    kept = [
-        _adapted(name, body, found, depth, kind) for name, body in chunks if name not in _REPLACED
-    ]
-    document = Document("png", [], _metadata(kept), kept)
+    document = Document("png", [], _metadata(chunks))
+    admit(width * height, width * height * _SAMPLES.get(kind, 4) * max(depth // 8, 1))
     if b"acTL" in found:
         from PIL.PngImagePlugin import PngImageFile
 
         if depth == 16:
             raise FileError("It is a 16-bit animated PNG. Split it into frames first.")
-        image = PngImageFile(io.BytesIO(data))
-        document.pictures = pillow.pictures(image, admit)
-        document.metadata.plays = int.from_bytes(found[b"acTL"][4:], "big")
-        return document
-    admit(width * height, width * height * _SAMPLES.get(kind, 4) * max(depth // 8, 1))
-    pixels = imagecodecs.png_decode(data)
-    if depth == 1 and pixels.ndim == 2:
-        pixels = pixels > 0
-    document.pictures = [Picture.flat(pixels)]
+        document.pictures = pillow.pictures(PngImageFile(io.BytesIO(data)), admit, len(data))
+        document.metadata.plays = int.from_bytes(found[b"acTL"][4:8], "big")
+    else:
+        pixels = imagecodecs.png_decode(
+            _without_text(data) if found.keys() & {b"zTXt", b"iTXt"} else data
+        )
+        if depth == 1 and pixels.ndim == 2:
+            pixels = pixels > 0
+        elif kind == 3 and b"iCCP" not in found and pillow.is_grey(pixels):
+            pixels = pillow.as_grey(pixels)
+        document.pictures = [Picture.flat(pixels)]
+    kept = [(name, body) for name, body in chunks if name not in _REPLACED]
+    document.native = [_adapted(*chunk, found, depth, kind, document.pictures[0]) for chunk in kept]
     return document
 
 
 def _chunks(data: bytes) -> list[Chunk]:
     """Every chunk, though without the compressed pixels."""
-    chunks, at = [], len(SIGNATURE)
+    chunks, at, frames = [], len(SIGNATURE), 0
     while at + 12 <= len(data):
         length, name = struct.unpack_from(">I4s", data, at)
         chunks.append((name, b"" if name in (b"IDAT", b"fdAT") else data[at + 8 : at + 8 + length]))
+        check_frames(frames := frames + (name == b"fcTL"), len(data))
         if name == b"IEND":
             return chunks
         at += 12 + length
     raise FileError("It is truncated: the PNG has no end. Copy it again from its source.")
 
 
-def _adapted(name: bytes, body: bytes, found: dict[bytes, bytes], depth: int, kind: int) -> Chunk:
+def _without_text(data: bytes) -> bytes:
+    """libpng would inflate each text chunk, without our limit on them all."""
+    parts, at = [SIGNATURE], len(SIGNATURE)
+    while at + 12 <= len(data):
+        length, name = struct.unpack_from(">I4s", data, at)
+        parts.append(b"" if name in (b"zTXt", b"iTXt") else data[at : at + 12 + length])
+        at += 12 + length
+    return b"".join(parts)
+
+
+def _adapted(
+    name: bytes, body: bytes, found: dict[bytes, bytes], depth: int, kind: int, picture: Picture
+) -> Chunk:
     """A chunk as it must be once the pixels are expanded."""
+    samples = picture.planes().shape[-1]
     if name == b"bKGD" and kind == 3:
-        return name, np.frombuffer(found[b"PLTE"], "u1")[3 * body[0] :][:3].astype(">u2").tobytes()
+        colour = np.frombuffer(found[b"PLTE"], "u1")[3 * body[0] :][: 3 if samples > 2 else 1]
+        return name, colour.astype(">u2").tobytes()
     if name == b"bKGD" and depth < 8 and (depth > 1 or b"tRNS" in found):
         return name, struct.pack(">H", body[1] * 255 // (2**depth - 1) % 256)
     if name == b"sBIT":  # Filtering fills the low bits too.
-        samples = _SAMPLES[kind] + (b"tRNS" in found)
-        return name, bytes([1 if (depth, samples) == (1, 1) else max(depth, 8)] * samples)
+        return name, bytes([1 if picture.pixels.dtype == bool else max(depth, 8)] * samples)
     return name, body
 
 
 def _metadata(chunks: list[Chunk]) -> Metadata:
-    found = Metadata()
+    found, room = Metadata(), _MOST_TEXT
+
+    def inflated(data: bytes) -> bytes:
+        nonlocal room
+        text = zlib.decompressobj().decompress(data, max(room, 1))
+        room -= len(text)
+        return text
+
     for name, body in chunks:
         key, _, rest = body.partition(b"\0")
         try:
             if name == b"eXIf":
                 found.exif = body.removeprefix(pillow.EXIF_PREFIX)
             elif name == b"iCCP":
-                found.icc = _inflated(rest[1:])
+                found.icc = inflated(rest[1:])
             elif name == b"gAMA":
                 found.gamma = int.from_bytes(body, "big") / 1e5
             elif name == b"pHYs" and body[8:] == b"\1":
                 x, y = struct.unpack(">II", body[:8])
                 found.dpi = (x / _INCHES_PER_METRE, y / _INCHES_PER_METRE)
             elif name in (b"tEXt", b"zTXt"):
-                text = rest if name == b"tEXt" else _inflated(rest[1:])
+                text = rest if name == b"tEXt" else inflated(rest[1:])
                 found.text[key.decode("latin-1")] = text.decode("latin-1")
             elif name == b"iTXt":
                 text = rest[2:].split(b"\0", 2)[-1]
-                text = _inflated(text) if rest[:1] == b"\1" else text
+                text = inflated(text) if rest[:1] == b"\1" else text
                 found.text[key.decode("latin-1")] = pillow.decoded(text)
         except zlib.error:
             continue  # The damaged chunk is still copied to a PNG.
     found.xmp = found.text.pop(_XMP, "").encode() or None
     return found
-
-
-def _inflated(data: bytes) -> bytes:
-    return zlib.decompressobj().decompress(data, _MOST_TEXT)
 
 
 def write(document: Document, file: IO[bytes], quality: int | None) -> None:

@@ -8,8 +8,9 @@ import numpy as np
 
 from . import pillow
 from .document import Admit, Document, FileError, Picture
+from .limits import check_frames
 
-_NUMBER = rb"(?:\s|#[^\r\n]*[\r\n])+(\d+)"
+_NUMBER = rb"(?:\s|#[^\r\n]*[\r\n])+(\d{1,12})"
 HEADER = re.compile(rb"\s*P(?:([14])|([2356]))" + _NUMBER * 2 + rb"(?(2)" + _NUMBER + rb")\s")
 _COMMENT = re.compile(rb"#([^\r\n]*)")
 
@@ -22,8 +23,11 @@ def read(path: Path, admit: Admit) -> Document:
         if comments := _COMMENT.findall(header[0]):
             document.metadata.text["Comment"] = pillow.decoded(b"\n".join(comments))
         shape = (height, width, 3) if kind % 3 == 0 else (height, width)
+        if not 0 < top < 65536:
+            raise FileError(f"It is damaged: its maximum value is {top}, not from 1 to 65535.")
         total += width * height
         admit(total, total * 6)
+        check_frames(len(document.pictures) + 1, len(data))
         dtype, at = np.dtype(">u2" if top > 255 else "u1"), header.end()
         stored = (height, -(-width // 8)) if kind == 4 else shape
         count = int(np.prod(stored))

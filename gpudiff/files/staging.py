@@ -1,14 +1,28 @@
 """Files that appear whole or not at all: written under a temporary name, then renamed."""
 
+import errno
 import hashlib
 import os
 import re
 import secrets
+import shutil
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import IO
 
 _TEMPORARY = re.compile(r"\.gpudiff-[0-9a-f]{12}-[0-9a-f]{8}\.tmp")
+PARTIAL = ".gpudiff-partial-"
+
+
+class WriteError(OSError):
+    """An output cannot be written. The message names it."""
+
+    def __init__(self, target: Path, cause: OSError) -> None:
+        reason = os.strerror(cause.errno) if cause.errno else cause
+        super().__init__(
+            f"Cannot write {target}: {reason}. Put that right, and run the same command again."
+        )
 
 
 def is_temporary(name: str) -> bool:
@@ -20,17 +34,40 @@ def _prefix(target: Path) -> str:
     return f".gpudiff-{hashlib.sha256(os.fsencode(target.name)).hexdigest()[:12]}-"
 
 
+def partial_folder(target: Path) -> Path:
+    """Where a folder is built. Unlike a temporary file, it outlives an interruption."""
+    return target.with_name(f"{PARTIAL}{target.name}")
+
+
+def put_in_place(temporary: Path, target: Path) -> None:
+    """Rename a finished file or folder, over what is there."""
+    if temporary.is_dir() and target.is_dir():
+        shutil.rmtree(target)
+    temporary.replace(target)
+
+
+def check_writable(target: Path) -> None:
+    """Raise the error that writing would, but before the work."""
+    folder = next(parent for parent in target.absolute().parents if os.path.lexists(parent))
+    if not folder.is_dir() or not os.access(folder, os.W_OK):
+        code = errno.EACCES if folder.is_dir() else errno.ENOTDIR
+        raise WriteError(target, OSError(code, os.strerror(code)))
+
+
 def stage(target: Path, write: Callable[[IO[bytes]], object]) -> Path:
     """Write a temporary file beside `target`, through to the disk, and return it."""
-    target.parent.mkdir(parents=True, exist_ok=True)
     temporary = target.with_name(f"{_prefix(target)}{secrets.token_hex(4)}.tmp")
     try:
+        target.parent.mkdir(parents=True, exist_ok=True)
         with temporary.open("x+b") as file:
             write(file)
             file.flush()
             os.fsync(file.fileno())
-    except BaseException:
-        temporary.unlink(missing_ok=True)
+    except BaseException as error:
+        with suppress(OSError):
+            temporary.unlink()
+        if isinstance(error, OSError):
+            raise WriteError(target, error) from error
         raise
     return temporary
 
@@ -42,5 +79,7 @@ def publish(target: Path, write: Callable[[IO[bytes]], object]) -> None:
     temporary = stage(target, write)
     try:
         temporary.replace(target)
+    except OSError as error:
+        raise WriteError(target, error) from error
     finally:
         temporary.unlink(missing_ok=True)

@@ -9,6 +9,7 @@ from PIL.WebPImagePlugin import WebPImageFile
 
 from . import pillow
 from .document import Admit, Document
+from .limits import check_frames
 
 _QUALITY = 95
 
@@ -19,9 +20,10 @@ def read(path: Path, admit: Admit) -> Document:
     if data[12:16] == b"VP8X":  # libwebp allocates the canvas on opening.
         width, height = (int.from_bytes(data[at : at + 3], "little") + 1 for at in (24, 27))
         admit(width * height, 0)
+    check_frames(data.count(b"ANMF"), len(data))
     image = WebPImageFile(io.BytesIO(data))
     found = pillow.metadata(image.info)
-    return Document("webp", pillow.pictures(image, admit), found, _is_lossy(data))
+    return Document("webp", pillow.pictures(image, admit, len(data)), found, _is_lossy(data))
 
 
 def _is_lossy(data: bytes) -> bool:

@@ -2,32 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from math import inf, log
 from typing import Any
 
 import numpy as np
 
 from ..arrays.image import Image, inspect
-from ..arrays.running import run
-from ..backends.numpy.repair import find_impulses
-from ..backends.plans import (
-    Curve,
-    Diffusion,
-    Impulses,
-    PerChannel,
-    Plan,
-    Restoration,
-    copying,
-    opponent_basis,
-)
+from ..arrays.running import run_each
+from ..backends.plans import Diffusion, Noise, PerChannel, Plan, Restoration, copying
 from ..backends.protocol import Array
-from ..noise.estimation import Noise, analyse, channel_groups, mosaic
-from ..noise.impulses import detect
+from ..noise.estimation import Estimate, estimates
 from ..settings import parameters as p
+from ..weights.shapes import SCALES
 from .diffuse import check_spacing
-from .search import best_for_volume
 
-_WEAKEST_BAND = 0.03  # relative to the others; the models saw nothing weaker
 _NEGLIGIBLE = 1e-5  # Noise below this share of an image's range is lost in float32.
+_THICKEST = 10  # The model for volumes saw slices up to this many pixels apart.
 
 
 def denoise(
@@ -35,16 +25,21 @@ def denoise(
     *,
     sigma: float | None = p.SIGMA.default,
     strength: float = p.STRENGTH.default,
+    color: str = p.CHANNELS.default,
+    fast: bool = p.FAST.default,
     channel_axis: int | str | None = "auto",
+    batch_axis: int | None = None,
     spacing: Sequence[float] | None = p.SPACING.default,
     backend: str = p.BACKEND.default,
 ) -> Array:
     """Remove noise, with nothing to set.
 
-    The noise is measured by scale, channel and brightness, salt-and-pepper specks are filled from
-    their neighbours, and diffusion with trained filters does the rest. A volume gets 3-D
-    Perona-Malik diffusion, tuned on a sample of itself. Results may improve between releases;
-    those of `diffuse` with a given kappa do not change.
+    A learnt estimate finds the noise's spectrum, and its strength at each brightness and place.
+    Specks and hot pixels are filled from their neighbours. Diffusion with trained filters does the
+    rest, in three dimensions for a volume. An image with no noise worth removing is copied.
+
+    No value leaves the input's range, and constant padding stays as it is. Results may improve
+    between releases; those of `diffuse` with a given kappa do not change.
 
     Parameters
     ----------
@@ -55,9 +50,16 @@ def denoise(
         The standard deviation of white noise, in the image's units, in place of the measurement.
     strength
         A factor on the noise: below 1 keeps more grain, and 0 changes nothing.
+    color
+        "rgb" takes three channels for one colour picture, and "independent" denoises each alone,
+        as unrelated stains need. "auto" tells from the image. A volume's channels are always alone.
+    fast
+        Use a model with fewer stages: about three times as fast, and a little less clean.
+        Volumes have only one model.
     channel_axis
-        "auto" takes a last axis of at most 4 entries as channels. None means no channels. Three
-        channels are taken for RGB.
+        "auto" takes a last axis of at most 4 entries as channels. None means no channels.
+    batch_axis
+        An axis of separate images, such as time points. Each is measured and denoised alone.
     spacing
         The distance between voxels on each axis of a volume.
     backend
@@ -77,58 +79,87 @@ def denoise(
     >>> bool(denoise(noisy).std() < 2)
     True
     """
-    checked = inspect(image, channel_axis)
-    settings = p.settings("auto", sigma=sigma, strength=strength, spacing=spacing)
-    return run(plan_denoising(checked, **settings.options)[0], checked, backend)
+    checked = inspect(image, channel_axis, batch_axis)
+    given = {"sigma": sigma, "strength": strength, "spacing": spacing, "fast": fast, "color": color}
+    options = p.settings("auto", **given).options
+    return run_each(lambda item: plan_denoising(item, **options)[0], checked, backend)
 
 
 def plan_denoising(
-    image: Image, *, sigma: float | None, strength: float, spacing: tuple[float, ...] | None
+    image: Image,
+    *,
+    sigma: float | None,
+    strength: float,
+    spacing: tuple[float, ...] | None,
+    fast: bool,
+    color: str,
 ) -> tuple[Plan, dict[str, Any]]:
     """The plan, and a record of the noise that it is for."""
-    spacing, flat = check_spacing(image, spacing), len(image.shape) == 2
-    values = mosaic(image)
-    groups = channel_groups(values) if flat else [(c, c + 1) for c in range(image.channels)]
-    parts, noises, shares = [], [], []
-    for first, end in groups:
-        group = values[first:end]
-        impulses = detect(group) if flat and strength else Impulses()
-        noise = (
-            _noise(group, impulses) if sigma is None else Noise.white(np.full(len(group), sigma))
+    spacing, volume = check_spacing(image, spacing), len(image.shape) == 3
+    if color == "rgb" and image.channels not in (1, 3, 4):
+        raise ValueError(
+            f"color='rgb' needs 3 channels, or 4 with alpha, but the image has {image.channels}. "
+            "Leave color out, or check channel_axis."
         )
-        if flat:
-            part = _restoration(group, noise.bands * strength, noise.curve, impulses)
-        else:
-            part = best_for_volume(image, first, noise.sigma * strength, spacing)
-        parts.append((first, end, part))
-        noises.append(noise)
-        shares.append(impulses.share)
-    return PerChannel(tuple(parts)), {
-        "sigma": float(np.mean([noise.sigma for noise in noises])),
-        "correlated": any(noise.correlated for noise in noises),
-        "salt_and_pepper": max(shares),
-        "strength": strength,
-        "spacing": spacing,
-    }
-
-
-def _noise(values: np.ndarray, impulses: Impulses) -> Noise:
-    return analyse(
-        np.where(find_impulses(values, impulses), np.nan, values) if impulses.share else values
-    )
+    # A volume is cut into slices across the axis along which its voxels are farthest apart.
+    axis, thickness = 0, 1.0
+    if volume:
+        axis = max(range(3), key=lambda n: (image.shape[n] == 1, spacing[n] * (1 - 0.05 * n)))
+        thickness = spacing[axis] / min(spacing)
+        image = replace(image, slice_axis=axis)
+    parts, found = [], []
+    for first, end, estimate in estimates(image, color):
+        if sigma is not None:
+            white = Noise(sigma, (1.0,) * SCALES * (end - first))
+            noise = replace(white, traits=(0.0, *estimate.noise.traits[1:]))
+            estimate = replace(estimate, noise=noise, worth_removing=True)
+        model = ("grey" if end - first == 1 else "colour") + "-fast" * fast
+        if model == "grey" and estimate.noise.traits[1] > 0.5:
+            model = "micrograph"
+        if volume and image.shape[0] > 1 and not estimate.unrelated:
+            traits = (*estimate.noise.traits[:2], log(min(thickness, _THICKEST)))
+            model, estimate = (
+                "volume",
+                replace(estimate, noise=replace(estimate.noise, traits=traits)),
+            )
+        parts.append((first, end, _restoration(estimate, model, strength, image.shape)))
+        found.append(estimate)
+    plan = PerChannel(tuple(parts), axis)
+    asked = {"strength": strength, "spacing": spacing, "fast": fast}
+    return plan, _record(plan, found) | asked
 
 
 def _restoration(
-    values: np.ndarray, bands: np.ndarray, curve: Curve, impulses: Impulses
+    estimate: Estimate, model: str, strength: float, shape: tuple[int, ...]
 ) -> Restoration | Diffusion:
-    """Put the noise in the model's units, which makes the result independent of the image's."""
-    known = values[~np.isnan(values)] if np.isnan(values).any() else values
-    offset, extent = (float(known.mean()), float(np.ptp(known))) if known.size else (0.0, 0.0)
-    if bands.max() <= _NEGLIGIBLE * extent:
-        return Restoration(offset, extent, (), Curve(), impulses) if impulses.share else copying(2)
-    relative = np.maximum(bands / bands.max(), _WEAKEST_BAND)
-    size = np.sqrt(np.mean(relative**2))
-    unit, luma = float(size * bands.max()), offset * opponent_basis(len(values))[0].sum()
-    if curve != Curve():
-        curve = replace(curve, start=(curve.start - luma) / unit, step=curve.step / unit)
-    return Restoration(offset, unit, tuple(map(tuple, (relative / size).tolist())), curve, impulses)
+    """The model sees the image in units of its noise, so the image's own units do not matter."""
+    low, high = np.min(estimate.limits), np.max(estimate.limits)
+    noise = replace(estimate.noise, sigma=estimate.noise.sigma * strength)
+    removes = estimate.worth_removing and noise.sigma > _NEGLIGIBLE * (high - low)
+    faults = estimate.faults
+    if not removes:  # In a picture without noise, lone bright pixels are part of the picture.
+        faults, noise = replace(faults, hot_height=inf), Noise(float(high - low) or 1.0)
+    if not (strength and (removes or faults.repairs) and high >= low):
+        return copying(len(shape))
+    offset = float(np.mean(estimate.limits))
+    return Restoration(
+        model if removes else None, noise, faults, offset, estimate.limits, shape[-2:]
+    )
+
+
+def _record(plan: PerChannel, found: list[Estimate]) -> dict[str, Any]:
+    """What the manifest says. The spectrum and the factors are those of the noisiest channel."""
+    noise = max((estimate.noise for estimate in found), key=lambda noise: noise.sigma)
+    plans = [part for _, _, part in plan.parts if isinstance(part, Restoration)]
+    spectra = [np.reshape(estimate.noise.spectrum, (-1, SCALES)) for estimate in found]
+    return {
+        "sigma": float(np.mean([estimate.noise.sigma for estimate in found])),
+        "correlated": any(bool(bands[0, 2] > 1.5 * bands[0, 0]) for bands in spectra),
+        "spectrum": np.round(noise.spectrum, 2).tolist(),
+        "by_brightness": np.round(noise.curve, 2).tolist(),
+        "by_place": [round(min(noise.places), 2), round(max(noise.places), 2)],
+        "salt_and_pepper": max(estimate.faults.speck_share for estimate in found),
+        "hot_pixels": any(part.faults.hot_height < inf for part in plans),
+        "color": "rgb" if plan.parts[0][1] == 3 else "independent",
+        "copied": not plans,
+    }

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import count
 from typing import Any
 
 from ..arrays.image import Image, inspect
-from ..arrays.running import run
+from ..arrays.running import run, run_each
 from ..backends.plans import Diffusion
 from ..backends.protocol import Array, work_type
 from ..noise.estimation import measure_noise
@@ -31,6 +32,7 @@ def diffuse(
     presmooth: float = p.PRESMOOTH.default,
     color: str = p.COLOR.default,
     channel_axis: int | str | None = "auto",
+    batch_axis: int | None = None,
     spacing: Sequence[float] | None = p.SPACING.default,
     backend: str = p.BACKEND.default,
 ) -> Array:
@@ -62,6 +64,8 @@ def diffuse(
         with luma flowing a quarter as fast as chroma.
     channel_axis
         "auto" takes a last axis of at most 4 entries as channels. None means no channels.
+    batch_axis
+        An axis of separate images, such as time points. The result equals a loop over them.
     spacing
         The distance between pixels on each spatial axis.
     backend
@@ -80,7 +84,7 @@ def diffuse(
     >>> diffuse([[0.0, 8.0]], kappa=8, dt=0.25, iterations=1, conductance="rational")
     array([[1., 7.]])
     """
-    checked = inspect(image, channel_axis)
+    checked = inspect(image, channel_axis, batch_axis)
     settings = p.settings(
         "perona-malik",
         kappa=kappa,
@@ -92,7 +96,8 @@ def diffuse(
         color=color,
         spacing=spacing,
     )
-    return run(plan_diffusion(checked, **settings.options), checked, backend)
+    planner = partial(plan_diffusion, **settings.options)
+    return run_each(planner, checked, backend, alike=kappa is not None)
 
 
 def evolve(
@@ -141,12 +146,17 @@ def check_spacing(image: Image, spacing: tuple[float, ...] | None) -> tuple[floa
 def check_step(dt: float | None, spacing: tuple[float, ...]) -> float:
     """A stable step: the one given, or the default."""
     limit = step_limit(spacing)
-    if dt is not None and dt > limit * (1 + 1e-6):
+    return stable(dt or _DEFAULT_STEP * limit, limit, spacing)
+
+
+def stable(dt: float, limit: float, spacing: tuple[float, ...]) -> float:
+    """The step, unless it is over the limit."""
+    if dt > limit * (1 + 1e-6):
         raise ValueError(
             f"dt={dt:g} is unstable: the limit is {limit:.6g} in {len(spacing)}-D at spacing "
             f"{spacing}. Lower dt and take more iterations, or leave dt out."
         )
-    return dt or _DEFAULT_STEP * limit
+    return dt
 
 
 def step_limit(spacing: tuple[float, ...]) -> float:

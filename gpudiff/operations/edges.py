@@ -9,7 +9,7 @@ from ..arrays.image import Image, inspect, like, to_floats
 from ..arrays.running import run
 from ..backends.plans import opponent_basis
 from ..backends.protocol import Array, work_type
-from ..noise.estimation import measure_noise, mosaic
+from ..noise.estimation import measure_contrast, measure_noise
 from ..settings import parameters as p
 from .diffuse import plan_diffusion
 
@@ -118,8 +118,7 @@ def _diffused(image: Image, backend: str, options: dict[str, Any]) -> np.ndarray
     """(channels, *spatial) floats."""
     chosen = dict(p.settings("perona-malik", **DEFAULTS | options).options)
     if chosen["kappa"] is None:
-        values = mosaic(image)
-        contrast = 0.0 if np.isnan(values).all() else float(np.nanstd(values))
+        contrast = measure_contrast(image)
         chosen["kappa"] = (
             _KAPPA_PER_CONTRAST * contrast + _KAPPA_PER_SIGMA * measure_noise(image) or 1.0
         )

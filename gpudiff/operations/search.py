@@ -6,19 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays.image import Image
-from ..arrays.sampling import sample
-from ..backends import selection
 from ..backends.dispatch import execute
-from ..backends.plans import Diffusion, copying
+from ..backends.plans import Diffusion
 from ..backends.protocol import Backend
-from .diffuse import step_limit, usual_kappa
+from .diffuse import usual_kappa
 
 STEPS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 18, 22, 27, 33, 40, 50, 64, 80, 100)
 # The nudge that measures sensitivity, in sigmas. A smaller one is swayed by the few specks that
 # are about to vanish.
 _PROBE = 0.2
-_VOLUME_HALO = 100  # Keeps the pieces of a volume that is larger than memory small.
 
 
 class Trial(NamedTuple):
@@ -100,24 +96,3 @@ class Search:
 def error_of(trial: Trial) -> float:
     """The key that orders trials."""
     return trial.error
-
-
-def best_for_volume(
-    image: Image, channel: int, sigma: float, spacing: tuple[float, ...]
-) -> Diffusion:
-    """The diffusion that is estimated to leave the least error in one channel of a volume."""
-    values = sample(image, (2, 2, 2), (48, 48, 48))[channel : channel + 1]
-    if not sigma or np.isnan(values).all():
-        return copying(3)
-    search = Search(selection.on_cpu(), values, None, sigma)
-    base = replace(copying(3), dt=0.9 * step_limit(spacing), spacing=spacing)
-    plans = [
-        replace(base, conductance=conductance, presmooth=blur * min(spacing))
-        for conductance, blur in (("rational", 0.0), ("exponential", 0.0), ("exponential", 0.5))
-    ]
-    steps = (1, 2, 3, 4, 6, 9, 13, 18, 24, 33, 50, 70, 100)
-    trials = [
-        search.best_kappa(plan, [n for n in steps if n * max(plan.reach) <= _VOLUME_HALO])
-        for plan in plans
-    ]
-    return min(trials, key=error_of).plan

@@ -1,6 +1,7 @@
 """`tune`: the best Perona-Malik parameters for an image."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -71,7 +72,8 @@ def tune(
     best = Trial(0.0, replace(base, iterations=0))
     if sigma > 0:
         fixed = {name for name, value in options.items() if value is not None}
-        best = _best(Search(selection.select(backend), values, truth, sigma), base, fixed)
+        search = partial(Search, noisy=values, clean=truth, sigma=sigma)
+        best = selection.using(backend, None, lambda chosen: _best(search(chosen), base, fixed))
     found = {name: getattr(best.plan, name) for name in given if name != "spacing"}
     spacing = {"spacing": given["spacing"]} if given["spacing"] else {}
     return Tuning(found | {"color": given["color"]} | spacing, max(best.error, 0.0), clean is None)

@@ -30,7 +30,14 @@ def heading(title: str, lead: str = "") -> str:
 
 def describe(options: Mapping[str, Any]) -> str:
     """Parameters as a phrase."""
-    shown = {name: f"{v:.3g}" if isinstance(v, float) else v for name, v in options.items() if v}
+    hidden = ("spectrum", "by_brightness", "by_place", "change", "backend")
+    shown = {
+        name: f"{v:.3g}" if isinstance(v, float) else v
+        for name, v in options.items()
+        if v and name not in hidden
+    }
+    if isinstance(spacing := shown.get("spacing"), tuple | list) and all(h == 1 for h in spacing):
+        del shown["spacing"]
     return ", ".join(
         name.replace("_", " ") + f" {v}" * (v is not True) for name, v in shown.items()
     )
@@ -71,6 +78,14 @@ def displayed(values: np.ndarray, black: float, white: float, *, cmyk: bool = Fa
     return (np.nan_to_num(shades, nan=0.5) * 255).round().astype(np.uint8)
 
 
+def removed(before: np.ndarray, after: np.ndarray) -> tuple[np.ndarray, float]:
+    """What a filter took out, in 8 bits around mid-grey, and the value that is shown as white."""
+    difference = np.ma.filled(before.astype(np.float32) - after, np.nan)
+    known = difference[~np.isnan(difference)]
+    reach = 3 * float(np.sqrt(np.mean(known.astype(float) ** 2))) if known.size else 0.0
+    return displayed(difference, -(reach or 1), reach or 1), reach
+
+
 def figure(content: str, caption: str) -> str:
     """Something with a caption."""
     return f"<figure>{content}<figcaption>{text(caption)}</figcaption></figure>"
@@ -101,6 +116,7 @@ def check_target(path: Path, *, overwrite: bool) -> None:
     """Refuse a name that is not a page's, and a page that is not ours."""
     if path.suffix.lower() not in (".html", ".htm"):
         raise ValueError(f"A report's name must end in .html, but got {path}.")
+    staging.check_writable(path)
     if path.exists() and not overwrite:
         with path.open("rb") as file:
             if file.read(len(_HEAD)) != _HEAD.encode():

@@ -19,6 +19,7 @@ def lines(
     *,
     marks: Sequence[tuple[str, float, float]] = (),
     wide: bool = False,
+    from_zero: bool = False,
 ) -> str:
     """Named curves, and marked points. A curve named "input" is drawn in grey."""
     figure = Figure((5.4 if wide else 3.8, 2.9), dpi=130, layout="constrained")
@@ -28,6 +29,8 @@ def lines(
     for name, *point in marks:
         axes.plot(*point, "o", label=name, color="#c22")
     axes.set(xlabel=x, ylabel=y)
+    if from_zero:
+        axes.set_ylim(0, 1.15 * axes.get_ylim()[1])
     axes.spines[["top", "right"]].set_visible(False)
     if len(curves) + len(marks) > 1:
         axes.legend(frameon=False, fontsize="small")

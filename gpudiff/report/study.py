@@ -17,10 +17,16 @@ from ..operations.diffuse import evolve, step_limit
 from ..operations.edges import edges, segment
 from ..operations.methods import DIFFUSIONS, plan_method
 from ..settings import parameters as p
+from ..weights.shapes import KNOTS, SCALES
 from . import page, plots
 from .rivals import best_of_each
 
 _SIDE = 1024  # A larger image is studied on its central part.
+_OTHER = "For comparison: Perona-Malik"
+_NOT_RUN = (
+    "The steps, the energy and the parameter sweeps below are those of --method perona-malik. "
+    "They played no part in the result above, which is that of method {}."
+)
 
 
 def write_study(
@@ -57,6 +63,7 @@ def write_study(
     study = _Study(image, plan, page.limits(values), noisy.picture.cmyk, backend)
     parts = [
         *study.overview(choice),
+        *([] if choice is diffusion else [page.heading(_OTHER, _NOT_RUN.format(choice.method))]),
         *study.snapshots(steps, row),
         *study.dynamics(max(steps[-1], 20)),
     ]
@@ -87,6 +94,30 @@ def _flattest(values: np.ndarray) -> tuple[slice, slice]:
     return min(squares, key=lambda square: np.nan_to_num(values[square].std(), nan=np.inf))
 
 
+def _noise_found(record: dict[str, Any]) -> Iterator[str]:
+    if record["copied"]:
+        yield page.heading("The noise", "There is none worth removing, so the image is copied.")
+        return
+    sigma, (least, most) = record["sigma"], record["by_place"]
+    bands = sigma * np.reshape(record["spectrum"], (-1, SCALES))
+    names = ("luma", "red against blue", "green against both")
+    spectrum = {
+        name: (2 ** np.arange(SCALES), row) for name, row in zip(names, bands, strict=False)
+    }
+    curve = {"noise": (np.linspace(0, 1, KNOTS) ** 2, sigma * np.array(record["by_brightness"]))}
+    lead = f"Its standard deviation is {sigma:.3g}. Over the frame it varies from {least} to {most} times that."
+    yield page.heading("The noise", lead)
+    plotted = {
+        "White noise is level here, and a camera's rises.": plots.lines(
+            spectrum, "grain size (pixels)", "deviation", wide=True, from_zero=True
+        ),
+        "Photon noise grows with brightness.": plots.lines(
+            curve, "brightness, from darkest to brightest", "deviation", wide=True, from_zero=True
+        ),
+    }
+    yield page.grid(page.figure(plot, caption) for caption, plot in plotted.items())
+
+
 @dataclass
 class _Study:
     """The page's sections."""
@@ -113,11 +144,11 @@ class _Study:
             f"Method {choice.method}: {page.describe(record)}. The input is on the left.",
         )
         yield page.slider(self.show(before, "Before"), self.show(after, "After"))
-        reach = 3 * float(np.nanstd(before - after)) or 1.0
+        difference, reach = page.removed(before, after)
         where: dict[str, Any] = {"channel_axis": 2, "backend": self.backend}
         removed = f"Removed noise, from -{reach:.3g} to {reach:.3g}. It should show no shapes."
         maps = {
-            removed: page.displayed(before - after, -reach, reach),
+            removed: difference,
             "Edge map": edges(before, **where) * np.uint8(255),
             "Segmentation": segment(before, **where) * np.uint8(255),
         }
@@ -125,13 +156,15 @@ class _Study:
         yield page.grid(
             page.figure(page.image(pixels, label), label) for label, pixels in maps.items()
         )
+        if choice.method == "auto":
+            yield from _noise_found(record)
 
     def snapshots(self, steps: Sequence[int], row: int) -> Iterator[str]:
         shown = {
             name: getattr(self.plan, name)
             for name in ("conductance", "kappa", "dt", "scheme", "presmooth")
         }
-        yield page.heading("Diffusion, step by step", f"Perona-Malik with {page.describe(shown)}.")
+        yield page.heading("Perona-Malik, step by step", f"With {page.describe(shown)}.")
         for step, state in self.states(steps):
             greys = {"input": self.image.array.mean(2), f"step {step}": state.mean(2)}
             counts = {name: np.histogram(grey, 64, self.limits) for name, grey in greys.items()}
@@ -165,7 +198,7 @@ class _Study:
             {"energy": (steps, energies)}, "step", "energy", marks=[mark], wide=True
         )
         conductance = plots.lines(curves, "difference", "conductance", wide=True)
-        yield page.heading("Energy and conductance")
+        yield page.heading("Perona-Malik's energy and conductance")
         yield page.grid(
             [
                 page.figure(energy, "Before the knee, mostly noise goes; after it, mostly detail."),
@@ -194,7 +227,7 @@ class _Study:
         sizes = step_limit(self.plan.spacing) * np.linspace(0.1, 1, 10)
         steps = range(0, last + 1, max(last // 50, 1))
         yield page.heading(
-            "Against the reference",
+            "Perona-Malik against the reference",
             f"One parameter moves at a time, from those above and {self.plan.iterations} steps.",
         )
         yield page.grid(

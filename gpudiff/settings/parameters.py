@@ -1,9 +1,11 @@
 """Each parameter's default, range and help, for the API, the commands and presets alike."""
 
 import math
+import reprlib
+import sys
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 
@@ -26,7 +28,7 @@ class Parameter:
         plain = _plain(value, self.kind)
         if plain is None or not self.accepts(plain):
             raise ValueError(
-                f"{self.name} must be {self.allowed}, but got {value!r}. "
+                f"{self.name} must be {self.allowed}, but got {reprlib.repr(value)}. "
                 "Change it, or leave it out for the default."
             )
         return plain
@@ -42,9 +44,11 @@ def _plain(value: Any, kind: type) -> Any:
         value = value.item()
     if kind is str:
         return value if isinstance(value, str) else None
-    if isinstance(value, bool) or not isinstance(value, Integral if kind is int else Real):
+    if kind is bool or isinstance(value, bool):
+        return value if kind is bool and isinstance(value, bool) else None
+    if not isinstance(value, Real) or not abs(value) <= sys.float_info.max:
         return None
-    return kind(value) if abs(value) < math.inf else None  # type: ignore[operator]
+    return kind(value) if kind is float or value == int(value) else None  # type: ignore[call-overload]
 
 
 def choice(name: str, choices: Iterable[str], help: str) -> Parameter:
@@ -65,14 +69,21 @@ def number(name: str, default: float | None, help: str, most: float = math.inf) 
     return Parameter(name, float, default, help, allowed, lambda v: 0 <= v <= most)
 
 
-def count(name: str, default: int | None, help: str, least: int = 0) -> Parameter:
+def count(
+    name: str, default: int | None, help: str, least: int = 0, most: float = math.inf
+) -> Parameter:
     """A whole number."""
-    return Parameter(name, int, default, help, f"a whole number from {least} up", least.__le__)
+    allowed = f"a whole number from {least} " + ("up" if most == math.inf else f"to {most:,}")
+    return Parameter(name, int, default, help, allowed, lambda v: least <= v <= most)
 
+
+MOST_ITERATIONS, LARGEST_WINDOW = 10_000_000, 1001
 
 KAPPA = positive("kappa", None, "Differences above this, in the image's units, count as edges.")
-ITERATIONS = count("iterations", 20, "Diffusion steps (20), or passes of a window filter (1).")
-DT = positive("dt", None, "Size of a step: at most 1/4 in 2-D and 1/6 in 3-D.")
+ITERATIONS = count(
+    "iterations", 20, "Diffusion steps, or passes of a window filter.", 0, MOST_ITERATIONS
+)
+DT = positive("dt", None, "Size of a step. An unstable one is refused, with the limit.")
 # The kernels number conductances, colour modes and borders in the order given here.
 CONDUCTANCE = choice(
     "conductance",
@@ -93,16 +104,38 @@ SPACING = Parameter(
 SIGMA = number("sigma", None, "Standard deviation of the noise, in the image's units.")
 STRENGTH = number("strength", 1.0, "Below 1 keeps more grain; above 1 smooths more.")
 SIZE = Parameter(
-    "size", int, 5, "Side of the window.", "an odd whole number", lambda v: v > 0 and v % 2 == 1
+    "size",
+    int,
+    5,
+    "Side of the window.",
+    f"an odd whole number from 1 to {LARGEST_WINDOW}",
+    lambda v: 0 < v <= LARGEST_WINDOW and v % 2 == 1,
 )
 PASSES = replace(ITERATIONS, default=1)
 MODE = choice("mode", ("reflect", "nearest", "constant"), "What a window sees past the border.")
 ALPHA = number("alpha", 0.25, "Share of the window that is trimmed from each end.", 0.5)
+FAST = Parameter(
+    "fast",
+    bool,
+    False,
+    "Take fewer steps: about three times as fast, and nearly as clean.",
+    "true or false",
+    lambda v: True,
+)
+CHANNELS = choice(
+    "color", ("auto", "rgb", "independent"), "Whether three channels are one colour picture."
+)
+WINDOW = number("window", 4.0, "Find directions over about this many pixels.", 100)
+TIME = number("time", None, "How long to diffuse. A blur of this long has variance 2 x time.")
+SPECKLE = number("speckle", None, "The speckle's deviation over its mean.", 100)
+EDGE_CONTRAST = positive("contrast", 3.0, "Slopes above this many times the typical one are edges.")
+ITK_STEPS, SRAD_STEPS = replace(ITERATIONS, default=5), replace(ITERATIONS, default=25)
+EDGE_PRESMOOTH, FIBRE_PRESMOOTH = replace(PRESMOOTH, default=1.0), replace(PRESMOOTH, default=0.5)
 BACKEND = choice("backend", ("auto", "cuda", "native", "numpy"), "Where to compute.")
 
 _WINDOW = (SIZE, PASSES, MODE)
 METHODS = {
-    "auto": (SIGMA, STRENGTH, SPACING),
+    "auto": (SIGMA, STRENGTH, SPACING, FAST, CHANNELS),
     "perona-malik": (KAPPA, ITERATIONS, DT, CONDUCTANCE, SCHEME, PRESMOOTH, COLOR, SPACING),
     "heat": (ITERATIONS, DT, SPACING),
     "tv": (KAPPA, ITERATIONS, DT, PRESMOOTH, COLOR, SPACING),
@@ -110,6 +143,12 @@ METHODS = {
     "trimmed-mean": (*_WINDOW, ALPHA),
     "sigma": (*_WINDOW, SIGMA),
     "snn": _WINDOW,
+    "edge-enhancing": (KAPPA, EDGE_PRESMOOTH, TIME, SPACING),
+    "coherence-enhancing": (KAPPA, FIBRE_PRESMOOTH, WINDOW, TIME, SPACING),
+    "srad": (SPECKLE, SRAD_STEPS, DT, SPACING),
+    "gradient-diffusion": (EDGE_CONTRAST, ITK_STEPS, DT, SPACING),
+    "curvature-diffusion": (EDGE_CONTRAST, ITK_STEPS, DT, SPACING),
+    "curvature-flow": (ITK_STEPS, DT, SPACING),
 }
 METHOD = choice("method", METHODS, "The filter. A diffusion option alone implies perona-malik.")
 OPTIONS = {p.name: p for parameters in METHODS.values() for p in parameters}
@@ -128,14 +167,33 @@ PEAK = positive("peak", None, "The range of values that PSNR and SSIM are relati
 
 FORMAT = choice(
     "format",
-    ("png", "jpeg", "tiff", "bmp", "gif", "webp", "avif", "heic", "pnm", "npy", "nifti"),
+    (
+        "png",
+        "jpeg",
+        "tiff",
+        "bmp",
+        "gif",
+        "webp",
+        "avif",
+        "heic",
+        "pnm",
+        "npy",
+        "nifti",
+        "dicom",
+        "mrc",
+        "fits",
+    ),
     "Convert to this format.",
+)
+DTYPE = replace(
+    choice("dtype", ("float32",), "Write floats, so that nothing is lost to rounding."),
+    default=None,
 )
 QUALITY = Parameter(
     "quality",
     int,
     None,
-    "Quality of JPEG, WebP, AVIF and HEIC output. Left out, JPEG is as fine as its source.",
+    "Quality of JPEG, WebP, AVIF and HEIC output. Left out, JPEG is at least as fine as its source.",
     "a whole number from 1 to 100",
     lambda v: 1 <= v <= 100,
 )
@@ -154,11 +212,18 @@ class Settings:
     method: str
     options: Mapping[str, Any]
 
+    def stored(self) -> dict[str, Any]:
+        """The options as a manifest holds them. Those that came after version 1.0.0 are left out
+        while they have their defaults, so that the files which that version finished stay so.
+        """
+        newer = {p.name: p.default for p in (FAST, CHANNELS) if p in METHODS[self.method]}
+        return {k: v for k, v in self.options.items() if k not in newer or v != newer[k]}
+
 
 def settings(method: str | None, **given: Any) -> Settings:
     """Check the options of a method, and fill in their defaults."""
     if method is None:
-        only_diffusion = {p.name for p in METHODS["perona-malik"] if p not in METHODS["auto"]}
+        only_diffusion = {p.name for p in METHODS["perona-malik"] if p is not SPACING}
         method = "perona-malik" if only_diffusion & given.keys() else METHOD.default
     parameters = METHODS[METHOD.check(method)]
     names = [p.name for p in parameters]
@@ -167,6 +232,11 @@ def settings(method: str | None, **given: Any) -> Settings:
         fix = f"Leave it out, or use method {' or '.join(others)}." if others else "Leave it out."
         raise ValueError(
             f"{name} does not apply to method {method}, which takes {', '.join(names)}. {fix}"
+        )
+    if method != "auto" and given.get("color") in ("auto", "rgb"):
+        raise ValueError(
+            f"color must be {COLOR.allowed} with method {method}, but got {given['color']!r}. "
+            "For the default denoiser, add --method auto."
         )
     options = {p.name: p.check(given.get(p.name, p.default)) for p in parameters}
     return Settings(method, options)

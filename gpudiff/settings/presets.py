@@ -10,6 +10,7 @@ from typing import Any
 from . import parameters as p
 
 FORMAT = 1
+_LARGEST = 20_000  # bytes
 
 
 def dumps(method: str, options: Mapping[str, Any]) -> str:
@@ -34,11 +35,17 @@ def choose(
 def _load(path: Path) -> dict[str, Any]:
     try:
         # Given bytes, json allows for a byte-order mark, and for UTF-16.
-        stored = json.loads(path.read_bytes(), object_pairs_hook=_without_repeats)
+        with path.open("rb") as file:
+            text = file.read(_LARGEST + 1)
+        if len(text) > _LARGEST:
+            raise ValueError("it is far too large to be a preset. `gpudiff tune` writes presets.")
+        stored = json.loads(text, object_pairs_hook=_without_repeats, parse_int=_number)
     except OSError as error:
         raise ValueError(f"{error.strerror}. `gpudiff tune` writes presets.") from None
-    except (json.JSONDecodeError, UnicodeDecodeError) as error:
-        raise ValueError(f"it is not valid JSON: {error}. Correct it there.") from None
+    except (json.JSONDecodeError, UnicodeDecodeError, RecursionError) as error:
+        raise ValueError(
+            f"it is not valid JSON: {error}. Correct it, or make one with `gpudiff tune`."
+        ) from None
     if not isinstance(stored, dict):
         raise ValueError('it must be an object, such as {"format": 1, "kappa": 20}.')
     if (format := stored.pop("format", FORMAT)) != FORMAT:
@@ -50,6 +57,10 @@ def _load(path: Path) -> dict[str, Any]:
         fix = f"Did you mean {guess[0]!r}?" if guess else f"The keys are {', '.join(known)}."
         raise ValueError(f"unknown key {', '.join(map(repr, unknown))}. {fix}")
     return stored
+
+
+def _number(text: str) -> int | float:
+    return int(text) if len(text) < 20 else float(text)
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -1,59 +1,51 @@
-"""The trained stages, with the noise of one image folded into their weights."""
+"""Loading trained weights, and adapting the stages to the noise of one image."""
 
+from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from ..backends.plans import Restoration
-
-STATES = 32
+from .shapes import STATES
 
 
 class Stage(NamedTuple):
-    """One stage's weights, in the order of `kernels/trained.h`. Matrices are [input, output]."""
+    """One stage's weights. Matrices are [input, output], and taps are ordered (dy, dx, plane)."""
 
-    analysis: np.ndarray
-    sense: np.ndarray
-    spread: np.ndarray
-    recall: np.ndarray
+    analysis: np.ndarray  # from taps to filter responses
+    to_state: np.ndarray  # from the responses' sizes to edge states
+    spread: np.ndarray  # each state's weights on its 3 x 3 neighbours
+    mixing: np.ndarray  # from the last stage's states to this one's
+    to_edge: np.ndarray  # from states to each filter's edge strength
+    synthesis: np.ndarray  # from fluxes to changes of the taps
+    fidelity: np.ndarray  # each plane's pull towards the input
+
+
+class Adaptation(NamedTuple):
+    """The part of a stage that depends on the image."""
+
+    gain: np.ndarray  # on the size of each response
     state_bias: np.ndarray
-    gate: np.ndarray
-    gate_bias: np.ndarray
-    synthesis: np.ndarray
-    fidelity: np.ndarray
+    edge_bias: np.ndarray
 
 
 @cache
-def _model(channels: int) -> dict[str, np.ndarray]:
-    name = "grey" if channels == 1 else "colour"
+def load(name: str) -> dict[str, np.ndarray]:
+    """The arrays of one file of weights."""
     with np.load(Path(__file__).with_name(f"{name}.npz")) as arrays:
         return dict(arrays)
 
 
-def stages(plan: Restoration) -> list[tuple[int, Stage]]:
-    """(level, weights) from coarse to fine. A stage at level n sees the image halved n times."""
-    if not plan.bands:
-        return []
-    w, bands = _model(len(plan.bands)), np.ravel(plan.bands).astype(np.float32)
-    # Each filter's response is measured against the noise that the filter lets through.
-    sense = w["sense"] / np.sqrt(w["band_share"] @ bands**2)[:, None]
-    bias = w["state_bias"] + w["band_bias"] @ np.log(bands)
-    return [
-        (
-            int(level),
-            Stage(
-                w["analysis"][n].T,
-                sense[n].T,
-                w["spread"][n].T,
-                w["recall"][n].T,
-                bias[n],
-                w["gate"][n].T,
-                w["gate_bias"][n],
-                w["synthesis"][n],
-                w["fidelity"][n],
-            ),
-        )
-        for n, level in enumerate(w["levels"])
-    ]
+def stages(model: str) -> list[Stage]:
+    """A model's stages, from coarse to fine."""
+    return list(map(Stage, *(load(model)[name] for name in Stage._fields)))
+
+
+def adapt(model: str, spectrum: Sequence[float], traits: Sequence[float]) -> list[Adaptation]:
+    """Each stage's adaptation. A response is measured against the noise that its filter passes."""
+    w, bands = load(model), np.array(spectrum, np.float32)
+    told = np.concatenate([[1], np.log(bands), traits]).astype(np.float32)
+    passed = np.sqrt(bands**2 @ w["band_shares"])
+    state_bias, edge_bias, gain = np.split(told @ w["biases"], [STATES, -passed.shape[1]], 1)
+    return list(map(Adaptation, np.exp(gain) / passed, state_bias, edge_bias))

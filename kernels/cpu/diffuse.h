@@ -1,6 +1,6 @@
 // Chooses the diffusion kernel: a tuned one for the common options, the plain one for the rest.
 #pragma once
-#include <cfenv>
+#include <fenv.h>
 
 #include "sweep.h"
 
@@ -11,7 +11,8 @@ inline Index coupled_channels(const Job& job) {
 template <class T, class Options> void sweep(const Job& job) {
   const Index channels = coupled_channels(job);
   Sweep<T, Options> tile(job, Options(job.plan, channels, job.from.shape[kY] > 1));
-  for (Index c = job.box.begin[kChannel]; c < job.box.end[kChannel]; c += channels) tile.run(c);
+  for (Index c = job.box.begin[kChannel]; c < job.box.end[kChannel]; c += channels)
+    if (!job.failed) tile.run(c);
 }
 
 template <bool Central, bool Volume> void sweep_tuned(const Job& job) {
@@ -25,9 +26,9 @@ template <bool Central, bool Volume> void sweep_tuned(const Job& job) {
 // Returns false if the flat kernel's arithmetic overflowed, so that the tile must be done again.
 inline bool sweep_flat(Job job) {
   job.flat = FlatSteps::of(job.plan, coupled_channels(job));
-  std::feclearexcept(FE_OVERFLOW);
+  feclearexcept(FE_OVERFLOW);
   sweep<float, Plain>(job);
-  return job.plan.conductance != kRational || !job.flat.one || !std::fetestexcept(FE_OVERFLOW);
+  return job.plan.conductance != kRational || !job.flat.one || !fetestexcept(FE_OVERFLOW);
 }
 
 inline void sweep_floats(const Job& job) {
@@ -45,7 +46,9 @@ inline void sweep_floats(const Job& job) {
 GD_KERNEL int diffuse(const char* source, Layout from, char* target, Layout to, Diffusion plan,
                       const double* taps, Index steps, Index work_type, Box box,
                       const int* cancelled) {
-  const Job job{source, from, target, to, plan, taps, steps, box, cancelled, {}};
+  int failed = 0;
+  const Job job{source, from, target, to, plan, taps, steps, box, cancelled, failed, {}};
   [[maybe_unused]] const FlushDenormals flush;
-  return guarded([&] { work_type == kF64 ? sweep<double, Plain>(job) : sweep_floats(job); });
+  work_type == kF64 ? sweep<double, Plain>(job) : sweep_floats(job);
+  return failed;
 }

@@ -1,7 +1,5 @@
 // Window filters: a ring of padded rows, reduced a vector of pixels at a time.
 #pragma once
-#include <vector>
-
 #include "simd.h"
 
 #include "../window.h"
@@ -15,6 +13,7 @@ struct FilterJob {
   Window window;
   Box box;
   const volatile int* cancelled;
+  int& failed;
 };
 
 // Row y of channel c, with `size / 2` border pixels on each side.
@@ -26,7 +25,7 @@ template <class T> void read_padded(const FilterJob& job, Index c, Index y, T* r
     return;
   }
   row += radius;
-  read_row(job.source + job.from.offset(c, y, 0, 0), job.from, width, row);
+  read_run(job.source + job.from.offset(c, y, 0, 0), job.from, width, row);
   for (Index j = 0; j < radius; ++j) {
     for (Index x : {-1 - j, width + j}) {
       const Index from = job.window.source(x, width);
@@ -39,9 +38,11 @@ template <class T, int Kind, int Size> void filter_rows(const FilterJob& job) {
   const Window window = job.window;
   const Index size = Size ? Size : window.size, width = job.from.shape[kX];
   const Index pitch = round_up(width + size, kLanes<T>) + kLanes<T>, top = job.box.begin[kZ];
-  Scratch<T> ring((size + 1) * pitch);
+  Scratch<T> ring((size + 1) * pitch, job.failed);
   T* const out = ring.data() + size * pitch;
-  std::vector<const T*> cells(size * size);
+  Scratch<const T*> pointers(size * size, job.failed);
+  const T** const cells = pointers.data();
+  if (job.failed) return;
   for (Index c = job.box.begin[kChannel]; c < job.box.end[kChannel]; ++c) {
     for (Index y = top; y < job.box.end[kZ]; ++y) {
       const T* rows[Size + 1];
@@ -58,7 +59,7 @@ template <class T, int Kind, int Size> void filter_rows(const FilterJob& job) {
         };
         store(out + x, reduce<Kind, Size, T, Vector<T>>(at, window));
       }
-      write_row(out, width, job.target + job.to.offset(c, y, 0, 0), job.to);
+      write_run(out, width, job.target + job.to.offset(c, y, 0, 0), job.to);
     }
   }
 }
@@ -84,12 +85,13 @@ template <class T> void filter_floats(const FilterJob& job) {
 
 GD_KERNEL int filter(const char* source, Layout from, char* target, Layout to, Window window,
                      Index work_type, Box box, const int* cancelled) {
-  const FilterJob job{source, from, target, to, window, box, cancelled};
-  return guarded([&] {
-    // A median needs no arithmetic, and four times as many bytes as floats fit a vector.
-    if (window.reduction == kMedian && from.type == kU8) {
-      return filter_sorted<unsigned char, kMedian>(job);
-    }
+  int failed = 0;
+  const FilterJob job{source, from, target, to, window, box, cancelled, failed};
+  // A median needs no arithmetic, and four times as many bytes as floats fit a vector.
+  if (window.reduction == kMedian && from.type == kU8) {
+    filter_sorted<unsigned char, kMedian>(job);
+  } else {
     work_type == kF64 ? filter_floats<double>(job) : filter_floats<float>(job);
-  });
+  }
+  return failed;
 }

@@ -11,7 +11,7 @@ struct Box {
 constexpr Index kRowChunk = 256;
 
 template <class T>
-__attribute__((noinline)) void read_row(const char* from, const Layout& layout, Index count,
+__attribute__((noinline)) void read_run(const char* from, const Layout& layout, Index count,
                                         T* to) {
   const Index stride = layout.stride[kX];
   with_type(layout.type, [=](auto stored) {
@@ -32,7 +32,7 @@ __attribute__((noinline)) void read_row(const char* from, const Layout& layout, 
 }
 
 template <class T>
-__attribute__((noinline)) void write_row(const T* from, Index count, char* to,
+__attribute__((noinline)) void write_run(const T* from, Index count, char* to,
                                          const Layout& layout) {
   const Index stride = layout.stride[kX];
   with_type(layout.type, [=](auto stored) {

@@ -1,9 +1,9 @@
 // SIMD vectors, as wide as the instruction set that this copy of the library is compiled for.
 #pragma once
-#include <cmath>
-#include <cstddef>
-#include <memory>
-#include <new>
+#include <stdlib.h>
+
+#include <initializer_list>
+#include <type_traits>
 #include <utility>
 
 #include "../portable.h"
@@ -43,7 +43,7 @@ template <class T> GD_FN void store(T* at, Vector<T> v) {
 }
 template <class T> GD_FN Vector<T> splat(T value) { return value - Vector<T>{}; }
 
-template <class V, std::size_t... I> GD_FN V shift_in(V before, V v, std::index_sequence<I...>) {
+template <class V, size_t... I> GD_FN V shift_in(V before, V v, std::index_sequence<I...>) {
 #ifdef __clang__
   return __builtin_shufflevector(before, v, (I + sizeof...(I) - 1)...);
 #else
@@ -74,14 +74,17 @@ GD_FN Doubles maximum(Doubles a, Doubles b) { return vmaxnmq_f64(a, b); }
 #endif
 
 #ifdef GD_X86
-GD_FN Floats reciprocal_root(Floats x) { return 1 / GD_X86(sqrt_ps)(x); }
-GD_FN Doubles reciprocal_root(Doubles x) { return 1 / GD_X86(sqrt_pd)(x); }
+GD_FN Floats root(Floats x) { return GD_X86(sqrt_ps)(x); }
+GD_FN Doubles root(Doubles x) { return GD_X86(sqrt_pd)(x); }
 #else
-template <class V> GD_FN V reciprocal_root(V x) {
-  for (std::size_t i = 0; i < sizeof(V) / sizeof(x[0]); ++i) x[i] = std::sqrt(x[i]);
-  return 1 / x;
+template <class V> GD_FN V root(V x) {
+  for (size_t i = 0; i < sizeof(V) / sizeof(x[0]); ++i)
+    x[i] = sizeof(x[0]) == 4 ? sqrtf(x[i]) : sqrt(x[i]);
+  return x;
 }
 #endif
+template <class V> GD_FN V reciprocal_root(V x) { return 1 / root(x); }
+GD_FN Floats magnitude(Floats x) { return Floats(Vector<int>(x) & 0x7fffffff); }
 
 // Stops the compiler from fusing a value into the next operation. It would do so only in some
 // copies of a loop, and a pixel's result would depend on which copy it falls in.
@@ -145,25 +148,20 @@ struct FlushDenormals {
 #endif
 };
 
-// Zeroed memory that starts on a cache line.
+// Zeroed memory that starts on a cache line. The library uses no exceptions, so that it needs no
+// C++ runtime: if memory runs out, this sets `failed`, which the kernel returns to Python.
 template <class T> class Scratch {
  public:
-  explicit Scratch(Index count) : memory_(new T[count + kLine / sizeof(T)]()) {}
-  T* data() const { return (T*)((std::size_t(memory_.get()) + kLine - 1) / kLine * kLine); }
+  Scratch(Index count, int& failed) : memory_(calloc(count * sizeof(T) + kLine, 1)) {
+    failed |= !memory_;
+  }
+  Scratch(const Scratch&) = delete;
+  ~Scratch() { free(memory_); }
+  T* data() const { return (T*)((size_t(memory_) + kLine - 1) / kLine * kLine); }
 
  private:
-  static constexpr std::size_t kLine = 64;
-  std::unique_ptr<T[]> memory_;
+  static constexpr size_t kLine = 64;
+  void* const memory_;
 };
 
 constexpr Index round_up(Index n, Index unit) { return (n + unit - 1) / unit * unit; }
-
-// Runs a kernel's body. Returns 1 if memory ran out, since no exception may reach Python.
-template <class Body> int guarded(Body body) {
-  try {
-    body();
-    return 0;
-  } catch (const std::bad_alloc&) {
-    return 1;
-  }
-}

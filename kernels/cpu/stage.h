@@ -1,198 +1,250 @@
 // One trained stage, on a band of rows. A run of cells goes through the whole stage in the L1
-// cache, as a chain of small matrix products.
+// cache, as a chain of small matrix products. Meanwhile the next run is fetched from memory.
+// Vectors may reach past the ends of a row. Python leaves room there, and those lanes are unused.
 #pragma once
-#include "simd.h"
+#include "matrix.h"
 
 #include "../trained.h"
 
-// Four outputs of three vectors fill twelve registers, and leave four to feed them.
-constexpr int kRun = 3, kOutputs = 4, kRunCells = kRun * kLanes<float>;
-using Run = Floats[kRun];
-
-// A matrix in the order that `multiply` reads it, so that it streams through the cache.
-template <int In, int Out> struct Panels {
-  explicit Panels(const float (&matrix)[In][Out]) {
-    for (int i = 0; i < In; ++i) {
-      for (int o = 0; o < Out; ++o) at[o / kOutputs][i][o % kOutputs] = matrix[i][o];
-    }
-  }
-  float at[Out / kOutputs][In][kOutputs];
-};
-
-// For each output o and vector v: finish(o, v, start(o, v) + sum over i of weights[i][o] in[i][v]).
-template <int In, int Out, class Start, class Finish>
-GD_FN void multiply(const Panels<In, Out>& weights, const Run* in, Start start, Finish finish) {
-  for (int o = 0; o < Out; o += kOutputs) {
-    Floats sum[kOutputs * kRun];
-    GD_UNROLL
-    for (int k = 0; k < kOutputs * kRun; ++k) sum[k] = start(o + k / kRun, k % kRun);
-#pragma GCC unroll 4
-    for (int i = 0; i < In; ++i) {
-      GD_UNROLL
-      for (int k = 0; k < kOutputs * kRun; ++k)
-        sum[k] += weights.at[o / kOutputs][i][k / kRun] * in[i][k % kRun];
-    }
-    GD_UNROLL
-    for (int k = 0; k < kOutputs * kRun; ++k) finish(o + k / kRun, k % kRun, sum[k]);
-  }
-}
-
 struct StageJob {
-  const float *cells, *noisy, *state, *calm;
-  Index rows, columns;
+  Cells grid;
+  const float *cells, *noisy, *state, *inverse_noise;
   float *next_cells, *next_state;
+  int& failed;
 };
 
-template <int Channels> class StageBand {
+template <class S> class StageBand {
  public:
-  StageBand(const Stage<Channels>& weights, const StageJob& job, Span band)
-      : w_(weights),
+  StageBand(const Stage<S>& w, const Adaptation<S>& adapted, const StageJob& job)
+      : w_(w),
+        adapted_(adapted),
         job_(job),
-        band_(band),
-        area_(job.rows * job.columns),
-        pitch_((round_up(job.columns, kRunCells) + 2 * kLine) / kLine * kLine | kLine),
-        memory_(kLine + (3 * (4 * kPlanes + kStates) + kStates + 1) * pitch_) {}
+        grid_(job.grid),
+        left_(maximum(grid_.begin[2] - 1, Index(0))),
+        right_(minimum(grid_.end[2] + 1, grid_.columns)),
+        pitch_((grid_.pitch + kRunCells + kLine) / kLine * kLine | kLine),
+        memory_(
+            kLine + (1 + 9 * kPlanes + (grid_.states_in == kCoarseStates) * 2 * kStates) * pitch_,
+            job.failed) {}
 
-  void run() {
-    const Index first = maximum(band_.begin - 1, Index(0));
-    fetch(first - 1);
-    fetch(first);
-    for (Index y = first; y <= band_.end; ++y) {
-      if (y < job_.rows) {
-        fetch(y + 1);
-        spread_fluxes(y);
-      }
-      if (y > band_.begin) update(y - 1);
-      for (int p = 0; p < kPlanes; ++p) memset(share(y - 1, p, 0), 0, 3 * pitch_ * sizeof(float));
+  void run(Index z, Index top, Index bottom) {
+    z_ = z, top_ = top, bottom_ = bottom, enlarged_[0] = enlarged_[1] = -1;
+    for (Index y = maximum(top - 1, Index(0)); y <= bottom; ++y) {
+      if (y < grid_.rows) spread_fluxes(y);
+      if (y > top) update(y - 1);
     }
   }
 
  private:
-  static constexpr int kPlanes = Stage<Channels>::kPlanes, kTaps = Stage<Channels>::kTaps;
-  static constexpr int kFilters = Stage<Channels>::kFilters, kL = kLanes<float>;
-  // Rows are an odd number of cache lines apart, so that they fall in different cache sets.
-  static constexpr Index kLine = 16;
+  static constexpr int kPlanes = S::kPlanes, kFilters = S::kFilters, kL = kLanes<float>;
+  static constexpr Index kLine = 16;  // floats in a cache line
 
-  // Three rows each of the padded inputs, and of the changes that fluxes ask for, by dx.
+  struct StateRow {
+    const float* first;
+    Index pitch;
+  };
+
+  // Scratch rows: zeros; three rows of the outflows, by dx; two of enlarged coarse states.
   float* line(Index n) const { return memory_.data() + kLine + n * pitch_; }
-  float* calm() const { return line(0); }
-  float* fresh(int s) const { return line(1 + s); }
-  float* slot(Index y, int n) const {
-    return line(1 + kStates + (y + 3) % 3 * (4 * kPlanes + kStates) + n);
+  float* outflow(Index y, int dx, int p) const {
+    return line(1 + ((y + 3) % 3 * 3 + dx) * kPlanes + p);
   }
-  float* state(Index y, int s) const { return slot(y, s); }
-  float* cells(Index y, int p) const { return slot(y, kStates + p); }
-  float* share(Index y, int p, int dx) const { return slot(y, kStates + kPlanes + 3 * p + dx); }
 
-  void fetch(Index y) {
-    const Index n = job_.columns, row = clamp(y, job_.rows);
-    for (int p = 0; p < kPlanes; ++p) {
-      float* const to = cells(y, p);
-      memcpy(to, job_.cells + p * area_ + row * n, n * sizeof(float));
-      to[-1] = to[0];
-      to[n] = to[n - 1];
-    }
-    for (int s = 0; s < kStates; ++s) {
-      if (row == y) {
-        memcpy(state(y, s), job_.state + s * area_ + y * n, n * sizeof(float));
-      } else {
-        memset(state(y, s), 0, n * sizeof(float));
+  StateRow states(Index y) {
+    if (y < 0 || y >= grid_.rows || grid_.states_in == kNoStates) return {line(0), 0};
+    if (grid_.states_in == kSameStates)
+      return {job_.state + grid_.row(z_, y, kStates), grid_.pitch};
+    float* const rows = line(1 + 9 * kPlanes + y / 2 % 2 * kStates);
+    for (int s = 0; enlarged_[y / 2 % 2] != y / 2 && s < kStates; ++s) {
+      const float* const from =
+          job_.state + grid_.coarse_row(z_, y, kStates) + s * grid_.coarse_pitch;
+      float* __restrict const to = rows + s * pitch_;
+      for (Index x = maximum(left_ - 1, Index(0)) / 2, end = right_ / 2 + 1; x < end; ++x) {
+        to[2 * x] = to[2 * x + 1] = from[x];
       }
+    }
+    enlarged_[y / 2 % 2] = y / 2;
+    return {rows, pitch_};
+  }
+
+  // The filters' taps and the states' neighbourhoods, for the run at x.
+  template <bool AtBorder>
+  GD_FN void gather(Index x, const float* const (&cells)[3][S::kSlices], const StateRow (&state)[3],
+                    Run* taps, Run* nearby) const {
+    for (int v = 0; v < kRun; ++v, x += kL) {
+      Vector<int> column;
+      for (int lane = 0; lane < kL; ++lane) column[lane] = x + lane;
+      const auto beside = [&](const float* at, int dx, bool repeat) __attribute__((always_inline)) {
+        if (!AtBorder || dx == 0) return load(at + dx);
+        const Vector<int> beyond = column == (dx < 0 ? 0 : int(grid_.columns - 1));
+        return beyond ? (repeat ? load(at) : Floats{}) : load(at + dx);
+      };
+      for (int dy = 0; dy < 3; ++dy) {
+        for (int n = 0; n < S::kInputs; ++n) {
+          const float* const at = cells[dy][n / kPlanes] + n % kPlanes * grid_.pitch + x;
+          GD_UNROLL
+          for (int dx = 0; dx < 3; ++dx)
+            taps[(3 * dy + dx) * S::kInputs + n][v] = beside(at, dx - 1, true);
+        }
+      }
+      for (int s = 0; s < kStates; ++s) {
+        Floats sum{};
+        GD_UNROLL
+        for (int t = 0; t < 9; ++t) {
+          sum += w_.spread[t][s] *
+                 beside(state[t / 3].first + s * state[t / 3].pitch + x, t % 3 - 1, false);
+        }
+        nearby[s][v] = sum;
+      }
+    }
+  }
+
+  // Asks for the run after the one at `at`, in `count` planes.
+  static GD_FN void prefetch(const float* at, Index pitch, int count) {
+    GD_UNROLL
+    for (int n = 0; n < count; ++n) {
+      GD_UNROLL
+      for (int k = 0; k < kRunCells; k += kLine)
+        __builtin_prefetch(at + n * pitch + 2 * kRunCells - k, 0, 2);
     }
   }
 
   void spread_fluxes(Index y) {
-    const Index n = job_.columns, pitch = pitch_;
-    memcpy(calm(), job_.calm + y * n, n * sizeof(float));
-    for (int s = 0; s < kStates; ++s) spread_state(y, s);
-    const float* const inputs[] = {cells(y - 1, 0), cells(y, 0), cells(y + 1, 0)};
-    float* const shares[] = {share(y - 1, 0, 0), share(y, 0, 0), share(y + 1, 0, 0)};
-    Index tap_input[kTaps], tap_share[kTaps];
-    for (int t = 0; t < kTaps; ++t) {
-      tap_input[t] = inputs[t % 9 / 3] + t / 9 * pitch + t % 3 - 1 - line(0);
-      tap_share[t] = shares[t % 9 / 3] + (t / 9 * 3 + t % 3) * pitch - line(0);
+    const Index pitch = grid_.pitch, scratch = pitch_;
+    const float* cells[3][S::kSlices];
+    for (int n = 0; n < 3 * S::kSlices; ++n) {
+      const Index slice = grid_.slice(z_, n % S::kSlices, S::kSlices);
+      cells[n / S::kSlices][n % S::kSlices] =
+          job_.cells + grid_.row(slice, clamp(y + n / S::kSlices - 1, grid_.rows), kPlanes);
     }
-    for (Index x = 0; x < n; x += kRunCells) {
-      float *const base = line(0) + x, *const states = fresh(0) + x;
-      Run taps[kTaps], response[kFilters], size[kFilters], near[kStates], h[kStates];
-      for (int t = 0; t < kTaps; ++t) {
-        for (int v = 0; v < kRun; ++v) taps[t][v] = load(base + tap_input[t] + v * kL);
-      }
-      for (int s = 0; s < kStates; ++s) {
-        for (int v = 0; v < kRun; ++v) near[s][v] = load(states + s * pitch + v * kL);
+    const StateRow state[] = {states(y - 1), states(y), states(y + 1)};
+    const bool keeps = grid_.states_out && y >= top_ && y < bottom_;
+    float* const kept = keeps ? job_.next_state + grid_.row(z_, y, kStates) : nullptr;
+    const float* const inverse_noise = job_.inverse_noise + grid_.row(z_, y, 1);
+    const float* const noisy = job_.noisy + grid_.row(z_, clamp(y - 1, grid_.rows), kPlanes);
+    const float* const next_cells = job_.next_cells + (noisy - job_.noisy);
+    float* const outflows[] = {outflow(y - 1, 0, 0), outflow(y, 0, 0), outflow(y + 1, 0, 0)};
+    if (y == 0) memset(outflows[1], 0, 3 * kPlanes * scratch * sizeof(float));
+
+    for (Index x = left_; x < right_; x += kRunCells) {
+      // The sizes of the responses take the place of the taps' copy, once that is used.
+      Run taps[S::kTaps > kFilters ? S::kTaps : kFilters], response[kFilters], nearby[kStates],
+          h[kStates];
+      if (x == 0 || x + kRunCells >= grid_.columns) {
+        gather<true>(x, cells, state, taps, nearby);
+      } else {
+        gather<false>(x, cells, state, taps, nearby);
       }
       const auto zero = [](int, int) { return Floats{}; };
-      multiply(analysis_, taps, zero, [&](int o, int v, Floats z) {
-        response[o][v] = z;
-        size[o][v] = magnitude(z);
-      });
-      multiply(sense_, size, zero, [&](int o, int v, Floats sensed) {
-        h[o][v] = sensed * load(base + v * kL) + w_.state_bias[o];
-      });
       multiply(
-          recall_, near, [&](int o, int v) { return h[o][v]; },
-          [&](int o, int v, Floats sum) {
-            store(states + o * pitch + v * kL, h[o][v] = maximum(sum, Floats{}));
+          analysis_, taps, zero, [&](int o, int v, Floats z) { response[o][v] = z; },
+          [&](int o, int count) {
+            if (o < kStates)
+              prefetch(state[2].first + o * state[2].pitch + x, state[2].pitch, count);
+          });
+      for (int f = 0; f < kFilters; ++f) {
+        GD_UNROLL
+        for (int v = 0; v < kRun; ++v) taps[f][v] = magnitude(response[f][v]);
+      }
+      multiply(
+          to_state_, taps, zero,
+          [&](int o, int v, Floats size) {
+            h[o][v] = size * load(inverse_noise + x + v * kL) + adapted_.state_bias[o];
+          },
+          [&](int o, int count) {
+            if (keeps) prefetch(kept + o * pitch + x, pitch, count);
           });
       multiply(
-          gate_, h, [&](int o, int) { return splat(w_.gate_bias[o]); },
-          [&](int o, int v, Floats edge) { response[o][v] = trained_flux(response[o][v], edge); });
-      multiply(synthesis_, response, zero, [&](int o, int v, Floats change) {
-        float* const at = base + tap_share[o] + v * kL;
-        store(at, load(at) + change);
-      });
-    }
-    for (int s = 0; y >= band_.begin && y < band_.end && s < kStates; ++s) {
-      memcpy(job_.next_state + s * area_ + y * n, fresh(s), n * sizeof(float));
-    }
-  }
-
-  void spread_state(Index y, int s) {
-    const float* const rows[] = {state(y - 1, s), state(y, s), state(y + 1, s)};
-    float weights[9], *const out = fresh(s);
-    for (int t = 0; t < 9; ++t) weights[t] = w_.spread[t][s];
-    for (Index x = 0, n = round_up(job_.columns, kRunCells); x < n; x += kL) {
-      Floats sum{};
-      GD_UNROLL
-      for (int t = 0; t < 9; ++t) sum += weights[t] * load(rows[t / 3] + x + t % 3 - 1);
-      store(out + x, sum);
+          mixing_, nearby, [&](int o, int v) { return h[o][v]; },
+          [&](int o, int v, Floats sum) { h[o][v] = maximum(sum, Floats{}); },
+          [&](int o, int count) {
+            for (int n = o; n < minimum(o + count, int(S::kInputs)); ++n) {
+              prefetch(cells[2][n / kPlanes] + n % kPlanes * pitch + x, pitch, 1);
+            }
+          });
+      for (int v = 0; keeps && v < kRun && x + v * kL < right_; ++v) {
+        for (int s = 0; s < kStates; ++s) store(kept + s * pitch + x + v * kL, h[s][v]);
+      }
+      multiply(
+          to_edge_, h, [&](int o, int) { return splat(adapted_.edge_bias[o]); },
+          [&](int o, int v, Floats edge) { response[o][v] = trained_flux(response[o][v], edge); },
+          [&](int o, int count) {
+            if (o >= kPlanes) return prefetch(inverse_noise + x, 0, 1);
+            prefetch(noisy + o * pitch + x, pitch, count);
+            prefetch(next_cells + o * pitch + x, pitch, count);
+          });
+      // The row below gets its first share here, so it needs no clearing.
+      for (int dy = 0; dy < 3; ++dy) {
+        float* const rows = outflows[dy] + x;
+        multiply(
+            synthesis_[dy], response, zero,
+            [&](int o, int v, Floats share) {
+              float* const at = rows + o * scratch + v * kL;
+              store(at, dy == 2 ? share : load(at) + share);
+            },
+            [&](int o, int count) { prefetch(rows + o * scratch, scratch, count); });
+      }
     }
   }
 
   void update(Index y) {
-    const Index n = job_.columns;
     for (int p = 0; p < kPlanes; ++p) {
-      float *const left = share(y, p, 0), *const here = share(y, p, 1),
-                   *const right = share(y, p, 2);
-      left[n] = 0;  // No flux comes from beyond the last column.
-      const Index at = p * area_ + y * n;
-      const float *const u = job_.cells + at, *const noisy = job_.noisy + at, rate = w_.fidelity[p];
-      float* __restrict const out = job_.next_cells + at;
-      for (Index x = 0; x < n; ++x) {
-        out[x] = u[x] - (left[x + 1] + here[x] + right[x - 1]) - rate * (u[x] - noisy[x]);
+      float *const to_left = outflow(y, 0, p), *const here = outflow(y, 1, p),
+                   *const to_right = outflow(y, 2, p);
+      to_left[grid_.columns] = 0;  // No flux comes from beyond the last column.
+      const Index at = grid_.row(z_, y, kPlanes) + p * grid_.pitch;
+      const float *const u = job_.cells + at, *const noisy = job_.noisy + at,
+                         fidelity = w_.fidelity[p];
+      const bool last = grid_.last;
+      for (Index x = grid_.begin[2], end = grid_.end[2]; x < end; x += kL) {
+        const Floats sum = load(to_left + x + 1) + load(here + x) + load(to_right + x - 1);
+        store(job_.next_cells + at + x, stepped(load(u + x), load(noisy + x), sum, fidelity, last));
       }
     }
   }
 
-  const Stage<Channels>& w_;
-  const Panels<kTaps, kFilters> analysis_{w_.analysis};
-  const Panels<kFilters, kStates> sense_{w_.sense};
-  const Panels<kStates, kStates> recall_{w_.recall};
-  const Panels<kStates, kFilters> gate_{w_.gate};
-  const Panels<kFilters, kTaps> synthesis_{w_.synthesis};
+  // The part of the synthesis for one dy. Its outputs are ordered (dx, plane).
+  Panels<kFilters, 3 * kPlanes> synthesis(int dy) const {
+    return Panels<kFilters, 3 * kPlanes>([&](int i, int o) {
+      return w_.synthesis[i][o % 4][(3 * dy + o / kPlanes) * S::kChannels + o % kPlanes / 4];
+    });
+  }
+
+  const Stage<S>& w_;
+  const Adaptation<S>& adapted_;
+  const Panels<S::kTaps, kFilters> analysis_{[&](int i, int o) { return w_.analysis[i][o]; }};
+  const Panels<kFilters, kStates> to_state_{
+      [&](int i, int o) { return adapted_.gain[i] * w_.to_state[i][o]; }};
+  const Panels<kStates, kStates> mixing_{[&](int i, int o) { return w_.mixing[i][o]; }};
+  const Panels<kStates, kFilters> to_edge_{[&](int i, int o) { return w_.to_edge[i][o]; }};
+  const Panels<kFilters, 3 * kPlanes> synthesis_[3] = {synthesis(0), synthesis(1), synthesis(2)};
   const StageJob job_;
-  const Span band_;
-  const Index area_, pitch_;
+  const Cells grid_;
+  const Index left_, right_;  // the columns whose fluxes are needed
+  const Index pitch_;         // of the scratch rows
   Scratch<float> memory_;
+  Index z_, top_, bottom_, enlarged_[2];
 };
 
-GD_KERNEL int stage(Span band, Index channels, const void* weights, const float* cells,
-                    const float* noisy, const float* state, const float* calm, Index rows,
-                    Index columns, float* next_cells, float* next_state) {
-  const StageJob job{cells, noisy, state, calm, rows, columns, next_cells, next_state};
-  [[maybe_unused]] const FlushDenormals flush;
-  return guarded([&] {
-    if (channels == 1) return StageBand<1>(*(const Stage<1>*)weights, job, band).run();
-    StageBand<3>(*(const Stage<3>*)weights, job, band).run();
+// `rows` counts through the rows to compute, slice after slice.
+template <int N>
+void run_stage(Span rows, const void* weights, const void* adapted, const StageJob& job) {
+  using S = ShapeNumber<N>;
+  StageBand<S> band(*(const Stage<S>*)weights, *(const Adaptation<S>*)adapted, job);
+  if (job.failed) return;
+  const Index first = job.grid.begin[0], top = job.grid.begin[1];
+  for_each_row(rows, job.grid.end[1] - top, [&](Index slice, Span part) {
+    band.run(first + slice, top + part.begin, top + part.end);
   });
+}
+
+GD_KERNEL int stage(Span rows, Index shape, Cells grid, const void* weights, const void* adapted,
+                    const float* cells, const float* noisy, const float* state,
+                    const float* inverse_noise, float* next_cells, float* next_state) {
+  int failed = 0;
+  const StageJob job{grid, cells, noisy, state, inverse_noise, next_cells, next_state, failed};
+  const auto run = shape == 0 ? run_stage<0> : shape == 1 ? run_stage<1> : run_stage<2>;
+  [[maybe_unused]] const FlushDenormals flush;
+  run(rows, weights, adapted, job);
+  return failed;
 }

@@ -18,7 +18,7 @@ template <class T> int survey_row(const char* row, Index stride, Index count) {
   int found = 0;
   for (; x < count; ++x) {
     const T value = *(const T*)(row + x * stride);
-    found |= std::isnan(value) | std::isinf(value) << 1;
+    found |= value != value ? 1 : value - value != 0 ? 2 : 0;
   }
   return found;
 }

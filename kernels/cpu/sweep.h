@@ -19,6 +19,7 @@ struct Job {
   Index steps;
   Box box;
   const volatile int* cancelled;
+  int& failed;
   FlatSteps flat;
 };
 
@@ -38,9 +39,9 @@ template <class T, class Options> class Sweep {
         depth_(minimum(job.steps * reach_ + block_, end_ - halo_.begin[kZ])),
         flats_(2 * job.plan.radius[kZ] + 1),
         kept_(1 + (options.central ? 2 : 0) + (options.guided ? kGuides + flats_ : 0)),
-        memory_(kLanes<T> + (depth_ + job.steps * kept_ + 1) * slice_),
-        line_(pitch_ + 2 * job.plan.radius[kX]),
-        spare_(2 * options.channels * kLanes<T>),
+        memory_(kLanes<T> + (depth_ + job.steps * kept_ + 1) * slice_, job.failed),
+        line_(pitch_ + 2 * job.plan.radius[kX], job.failed),
+        spare_(2 * options.channels * kLanes<T>, job.failed),
         stencil_{options, width_, plane_, {}, {}} {
     for (int axis : {kZ, kY, kX}) {
       stencil_.sharpness[axis] = T(job.plan.sharpness[axis]);
@@ -100,7 +101,7 @@ template <class T, class Options> class Sweep {
       T* const row = pixels(z) + y * pitch_;
       for (int c = 0; c < stencil_.options.channels; ++c) {
         const Index at = job_.from.offset(channel + c, z, halo_.begin[kY] + y, halo_.begin[kX]);
-        read_row(job_.source + at, job_.from, width_, row + c * plane_);
+        read_run(job_.source + at, job_.from, width_, row + c * plane_);
       }
       stencil_.pad(row);
     }
@@ -112,7 +113,7 @@ template <class T, class Options> class Sweep {
       const T* const row = pixels(z) + (y - halo_.begin[kY]) * pitch_ + left - halo_.begin[kX];
       for (int c = 0; c < stencil_.options.channels; ++c) {
         char* const at = job_.target + job_.to.offset(channel + c, z, y, left);
-        write_row(row + c * plane_, job_.box.end[kX] - left, at, job_.to);
+        write_run(row + c * plane_, job_.box.end[kX] - left, at, job_.to);
       }
     }
   }

@@ -1,92 +1,115 @@
 """Trained diffusion in torch. `gpudiff/backends/numpy/trained.py` is the same model, to run."""
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from .noise import SCALES
+from gpudiff.backends.plans import opponent_basis
+from gpudiff.weights import shapes
+from gpudiff.weights.shapes import KNOTS, SCALES, STATES, TRAITS
+
+from .stage import FastStage
 
 SUPPORT = 6  # A filter spans 3 x 3 cells of 2 x 2 pixels.
 
 
-class Stage(nn.Module):
-    """One diffusion step with learnt filters, and conductances read from an edge state."""
+class Noise(NamedTuple):
+    """What the model is told. Each part has a first axis with an entry for each image or slice."""
 
-    def __init__(self, channels: int, filters: int, states: int) -> None:
-        super().__init__()
-        self.channels = channels
-        basis = _cosines(channels, filters)
-        self.analysis = nn.Parameter(basis.clone())
-        self.synthesis = nn.Parameter(basis * 0.5)
-        self.sense = nn.Parameter(torch.randn(states, filters) / filters**0.5 * 0.5 + 0.02)
-        self.spread = nn.Parameter(torch.randn(states, 9) * 0.1 + 1 / 9)
-        self.recall = nn.Parameter(torch.eye(states) * 0.4)
-        self.state_bias = nn.Parameter(torch.zeros(states))
-        self.gate = nn.Parameter(self.sense.detach().T * 0.5 + 0.01)
-        self.gate_bias = nn.Parameter(torch.full((filters,), 0.1))
-        self.fidelity = nn.Parameter(torch.zeros(4 * channels))
-        self.band_share = nn.Parameter(torch.zeros(filters, channels * SCALES))
-        self.band_bias = nn.Parameter(torch.zeros(states, channels * SCALES))
-
-    def arrays(self) -> dict[str, Tensor]:
-        """The weights as they are shipped. Filters sum to zero, so brightness does not matter."""
-        analysis = self.analysis.view(len(self.analysis), self.channels, -1)
-        return dict(self.named_parameters()) | {
-            "analysis": (analysis - analysis.mean(-1, keepdim=True)).flatten(1),
-            "synthesis": self.synthesis / 9,
-            "fidelity": self.fidelity / 4,
-            "band_share": torch.softmax(self.band_share * 6, 1),
-        }
-
-    def forward(
-        self, u: Tensor, noisy: Tensor, state: Tensor, bands: Tensor, strength: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """The next image and edge state; all images are (batch, y, x, planes)."""
-        w = self.arrays()
-        kernel = (len(w["analysis"]), -1, 3, 3)
-        padded = functional.pad(_planar(u), (1, 1, 1, 1), "replicate")
-        padded = padded.contiguous(memory_format=torch.channels_last)
-        z = _packed(functional.conv2d(padded, w["analysis"].view(kernel)))
-        spread = w["spread"].view(-1, 1, 3, 3)
-        near = _packed(functional.conv2d(_planar(state), spread, padding=1, groups=len(spread)))
-        sense = w["sense"] * (bands**2 @ w["band_share"].T).rsqrt()[:, None]
-        bias = w["state_bias"] + bands.log() @ w["band_bias"].T
-        sensed = torch.bmm(z.abs().flatten(1, 2), sense.mT).view(near.shape)
-        state = torch.addcmul(near @ w["recall"].T + bias[:, None, None], sensed, 1 / strength)
-        state = state.relu()
-        edge = functional.linear(state, w["gate"], w["gate_bias"])
-        flux = _planar(z / (1 + edge * edge))
-        change = functional.conv_transpose2d(flux, w["synthesis"].view(kernel), padding=1)
-        return u - _packed(change) - w["fidelity"] * (u - noisy), state
+    bands: Tensor  # the spectrum, relative to the deviation of a pixel
+    traits: Tensor
+    curve: Tensor  # the deviation at each knot
+    span: Tensor  # the brightness at the first knot, and at the last
+    places: Tensor  # a further factor at each pixel
 
 
 class Model(nn.Module):
-    """Stages from coarse to fine; a stage at level n works on the image halved n times."""
+    """Each kind of weight is one parameter, with the stage as its first axis."""
 
-    def __init__(self, channels: int, filters: int, states: int, levels: list[int]) -> None:
+    def __init__(self, design: shapes.Model) -> None:
         super().__init__()
-        self.levels, self.states = levels, states
-        self.stages = nn.ModuleList(Stage(channels, filters, states) for _ in levels)
+        self.shape, self.levels = design
+        count, filters, channels = len(self.levels), self.shape.filters, self.shape.channels
+        basis = torch.stack([_cosines(self.shape) for _ in self.levels])
+        middle = basis.unflatten(1, (9, self.shape.slices, -1))[:, :, self.shape.slices // 2]
+        self.analysis = nn.Parameter(basis)
+        self.synthesis = nn.Parameter(middle.flatten(1, 2).mT.contiguous() * 0.5)
+        self.to_state = nn.Parameter(
+            torch.randn(count, filters, STATES) * 0.5 / filters**0.5 + 0.02
+        )
+        self.spread = nn.Parameter(torch.randn(count, 9, STATES) * 0.1 + 1 / 9)
+        self.mixing = nn.Parameter(torch.eye(STATES).repeat(count, 1, 1) * 0.4)
+        self.to_edge = nn.Parameter(self.to_state.detach().mT.contiguous() * 0.5 + 0.01)
+        self.fidelity = nn.Parameter(torch.zeros(count, self.shape.planes))
+        self.band_shares = nn.Parameter(torch.zeros(count, channels * SCALES, filters))
+        # From (1, the bands' logarithms, the traits) to the states' biases, the edges' biases,
+        # and the logarithm of a factor on each response's size.
+        biases = torch.zeros(count, 1 + channels * SCALES + TRAITS, STATES + 2 * filters)
+        biases[:, 0, STATES : STATES + filters] = 0.1
+        self.biases = nn.Parameter(biases)
 
-    def forward(self, image: Tensor, bands: Tensor, strength: Tensor) -> Tensor:
-        """Denoise (batch, channels, y, x), given what `noise.corrupt` returns."""
-        unit = bands.flatten(1).square().mean(1).sqrt().view(-1, 1, 1, 1)
-        bands = (bands / unit[..., 0]).flatten(1)
-        image = image / unit
+    def arrays(self) -> dict[str, Tensor]:
+        """The weights as they are shipped. Filters sum to zero, so brightness does not matter."""
+        analysis = self.analysis.unflatten(1, (-1, self.shape.channels, 4))
+        return dict(self.named_parameters()) | {
+            "analysis": (analysis - analysis.mean((1, 3), keepdim=True)).flatten(1, 3),
+            "synthesis": self.synthesis / 9,
+            "fidelity": self.fidelity / 4,
+            "band_shares": torch.softmax(self.band_shares * 6, 1),
+        }
+
+    def start_from(self, arrays: dict[str, Tensor], stages: list[int]) -> None:
+        """Go on from some of the stages of shipped weights. This undoes `arrays`."""
+        undone = {
+            "synthesis": arrays["synthesis"] * 9,
+            "fidelity": arrays["fidelity"] * 4,
+            "band_shares": (arrays["band_shares"] + 1e-12).log() / 6,
+        }
+        self.load_state_dict({name: (arrays | undone)[name][stages] for name in self.state_dict()})
+
+    def forward(self, image: Tensor, noise: Noise, depth: int = 1) -> Tensor:
+        """Denoise (images, opponent channels, y, x). Each run of `depth` images is a volume."""
+        w, filters = self.arrays(), self.shape.filters
+        told = torch.cat([torch.ones(len(image), 1), noise.bands.log(), noise.traits], 1)
+        state_bias, edge_bias, gain = (told @ w["biases"]).split([STATES, filters, filters], 2)
+        gain = gain.exp() * (noise.bands**2 @ w["band_shares"]).rsqrt()
+        names = ("analysis", "to_state", "spread", "mixing", "to_edge", "synthesis")
+        stages = zip(gain, state_bias, edge_bias, *(w[name] for name in names), strict=True)
+
         level = self.levels[0]
         u = noisy = _cells(image, level)
-        state = u.new_zeros((*u.shape[:3], self.states))
-        for stage, stage_level in zip(self.stages, self.levels, strict=True):
+        state, inverse = u.new_zeros((*u.shape[:3], STATES)), _inverse_noise(u, noise, level)
+        for weights, fidelity, stage_level in zip(stages, w["fidelity"], self.levels, strict=True):
             if stage_level < level:
                 level = stage_level
                 removed = functional.pixel_shuffle(_planar(u - noisy), 2)
                 noisy = _cells(image, level)
                 u = noisy + _packed(removed).repeat_interleave(4, -1)
                 state = _packed(functional.interpolate(_planar(state), scale_factor=2))
-            local = _packed(functional.avg_pool2d(strength, 2 << level))
-            u, state = stage(u, noisy, state, bands, local)
-        return functional.pixel_shuffle(_planar(u), 2) * unit
+                inverse = _inverse_noise(u.detach(), noise, level)
+            seen = u if self.shape.slices == 1 else _with_neighbours(u, depth)
+            change, state = FastStage.apply(inverse, seen, state, *weights)
+            u = u - change - fidelity * (u - noisy)
+        return functional.pixel_shuffle(_planar(u), 2)
+
+
+def _inverse_noise(cells: Tensor, noise: Noise, level: int) -> Tensor:
+    brightness = cells[..., :4].mean(3).flatten(1) / (cells.shape[3] / 4) ** 0.5
+    darkest, brightest = noise.span.split(1, 1)
+    at = ((brightness - darkest) / (brightest - darkest)).clamp(0, 1).sqrt() * (KNOTS - 1)
+    knot = at.long().clamp(max=KNOTS - 2)
+    deviation = noise.curve.gather(1, knot).lerp(noise.curve.gather(1, knot + 1), at - knot)
+    return 1 / (deviation.view(cells.shape[:3]) * functional.avg_pool2d(noise.places, 2 << level))
+
+
+def _with_neighbours(cells: Tensor, depth: int) -> Tensor:
+    """Each slice between the two beside it. At an end, the one neighbour serves twice."""
+    u = cells.unflatten(0, (-1, depth))
+    padded = torch.cat([u[:, 1:2], u, u[:, -2:-1]], 1)
+    return torch.cat([padded[:, :-2], u, padded[:, 2:]], -1).flatten(0, 1)
 
 
 def _cells(image: Tensor, level: int) -> Tensor:
@@ -103,14 +126,20 @@ def _packed(image: Tensor) -> Tensor:
     return image.permute(0, 2, 3, 1)
 
 
-def _cosines(channels: int, count: int) -> Tensor:
-    """Starting filters: cosine patterns, luma's first, the lowest frequencies of chroma next."""
+def _cosines(shape: shapes.Shape) -> Tensor:
+    """Starting filters, as (taps, filters): cosine patterns, the lowest frequencies first."""
     waves = np.cos(np.pi * np.outer(np.arange(SUPPORT), np.arange(SUPPORT) + 0.5) / SUPPORT)
     waves /= np.linalg.norm(waves, axis=1, keepdims=True)
-    choices = [(c, i, j) for c in range(channels) for i, j in np.ndindex(waves.shape) if i + j]
-    choices.sort(key=lambda k: np.hypot(k[1], k[2]) * (1.8 if k[0] else 1))
-    basis = torch.randn(count, channels, SUPPORT, SUPPORT) * 0.02
+    layers = shape.channels * shape.slices
+    choices = [(c, i, j) for c in range(layers) for i, j in np.ndindex(waves.shape) if i + j]
+    if shape.slices > 1:
+        choices += [(1, 0, 0), (2, 0, 0)]
+        choices.sort(key=lambda k: np.hypot(np.hypot(k[1], k[2]), 2 * k[0]))
+    else:
+        choices.sort(key=lambda k: np.hypot(k[1], k[2]) * (1.8 if k[0] else 1))
+    across = opponent_basis(3) if shape.slices > 1 else np.eye(layers)
+    basis = torch.randn(shape.filters, layers, SUPPORT, SUPPORT) * 0.02
     basis[len(choices) :] *= 5
-    for n, (c, i, j) in enumerate(choices[:count]):
-        basis[n, c] += torch.from_numpy(np.outer(waves[i], waves[j]))
-    return functional.pixel_unshuffle(basis, 2).flatten(1)
+    for n, (c, i, j) in enumerate(choices[: shape.filters]):
+        basis[n] += torch.from_numpy(np.einsum("c,y,x->cyx", across[c], waves[i], waves[j]))
+    return functional.pixel_unshuffle(basis, 2).permute(2, 3, 1, 0).flatten(0, 2).contiguous()

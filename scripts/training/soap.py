@@ -5,18 +5,19 @@ A model this small is limited by conditioning, not by data; SOAP needs far fewer
 
 import torch
 
-MOMENTUM, MEMORY, REFRESH = 0.9, 0.99, 20
+MOMENTUM, MEMORY, REFRESH = 0.9, 0.99, 50
 
 
 class Soap:
-    """The optimiser's state for one parameter."""
+    """The optimiser's state for a stack of matrices: a parameter's last two axes make each one."""
 
     def __init__(self, parameter: torch.Tensor) -> None:
         self.parameter = parameter
-        self.mean = torch.zeros_like(parameter).reshape(len(parameter), -1)
+        self.mean = torch.zeros_like(torch.atleast_2d(parameter))
         self.square = torch.zeros_like(self.mean)
-        self.covariances = [torch.zeros(n, n) for n in self.mean.shape]
-        self.left, self.right = (torch.eye(n) for n in self.mean.shape)
+        *stack, rows, columns = self.mean.shape
+        self.covariances = [torch.zeros(*stack, n, n) for n in (rows, columns)]
+        self.left, self.right = torch.eye(rows), torch.eye(columns)
         self.steps = 0
 
     @torch.no_grad()  # type: ignore[untyped-decorator]
@@ -26,15 +27,15 @@ class Soap:
             return
         gradient = self.parameter.grad.reshape(self.mean.shape)
         self.parameter.grad = None
-        self.covariances[0].addmm_(gradient, gradient.T, beta=MEMORY)
-        self.covariances[1].addmm_(gradient.T, gradient, beta=MEMORY)
-        if self.steps % REFRESH == 0:
+        self.covariances[0].lerp_(gradient @ gradient.mT, 1 - MEMORY)
+        self.covariances[1].lerp_(gradient.mT @ gradient, 1 - MEMORY)
+        if self.steps % (REFRESH if self.steps > 500 else 10) == 0:
             left, right = (torch.linalg.eigh(c.double())[1].float() for c in self.covariances)
-            self.square = (left.T @ self.left) ** 2 @ self.square @ (self.right.T @ right) ** 2
-            self.left, self.right = left, right
+            self.square = (left.mT @ self.left) ** 2 @ self.square @ (self.right.mT @ right) ** 2
+            self.left, self.right = left.contiguous(), right.contiguous()
         self.steps += 1
         self.mean.lerp_(gradient, 1 - MOMENTUM)
-        self.square.lerp_((self.left.T @ gradient @ self.right) ** 2, 1 - MEMORY)
-        move = (self.left.T @ self.mean @ self.right) / (self.square.sqrt() + 1e-12)
+        self.square.lerp_((self.left.mT @ gradient @ self.right) ** 2, 1 - MEMORY)
+        move = (self.left.mT @ self.mean @ self.right) / (self.square.sqrt() + 1e-12)
         unbias = (1 - MEMORY**self.steps) ** 0.5 / (1 - MOMENTUM**self.steps)
-        self.parameter -= rate * unbias * (self.left @ move @ self.right.T).view_as(self.parameter)
+        self.parameter -= rate * unbias * (self.left @ move @ self.right.mT).view_as(self.parameter)

@@ -8,7 +8,7 @@
 #include <utility>
 
 #define __CUDACC__
-#define __global__ static
+#define __global__
 #define __device__
 #define __forceinline__ inline
 #define __shared__ static
@@ -44,14 +44,15 @@ template <class... P> static void call(void (*kernel)(P...), void** arguments) {
   call(kernel, arguments, std::index_sequence_for<P...>{});
 }
 
-// The parameters' types, in NumPy's notation, with a star before a pointer.
+// The parameters' types, in NumPy's notation, with * before a pointer, or & if it is to const.
 template <class... P> static const char* describe(void (*)(P...)) {
   static char text[512];
   char* end = text;
   const auto add = [&](auto* tag, bool pointer) {
     using T = std::remove_pointer_t<decltype(tag)>;
+    const char* const mark = !pointer ? "" : std::is_const_v<T> ? "&" : "*";
     const char kind = std::is_class_v<T> ? 'V' : std::is_floating_point_v<T> ? 'f' : 'i';
-    end += sprintf(end, "%s%c%zu ", pointer ? "*" : "", kind, sizeof(T));
+    end += sprintf(end, "%s%c%zu ", mark, kind, sizeof(T));
   };
   (add((std::remove_pointer_t<P>*)nullptr, std::is_pointer_v<P>), ...);
   return text;

@@ -28,16 +28,22 @@ class Allocation:
     size: int
     device: int | None  # None for pinned host memory
     pending: set = field(default_factory=set)  # streams whose work on it is not synchronised
+    reading: set = field(default_factory=set)  # the same, for work that only reads it
 
 
 class Device:
     def __init__(self):
         self.count, self.capacity, self.capability = 2, 1 << 40, (8, 0)
+        self.spills = False  # as on Windows, where an allocation past the capacity succeeds
+        self.largest_pinned, self.peak = 1 << 40, 0
         self.log = []  # (what, device, stream, detail)
         self.kernels = {}  # function handle -> what runs it
         self.images = {}  # module or function handle -> PTX
+        self.sources = {}  # function handle -> the whole of its PTX
         self._allocations, self._streams = {}, {}
         self._uploads, self._downloads = defaultdict(list), defaultdict(list)
+        self._unfinished = defaultdict(set)  # the events on each stream since it was synchronised
+        self.blocking_events = set()
         self._events, self._handles, self._local = {}, count(0x100), threading.local()
 
     def entry_points(self, module):
@@ -52,16 +58,16 @@ class Device:
                 return allocation
         return None
 
-    def use(self, address, size, stream):
+    def use(self, address, size, stream, *, writes=True):
         """Check that a stream may touch some device memory now."""
         allocation = self.find(address, size)
         if allocation is None or allocation.device is None:
             raise Violation(f"{size} bytes at {address:#x} are not device memory")
         if allocation.device != self.getDevice():
             raise Violation(f"memory of GPU {allocation.device} used on GPU {self.getDevice()}")
-        if allocation.pending - {self._key(stream)}:
+        if (allocation.pending | (allocation.reading if writes else set())) - {self._key(stream)}:
             raise Violation("memory used while another stream's work on it is not synchronised")
-        allocation.pending.add(self._key(stream))
+        (allocation.pending if writes else allocation.reading).add(self._key(stream))
 
     def record(self, what, stream, detail):
         self.log.append((what, self.getDevice(), stream, detail))
@@ -92,20 +98,29 @@ class Device:
         self._local.device = device
 
     def deviceGetAttribute(self, attribute, device):
-        return dict(zip((75, 76), self.capability, strict=True)).get(attribute, 0)
+        known = dict(zip((75, 76), self.capability, strict=True))
+        return (known | {13: 1_000_000, 16: 10}).get(attribute, 0)  # 1 GHz, 10 multiprocessors
 
     def getDeviceProperties(self, device):
         major, minor = self.capability
         return {"name": b"Emulated GPU (times mean nothing)", "major": major, "minor": minor}
 
     def malloc(self, size):
-        if self.used() + size > self.capacity:
+        if self.used() + size > self.capacity and not self.spills:
             from cupy.cuda.memory import OutOfMemoryError
 
             raise OutOfMemoryError(size, self.used(), 0)
+        self.peak = max(self.peak, self.used() + size)
         return self._allocate(size, self.getDevice())
 
+    def memGetInfo(self):
+        return max(self.capacity - self.used(), 0), self.capacity
+
     def hostAlloc(self, size, flags):
+        if size > self.largest_pinned:
+            from cupy.cuda.runtime import CUDARuntimeError
+
+            raise CUDARuntimeError(2)
         return self._allocate(size, None)
 
     def free(self, address):
@@ -149,11 +164,13 @@ class Device:
         key = self._streams.get(stream, self.getDevice()), stream
         for allocation in list(self._allocations.values()):
             allocation.pending.discard(key)
+            allocation.reading.discard(key)
         for target, data in self._downloads.pop(key, []):
             ctypes.memmove(target, data, len(data))
         for source, data in self._uploads.pop(key, []):
             if not self.find(source) or ctypes.string_at(source, len(data)) != data:
                 raise Violation("a pinned buffer changed before its upload was synchronised")
+        self._unfinished.pop(key, None)
         self.record("synchronise", stream, None)
 
     def deviceSynchronize(self):
@@ -173,18 +190,22 @@ class Device:
         return 0
 
     def eventCreateWithFlags(self, flags):
-        return next(self._handles)
+        event = next(self._handles)
+        if flags & 1:
+            self.blocking_events.add(event)
+        return event
 
     def eventRecord(self, event, stream):
         self._events[event] = stream, time.perf_counter()
+        self._unfinished[self._key(stream)].add(event)
         self.record("event", stream, event)
 
     def eventSynchronize(self, event):
+        self.record("sleep" if event in self.blocking_events else "spin", None, event)
         self.streamSynchronize(self._events[event][0])
 
     def eventQuery(self, event):
-        self.eventSynchronize(event)
-        return 0
+        return 600 * any(event in events for events in list(self._unfinished.values()))
 
     def eventElapsedTime(self, start, end):
         return 1000 * (self._events[end][1] - self._events[start][1])
@@ -199,6 +220,7 @@ class Device:
     def moduleGetFunction(self, module, name):
         entry = self.images[module].partition(f".entry {name}(")[2]
         self.images[function := next(self._handles)] = entry.partition("{")[0]
+        self.sources[function] = self.images[module]
         return function
 
     def moduleUnload(self, module):

@@ -5,7 +5,7 @@
 static void** launch_arguments;
 
 #if BARRIERS
-constexpr unsigned kMostThreads = 1024, kStack = 32 << 10;
+constexpr unsigned kMostThreads = 1024, kStack = 64 << 10;
 static jmp_buf scheduler, resume[kMostThreads];
 static bool finished[kMostThreads];
 
@@ -58,7 +58,7 @@ static void run_block() {
 
 extern "C" const char* parameters() { return describe(KERNEL); }
 
-extern "C" void run(unsigned grid, unsigned block, unsigned first, unsigned end, void** arguments) {
+extern "C" void run(unsigned grid, unsigned block, unsigned count, const unsigned* order, void** arguments) {
   gridDim.x = grid, blockDim.x = block, launch_arguments = arguments;
-  for (blockIdx.x = first; blockIdx.x < end; ++blockIdx.x) run_block();
+  for (unsigned n = 0; n < count; ++n) blockIdx.x = order[n], run_block();
 }

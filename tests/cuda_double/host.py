@@ -8,6 +8,8 @@ import tempfile
 from functools import cache
 from pathlib import Path
 
+import numpy as np
+
 HERE = Path(__file__).parent
 CACHE = Path(tempfile.gettempdir(), f"gpudiff-double-{os.getuid()}")
 PRELUDE = (HERE / "cuda.h").read_text().replace("#pragma once", "")
@@ -28,22 +30,21 @@ def build(source, flags, link=None):
 
 
 class HostKernel:
+    """A kernel's C++ source, or its translated PTX, as a function on the host."""
+
     def __init__(self, name, source, counting):
         parts = [PRELUDE, source, f"#define KERNEL {name}", (HERE / "fibres.h").read_text()]
-        flags = [
-            "-O1",
-            "-fPIC",
-            "-U_FORTIFY_SOURCE",
-            f"-DBARRIERS={int('__syncthreads' in source)}",
-        ]
+        barriers = int("__syncthreads" in source)
+        level = "-O2" if name.startswith("stage") else "-Og" if name == "translated" else "-O1"
+        flags = [level, "-w", "-fwrapv", "-fPIC", "-U_FORTIFY_SOURCE", f"-DBARRIERS={barriers}"]
         if counting:  # ThreadSanitizer's hooks see each load and store; we supply the hooks.
             text = "\n".join([*parts, (HERE / "counters.h").read_text()])
-            path = build(text, [*flags, "-c", "-fsanitize=thread", "-w"], ["-shared"])
+            path = build(text, [*flags, "-c", "-fsanitize=thread"], ["-shared"])
         else:
             path = build("\n".join(parts), [*flags, "-shared"])
-        self._library = ctypes.PyDLL(str(path))  # The GIL guards the static "shared" memory.
-        self._library.parameters.restype = ctypes.c_char_p
-        self.parameters = self._library.parameters().decode().split()
+        self.library = ctypes.PyDLL(str(path))  # The GIL guards the static "shared" memory.
+        self.library.parameters.restype = ctypes.c_char_p
+        self.parameters = self.library.parameters().decode().split()
         self._counting = counting
 
     @staticmethod
@@ -52,13 +53,16 @@ class HostKernel:
         return HostKernel(name, source, counting)
 
     def run(self, grid, block, arguments, blocks, buffers):
-        """Run all blocks, or only some. Returns what was counted."""
+        """Run all blocks in a shuffled order, or only some. Returns what was counted."""
         if self._counting:
             bounds = [edge for b in buffers for edge in (b.start, b.start + b.size)]
-            self._library.watch((ctypes.c_size_t * len(bounds))(*bounds), len(bounds))
-        for first, end in (
-            [(0, grid)] if blocks is None else [(n % grid, n % grid + 1) for n in blocks]
-        ):
-            self._library.run(grid, block, first, end, ctypes.c_void_p(arguments))
+            self.library.watch((ctypes.c_size_t * len(bounds))(*bounds), len(bounds))
+        shuffled = blocks
+        if blocks is None:  # Even of two blocks, the later one must go first.
+            shuffled = np.random.default_rng(grid).permutation(grid)
+            shuffled = shuffled[:: -1 if shuffled[0] < shuffled[-1] else 1]
+        order = (np.array(shuffled) % grid).astype(np.uint32)
+        addresses = map(ctypes.c_void_p, (order.ctypes.data, arguments))
+        self.library.run(grid, block, len(order), *addresses)
         names = ("bytes", "exponentials") if self._counting else ()
-        return {name: ctypes.c_longlong.in_dll(self._library, name).value for name in names}
+        return {name: ctypes.c_longlong.in_dll(self.library, name).value for name in names}

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from . import ptx
 from .device import DEVICE, Violation
 from .host import HostKernel
 
@@ -16,6 +17,8 @@ class Probe:
     blocks: list | None = None  # run only these
     recorded: list | None = None  # receives each launch, for `sanitizers.replay`
     counting: bool = False
+    ptx: bool = False  # run NVRTC's output, in place of the source
+    tracing: list | None = None  # with `ptx`, receives each launch's name and `ptx.Trace`
     counts: dict = field(default_factory=lambda: {"bytes": 0, "exponentials": 0})
 
 
@@ -28,6 +31,7 @@ def wrap(cupy):
     class RawModule:
         def __init__(self, *, code, **options):
             self.code, self.module = code, real(code=code, **options)
+            DEVICE.record("module", None, hash(code))
 
         def get_function(self, name):
             return Kernel(name, self.code, self.module.get_function(name))
@@ -55,9 +59,9 @@ class Kernel:
         slots = (ctypes.c_void_p * len(host.parameters)).from_address(arguments)
         values = []
         for code, slot in zip(host.parameters, slots, strict=True):
-            if code[0] == "*":
+            if code[0] in "*&":
                 address = ctypes.c_void_p.from_address(slot).value
-                DEVICE.use(address, 1, stream)
+                DEVICE.use(address, 1, stream, writes=code[0] == "*")
                 values.append((DEVICE.find(address), address))
             else:
                 values.append(ctypes.string_at(slot, int(code[1:])))
@@ -67,6 +71,15 @@ class Kernel:
 
             PROBE.recorded.append((self.name, snapshot(self.name, grid, block, values)))
         buffers = [value[0] for value in values if isinstance(value, tuple)]
+        if PROBE.ptx:
+            text = DEVICE.sources[self.real.kernel.ptr]
+            host = HostKernel.of("translated", ptx.translate(text, self.real.name), False)
+            if PROBE.tracing is not None:
+                first = all(name != self.name for name, _ in PROBE.tracing)
+                with ptx.traced(host.library, values, shared=first) as trace:
+                    host.run(grid, block, arguments, PROBE.blocks, buffers)
+                PROBE.tracing.append((self.name, trace._replace(blocks=grid)))
+                return
         for name, count in host.run(grid, block, arguments, PROBE.blocks, buffers).items():
             PROBE.counts[name] += count
 
@@ -81,6 +94,7 @@ def _code(argument):
 
 
 def _fits(given, wanted):
+    wanted = wanted.replace("&", "*")
     # A `char*` comes with a Layout, and a pointer to a structure points at packed floats.
     untyped = wanted == "*i1" and given[0] == "*"
     return given == wanted or untyped or (wanted.startswith("*V") and given == "*f4")

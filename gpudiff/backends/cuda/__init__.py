@@ -1,16 +1,23 @@
 """Starting CUDA, and explaining each way that it fails. CuPy loads only on demand."""
 
 import shutil
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
 from importlib.util import find_spec
+from itertools import count
 from pathlib import Path
 
-from .. import selftest
+import numpy as np
+
+from .. import progress, selftest
+from ..plans import copying
 from ..protocol import Backend, BackendError
 
 _INSTALL = "Reinstall gpudiff with its extra `cuda13`, or `cuda12` for a GPU older than Turing."
 # The device for host arrays, where a caller spreads its threads over several.
 preferred: ContextVar[int | None] = ContextVar("preferred", default=None)
+_turns = count()
 
 
 def gpu_present() -> bool:
@@ -31,8 +38,8 @@ def device_count() -> int:
     except Exception as error:
         raise BackendError(f"CuPy does not load: {_first_line(error)}. {_INSTALL}") from error
     try:
-        if count := int(cupy.cuda.runtime.getDeviceCount()):
-            return count
+        if found := int(cupy.cuda.runtime.getDeviceCount()):
+            return found
         cause = "none is visible"
     except Exception as error:
         cause = _first_line(error)
@@ -50,22 +57,38 @@ def current_device() -> int:
     return int(cupy.cuda.runtime.getDevice()) if chosen is None else chosen
 
 
+def take_turn(gpus: int) -> None:
+    """Give this thread the next of the GPUs, for its host arrays."""
+    preferred.set(next(_turns) % gpus if gpus else None)
+
+
+def spread(jobs: Sequence[Callable[[], None]], gpus: int) -> None:
+    """Run some jobs: on a thread for each GPU if there are several, or else in turn."""
+    if gpus < 2:
+        progress.each(jobs, lambda job: job())
+        return
+    pool = ThreadPoolExecutor(gpus, initializer=take_turn, initargs=(gpus,))
+    try:
+        progress.each([pool.submit(job) for job in jobs], lambda future: future.result())
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
 def start(device: int) -> Backend:
     """The backend for a device. Only compiling and running a kernel proves that it works."""
     try:
         from .backend import Cuda
 
         backend = Cuda(device)
-        mismatch = selftest.check(backend, selftest.FIRST)
+        backend.check(copying(2), np.empty((1, 1, 1), np.float32))
+    except selftest.MismatchError:
+        raise
     except Exception as error:
+        cause = error.__cause__ if isinstance(error, BackendError) else error
+        assert isinstance(cause, Exception)
         raise BackendError(
-            f"CUDA cannot run a kernel on GPU {device}: {_first_line(error)}. {_fix(error)}"
-        ) from error
-    if mismatch:
-        raise selftest.MismatchError(
-            f"GPU {device} failed its self-test: {mismatch}. "
-            "Use backend 'native', and report the output of `gpudiff doctor --json`."
-        )
+            f"CUDA cannot run a kernel on GPU {device}: {_first_line(cause)}. {_fix(cause)}"
+        ) from cause
     return backend
 
 

@@ -4,18 +4,29 @@ Only allocation, copies and our own kernels are used, so every line that runs on
 in the tests.
 """
 
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from ctypes import Structure
+from math import prod
 from typing import Any
 
 import cupy
 import numpy as np
 
+from ..compiled.restoration import packed_weights
+from ..compiled.structs import Cells, Grid, Layout, Span, Terms
 from ..protocol import Array
-from ..structs import Layout, Span
 from .kernels import compiled
 
 _THREADS = 128  # in a block, unless the kernel fixes its own
 _MOST_BLOCKS = 2**31 - 1
+STAGE_STRIP = 124  # cells, as in `kernels/cuda/stage.cu`
+_STAGE_BLOCKS = 256  # A launch of this many fills a large GPU.
+
+_lock, _weights_lock = threading.Lock(), threading.Lock()
+_weights: dict[tuple[int, str], Array] = {}
+_in_flight: list[tuple[Any, np.ndarray]] = []  # pinned buffers, and the event that frees each
 
 
 def launch_blocks(kernel: str, blocks: int, threads: int, *arguments: Any) -> None:
@@ -29,31 +40,27 @@ def _argument(value: Any) -> Any:
     return np.int64(value) if isinstance(value, int) else value
 
 
-class Gpu:
-    """The device that `compiled.restore_tile` and the other operations run on."""
-
-    def floats(self, *shape: int, zeroed: bool = False) -> Array:
-        """A new float32 array."""
-        return (cupy.zeros if zeroed else cupy.empty)(shape, np.float32)
-
-    def launch(self, kernel: str, count: int, *arguments: Any) -> None:
-        """Run a kernel with a thread for each of `count` elements."""
-        blocks = min(-(-count // _THREADS), _MOST_BLOCKS)
-        launch_blocks(kernel, blocks, _THREADS, Span(0, count), *arguments)
-
-    def stage(self, weights: np.ndarray, inputs: list[Array], outputs: list[Array]) -> None:
-        """Run a trained stage: find the fluxes, then apply them."""
-        (cells, noisy, state, calm), (next_cells, next_state) = inputs, outputs
-        channels, w, grid = len(cells) // 4, upload(weights), calm.shape
-        flux = self.floats(48 if channels == 1 else 64, *grid)
-        found = (w, cells, state, calm, *grid, next_state, flux)
-        self.launch(f"stage_flux<{channels}>", calm.size, *found)
-        self.launch(
-            f"stage_update<{channels}>", calm.size, w, cells, noisy, flux, *grid, next_cells
-        )
+def c_type(dtype: np.dtype) -> str:
+    """The C++ name of a type to work in."""
+    return "float" if dtype == np.float32 else "double"
 
 
-GPU = Gpu()
+@contextmanager
+def using(stream: Any) -> Iterator[None]:
+    """Make a stream current for a while. CuPy's own `with` forgets one that `use()` had set."""
+    before = cupy.cuda.get_current_stream()
+    stream.use()
+    try:
+        yield
+    finally:
+        before.use()
+
+
+def wait() -> None:
+    """Wait for the current stream, asleep: spinning would take a core from the codecs."""
+    event = cupy.cuda.Event(block=True, disable_timing=True)
+    event.record()
+    event.synchronize()
 
 
 def convert(source: Array, target: Array) -> Array:
@@ -67,7 +74,12 @@ def _memory_order(array: np.ndarray) -> list[int]:
 
 
 def _pinned(like: Array) -> np.ndarray:
-    memory = cupy.cuda.alloc_pinned_memory(like.nbytes)
+    try:
+        memory = cupy.cuda.alloc_pinned_memory(like.nbytes)
+    except cupy.cuda.runtime.CUDARuntimeError as error:
+        if error.status != cupy.cuda.runtime.errorMemoryAllocation:
+            raise
+        raise MemoryError("There is too little pinned memory.") from error
     return np.frombuffer(memory, like.dtype, like.size).reshape(like.shape)
 
 
@@ -79,14 +91,22 @@ def mirror(array: np.ndarray) -> Array:
 
 
 def upload(array: np.ndarray) -> Array:
-    """Copy to the device, in the array's own type."""
+    """Start a copy to the device, in the array's own type."""
     order, result = _memory_order(array), mirror(array)
+    _release_copied()
     staging = _pinned(array.transpose(order))
     staging[...] = array.transpose(order)
     stream = cupy.cuda.get_current_stream()
     result.data.copy_from_host_async(staging.ctypes.data, staging.nbytes, stream)
-    stream.synchronize()  # The staging buffer is about to go back to its pool.
+    copied = stream.record(cupy.cuda.Event(disable_timing=True))
+    with _lock:
+        _in_flight.append((copied, staging))
     return result
+
+
+def _release_copied() -> None:
+    with _lock:
+        _in_flight[:] = [(event, staging) for event, staging in _in_flight if not event.done]
 
 
 def download(array: Array, target: np.ndarray) -> None:
@@ -94,5 +114,58 @@ def download(array: Array, target: np.ndarray) -> None:
     target = target.transpose(_memory_order(target))
     staging, stream = _pinned(target), cupy.cuda.get_current_stream()
     array.data.copy_to_host_async(staging.ctypes.data, staging.nbytes, stream)
-    stream.synchronize()
+    wait()
     target[...] = staging
+    _release_copied()
+
+
+class Gpu:
+    """The device for the sequences of kernels in `backends/compiled`."""
+
+    def empty(self, *shape: int, dtype: Any = np.float32) -> Array:
+        """A new array."""
+        return cupy.empty(shape, dtype)
+
+    def upload(self, values: np.ndarray) -> Array:
+        """A copy on the device."""
+        return upload(values)
+
+    def download(self, array: Array) -> np.ndarray:
+        """A contiguous array's values."""
+        download(array, values := np.empty(array.shape, array.dtype))
+        return values
+
+    def convert(self, source: Array, target: Array) -> None:
+        """Copy between arrays of any strides and types."""
+        convert(source, target)
+
+    def weights(self, model: str) -> Array:
+        """A model's packed weights. They go up once, and then serve every stream."""
+        key = (int(cupy.cuda.runtime.getDevice()), model)
+        with _weights_lock:
+            if key not in _weights:
+                copy = upload(packed_weights(model))
+                wait()
+                _weights[key] = copy
+        return _weights[key]
+
+    def launch(self, kernel: str, count: int, *arguments: Any) -> None:
+        """Run a kernel with a thread for each of `count` elements."""
+        blocks = min(-(-count // _THREADS), _MOST_BLOCKS)
+        launch_blocks(kernel, blocks, _THREADS, Span(0, count), *arguments)
+
+    def stage(self, shape: int, cells: Cells, *arrays: Array) -> None:
+        """Run a trained stage. Taller blocks repeat fewer rows, but there must be enough blocks."""
+        slices, rows, columns = (b - a for a, b in zip(cells.begin, cells.end, strict=True))
+        strips = slices * -(-columns // STAGE_STRIP)
+        block_rows = min(max(strips * rows // _STAGE_BLOCKS, 12), 64)
+        blocks = strips * -(-rows // block_rows)
+        launch_blocks(f"stage<{shape}>", blocks, _THREADS, cells, np.int32(block_rows), *arrays)
+
+    def stencil(self, name: str, grid: Grid, terms: Terms, *arrays: Array) -> None:
+        """Run a stencil with a thread for each pixel."""
+        kernel = f"stencil<{name}, {c_type(arrays[-1].dtype)}, {grid.axes}>"
+        self.launch(kernel, prod(grid.shape), grid, terms, *arrays)
+
+
+GPU = Gpu()

@@ -6,19 +6,16 @@ from math import prod
 import cupy
 import numpy as np
 
-from .. import structs
+from ..compiled import structs
+from ..compiled.structs import Layout
 from ..plans import Diffusion, Window
 from ..protocol import Array, work_type
-from ..structs import Layout
-from ..tiling import rounds
-from .device import GPU, convert, launch_blocks, upload
+from ..threads import check_stopped
+from ..tiling import in_rounds
+from .device import GPU, c_type, convert, launch_blocks, upload
 
 # As in `kernels/cuda/fused.cu`.
 FUSED_COLUMNS, FUSED_ROWS, FUSED_STEPS = 256, 128, 10
-
-
-def _c_type(dtype: np.dtype) -> str:
-    return "float" if dtype == np.float32 else "double"
 
 
 def diffuse(plan: Diffusion, source: Array, target: Array) -> None:
@@ -36,23 +33,27 @@ def diffuse_fused(plan: Diffusion, source: Array, target: Array) -> None:
     """Several steps a launch, converting types on the first read and the last write."""
     work, (channels, height, width) = work_type(source.dtype), source.shape
     step, scratch = structs.Diffusion(plan, channels, work), partial(cupy.empty, source.shape, work)
-    kernel = f"fused<{_c_type(work)}, {step.conductance}, {str(plan.missing).lower()}>"
-    for steps, before, after in rounds(plan.iterations, FUSED_STEPS, source, target, scratch):
+    kernel = f"fused<{c_type(work)}, {step.conductance}, {str(plan.missing).lower()}>"
+
+    def work_round(steps: int, before: Array, after: Array) -> None:
         blocks = channels * -(-height // FUSED_ROWS) * -(-width // (FUSED_COLUMNS - 2 * steps))
         arrays = (before, Layout(before), after, Layout(after))
         launch_blocks(kernel, blocks, FUSED_COLUMNS, *arrays, step, np.int32(steps))
+
+    in_rounds(plan.iterations, FUSED_STEPS, source, target, scratch, work_round)
 
 
 def diffuse_stepwise(plan: Diffusion, source: Array, target: Array) -> None:
     """One step a launch, with every option."""
     work, shape = work_type(source.dtype), source.shape
-    kind, step = _c_type(work), structs.Diffusion(plan, len(source), work)
+    kind, step = c_type(work), structs.Diffusion(plan, len(source), work)
     u, spare = convert(source, cupy.empty(shape, work)), cupy.empty(shape, work)
     sites = u.size if plan.color == "independent" else prod(shape[1:])
     blurs = [(axis, upload(side)) for axis, side in enumerate(plan.taps, 1) if len(side)]
     blurred = [cupy.empty(shape, work) for _ in blurs[:2]]
     g = cupy.empty(sites, work) if step.central else None
     for _ in range(plan.iterations):
+        check_stopped()
         guide = u
         for n, (axis, taps) in enumerate(reversed(blurs)):
             line = (prod(shape[axis + 1 :]), shape[axis], taps, len(taps))
@@ -70,9 +71,10 @@ def filter_windows(plan: Window, source: Array, target: Array) -> None:
     """One pass a launch. Small windows have kernels that hold them in registers."""
     work, window = work_type(source.dtype), structs.Window(plan)
     unrolled = plan.size if plan.size in (3, 5, 7) and work == np.float32 else 0
-    kernel = f"filter<{_c_type(work)}, {window.reduction}, {unrolled}>"
+    kernel = f"filter<{c_type(work)}, {window.reduction}, {unrolled}>"
     u, spare = convert(source, cupy.empty(source.shape, work)), cupy.empty(source.shape, work)
     for _ in range(plan.iterations):
+        check_stopped()
         GPU.launch(kernel, u.size, u, spare, *u.shape[1:], window)
         u, spare = spare, u
     convert(u, target)

@@ -3,14 +3,16 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from ..plans import Diffusion, Restoration, Window
+from .. import progress
+from ..plans import Diffusion, Flow, Restoration, Speckle, TensorDiffusion, Window, for_part
 from ..protocol import store, work_type
 from ..threads import for_each
-from ..tiling import Tile, rounds, tiles
-from . import diffusion, trained, window
+from ..tiling import Tile, in_rounds, restoration_sides, tiles
+from . import diffusion, flows, tensor, trained, window
 
 
 class NumPy:
@@ -32,23 +34,44 @@ class NumPy:
         side, halo = (352, 20) if source.ndim == 3 else (80, 4)
         scratch = partial(np.empty, source.shape, work_type(source.dtype))
         most = halo // max(plan.reach)
-        for steps, before, after in rounds(plan.iterations, most, source, target, scratch):
+
+        def work(steps: int, before: np.ndarray, after: np.ndarray) -> None:
             part = replace(plan, iterations=steps)
             _tiled(partial(diffusion.diffuse, part), before, after, side, part.halo)
+
+        in_rounds(plan.iterations, most, source, target, scratch, work)
 
     def filter(self, plan: Window, source: np.ndarray, target: np.ndarray) -> None:
         """Filter one pass at a time."""
         scratch = partial(np.empty, source.shape, work_type(source.dtype))
-        for _, before, after in rounds(plan.iterations, 1, source, target, scratch):
+
+        def work(_: int, before: np.ndarray, after: np.ndarray) -> None:
             side = max(1024 // plan.size, 8)
             for planes in zip(before[:, None], after[:, None], strict=True):
                 _tiled(partial(window.filter_once, plan), *planes, side, [plan.size // 2] * 2)
 
+        in_rounds(plan.iterations, 1, source, target, scratch, work)
+
+    def flow(self, plan: Flow, source: np.ndarray, target: np.ndarray) -> None:
+        """Run on the whole image at once."""
+        u = source.astype(work_type(source.dtype))
+        with np.errstate(all="ignore"):
+            if isinstance(plan, TensorDiffusion):
+                store(tensor.diffuse(plan, u), target)
+                return
+            run: Any = flows.despeckle if isinstance(plan, Speckle) else flows.itk_flow
+            progress.each(range(len(u)), lambda c: store(run(plan, u[c]), target[c]))
+
     def restore(self, plan: Restoration, source: np.ndarray, target: np.ndarray) -> None:
         """Denoise one tile at a time: the matrix products bring threads of their own."""
-        for tile in tiles(source.shape[1:], (640, 640), plan.halo, plan.GRID):
-            result = trained.restore(plan, source[:, *tile.outer].astype(np.float64))
-            store(result[:, *tile.crop], target[:, *tile.inner])
+
+        def work(tile: Tile) -> None:
+            part: Any = for_part(plan, tile.outer)
+            result = trained.restore(part, source[tile.outer].astype(np.float64))
+            store(result[tile.crop], target[tile.inner])
+
+        sides = restoration_sides(plan, source.shape, 768)
+        progress.each(tiles(source.shape, sides, plan.halo, plan.grid), work)
 
 
 def _tiled(

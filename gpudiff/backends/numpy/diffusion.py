@@ -30,7 +30,7 @@ def diffuse(plan: Diffusion, u: np.ndarray) -> np.ndarray:
     for _ in range(plan.iterations):
         fluxes = rises = [_rise(u, axis, plan.missing) for axis in axes]
         if plan.presmooth:
-            guide = _blur(u, taps)
+            guide = blur(u, taps)
             rises = [_rise(guide, axis, plan.missing) for axis in axes]
         if plan.scheme == "central":
             slopes = [(d + np.roll(d, 1, axis)) / 2 for axis, d in enumerate(rises, 1)]
@@ -63,7 +63,7 @@ def _exchange(u: np.ndarray, flux: np.ndarray, axis: int) -> None:
     u.ravel()[gap:] -= flux.ravel()[:-gap]
 
 
-def _blur(u: np.ndarray, taps: list[np.ndarray]) -> np.ndarray:
+def blur(u: np.ndarray, taps: list[np.ndarray]) -> np.ndarray:
     """A Gaussian blur with mirrored borders. A missing neighbour counts as equal to the centre."""
     for axis in range(u.ndim - 1, 0, -1):
         side, length = taps[axis - 1].tolist(), u.shape[axis]

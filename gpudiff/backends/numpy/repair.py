@@ -1,10 +1,11 @@
-"""Finding impulses, and filling holes by diffusion from their neighbours. Images are (c, y, x)."""
+"""Finding faulty pixels, and filling them from their neighbours. Images are (layers, y, x)."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from ..plans import Impulses, Restoration
+from ..plans import Faults, Restoration
 
 
 def neighbours(image: np.ndarray, reach: int) -> Callable[[int, int], np.ndarray]:
@@ -20,26 +21,74 @@ def count_near(marked: np.ndarray, reach: int) -> np.ndarray:
     return sum((at(dy, dx) for dy in span for dx in span), -at(0, 0))
 
 
-def find_impulses(image: np.ndarray, impulses: Impulses) -> np.ndarray:
-    """The pixels of an impulse's value that are in no crowd and on no line."""
+def on_line(marked: np.ndarray, least: int) -> np.ndarray:
+    """The marked pixels that lie in a straight line of at least that many."""
+    found, at = np.zeros_like(marked), neighbours(marked, least)
+    for dy, dx in ((0, 1), (1, 0), (1, 1), (1, -1)):
+        length = marked.astype(np.int8)
+        for sign in (-1, 1):
+            unbroken = marked.copy()
+            for n in range(1, least):
+                unbroken &= at(sign * n * dy, sign * n * dx)
+                length += unbroken
+        found |= length >= least
+    return found
+
+
+def find_padding(image: np.ndarray, faults: Faults) -> np.ndarray:
+    """The pixels that are padding."""
     found = np.zeros(image.shape, bool)
-    if not impulses.share:
+    for value, length in faults.padding:
+        found |= on_line(image == value, length)
+    return found
+
+
+def find_specks(image: np.ndarray, faults: Faults) -> np.ndarray:
+    """The pixels of a speck's value that have few like them nearby, and lie on no line."""
+    found = np.zeros(image.shape, bool)
+    if not faults.speck_share:
         return found
-    kinds = [image == impulses.pepper, image == impulses.salt]
-    # Where the picture itself is pure black and white, half a crowd is already text.
+    kinds = [image == faults.pepper, image == faults.salt]
+    # Where the picture itself is pure black and white, half as many are already text.
     bilevel = count_near(kinds[0] | kinds[1], 2) == 24
-    crowd = np.where(bilevel, (impulses.crowd + 1) // 2, impulses.crowd)
+    least = np.where(bilevel, (faults.least_alike + 1) // 2, faults.least_alike)
     for marked in kinds:
-        stray, at = marked & (count_near(marked, 2) < crowd), neighbours(marked, impulses.run)
-        for dy, dx in ((0, 1), (1, 0), (1, 1), (1, -1)):
-            length = np.ones(image.shape, np.int8)
-            for sign in (-1, 1):
-                unbroken = marked.copy()
-                for n in range(1, impulses.run):
-                    unbroken &= at(sign * n * dy, sign * n * dx)
-                    length += unbroken
-            stray &= length < impulses.run
-        found |= stray
+        found |= marked & (count_near(marked, 2) < least) & ~on_line(marked, faults.least_line)
+    return found
+
+
+class Spikes(NamedTuple):
+    """Pixels that stand far above all of their neighbours."""
+
+    where: tuple[np.ndarray, ...]
+    heights: np.ndarray  # above the mean of the diagonal neighbours
+    skirts: np.ndarray  # how far the mean of the nearest four is above that
+    spreads: np.ndarray  # from the lowest neighbour to the second highest
+
+    @property
+    def hot(self) -> np.ndarray:
+        """Which are a sensor's faults. A lens would have spread some light to the nearest four."""
+        return (self.skirts < 0.1 * self.heights) & (self.heights > 3 * self.spreads)
+
+
+def find_spikes(image: np.ndarray, least: float) -> Spikes:
+    """The pixels that are over `least` above all but one of their eight neighbours."""
+    at, raised = neighbours(image, 1), image - least
+    where = np.nonzero((raised > at(0, -1)) | (raised > at(0, 1)))
+    offsets = [(0, -1), (0, 1), (-1, 0), (1, 0), (-1, -1), (-1, 1), (1, -1), (1, 1)]
+    around = np.array([at(dy, dx)[where] for dy, dx in offsets])
+    ranked, corners = np.sort(around, 0), around[4:].sum(0) / 4
+    high = (raised[where] > ranked[-2]) & ~np.isnan(ranked[-1])
+    parts = (image[where] - corners, around[:4].sum(0) / 4 - corners, ranked[-2] - ranked[0])
+    return Spikes(tuple(index[high] for index in where), *(part[high] for part in parts))
+
+
+def find_damage(image: np.ndarray, faults: Faults) -> np.ndarray:
+    """The specks and the hot pixels."""
+    found = find_specks(image, faults)
+    if faults.hot_height < np.inf:
+        spikes = find_spikes(image, faults.hot_height)
+        found[spikes.where] |= spikes.hot
     return found
 
 
@@ -47,18 +96,24 @@ def fill(image: np.ndarray) -> np.ndarray:
     """Replace each NaN: grow the picture into the holes, then relax them like a thin plate."""
     holes = np.isnan(image)
     for _ in range(Restoration.GROWTH):
-        known = ~np.isnan(image)
-        if known.all():
+        if not np.isnan(image).any():
             break
-        with np.errstate(invalid="ignore"):
-            mean = _around(np.where(known, image, 0)) / _around(known.astype(image.dtype))
-        image = np.where(known, image, mean)
-    image = np.nan_to_num(image)
+        image = grow(image)
+    # Where growth did not reach, the value is 0, and too far from the picture to matter.
+    holes, image = holes & ~np.isnan(image), np.nan_to_num(image)
     for _ in range(Restoration.RELAXATION):
         at = neighbours(image, 2)
         bending = 20 * image - 8 * _cross(at, 1) + 2 * _corners(at) + _cross(at, 2)
         image = np.where(holes, image - bending / 34, image)
     return image
+
+
+def grow(image: np.ndarray) -> np.ndarray:
+    """Give each NaN the weighted mean of its known neighbours, if it has any."""
+    known = ~np.isnan(image)
+    with np.errstate(invalid="ignore"):
+        mean = _around(np.where(known, image, 0)) / _around(known.astype(image.dtype))
+    return np.where(known, image, mean)
 
 
 def _around(image: np.ndarray) -> np.ndarray:

@@ -2,12 +2,13 @@
 
 Each stage is a Perona-Malik step in which learnt filters replace the differences. A filter's
 conductance comes from an edge state, which the stages pass on from coarse scales to fine ones.
-Stages work on cells of 2 x 2 pixels, held as four planes a channel.
+Stages work on cells of 2 x 2 pixels, held as (slices, planes, y, x) with four planes a channel.
 """
 
 import numpy as np
 
-from ...weights.stages import STATES, Stage, stages
+from ...weights.shapes import KNOTS, MODELS, NODES, STATES
+from ...weights.stages import Adaptation, Stage, adapt, stages
 from ..plans import Restoration, opponent_basis
 from . import repair
 
@@ -15,68 +16,110 @@ _TAPS = [(dy, dx) for dy in range(3) for dx in range(3)]
 
 
 def restore(plan: Restoration, source: np.ndarray) -> np.ndarray:
-    """Denoise (channels, y, x) float64 values."""
-    image = ((source - plan.offset) / plan.unit).astype(np.float32)
+    """Denoise (layers, y, x) float64 values."""
+    (_, height, width), unit = source.shape, plan.noise.sigma
+    to_grid = ((0, 0), (0, -height % plan.GRID), (0, -width % plan.GRID))
+    padding, damage = (
+        repair.find_padding(source, plan.faults),
+        repair.find_damage(source, plan.faults),
+    )
+    image = np.where(padding | damage, np.nan, (source - plan.offset) / unit).astype(np.float32)
+    image = np.pad(image, to_grid, "symmetric")
     if plan.fills:
-        impulses = repair.find_impulses(source, plan.impulses)
-        image = repair.fill(np.where(impulses, np.float32("nan"), image))
-        source = np.where(impulses, plan.offset + plan.unit * image.astype(np.float64), source)
-    if not plan.bands:
-        return source
-    basis, (_, height, width) = opponent_basis(len(source)), source.shape
-    padding = ((0, 0), (0, -height % plan.GRID), (0, -width % plan.GRID))
-    image = np.tensordot(basis.astype(np.float32), np.pad(image, padding, "symmetric"), 1)
+        image = repair.fill(image)
+    result = np.where(damage, plan.offset + unit * image[:, :height, :width].astype(float), source)
+    if plan.model:
+        result += unit * _change(plan, plan.model, image)[:, :height, :width].astype(float)
+    return np.where(padding, source, _within_range(plan, source, result))
 
-    model = stages(plan)
-    level = model[0][0]
+
+def _within_range(plan: Restoration, source: np.ndarray, result: np.ndarray) -> np.ndarray:
+    """A value may pass the sample's limits only as far as the input does within two pixels."""
+    low, high = (
+        np.broadcast_to(end[:, None, None], source.shape) for end in np.array(plan.limits).T
+    )
+    at = repair.neighbours(source, 2)
+    for dy, dx in np.ndindex(5, 5):
+        low, high = np.fmin(low, at(dy - 2, dx - 2)), np.fmax(high, at(dy - 2, dx - 2))
+    return result.clip(low, high)
+
+
+def _change(plan: Restoration, model: str, image: np.ndarray) -> np.ndarray:
+    """What the stages add to the image."""
+    shape, levels = MODELS[model]
+    basis = opponent_basis(shape.channels).astype(np.float32)
+    image = np.einsum("ij,sjyx->siyx", basis, image.reshape(-1, len(basis), *image.shape[1:]))
+    adaptations = adapt(model, plan.noise.spectrum, plan.noise.traits)
+
+    level = levels[0]
     u = noisy = _fold(image, level)
-    state = np.zeros((STATES, *u.shape[1:]), np.float32)
-    for stage_level, stage in model:
+    state = np.zeros((len(u), STATES, *u.shape[2:]), np.float32)
+    inverse_noise = _inverse_noise(plan, u, level)
+    for stage_level, w, adapted in zip(levels, stages(model), adaptations, strict=True):
         if stage_level < level:
             level, change = stage_level, _unfold(u - noisy)
             noisy = _fold(image, level)
-            u = noisy + change.repeat(4, 0)
-            state = state.repeat(2, 1).repeat(2, 2)
-        knots = plan.curve.start + plan.curve.step * np.arange(len(plan.curve.strengths))
-        strength = np.interp(noisy[:4].mean(0), knots, plan.curve.strengths).astype(np.float32)
-        change, state = _stage(stage, u, state, strength)
-        u = u - change - stage.fidelity[:, None, None] * (u - noisy)
-    return source + plan.unit * np.tensordot(basis.T, _unfold(u - noisy)[:, :height, :width], 1)
+            u, state = noisy + change.repeat(4, 1), state.repeat(2, 2).repeat(2, 3)
+            inverse_noise = _inverse_noise(plan, u, level)
+        # At either end of a volume, the one neighbouring slice serves twice.
+        slices = np.pad(np.arange(len(u)), shape.slices // 2, "reflect")
+        following = u - w.fidelity[:, None, None] * (u - noisy)
+        for z in range(len(u)):
+            seen = np.concatenate(u[slices[z : z + shape.slices]])
+            outflow, state[z] = _stage(w, adapted, seen, state[z], inverse_noise[z])
+            following[z] -= outflow
+        u = following
+    return np.einsum("ij,siyx->sjyx", basis, _unfold(u - noisy)).reshape(-1, *image.shape[2:])
 
 
 def _stage(
-    w: Stage, u: np.ndarray, state: np.ndarray, strength: np.ndarray
+    w: Stage, adapted: Adaptation, u: np.ndarray, state: np.ndarray, inverse_noise: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """What flows out of each cell, and the next edge state."""
-    planes, rows, columns = u.shape
+    """What flows out of each cell of one slice, and its next edge state."""
+    _, rows, columns = u.shape
     margin = ((0, 0), (1, 1), (1, 1))
 
     def views(padded: np.ndarray) -> list[np.ndarray]:
         return [padded[:, dy : dy + rows, dx : dx + columns] for dy, dx in _TAPS]
 
-    response = w.analysis.T @ np.stack(views(np.pad(u, margin, "edge")), 1).reshape(9 * planes, -1)
+    response = w.analysis.T @ np.stack(views(np.pad(u, margin, "edge"))).reshape(
+        len(w.analysis), -1
+    )
     near = np.zeros_like(state)
     for weights, view in zip(w.spread, views(np.pad(state, margin)), strict=True):
         near += weights[:, None, None] * view
-    sensed = w.sense.T @ np.abs(response) / strength.ravel()
-    state = np.maximum(sensed + w.recall.T @ near.reshape(STATES, -1) + w.state_bias[:, None], 0)
-    edge = w.gate.T @ state + w.gate_bias[:, None]
-    shares = (w.synthesis.T @ (response / (1 + edge * edge))).reshape(planes, 9, rows, columns)
-    change = np.zeros((planes, rows + 2, columns + 2), np.float32)
-    for tap, view in enumerate(views(change)):
-        view += shares[:, tap]
-    return change[:, 1:-1, 1:-1], state.reshape(STATES, rows, columns)
+    state = (w.to_state.T * adapted.gain) @ np.abs(response) * inverse_noise.ravel()
+    state += w.mixing.T @ near.reshape(STATES, -1) + adapted.state_bias[:, None]
+    state = np.maximum(state, 0)
+    edge = w.to_edge.T @ state + adapted.edge_bias[:, None]
+    shares = (w.synthesis.T @ (response / (1 + edge * edge))).reshape(9, -1, rows, columns)
+    outflow = np.zeros((shares.shape[1], rows + 2, columns + 2), np.float32)
+    for share, view in zip(shares, views(outflow), strict=True):
+        view += share
+    return outflow[:, 1:-1, 1:-1], state.reshape(STATES, rows, columns)
+
+
+def _inverse_noise(plan: Restoration, u: np.ndarray, level: int) -> np.ndarray:
+    """One over the noise's deviation in each cell, from its brightness and its place."""
+    darkest, span = plan.span
+    brightness = u[:, :4].mean(1) / np.sqrt(u.shape[1] / 4)
+    knot = np.sqrt(((brightness - darkest) / span).clip(0, 1)) * (KNOTS - 1)
+    places = np.reshape(plan.noise.places, (NODES, NODES))
+    for count, corner, size in zip(u.shape[2:], plan.corner, plan.size, strict=True):
+        nodes = (corner + (np.arange(count) + 0.5) * (2 << level)) / size * (NODES - 1)
+        places = np.array([np.interp(nodes, range(NODES), line) for line in places.T])
+    return (1 / np.interp(knot, range(KNOTS), plan.noise.curve) / places).astype(np.float32)
 
 
 def _fold(image: np.ndarray, level: int) -> np.ndarray:
     """Halve `level` times, then turn each 2 x 2 block of pixels into four planes."""
-    (channels, height, width), scale = image.shape, 1 << level
+    (slices, channels, height, width), scale = image.shape, 1 << level
     rows, columns = height // scale // 2, width // scale // 2
-    cells = image.reshape(channels, rows, 2, scale, columns, 2, scale).mean((3, 6))
-    return cells.transpose(0, 2, 4, 1, 3).reshape(4 * channels, rows, columns)
+    cells = image.reshape(-1, rows, 2, scale, columns, 2, scale).mean((3, 6))
+    return cells.transpose(0, 2, 4, 1, 3).reshape(slices, 4 * channels, rows, columns)
 
 
 def _unfold(cells: np.ndarray) -> np.ndarray:
-    _, rows, columns = cells.shape
+    slices, _, rows, columns = cells.shape
     blocks = cells.reshape(-1, 2, 2, rows, columns).transpose(0, 3, 1, 4, 2)
-    return blocks.reshape(-1, 2 * rows, 2 * columns)
+    return blocks.reshape(slices, -1, 2 * rows, 2 * columns)

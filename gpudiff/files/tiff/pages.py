@@ -27,6 +27,7 @@ class Page:
     tags: Directory
     flip: Any = None  # bits to flip between the stored values and the picture's
     parent: int | None = None  # the page that this is a smaller version of
+    dtype: Any = None  # of the picture, as it was read
 
 
 @dataclass

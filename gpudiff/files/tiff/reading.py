@@ -1,6 +1,6 @@
 """Reading TIFF: plain pages, and the stacks of ImageJ, OME and tifffile."""
 
-from collections.abc import Iterator
+from dataclasses import replace
 from math import prod
 from pathlib import Path
 from typing import IO, Any
@@ -12,7 +12,7 @@ from tifffile import COMPRESSION, PHOTOMETRIC
 
 from .. import ifd, pillow
 from ..document import Admit, Document, FileError, Metadata, Picture
-from . import pages
+from . import checking, pages
 from .calibration import spacing
 from .pages import Page, Source
 
@@ -23,9 +23,15 @@ _NO_DATA = 42113
 
 def read(path: Path, admit: Admit) -> Document:
     """Read every page, those of pyramids included."""
-    with path.open("rb") as file, tifffile.TiffFile(file, name="image", _multifile=False) as tiff:
-        tree = list(_tree(tiff.pages, None, []))
-        _check(tiff, [page for page, _ in tree], file)
+    with path.open("rb") as file:
+        checking.check_chain(file, path.stat().st_size)
+        return _read(path, file, admit)
+
+
+def _read(path: Path, file: IO[bytes], admit: Admit) -> Document:
+    with tifffile.TiffFile(file, name="image", _multifile=False) as tiff:
+        tree = checking.tree(tiff)
+        checking.check_pages(tiff, [page for page, _ in tree], file)
         stacks = [stack for stack in _stacks(tiff) if None not in list(stack.pages)]
         stacked = {page.offset for stack in stacks for page in stack.pages}
         alone = [page.keyframe for page, _ in tree if page.offset not in stacked]
@@ -49,44 +55,10 @@ def read(path: Path, admit: Admit) -> Document:
             tags = {
                 k: v for k, v in source.dialect.read(file, page.offset).items() if k not in dropped
             }
-            source.pages.append(
-                Page(model.picture, plane, model.shape, model.coding, tags, model.flip, parent)
-            )
+            source.pages.append(replace(model, plane=plane, tags=tags, parent=parent))
         _add_implied_pages(document)
         document.metadata = _metadata(tree[0][0], source.pages[0].tags, described=bool(stacks))
     return document
-
-
-def _tree(siblings: Any, parent: int | None, seen: list[int]) -> Iterator[tuple[Any, int | None]]:
-    """Each page, with the position in this sequence of the page that it hangs from."""
-    for page in siblings:
-        if page.offset not in seen[-64:]:
-            seen.append(page.offset)
-            yield page, parent
-            if page.subifds:
-                yield from _tree(page.aspage().pages, len(seen) - 1, seen)
-
-
-def _check(tiff: Any, found: list[Any], file: IO[bytes]) -> None:
-    if not found:
-        raise FileError("It is truncated or damaged: the TIFF has no page.")
-    if tiff.is_dng or any(p.keyframe.photometric in (32803, 34892) for p in found):
-        raise FileError("It is a camera raw file. Develop it to a 16-bit TIFF first.")
-    if tiff.is_lsm or tiff.is_ndpi or tiff.is_stk:
-        raise FileError("Its vendor's layout cannot be written again. Export it as OME-TIFF first.")
-    dialect = ifd.Dialect(tiff.byteorder, tiff.is_bigtiff)
-    file.seek(tiff.pages.next_page_offset)
-    following = file.read(dialect.pointer.size).ljust(dialect.pointer.size, b"\xff")
-    ends = [dialect.pointer.unpack(following)[0] + 1]
-    for page in found:
-        ends += map(sum, zip(page.dataoffsets, page.databytecounts, strict=False))
-    first, planes = found[0], (tiff.imagej_metadata or {}).get("images", 1)
-    if len(found) == 1 and planes > 1:
-        ends.append(first.dataoffsets[0] + planes * first.nbytes)
-    if max(ends) > tiff.filehandle.size:
-        raise FileError(
-            "It is truncated: part of the TIFF lies past its end. Copy it again from its source."
-        )
 
 
 def _stacks(tiff: Any) -> list[Any]:
@@ -134,8 +106,12 @@ def _picture(pixels: np.ndarray, axes: str, page: Any, document: Document) -> tu
         colours = (
             (colours if colours.max() < 256 else colours >> 8).astype("u1") if shallow else colours
         )
-        pixels, axes, shape, white = colours[pixels.astype(np.intp)], axes + "S", (*shape, 3), None
-        coding |= {"photometric": "rgb", "planarconfig": "contig", "converted": True}
+        pixels, white, coding["converted"] = colours[pixels.astype(np.intp)], None, True
+        if pillow.is_grey(colours[None]):
+            pixels = pixels[..., 0]
+        else:
+            axes, shape = axes + "S", (*shape, 3)
+            coding |= {"photometric": "rgb", "planarconfig": "contig"}
         if "S" in page.axes:
             raise FileError("It is a palette TIFF with extra samples. Save it as RGBA first.")
     elif page.photometric == PHOTOMETRIC.YCBCR:
@@ -154,14 +130,15 @@ def _picture(pixels: np.ndarray, axes: str, page: Any, document: Document) -> tu
     if _NO_DATA in page.tags:
         picture.nodata = float(page.tags[_NO_DATA].value.replace(",", "."))
     document.pictures.append(picture)
-    return picture, Page(len(document.pictures) - 1, 0, shape, coding, {}, flip)
+    return picture, Page(len(document.pictures) - 1, 0, shape, coding, {}, flip, dtype=pixels.dtype)
 
 
 def _is_lookup_table(page: Any) -> bool:
-    """Microscopy saves a tint for its intensities as a palette: a ramp, which stays as it is."""
+    """A grey ramp, or a microscope's tint, only says how to show intensities. It stays as it is."""
     rises = np.diff(page.colormap.astype(int))
     ramp = ((rises >= 0).all(1) | (rises <= 0).all(1)).all()
-    return bool(ramp and (page.parent.is_imagej or page.parent.is_ome))
+    grey = page.bitspersample >= 8 and pillow.is_grey(page.colormap.T[None])
+    return bool(ramp and (grey or page.parent.is_imagej or page.parent.is_ome))
 
 
 def _coding(page: Any) -> dict[str, Any]:
@@ -187,7 +164,7 @@ def _add_implied_pages(document: Document) -> None:
     first, *others = document.native.pages
     for plane in range(1, 1 if others else document.pictures[0].pixels.size // prod(first.shape)):
         tags = {code: tag for code, tag in first.tags.items() if code in pages.COLOURS}
-        document.native.pages.append(Page(0, plane, first.shape, first.coding, tags, first.flip))
+        document.native.pages.append(replace(first, plane=plane, tags=tags))
 
 
 def _metadata(page: Any, tags: ifd.Directory, *, described: bool) -> Metadata:

@@ -1,10 +1,13 @@
 """Writing TIFF, as its source was laid out or from another format."""
 
 import json
+import re
 import struct
 from collections import defaultdict
+from dataclasses import replace
 from typing import IO
 
+import numpy as np
 import tifffile
 
 from .. import ifd
@@ -18,6 +21,9 @@ _MOST_CLASSIC = 2**32 - 2**26  # bytes of pixels, leaving room for tags
 def write(document: Document, file: IO[bytes], quality: int | None) -> None:
     """Write the pixels, then replace each page's directory with one that has its own tags too."""
     source: Source = document.native or _layout(document)
+    wanted = [
+        _for_type(page, document.pictures[page.picture].pixels.dtype) for page in source.pages
+    ]
     size = sum(picture.pixels.nbytes for picture in document.pictures)
     dialect = ifd.Dialect(source.dialect.order, source.dialect.big or size * 1.4 > _MOST_CLASSIC)
     planes = {p.picture: document.pictures[p.picture].pixels for p in source.pages}
@@ -25,7 +31,7 @@ def write(document: Document, file: IO[bytes], quality: int | None) -> None:
         file, bigtiff=dialect.big, byteorder="<" if dialect.order == "<" else ">", ome=False
     ) as writer:
         previous = None
-        for page in source.pages:
+        for page in wanted:
             planes[page.picture] = planes[page.picture].reshape(-1, *page.shape)
             pixels = planes[page.picture][page.plane]
             coding = {name: value for name, value in page.coding.items() if name != "converted"}
@@ -34,7 +40,19 @@ def write(document: Document, file: IO[bytes], quality: int | None) -> None:
             joined, previous = raw and page.picture == previous, page.picture
             stored = pixels if page.flip is None else pixels ^ page.flip
             writer.write(stored, metadata=None, software=False, contiguous=joined, **coding)
-    _retag(file, dialect, source.pages)
+    _retag(file, dialect, wanted)
+
+
+def _for_type(page: Page, dtype: np.dtype) -> Page:
+    """A page whose values have become floats loses what described its integers."""
+    if page.dtype is None or dtype.name == page.dtype.name:
+        return page
+    tags = {code: tag for code, tag in page.tags.items() if code not in pages.COLOURS | {340, 341}}
+    if isinstance(text := tags.get(pages.DESCRIPTION), ifd.Tag):  # OME names the type too.
+        data = re.sub(rb"(<(?:\w+:)?Pixels\b[^>]*\sType=.)\w+", rb"\1float", text.data)
+        tags[pages.DESCRIPTION] = text._replace(data=re.sub(rb'\sSignificantBits="\d+"', b"", data))
+    coding = page.coding | {"bitspersample": None, "predictor": None}
+    return replace(page, coding=coding, tags=tags, flip=None)
 
 
 def _retag(file: IO[bytes], dialect: ifd.Dialect, wanted: list[Page]) -> None:

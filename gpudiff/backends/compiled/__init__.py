@@ -1,0 +1,36 @@
+"""What the two compiled backends share: the kernels' arguments, and sequences of launches."""
+
+from typing import Any, Protocol
+
+import numpy as np
+
+from ..protocol import Array
+from .structs import Cells, Grid, Terms
+
+
+class Device(Protocol):
+    """Where kernels run."""
+
+    def empty(self, *shape: int, dtype: Any = np.float32) -> Array:
+        """A new array."""
+
+    def upload(self, values: np.ndarray) -> Array:
+        """Host values, where the kernels can read them."""
+
+    def download(self, array: Array) -> np.ndarray:
+        """The values of a contiguous array, on the host."""
+
+    def convert(self, source: Array, target: Array) -> object:
+        """Copy between (channels, *spatial) arrays of any strides and types."""
+
+    def launch(self, kernel: str, count: int, *arguments: Any) -> None:
+        """Run a kernel that takes a `Span`, over `count` elements."""
+
+    def weights(self, model: str) -> Array:
+        """What `restoration.packed_weights` gives, where the kernels can read it."""
+
+    def stage(self, shape: int, cells: Cells, *arrays: Array) -> None:
+        """Run a trained stage of the `shape`-th shape. `kernels/trained.h` names the arrays."""
+
+    def stencil(self, name: str, grid: Grid, terms: Terms, *arrays: Array) -> None:
+        """Run a stencil of `kernels/stencils.h`, from (source, guide) to a target."""

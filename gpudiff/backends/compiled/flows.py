@@ -1,0 +1,179 @@
+"""The filters with a 3 x 3 stencil, as sequences of kernels on planes with a mirrored margin.
+
+`numpy/flows.py` and `numpy/tensor.py` define what they compute.
+"""
+
+from collections.abc import Sequence
+from itertools import combinations_with_replacement
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from .. import progress
+from ..numpy.tensor import ACROSS, DAMPING
+from ..plans import Flow, ItkFlow, Speckle, TensorDiffusion
+from ..protocol import Array, work_type
+from . import Device
+from .structs import Grid, Terms
+
+_SUMMED_ROWS = 32  # by each element of `GradientEnergy`
+
+
+class Planes:
+    """The layout of padded planes for one image, and the operations on stacks of them."""
+
+    def __init__(self, device: Device, source: Array, margins: Sequence[int]) -> None:
+        self.device, self.dtype, self.axes = device, work_type(source.dtype), source.ndim - 1
+        self.shape, self.margins = self.three(source.shape[1:], 1), self.three(margins, 0)
+        self.padded = [n + 2 * margin for n, margin in zip(self.shape, self.margins, strict=True)]
+        self.padded[2] = (self.padded[2] + 31) // 16 * 16  # Room for a whole vector at the end.
+        self.strides = (self.padded[1] * self.padded[2], self.padded[2], 1)
+        self.sums: Array = None  # for `GradientEnergy`, made on first use
+
+    def three(self, values: Sequence[Any], flat: Any) -> tuple[Any, ...]:
+        """A value for each of z, y and x."""
+        return (flat,) * (3 - self.axes) + tuple(values)
+
+    def stack(self, count: int) -> Array:
+        """New planes."""
+        return self.device.empty(count, *self.padded, dtype=self.dtype)
+
+    def inside(self, stack: Array) -> Array:
+        """A (planes, *spatial) view without the margins."""
+        view = stack[:, *(slice(m, m + n) for m, n in zip(self.margins, self.shape, strict=True))]
+        return view if self.axes == 3 else view[:, 0]
+
+    def mirror(self, stack: Array, axis: int, reach: int = 1, sign: int = 1) -> None:
+        """Fill that much of the margin on both sides of one of the three axes."""
+        inner, lines = self.strides[axis], len(stack) * prod(self.padded[:axis])
+        sizes = (self.padded[axis], self.margins[axis], self.shape[axis], reach, inner)
+        self.device.launch("mirror", lines * 2 * reach * inner, stack, stack.itemsize, *sizes, sign)
+
+    def surround(self, stack: Array) -> Array:
+        """Repeat the edge pixels once on every side."""
+        for axis in range(2, 2 - self.axes, -1):
+            self.mirror(stack, axis)
+        return stack
+
+    def grid(self, shape: Sequence[int] | None = None) -> Grid:
+        """The pixels, or another shape that starts at the first pixel."""
+        first = sum(m * stride for m, stride in zip(self.margins, self.strides, strict=True))
+        return Grid(tuple(shape or self.shape), self.strides, prod(self.padded), first, self.axes)
+
+    def apply(self, name: str, terms: Terms, source: Array, guide: Array, target: Array) -> Array:
+        """Run a stencil at every pixel."""
+        self.device.stencil(name, self.grid(), terms, source, guide, target)
+        return target
+
+
+def flow(device: Device, plan: Flow, source: Array, target: Array) -> None:
+    """Run the plan on (channels, *spatial)."""
+    if isinstance(plan, TensorDiffusion):
+        _tensor_diffusion(device, plan, source, target)
+        return
+    planes = Planes(device, source, [1] * len(plan.spacing))
+    buffers = [planes.stack(1) for _ in range(3 if isinstance(plan, Speckle) else 2)]
+
+    def step(n: int) -> None:
+        if isinstance(plan, Speckle):
+            _despeckle(planes, plan, n, *buffers)
+        else:
+            _itk_step(planes, plan, *buffers)
+        buffers[:2] = buffers[1::-1]
+
+    def channel(c: int) -> None:
+        device.convert(source[c : c + 1], planes.inside(buffers[0]))
+        progress.each(range(plan.iterations), step)
+        device.convert(planes.inside(buffers[0]), target[c : c + 1])
+
+    progress.each(range(len(source)), channel)
+
+
+def _despeckle(planes: Planes, plan: Speckle, n: int, u: Array, result: Array, c: Array) -> None:
+    terms = Terms(planes.three(plan.weights, 0), plan.dt, plan.variance(n))
+    planes.apply("SpeckleConductance", terms, planes.surround(u), u, c)
+    planes.apply("SpeckleStep", terms, u, planes.surround(c), result)
+
+
+def _itk_step(planes: Planes, plan: ItkFlow, u: Array, result: Array) -> None:
+    scales = planes.three([1 / (h * plan.unit) for h in plan.spacing], 0)
+    terms = Terms(scales, plan.dt * plan.unit, plan.unit, 1e-9 * plan.tiny)
+    planes.surround(u)
+    if plan.kind != "curvature-flow":
+        mean = _mean_squared_gradient(planes, terms, u)
+        terms.threshold = min(1 / (2 * plan.contrast**2 * mean), 1e30) if mean else 0
+        terms.rate, terms.guard = terms.rate * bool(mean), 1e-10 * plan.tiny
+    planes.apply(plan.kind.title().replace("-", ""), terms, u, u, result)
+
+
+def _mean_squared_gradient(planes: Planes, terms: Terms, u: Array) -> float:
+    """The kernel sums short columns, so the order of the sum does not depend on the threads."""
+    (depth, height, width), terms.count = planes.shape, _SUMMED_ROWS
+    runs = -(-height // _SUMMED_ROWS)
+    if planes.sums is None:
+        planes.sums = planes.device.empty(depth, runs, 2, planes.padded[2], dtype=planes.dtype)
+    sums = planes.sums
+    terms.step = height
+    planes.device.stencil("GradientEnergy", planes.grid((depth, runs, width)), terms, u, u, sums)
+    energy, known = planes.device.download(sums)[..., :width].sum((0, 1, 3), np.float64)
+    return float(energy / max(known, 1))
+
+
+def _tensor_diffusion(device: Device, plan: TensorDiffusion, source: Array, target: Array) -> None:
+    presmooth, window = plan.taps(plan.presmooth), plan.taps(plan.window)
+    margins = [max(len(a), len(b), 1) for a, b in zip(presmooth, window, strict=True)]
+    planes, channels = Planes(device, source, margins), len(source)
+    pairs = list(combinations_with_replacement(range(3 - planes.axes, 3), 2))
+    images = [planes.stack(channels) for _ in range(2)]
+    scratch = [planes.stack(max(channels, len(pairs))) for _ in range(2)]
+    blurs = [
+        [
+            (axis, device.upload(t.astype(planes.dtype)))
+            for axis, t in enumerate(taps, 3 - planes.axes)
+            if len(t)
+        ]
+        for taps in (presmooth, window)
+    ]
+
+    def output(count: int) -> Array:
+        """The scratch planes that the last kernel did not write to."""
+        scratch.reverse()
+        return scratch[0][:count]
+
+    def blurred(stack: Array, passes: list[tuple[int, Array]]) -> Array:
+        for axis, taps in reversed(passes):
+            planes.mirror(stack, axis, len(taps))
+            terms, result = Terms(count=len(taps), step=planes.strides[axis]), output(len(stack))
+            for n in range(len(stack)):
+                planes.apply("Blur", terms, stack[n], taps, result[n])
+            stack = result
+        return stack
+
+    def cycle(_: int) -> None:
+        u, guide = images[0], planes.surround(blurred(images[0], blurs[0]))
+        terms = Terms(planes.three([1 / (h * plan.kappa) for h in plan.spacing], 0), count=channels)
+        tensor = blurred(planes.apply("Structure", terms, guide, u, output(len(pairs))), blurs[1])
+        terms = Terms(threshold=ACROSS, count=plan.coherence)
+        tensor = planes.apply("Diffusivities", terms, tensor, tensor, output(len(pairs)))
+        for axis in range(2, 2 - planes.axes, -1):
+            for n, pair in enumerate(pairs):
+                planes.mirror(tensor[n : n + 1], axis, 1, -1 if pair.count(axis) == 1 else 1)
+        cells, terms = output(len(pairs)), Terms(planes.three([1 / h for h in plan.spacing], 0))
+        grid = planes.grid(planes.three([n + 1 for n in source.shape[1:]], 1))
+        device.stencil("OnCells", grid, terms, tensor, tensor, cells)
+        for dt in plan.steps:
+            planes.surround(images[0])
+            for c in range(channels):
+                planes.apply(
+                    "TensorStep",
+                    Terms(rate=dt, threshold=DAMPING),
+                    images[0][c],
+                    cells,
+                    images[1][c],
+                )
+            images.reverse()
+
+    device.convert(source, planes.inside(images[0]))
+    progress.each(range(plan.cycles), cycle)
+    device.convert(planes.inside(images[0]), target)

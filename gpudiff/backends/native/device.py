@@ -1,0 +1,82 @@
+"""Memory and launches on the CPU, for the sequences of kernels in `backends/compiled`."""
+
+from collections.abc import Callable
+from itertools import pairwise
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from ..compiled.restoration import packed_weights
+from ..compiled.structs import Cells, Grid, Span, Terms, type_code
+from ..threads import for_each, thread_count
+from .library import Library
+
+_WORTH_A_THREAD = 1 << 18  # pixel updates
+_SLACK = 512  # bytes on each side of an array, which a vector may reach into
+
+
+def parts(updates: int) -> int:
+    """How many threads are worth starting for that much work."""
+    return max(min(thread_count(), updates // _WORTH_A_THREAD), 1)
+
+
+class Cpu:
+    """One call's device. Its arrays can be used again for each tile, which saves page faults."""
+
+    def __init__(self, library: Library, convert: Callable[[Any, Any], None]) -> None:
+        self._library, self._convert = library, convert
+        self._memory: list[np.ndarray] = []
+        self._used = 0
+
+    def recycle(self) -> None:
+        """Declare that no array is needed any more."""
+        self._used = 0
+
+    def empty(self, *shape: int, dtype: Any = np.float32) -> np.ndarray:
+        """An array that starts on a cache line."""
+        size = prod(shape) * np.dtype(dtype).itemsize
+        if self._used == len(self._memory):
+            self._memory.append(np.empty(0, np.uint8))
+        if len(self._memory[self._used]) < size + 3 * _SLACK:
+            self._memory[self._used] = np.empty(size + size // 8 + 3 * _SLACK, np.uint8)
+        memory, self._used = self._memory[self._used], self._used + 1
+        return memory[_SLACK + -memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+
+    def upload(self, values: np.ndarray) -> np.ndarray:
+        """The values themselves."""
+        return values
+
+    download = upload
+
+    def convert(self, source: np.ndarray, target: np.ndarray) -> None:
+        """Copy between arrays of any strides and types."""
+        self._convert(source, target)
+
+    def weights(self, model: str) -> np.ndarray:
+        """A model's packed weights."""
+        return packed_weights(model)
+
+    def launch(self, kernel: str, count: int, *arguments: Any) -> None:
+        """Run a kernel over `count` elements."""
+        self._share(kernel, count, 2 * count, *arguments)
+
+    def stage(self, shape: int, cells: Cells, *arrays: np.ndarray) -> None:
+        """Run a trained stage on bands of rows."""
+        slices, rows, columns = (b - a for a, b in zip(cells.begin, cells.end, strict=True))
+        self._share("stage", slices * rows, 500 * slices * rows * columns, shape, cells, *arrays)
+
+    def stencil(self, name: str, grid: Grid, terms: Terms, *arrays: np.ndarray) -> None:
+        """Run a stencil on bands of rows."""
+        rows, updates = prod(grid.shape[:2]), 3 * prod(grid.shape) * max(terms.count // 4, 1)
+        self._share(f"run{name}", rows, updates, type_code(arrays[-1].dtype), grid, terms, *arrays)
+
+    def _share(self, kernel: str, count: int, updates: int, *arguments: Any) -> None:
+        """Each thread takes a long span. Short ones follow, for whichever thread is free first."""
+        threads = parts(updates)
+        ends = [0.0, 1.0]
+        if threads > 1:
+            shares = [0.875, 0.125] if count > 64 * threads else [1.0]
+            ends = [0.0, *np.cumsum(np.repeat(shares, threads) / threads).tolist()]
+        spans = [Span(*pair) for pair in pairwise(sorted({round(count * end) for end in ends}))]
+        for_each(lambda span, _: self._library.call(kernel, span, *arguments), spans, brief=True)

@@ -1,0 +1,57 @@
+"""Finding and calling the compiled library of `kernels/cpu`."""
+
+import ctypes
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..protocol import BackendError
+
+INSTRUCTION_SETS = {"baseline": 16, "avx2": 32, "avx512": 64}  # and their vectors' bytes
+_SUFFIX = ".dll" if sys.platform == "win32" else ".so"
+_FIX = "Install a C++17 compiler (g++ or clang++), then reinstall gpudiff with --no-cache-dir."
+
+
+class Library:
+    """The build for the widest instruction set that this processor runs."""
+
+    def __init__(self) -> None:
+        # Python finds the source in a checkout, though the libraries are in the installed copy.
+        roots = (str(Path(__file__).parents[3]), *sys.path)
+        folders = (Path(root, "gpudiff.libs") for root in roots)
+        folder = next((f for f in folders if (f / f"processor{_SUFFIX}").exists()), None)
+        if folder is None:
+            raise BackendError(f"gpudiff was installed without its native library. {_FIX}")
+        try:
+            widest = ctypes.CDLL(str(folder / f"processor{_SUFFIX}")).widest_vector()
+            self.usable = [
+                name
+                for name, size in INSTRUCTION_SETS.items()
+                if size <= widest and (folder / f"{name}{_SUFFIX}").exists()
+            ]
+            if not self.usable:
+                raise BackendError(f"The native library was built for another processor. {_FIX}")
+            self.simd = os.environ.get("GPUDIFF_SIMD") or self.usable[-1]
+            if self.simd not in self.usable:
+                raise BackendError(
+                    f"GPUDIFF_SIMD is {self.simd!r}, but with this install, this processor runs "
+                    f"{', '.join(self.usable)}."
+                )
+            self._library = ctypes.CDLL(str(folder / f"{self.simd}{_SUFFIX}"))
+        except OSError as error:
+            raise BackendError(f"The native library does not load: {error}. {_FIX}") from error
+
+    def call(self, kernel: str, *arguments: Any) -> None:
+        """Call a kernel. This releases the GIL."""
+        status = getattr(self._library, kernel)(*map(_argument, arguments))
+        if status and kernel in ("diffuse", "filter", "stage"):  # The others return nothing.
+            raise MemoryError("The native backend ran out of memory.")
+
+
+def _argument(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return ctypes.c_void_p(value.ctypes.data)
+    return ctypes.c_int64(value) if isinstance(value, int) else value

@@ -1,0 +1,46 @@
+"""Telling a listener how much of a long call is done, and stopping that call between its parts."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TypeVar
+
+from .threads import check_stopped
+
+Item = TypeVar("Item")
+# It is called with the share that is done, from 0 to 1.
+Listener = Callable[[float], object]
+
+_listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
+
+
+@contextmanager
+def listening(listener: Listener | None) -> Iterator[None]:
+    """Report the progress of this thread's calls to `listener`."""
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
+
+
+def listener() -> Listener:
+    """What reports on the part of the work that this thread is in."""
+    return _listener.get() or (lambda share: None)
+
+
+@contextmanager
+def part(done: int, count: int) -> Iterator[None]:
+    """Work on the next of `count` equal parts. Parts may have parts of their own."""
+    report = listener()
+    check_stopped()
+    with listening(lambda share: report((done + share) / count)):
+        yield
+    report((done + 1) / count)
+
+
+def each(items: Sequence[Item], work: Callable[[Item], object]) -> None:
+    """Call `work` on each item, as one part."""
+    for done, item in enumerate(items):
+        with part(done, len(items)):
+            work(item)

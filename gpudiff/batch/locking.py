@@ -1,0 +1,70 @@
+"""Keeping other batches out of a destination, and leaving no temporary file in it."""
+
+import os
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from ..files import staging
+
+LOCK = ".gpudiff-lock"
+
+
+@contextmanager
+def claimed(destination: Path) -> Iterator[None]:
+    """Make a destination, and hold it for one batch."""
+    try:
+        destination.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise ValueError(
+            f"{destination} cannot be made: {error.strerror}. Choose another destination."
+        ) from error
+    with _locked(destination):
+        _sweep(destination)
+        try:
+            yield
+        finally:
+            _sweep(destination)
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    """The system releases either kind of lock when its process ends, however that happens."""
+    try:
+        handle = _lock_by_file(folder) if sys.platform == "win32" else _lock_folder(folder)
+    except (BlockingIOError, FileExistsError):
+        raise ValueError(f"Another batch is writing to {folder}. Wait for it to end.") from None
+    try:
+        yield
+    finally:
+        os.close(handle)
+
+
+def _lock_by_file(folder: Path) -> int:
+    """Windows cannot lock a folder, but it can delete a file as soon as that is closed."""
+    with suppress(OSError):  # One from before the machine started was left by a power cut.
+        if time.time() - (folder / LOCK).stat().st_mtime > time.monotonic():
+            (folder / LOCK).unlink()
+    return os.open(folder / LOCK, os.O_CREAT | os.O_EXCL | os.O_RDWR | vars(os)["O_TEMPORARY"])
+
+
+def _lock_folder(folder: Path) -> int:
+    import fcntl
+
+    handle = os.open(folder, os.O_RDONLY)
+    try:
+        fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        os.close(handle)
+        raise
+    except OSError:
+        pass  # Some network file systems have no locks.
+    return handle
+
+
+def _sweep(destination: Path) -> None:
+    for folder, _, names in os.walk(destination):
+        for name in filter(staging.is_temporary, names):
+            Path(folder, name).unlink(missing_ok=True)

@@ -1,0 +1,57 @@
+"""How far a batch is, counted in pixels. A file that is not open yet is judged by its bytes."""
+
+import threading
+from collections.abc import Callable, Mapping
+
+
+class Meter:
+    """Hears from all workers, and calls `begin(files)`, then `show(pixels done, pixels in all)`."""
+
+    def __init__(
+        self, show: Callable[[float, float], object], begin: Callable[[int], object]
+    ) -> None:
+        self._show, self._begin, self._lock = show, begin, threading.Lock()
+        self._waiting: dict[str, int] = {}
+        self._open: dict[str, tuple[int, float]] = {}  # pixels, and the share of them that is done
+        self._waiting_bytes = self._seen_bytes = self._seen_pixels = self._finished_pixels = 0
+
+    def expect(self, sizes: Mapping[str, int], files: int) -> None:
+        """Begin, with the bytes of each piece of work."""
+        self._begin(files)
+        with self._lock:
+            self._waiting, self._waiting_bytes = dict(sizes), sum(sizes.values())
+            self._report()
+
+    def opened(self, name: str, pixels: int) -> None:
+        """A header has given the pixels."""
+        with self._lock:
+            self._take(name, pixels)
+            self._report()
+
+    def advanced(self, name: str, share: float) -> None:
+        """That share of the pixels is done."""
+        with self._lock:
+            pixels, done = self._open.get(name, (0, 0))
+            self._open[name] = pixels, max(share, done)
+            self._report()
+
+    def finished(self, name: str) -> None:
+        """The work is over, for better or worse."""
+        with self._lock:
+            if name in self._waiting:  # It failed unread, or it ran on another machine.
+                self._take(name, round(self._waiting[name] * self._pixels_per_byte()))
+            self._finished_pixels += self._open.pop(name, (0, 0))[0]
+            self._report()
+
+    def _take(self, name: str, pixels: int) -> None:
+        size = self._waiting.pop(name, 0)
+        self._waiting_bytes, self._seen_bytes = self._waiting_bytes - size, self._seen_bytes + size
+        self._seen_pixels += pixels - self._open.get(name, (0, 0))[0]
+        self._open[name] = pixels, 0.0
+
+    def _pixels_per_byte(self) -> float:
+        return self._seen_pixels / self._seen_bytes if self._seen_bytes else 1.0
+
+    def _report(self) -> None:
+        done = self._finished_pixels + sum(pixels * share for pixels, share in self._open.values())
+        self._show(done, self._seen_pixels + self._waiting_bytes * self._pixels_per_byte())

@@ -1,0 +1,104 @@
+"""What to do to each file, and which of the options asked for made no difference."""
+
+import json
+from dataclasses import dataclass
+
+from .. import __version__
+from ..files.document import Document, FileError
+from ..files.formats import FORMATS, format_of_name
+from ..settings import parameters as p
+from .tasks import Filter, FindEdges, Record, Task
+
+
+@dataclass
+class Recipe:
+    """What to do to each file, and how to write it."""
+
+    task: Task
+    format: str | None = None
+    quality: int | None = p.QUALITY.default
+    allow_loss: bool = False
+    channel_axis: int | str | None = "auto"
+    max_pixels: int = p.MAX_PIXELS.default
+    backend: str = p.BACKEND.default
+    dtype: str | None = p.DTYPE.default
+
+    def __post_init__(self) -> None:
+        if self.format is not None:
+            self.format = p.FORMAT.check(format_of_name(f".{self.format}")[0] or self.format)
+        self.quality = p.QUALITY.check(self.quality)
+        self.max_pixels = p.MAX_PIXELS.check(self.max_pixels)
+        self.backend = p.BACKEND.check(self.backend)
+        self.dtype = p.DTYPE.check(self.dtype)
+        if self.format and (problem := self._cannot_hold(self.format)):
+            raise ValueError(problem)
+
+    def _cannot_hold(self, format: str) -> str | None:
+        strengths = isinstance(self.task, FindEdges) and self.task.output == "strength"
+        if FORMATS[format].floats or not (self.dtype or (strengths and not self.allow_loss)):
+            return None
+        wanted = "--dtype float32" if self.dtype else "A strength map"
+        return f"{wanted} needs a format that holds floats, and {format.upper()} does not. Write tiff or npy."
+
+    def check_format(self, format: str) -> None:
+        """Refuse a file of that format whose result could not be written."""
+        if problem := self._cannot_hold(self.format or format):
+            raise FileError(problem.replace("Write tiff or npy", "Add --format tiff"))
+
+    def settings(self) -> Record:
+        """All that decides an output."""
+        names = ("format", "quality", "allow_loss", "channel_axis", *["dtype"] * bool(self.dtype))
+        return self.task.settings() | {name: getattr(self, name) for name in names}
+
+    def history(self) -> str:
+        """The same in a line of ASCII, for a file's own header."""
+        chosen = (f"{k}={json.dumps(v)}" for k, v in self.task.settings().items() if v is not None)
+        return f"gpudiff {__version__}: {' '.join(chosen)}".replace('"', "")
+
+    def idle_flags(self, before: Document | None, format: str) -> dict[str, str]:
+        """The flags that were given but do nothing to a file, or to a Zarr store, and why not."""
+        pictures = before.pictures if before else []
+        options = self.task.choice.options if isinstance(self.task, Filter) else {}
+        stack = getattr(self.task, "stack", "auto")
+        stacks = len(pictures) != 1 or pictures[0].planes()[..., 0, 0, 0].size > 1
+        volumes = (
+            stacks
+            and stack != "frames"
+            and (stack == "volume" or not pictures or any("Z" in p.axes for p in pictures))
+        )
+        colours = not pictures or any(
+            picture.planes().shape[-1] > 1 + (picture.alpha is not None) for picture in pictures
+        )
+        auto = "fast" in options
+        reasons = {
+            "--quality": (
+                self.quality and not (before and FORMATS[self.format or format].lossy),
+                "it applies to JPEG, WebP, AVIF and HEIC output",
+            ),
+            "--allow-loss": (
+                self.allow_loss and self.format in (None, format),
+                "no file was converted",
+            ),
+            "--channel-axis": (
+                self.channel_axis != "auto" and format not in ("npy", "zarr"),
+                "it applies to .npy and Zarr arrays",
+            ),
+            "--dtype": (
+                self.dtype
+                and pictures
+                and all(p.pixels.dtype.name == self.dtype for p in pictures),
+                "the files hold that type already",
+            ),
+            "--stack": (stack != "auto" and not stacks, "no file is a stack"),
+            "--spacing": (
+                auto and options["spacing"] and not volumes,
+                "method auto uses it for volumes only",
+            ),
+            "--fast": (options.get("fast") and volumes and pictures, "volumes have only one model"),
+            "--color": (
+                options.get("color", "auto") not in ("auto", None if auto else "independent")
+                and not colours,
+                "no file has colour channels",
+            ),
+        }
+        return {flag: why for flag, (idle, why) in reasons.items() if idle}

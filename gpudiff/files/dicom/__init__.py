@@ -1,0 +1,6 @@
+"""DICOM, through the optional pydicom. No tag's value may reach a message, a log or a manifest."""
+
+from .reading import holds_image, read
+from .writing import write
+
+__all__ = ["holds_image", "read", "write"]

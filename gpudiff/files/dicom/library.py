@@ -1,0 +1,39 @@
+"""Using pydicom without letting it quote a patient's data."""
+
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+from ..document import FileError, optional_library
+
+_silenced = ContextVar("silenced", default=False)
+
+
+def _may_speak(_: logging.LogRecord) -> bool:
+    return not _silenced.get()
+
+
+@contextmanager
+def pydicom(doing: str) -> Iterator[Any]:
+    """The library. Its warnings, logs and errors quote tags, so none of them gets out."""
+    library = optional_library("pydicom", "DICOM", "dicom")
+    warnings.filterwarnings("ignore", module=r"pydicom|gpudiff\.files\.dicom")
+    for name in ("pydicom", "pydicom.pixels.decoders.base", "pydicom.pixels.encoders.base"):
+        logging.getLogger(name).addFilter(_may_speak)
+    token = _silenced.set(True)
+    try:
+        yield library
+    except (FileError, MemoryError):
+        raise
+    except Exception as error:
+        if isinstance(error, OSError) and error.errno:
+            raise
+        raise FileError(
+            f"It is a truncated, damaged or unusual DICOM: {doing} failed with "
+            f"{type(error).__name__}. Export it again from its source, uncompressed."
+        ) from None
+    finally:
+        _silenced.reset(token)

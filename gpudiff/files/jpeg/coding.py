@@ -1,0 +1,135 @@
+"""Decoding and encoding a JPEG's pixels, with tables at least as fine as the source's."""
+
+import io
+from functools import cache
+from pathlib import Path
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+from PIL import Image
+from PIL.JpegImagePlugin import JpegImageFile, get_sampling
+
+from .. import pillow
+from ..document import Admit, Document, FileError, Picture
+from .segments import check_complete, is_metadata, split
+
+_QUALITY = 95  # for a source that is not a JPEG
+_TOLERATED = 0.1  # Coding may add this share of the squared change that filtering made.
+
+
+class _Source(NamedTuple):
+    segments: list[bytes]
+    options: dict[str, Any]
+    sample: np.ndarray  # of its pixels
+
+
+def read(path: Path, admit: Admit) -> Document:
+    """Read the main picture."""
+    data = path.read_bytes()
+    image = JpegImageFile(io.BytesIO(data))
+    admit(image.width * image.height, image.width * image.height * len(image.getbands()))
+    segments, end = split(data)
+    check_complete(segments, image.width * image.height, ended=end is not None)
+    if end is None:  # Only the end marker is missing.
+        image = JpegImageFile(io.BytesIO(data + b"\xff\xd9"))
+    picture = Picture.flat(np.asarray(image), cmyk=image.mode == "CMYK")
+    kept = [s for s in segments if is_metadata(s) and not s.startswith(b"MPF\0", 4)]
+    end = end or len(data)
+    document = Document(
+        "jpeg",
+        [picture],
+        pillow.metadata(image.info),
+        _Source(kept, _coding(image), _sample(picture.pixels)),
+    )
+    if "jfif_density" not in image.info or not image.info.get("jfif_unit"):
+        document.metadata.dpi = None  # Pillow makes one up.
+    if trailing := len(data[end:].strip(b"\0\xff")):
+        what = (
+            "embedded extra pictures" if b"\xff\xd8\xff" in data[end:] else "data, such as a video"
+        )
+        document.notes.append(f"Dropped {trailing:,} bytes of {what} after the main picture.")
+    return document
+
+
+def _coding(image: JpegImageFile) -> dict[str, Any]:
+    """Arguments for `save` that are no coarser than the source."""
+    tables = [image.quantization[layer[3]] for layer in image.layer]
+    plain_rgb = image.mode == "RGB" and (
+        image.info.get("adobe_transform") == 0 or bytes(c[0] for c in image.layer) == b"RGB"
+    )
+    subsampling = max(get_sampling(image), 0)
+    if image.mode == "CMYK" or plain_rgb:  # These are written without luma and chroma.
+        tables, subsampling = [np.min(tables, 0).tolist()], 0
+    if len(tables) == 3 and tables[1] == tables[2]:
+        tables.pop()
+    progressive = "progressive" in image.info
+    return {
+        "qtables": tables,
+        "subsampling": subsampling,
+        "keep_rgb": plain_rgb,
+        "progressive": progressive,
+    }
+
+
+def _image(pixels: np.ndarray) -> Image.Image:
+    mode = {1: "L", 3: "RGB", 4: "CMYK"}[np.atleast_3d(pixels).shape[2]]
+    return Image.frombytes(mode, pixels.shape[1::-1], np.ascontiguousarray(pixels))
+
+
+def _sample(pixels: np.ndarray) -> np.ndarray:
+    """At most 24 x 24 evenly spread blocks of 16 x 16 pixels."""
+    rows, columns = (np.arange(n)[np.arange(n) // 16 % -(-n // 384) == 0] for n in pixels.shape[:2])
+    return pixels[rows][:, columns]
+
+
+@cache
+def _fine_tables() -> np.ndarray:
+    _image(np.zeros((1, 1, 3), np.uint8)).save(coded := io.BytesIO(), "JPEG", quality=_QUALITY)
+    return np.array(list(JpegImageFile(io.BytesIO(coded.getvalue())).quantization.values()))
+
+
+def _tables(source: _Source, pixels: np.ndarray) -> list[list[int]]:
+    """The source's tables, or finer ones if those would round much of the filtering away."""
+    result, tables = _sample(pixels), np.array(source.options["qtables"])
+    finest = np.minimum(tables, _fine_tables()[np.arange(len(tables)).clip(0, 1)])
+
+    def error(steps: np.ndarray) -> float:
+        options = source.options | {"qtables": steps.tolist(), "progressive": False}
+        _image(result).save(coded := io.BytesIO(), "JPEG", **options)
+        decoded = np.asarray(JpegImageFile(io.BytesIO(coded.getvalue())))
+        return float(np.mean((decoded - result.astype(np.float32)) ** 2))
+
+    if (tables > finest).any():
+        allowed = error(finest) + _TOLERATED * np.mean((source.sample - result.astype("f4")) ** 2)
+        while (tables > finest).any() and error(tables) > allowed:
+            tables = np.maximum(tables // 2, finest)
+    return list(tables.tolist())
+
+
+def write(document: Document, file: IO[bytes], quality: int | None) -> None:
+    """Write as finely as the source, or at `quality`."""
+    pixels, source, coded = document.pictures[0].pixels, document.native, io.BytesIO()
+    image = _image(pixels)
+    if source is None:
+        options: dict[str, Any] = pillow.options(document.metadata) | {
+            "subsampling": 0,
+            "quality": quality or _QUALITY,
+        }
+        for name in ("exif", "xmp"):
+            if len(options.get(name, b"")) > 65500:
+                raise FileError(
+                    f"Its {name.upper()} is over the 64 kB that JPEG holds. Use PNG or TIFF."
+                )
+        image.save(coded, "JPEG", comment=document.metadata.text.get("Comment"), **options)
+        file.write(coded.getbuffer())
+        return
+    options = source.options | (
+        {"qtables": None, "quality": quality} if quality else {"qtables": _tables(source, pixels)}
+    )
+    try:
+        image.save(coded, "JPEG", **options)
+    except OSError:  # Pillow's guess at a progressive file's size can fall short.
+        coded = io.BytesIO()
+        image.save(coded, "JPEG", **options | {"progressive": False})
+    coding = [segment for segment in split(coded.getvalue())[0] if not is_metadata(segment)]
+    file.writelines([b"\xff\xd8", *source.segments, *coding, b"\xff\xd9"])

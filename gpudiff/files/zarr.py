@@ -1,0 +1,136 @@
+"""Zarr stores: finding the images in one, and copying all but their chunks."""
+
+import json
+import os
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from .document import FileError
+from .pieces import relative
+
+_METADATA = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
+
+
+class Multiscale(NamedTuple):
+    """One image. A bare array has one level, and no names for its axes."""
+
+    levels: list[str]  # paths within the store, from the full size down
+    scales: list[list[float]]  # of each level, on each axis
+    spatial: list[int] | None  # the axes of space
+
+    @property
+    def spacing(self) -> tuple[float, ...] | None:
+        """The relative spacing of the spatial axes."""
+        return relative([self.scales[0][axis] for axis in self.spatial]) if self.spatial else None
+
+
+def is_store(path: Path) -> bool:
+    """Whether a path is a Zarr array or group."""
+    return any(os.path.isfile(path / name) for name in _METADATA[:3])
+
+
+def _metadata(node: Path) -> dict[str, Any]:
+    """A node's metadata, in the form of Zarr 3."""
+    if (node / "zarr.json").is_file():
+        return dict(json.loads((node / "zarr.json").read_bytes()))
+    attributes = json.loads((node / ".zattrs").read_bytes()) if (node / ".zattrs").is_file() else {}
+    return {
+        "node_type": "array" if (node / ".zarray").is_file() else "group",
+        "attributes": attributes,
+    }
+
+
+def images(store: Path) -> list[Multiscale]:
+    """The array itself, or each OME-Zarr image in a group or plate. Labels are not images."""
+    try:
+        if _metadata(store)["node_type"] == "array":
+            return [Multiscale([""], [], None)]
+        return list(_images(store, store))
+    except (ValueError, TypeError, LookupError, AttributeError) as error:
+        raise FileError(
+            f"Its Zarr metadata is damaged, or older than OME-Zarr 0.4: {error!r}."
+        ) from error
+
+
+def _images(store: Path, group: Path) -> Iterator[Multiscale]:
+    found = _metadata(group)
+    attributes = found.get("attributes", {})
+    ome = attributes.get("ome", attributes)
+    if found["node_type"] == "array" or "labels" in ome or "image-label" in ome:
+        return
+    for entry in ome.get("multiscales", []):
+        yield _multiscale(store, group, entry)
+    for child in sorted(group.iterdir()):
+        if not child.is_symlink() and is_store(child):
+            yield from _images(store, child)
+
+
+_METRES = {
+    "angstrom": 1e-10,
+    "nanometer": 1e-9,
+    "micrometer": 1e-6,
+    "millimeter": 1e-3,
+    "centimeter": 1e-2,
+    "meter": 1,
+}
+
+
+def _multiscale(store: Path, group: Path, entry: dict[str, Any]) -> Multiscale:
+    axes, levels, scales = entry["axes"], [], []
+    for dataset in entry["datasets"]:
+        level = Path(os.path.normpath(group / dataset["path"]))
+        levels.append(level.relative_to(os.path.normpath(store)).as_posix())  # Never outside it.
+        scale = [float(_METRES.get(axis.get("unit"), 1e-6)) for axis in axes]
+        for step in (
+            *dataset["coordinateTransformations"],
+            *entry.get("coordinateTransformations", []),
+        ):
+            scale = [a * b for a, b in zip(scale, step.get("scale", [1] * len(axes)), strict=True)]
+        scales.append(scale)
+    spatial = [n for n, axis in enumerate(axes) if axis.get("type") == "space"]
+    if len(spatial) not in (2, 3) or not levels:
+        raise ValueError(f"an image has {len(spatial)} axes of space and {len(levels)} levels")
+    return Multiscale(levels, scales, spatial)
+
+
+def copy_skeleton(store: Path, target: Path, emptied: list[str], *, floats: bool) -> None:
+    """Copy a store, but only the metadata of the arrays `emptied`, which may become float32."""
+    arrays = {store / level for level in emptied}
+
+    def left_out(folder: str, names: list[str]) -> list[str]:
+        return [name for name in names if name not in _METADATA] if Path(folder) in arrays else []
+
+    shutil.copytree(
+        store, target, ignore=left_out, copy_function=shutil.copyfile, dirs_exist_ok=True
+    )
+    for folder, _, _ in os.walk(target):
+        os.chmod(folder, os.stat(folder).st_mode | 0o700)  # The source may be read-only.
+    if floats:
+        for level in emptied:
+            _make_float(target / level)
+        _drop_consolidated(target)
+
+
+def _make_float(array: Path) -> None:
+    path = next(array / name for name in _METADATA if (array / name).is_file())
+    found = json.loads(path.read_bytes())
+    if path.name == ".zarray":
+        found |= {"dtype": "<f4", "filters": None}
+    else:
+        found["data_type"] = "float32"
+        codecs = found["codecs"]
+        for codec in (*codecs, *codecs[0].get("configuration", {}).get("codecs", [])):
+            if codec["name"] == "bytes":
+                codec["configuration"] = {"endian": "little"}
+    path.write_text(json.dumps(found, indent=2), "utf-8")
+
+
+def _drop_consolidated(store: Path) -> None:
+    """A group's summary of its arrays would still name their old type."""
+    (store / ".zmetadata").unlink(missing_ok=True)
+    if (path := store / "zarr.json").is_file():
+        found = json.loads(path.read_bytes())
+        found.pop("consolidated_metadata", None)
+        path.write_text(json.dumps(found, indent=2), "utf-8")

@@ -1,0 +1,1 @@
+"""The napari plug-in. napari finds it through `napari.yaml`. Nothing here is public."""

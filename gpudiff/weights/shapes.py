@@ -1,0 +1,65 @@
+"""The shapes of the trained models. Training, NumPy and the kernels all take them from here."""
+
+from typing import NamedTuple
+
+STATES = 32  # edge states in each cell
+SCALES = 4  # Haar bands in the spectrum of the noise
+KNOTS = 12  # of the curve that gives the noise at each brightness
+NODES = 9  # on each axis of the map that gives the noise at each place
+# What the stages are told beside the spectrum: how likely the picture is a camera's, how likely a
+# micrograph, and the logarithm of the distance between slices, in pixels.
+TRAITS = 3
+
+
+class Shape(NamedTuple):
+    """A stage works on cells of 2 x 2 pixels, held as four planes for each channel."""
+
+    channels: int
+    slices: int  # that a stage reads, to change the middle one
+    filters: int
+
+    @property
+    def planes(self) -> int:
+        """How many planes a stage changes."""
+        return 4 * self.channels
+
+    @property
+    def taps(self) -> int:
+        """How many values a filter reads: 3 x 3 cells of each slice."""
+        return 9 * self.planes * self.slices
+
+    @property
+    def multiply_adds(self) -> int:
+        """For one cell in one stage."""
+        return self.filters * (self.taps + 9 * self.planes + 2 * STATES) + STATES * (STATES + 9)
+
+
+class Model(NamedTuple):
+    """Stages from coarse to fine. One at level n works on the image halved n times in y and x."""
+
+    shape: Shape
+    levels: tuple[int, ...]
+
+    @property
+    def multiply_adds(self) -> float:
+        """For one pixel."""
+        return sum(self.shape.multiply_adds / 4 ** (level + 1) for level in self.levels)
+
+
+GREY, COLOUR, VOLUME = SHAPES = (Shape(1, 1, 48), Shape(3, 1, 64), Shape(1, 3, 64))
+MODELS = {
+    "grey": Model(GREY, (2, 1, 1, 0, 0, 0, 0, 0, 0)),
+    "micrograph": Model(GREY, (2, 1, 1, 0, 0, 0, 0, 0, 0)),
+    "colour": Model(COLOUR, (2, 1, 1, 0, 0, 0, 0)),
+    "volume": Model(VOLUME, (2, 1, 1, 0, 0, 0, 0, 0, 0)),
+    "grey-fast": Model(GREY, (2, 1, 0, 0)),
+    "colour-fast": Model(COLOUR, (2, 1, 0)),
+}
+
+
+def macros() -> dict[str, int]:
+    """The macros that give the kernels these shapes."""
+    values = {"GD_STATES": STATES, "GD_KNOTS": KNOTS, "GD_NODES": NODES}
+    for n, shape in enumerate(SHAPES):
+        values |= {f"GD_{name.upper()}_{n}": value for name, value in shape._asdict().items()}
+    return values

@@ -1,0 +1,81 @@
+"""A camera: photons on a colour mosaic, and the processing that turns them into a picture."""
+
+import cv2
+import numpy as np
+
+from .tools import Random, blur, chance, field, log_uniform, pick, sharpen, white
+
+_TENT = np.outer([1, 2, 1], [1, 2, 1]).astype(np.float32) / 4
+_CROSS = np.array([[0, 1, 0], [1, 4, 1], [0, 1, 0]], np.float32) / 4
+_LAPLACIAN = np.zeros((5, 5), np.float32)
+_LAPLACIAN[2, ::4], _LAPLACIAN[::4, 2], _LAPLACIAN[2, 2] = -1 / 8, -1 / 8, 1 / 2
+
+
+def shoot(scene: np.ndarray, electron: float, rng: Random) -> tuple[np.ndarray, np.ndarray]:
+    """The picture without noise and with it. `electron` is the share of white that one makes."""
+    side = len(scene)
+    masks = np.zeros((side, side, 3), np.float32)
+    masks[::2, ::2, 0] = masks[1::2, 1::2, 2] = 1
+    masks[..., 1] = 1 - masks.sum(2)
+    balance = np.array([rng.uniform(1.1, 2.4), 1, rng.uniform(1.2, 2.8)], np.float32)
+    mixing = -rng.random((3, 3)) * [[0, 0.8, 0.15], [0.3, 0, 0.45], [0.1, 0.7, 0]]
+    mixing = (mixing + np.diag(1 - mixing.sum(1))).astype(np.float32)
+    light = (scene / 255) ** 2.2 * log_uniform(rng, 0.2, 1.2)
+    mosaic = np.einsum("yxc,yxc->yx", cv2.transform(light, np.linalg.inv(mixing)), masks)
+
+    gain = masks @ balance * electron
+    if chance(rng, 0.2):  # Correcting the lens's shading, or lifting shadows, raises the noise.
+        gain = gain * np.exp(rng.uniform(0.2, 0.7) * field(rng, side, 250)[..., 0])
+    read = white(rng, mosaic.shape)
+    if chance(rng, 0.2):
+        read += white(rng, (side, 1)) * rng.uniform(0, 0.25)
+    if chance(rng, 0.1):
+        read += (rng.random(mosaic.shape) < log_uniform(rng, 1e-4, 2e-3)) * rng.uniform(5, 30)
+    shot = np.sqrt(gain * mosaic.clip(0)) * white(rng, mosaic.shape)
+    noisy = mosaic + shot + read * gain * log_uniform(rng, 0.7, 5)
+
+    method, toe = (
+        pick(rng, ["bilinear", "gradient", "gradient", "edges"]),
+        log_uniform(rng, 0.002, 0.04),
+    )
+    contrast, soften = rng.uniform(0, 0.6), rng.uniform(0, 0.9)
+    chroma = [rng.random() ** 2 * chance(rng, 0.6), log_uniform(rng, 0.5, 5) * chance(rng, 0.85)]
+    reduction = rng.uniform(0.3, 1) * chance(rng, 0.7)
+    tolerance, reach = 255 * electron**0.5 * rng.uniform(0.7, 4), int(pick(rng, [3, 5, 5, 7]))
+    amount, radius = rng.uniform(0, 1.6) * chance(rng, 0.85), rng.uniform(0.6, 1.8)
+
+    def develop(raw: np.ndarray) -> np.ndarray:
+        rgb = cv2.transform(_demosaic(raw.astype(np.float32), masks, method), mixing)
+        black = toe ** (1 / 2.2)
+        rgb = (cv2.pow(np.maximum(rgb + toe, 0), 1 / 2.2) - black) / (
+            (1 + toe) ** (1 / 2.2) - black
+        )
+        rgb = rgb.clip(-0.1, 1)
+        rgb = 255 * (rgb + contrast * rgb * (1 - rgb) * (2 * rgb - 1))
+        ycc = cv2.cvtColor(rgb, cv2.COLOR_RGB2YCrCb)
+        smooth = blur(ycc[..., 1:], chroma[1])
+        ycc[..., 1:] = smooth + 0.5 * chroma[0] * (blur(ycc[..., 1:], 0.8) - smooth)
+        luma = np.ascontiguousarray(blur(ycc[..., 0], soften))
+        if reduction:
+            luma += reduction * (cv2.bilateralFilter(luma, reach, tolerance, reach / 3) - luma)
+        ycc[..., 0] = sharpen(luma, amount, radius)
+        return cv2.cvtColor(ycc, cv2.COLOR_YCrCb2RGB).clip(0, 255)
+
+    return develop(mosaic), develop(noisy)
+
+
+def _demosaic(raw: np.ndarray, masks: np.ndarray, method: str) -> np.ndarray:
+    """Bilinear; with Malvar's gradient correction; or along edges, after Hamilton and Adams."""
+    known = masks[..., 1]
+    green = cv2.filter2D(raw * known, -1, _CROSS)
+    if method == "gradient":
+        green += (1 - known) * cv2.filter2D(raw, -1, _LAPLACIAN)
+    elif method == "edges":
+        line = np.array([[-1, 2, 2, 2, -1]], np.float32) / 4
+        slope = np.array([[0, -1, 0, 1, 0]], np.float32)
+        across, down = (blur(np.abs(cv2.filter2D(raw, -1, k)), 0.8) for k in (slope, slope.T))
+        guess = np.where(across < down, cv2.filter2D(raw, -1, line), cv2.filter2D(raw, -1, line.T))
+        green = np.where(known > 0, raw, guess)
+    guide = green * (method != "bilinear")
+    red, blue = (guide + cv2.filter2D((raw - guide) * masks[..., c], -1, _TENT) for c in (0, 2))
+    return np.dstack([red, green, blue])

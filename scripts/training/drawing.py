@@ -1,0 +1,112 @@
+"""Flat content that photographs lack: shapes, stripes, text, points, filaments and cells."""
+
+import string
+
+import cv2
+import numpy as np
+
+from .tools import Random, blur, chance, field, log_uniform, pick, resize
+
+
+def leaves(rng: Random, photographs: list[np.ndarray]) -> np.ndarray:
+    """Overlapping discs and bars, shaded, striped or textured: the "dead leaves" of a scene."""
+    side = 768
+    canvas = np.full((side, side, 3), 128, np.float32)
+    for radius in np.sort(np.minimum(7 / rng.random(600) ** 0.8, 220))[::-1]:
+        cy, cx = rng.integers(side, size=2)
+        reach = int(radius * 1.5)
+        box = np.s_[
+            max(cy - reach, 0) : min(cy + reach, side), max(cx - reach, 0) : min(cx + reach, side)
+        ]
+        y, x = ((np.mgrid[box] - np.array([cy, cx])[:, None, None]) / radius).astype(np.float32)
+        angle = rng.uniform(0, np.pi)
+        a, b = x * np.cos(angle) + y * np.sin(angle), y * np.cos(angle) - x * np.sin(angle)
+        width = rng.uniform(0.05, 1)
+        inside = (
+            a**2 + (b / width) ** 2 < 1 if chance(rng, 0.6) else (abs(a) < 1) & (abs(b) < width)
+        )
+        shade = 1 + rng.normal(0, 0.15) * a + rng.normal(0, 0.15) * b**2
+        kind = rng.random()
+        if kind < 0.35:
+            phase = (a + rng.normal(0, 0.2) * b**2) * radius * 2 * np.pi / rng.uniform(5, 18)
+            shade = shade + rng.uniform(0.05, 0.5) * np.sin(phase)
+        elif kind < 0.7:
+            source = np.ascontiguousarray(pick(rng, photographs)[:480, :480, 1])
+            texture = cv2.resize(source, shade.shape[::-1], interpolation=cv2.INTER_AREA)
+            shade = shade * (1 + (texture - texture.mean()) / 200)
+        colour = rng.uniform(20, 240) * (1 - rng.random() * rng.random(3))
+        canvas[box][inside] = shade[inside, None] * colour
+    return resize(canvas.clip(0, 255), round(side * rng.uniform(0.45, 0.7))).round().astype("u1")
+
+
+def graphic(rng: Random, side: int) -> np.ndarray:
+    """A page or a chart on 0..255: flat colours, ramps, lines and text."""
+
+    def colour() -> list[float]:
+        return (rng.uniform(0, 255) + rng.normal(0, 60, 3) * chance(rng, 0.6)).tolist()
+
+    canvas = np.full((side, side, 3), np.clip(colour(), 0, 255), np.uint8)
+    smoothing = pick(rng, [cv2.LINE_AA, cv2.LINE_8])
+    for _ in range(int(log_uniform(rng, 1, 30))):
+        start, end = rng.integers(side, size=(2, 2)).tolist()
+        if chance(rng, 0.3):
+            cv2.circle(canvas, start, int(log_uniform(rng, 2, 80)), colour(), -1, smoothing)
+        elif chance(rng, 0.6):
+            cv2.rectangle(canvas, start, end, colour(), -1)
+        else:
+            cv2.line(canvas, start, end, colour(), int(rng.integers(1, 4)), smoothing)
+    if chance(rng, 0.6):
+        size, ink, font = log_uniform(rng, 0.3, 1.2), colour(), int(rng.integers(5))
+        for y in range(int(rng.integers(side // 2)), side, int(36 * size)):
+            text = "".join(rng.choice(list(string.ascii_letters + " " * 9 + ".,"), 60))
+            cv2.putText(canvas, text, (4, y), font, size, ink, 1, smoothing)
+    ramp = field(rng, side, side) * rng.uniform(0, 40) * chance(rng, 0.4)
+    return (canvas + ramp).clip(0, 255)
+
+
+def points(rng: Random, side: int) -> np.ndarray:
+    """Stars or beads, from a few to a crowd. Like what follows, it is about 1 where bright."""
+    count, image = int(log_uniform(rng, 4, side * side / 30)), np.zeros((side, side, 1), "f4")
+    heights = np.exp(rng.normal(0, rng.uniform(0.1, 1), count))
+    image[rng.integers(side, size=count), rng.integers(side, size=count), 0] = heights
+    width = log_uniform(rng, 0.5, 2.5)
+    return blur(image, width) * 2 * np.pi * width**2
+
+
+def filaments(rng: Random, side: int) -> np.ndarray:
+    """Curved threads: long fibres in bundles, or short worms."""
+    image, length = np.zeros((side, side), np.float32), int(log_uniform(rng, 3, 80))
+    heading, scatter, bend = (
+        rng.uniform(0, 7),
+        log_uniform(rng, 0.1, 3),
+        log_uniform(rng, 0.01, 0.5),
+    )
+    for _ in range(4):
+        layer, count = (
+            np.zeros((side, side), np.uint8),
+            int(log_uniform(rng, 30, 1500) / length) + 1,
+        )
+        angles = rng.normal(heading, scatter, (count, 1))
+        angles = angles + rng.normal(0, bend, (count, length)).cumsum(1)
+        paths = 4 * np.dstack([np.cos(angles), np.sin(angles)]).cumsum(1)
+        paths += rng.uniform(0, side, (count, 1, 2)) - paths.mean(1, keepdims=True)
+        thickness = int(pick(rng, [1, 1, 2, 3]))
+        cv2.polylines(layer, list((paths * 16).astype("i4")), False, 255, thickness, cv2.LINE_AA, 4)
+        image += layer * np.float32(rng.uniform(0.2, 1) / 255)
+    return image[..., None] * np.exp(
+        rng.uniform(0, 0.5) * field(rng, side, log_uniform(rng, 4, 40))
+    )
+
+
+def cells(rng: Random, side: int) -> np.ndarray:
+    """Discs and ellipses, plain or mottled, some with a bright membrane."""
+    image, radius = np.zeros((side, side), np.float32), log_uniform(rng, 4, 60)
+    membrane = chance(rng, 0.2)
+    for _ in range(int(log_uniform(rng, 0.015, 0.3) * (side / radius) ** 2) + 1):
+        axes = (radius * rng.uniform(0.7, 1.3, 2)).astype(int).tolist()
+        shape = (rng.integers(side, size=2).tolist(), axes, rng.uniform(0, 180), 0, 360)
+        cv2.ellipse(image, *shape, rng.uniform(0.3, 1), -1)
+        if membrane:
+            cv2.ellipse(image, *shape, rng.uniform(1, 1.5), 2)
+    mottle = field(rng, side, log_uniform(rng, 2, 8)) + field(rng, side, log_uniform(rng, 6, 30))
+    return blur(image[..., None], 0.7) * np.exp(rng.uniform(0, 0.25) * chance(rng, 0.7) * mottle)

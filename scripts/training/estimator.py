@@ -1,0 +1,163 @@
+"""The noise estimator in torch, its examples and its loss. `gpudiff/noise/network.py` runs it."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from gpudiff.backends.plans import opponent_basis
+from gpudiff.noise import features
+from gpudiff.weights.shapes import KNOTS, SCALES
+
+from . import truth
+from .simulator import Example, Simulator
+
+WIDTH, HEADS, LAYERS, SUMMARY, PER_KNOT = 80, 4, 3, 160, 6
+INPUTS = features.PER_BLOCK + 3 * features.PER_CHANNEL
+SIDE, BLOCKS, BATCH = 256, 16, 24
+NO_NOISE = 0.35  # The answer for a clean picture on 0..255: about that of rounding.
+QUANTILE = 0.44  # Reading too little noise does less harm than reading too much.
+MIXES = (
+    (
+        1,
+        {
+            "white": 10,
+            "faint": 5,
+            "drawn": 7,
+            "clean": 16,
+            "camera": 7,
+            "microscope": 28,
+            "stars": 3,
+            "other": 20,
+        },
+    ),
+    (
+        3,
+        {
+            "white": 9,
+            "faint": 7,
+            "drawn": 3,
+            "clean": 27,
+            "camera": 38,
+            "microscope": 6,
+            "other": 10,
+        },
+    ),
+    (3, {"scan": 45, "stack": 27, "series": 20, "clean_scan": 8}),
+)
+MIX_SHARES = (0.34, 0.52, 0.14)
+
+
+class Estimator(nn.Module):
+    """A network over a set of blocks. Noise is what all blocks share, so each sees the others."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.block = nn.Linear(INPUTS, WIDTH)
+        self.knots = nn.Linear(KNOTS * features.PER_KNOT, WIDTH)
+        self.attention = nn.ModuleList(nn.Linear(WIDTH, HEADS) for _ in range(LAYERS))
+        self.context = nn.ModuleList(nn.Linear(WIDTH * HEADS, WIDTH) for _ in range(LAYERS))
+        self.inner = nn.ModuleList(nn.Linear(WIDTH, WIDTH) for _ in range(LAYERS))
+        self.outer = nn.ModuleList(nn.Linear(WIDTH, WIDTH) for _ in range(LAYERS))
+        self.by_knot, self.by_node = nn.Linear(WIDTH, PER_KNOT), nn.Linear(WIDTH, 16)
+        self.summary = nn.Linear(WIDTH + KNOTS * (PER_KNOT + features.PER_KNOT), SUMMARY)
+        self.answer = nn.Linear(SUMMARY, 3 * SCALES + KNOTS + 4)
+        self.level = nn.Linear(WIDTH, 1)
+        self.node_context, self.node = nn.Linear(WIDTH, 16), nn.Linear(16, 1)
+
+    def forward(self, blocks: Tensor, knots: Tensor, at_knots: Tensor, at_nodes: Tensor) -> Any:
+        """The logarithms of the spectrum, the curve and the map, and the logits of the flags."""
+        knots = knots.flatten(1)
+        h = self.block(blocks) + self.knots(knots)[:, None]
+        layers = zip(self.attention, self.context, self.inner, self.outer, strict=True)
+        for attention, context, inner, outer in layers:
+            shared = context((attention(h).mT.softmax(2) @ h).flatten(1))
+            h = h + outer((inner(h) + shared[:, None]).relu())
+        mean = h.mean(1)
+        by_knot = at_knots.mT @ self.by_knot(h) / (at_knots.sum(1)[..., None] + 0.1)
+        by_node = at_nodes.mT @ self.by_node(h) / (at_nodes.sum(1)[..., None] + 0.1)
+        summary = self.summary(torch.cat([mean, by_knot.flatten(1), knots], 1)).relu()
+        bands, curve, flags = self.answer(summary).split([3 * SCALES, KNOTS, 4], 1)
+        places = self.node((by_node + self.node_context(mean)[:, None]).relu())[..., 0]
+        return bands, curve + self.level(mean), places, flags
+
+    def arrays(self) -> dict[str, Tensor]:
+        """The weights as they are shipped."""
+        return dict(self.named_parameters())
+
+
+def record(example: Example, *, volume: bool) -> dict[str, np.ndarray]:
+    """What the estimator sees of an example, and what it should answer."""
+    clean, noisy = (
+        np.moveaxis(x, 2, 0).astype("f4", order="C") for x in (example.clean, example.noisy)
+    )
+    seen = features.describe(features.split(noisy), volume=volume)
+    bands, nodes = np.ones((3, SCALES)), features.node_weights(BLOCKS).shape[1]
+    if example.noiseless or example.sigma:
+        level = example.sigma or min(NO_NOISE, 0.3 * seen.contrast)
+        curve, places = np.full(KNOTS, level), np.ones((nodes, nodes))
+        counts = seen.shares * (SIDE / 2) ** 2
+    else:
+        noise = noisy - clean
+        rotated = np.tensordot(opponent_basis(len(noise)).astype("f4"), noise, 1)
+        bands[: len(noise)] = truth.spectrum(noise).mean(0) if volume else truth.spectrum(rotated)
+        brightness = clean if volume else clean.mean(0, keepdims=True)
+        curve, counts, places = truth.strengths(noise, brightness, seen.darkest, seen.brightest)
+    flags = [not example.noiseless, example.unrelated, example.camera, example.micrograph]
+    say = np.sqrt(counts) * (counts > 3) + 1e-3
+    return {
+        "blocks": np.pad(seen.blocks, ((0, 0), (0, INPUTS - seen.blocks.shape[1]))),
+        "knots": seen.knots,
+        "positions": seen.positions,
+        "bands": np.log(bands).ravel(),
+        "band_weights": (np.arange(3 * SCALES) < SCALES * len(noisy)) * (not example.noiseless),
+        "curve": np.log(curve / seen.contrast),
+        "curve_weights": say / say.sum() * (0.35 if example.noiseless else 1),
+        "places": np.log(places).ravel(),
+        "flags": np.array(flags),
+    }
+
+
+class Lessons:
+    """A pool of examples that is renewed as training goes on."""
+
+    def __init__(self, simulator: Simulator, size: int) -> None:
+        self._simulator, self._size, self._made = simulator, size, 0
+        self._pool: dict[str, np.ndarray] = {}
+        along = features.node_weights(BLOCKS)
+        self._nodes = torch.from_numpy(np.kron(along, along))
+
+    def _add(self) -> None:
+        mix = self._simulator.rng.choice(len(MIXES), p=MIX_SHARES)
+        channels, shares = MIXES[mix]
+        example = self._simulator.draw(shares, SIDE, channels)
+        for name, values in record(example, volume=mix == 2).items():
+            if name not in self._pool:
+                self._pool[name] = np.zeros((self._size, *values.shape), np.float16)
+            self._pool[name][self._made % self._size] = values
+        self._made += 1
+
+    def loss(self, model: Estimator) -> Tensor:
+        """The loss on a batch. It sees a random part of each example's blocks."""
+        rng = self._simulator.rng
+        self._add()
+        while self._made < min(1500, self._size):
+            self._add()
+        rows = rng.integers(min(self._made, self._size), size=BATCH)
+        some = rng.permutation(BLOCKS**2)[: rng.choice([12, 40, 96, 128, 160])]
+        x = {name: torch.from_numpy(values[rows]) for name, values in self._pool.items()}
+        x |= {name: x[name][:, some] for name in ("blocks", "positions")}
+        x = {name: values.float() for name, values in x.items()}
+        at_knots = torch.from_numpy(features.tents(x["positions"].numpy(), KNOTS))
+        at_nodes = self._nodes[some].expand(BATCH, -1, -1)
+        bands, curve, places, flags = model(x["blocks"], x["knots"], at_knots, at_nodes)
+
+        miss = x["curve"] - curve
+        pinball = 2 * torch.maximum(QUANTILE * miss, (QUANTILE - 1) * miss)
+        # Knots that the sample lacks still follow their neighbours.
+        loss = (pinball * x["curve_weights"]).sum(1).mean() + 0.03 * curve.diff(2).abs().mean()
+        loss = loss + ((bands - x["bands"]).abs() * x["band_weights"]).mean()
+        loss = loss + 0.7 * (places - x["places"]).abs().mean()
+        return loss + 0.5 * functional.binary_cross_entropy_with_logits(flags, x["flags"])

@@ -1,0 +1,116 @@
+"""Examples and the loss for trained diffusion: patches of simulated images, with their noise."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpudiff.backends.numpy.repair import fill
+from gpudiff.backends.plans import opponent_basis
+from gpudiff.weights.shapes import KNOTS, SCALES, Shape
+
+from . import truth
+from .model import Model, Noise
+from .simulator import Simulator
+from .tools import chance, field, log_uniform, pick
+
+
+class Prepared(NamedTuple):
+    """An example in units of its noise. Images are (slices, opponent channels, y, x)."""
+
+    clean: np.ndarray
+    noisy: np.ndarray
+    counted: np.ndarray  # (y, x): the pixels that are not padding
+    places: np.ndarray
+    told: tuple[np.ndarray, ...]  # the other parts of `Noise`
+    difficulty: float  # the squared error of an ideal linear filter
+
+
+class Lessons:
+    """A pool of examples that is renewed as training goes on."""
+
+    def __init__(self, simulator: Simulator, shape: Shape, shares: Mapping[str, float]) -> None:
+        self._simulator, self._shape, self._shares = simulator, shape, shares
+        self._volume = shape.slices > 1
+        self._pool = [self._example() for _ in range(300 if self._volume else 500)]
+
+    def _example(self) -> Prepared:
+        rng, channels = self._simulator.rng, self._shape.channels
+        side, layers = (80, 14) if self._volume else (208, channels)
+        while True:
+            example = self._simulator.draw(self._shares, side, layers)
+            unit = example.sigma or float(np.std(example.noisy - example.clean))
+            if not example.noiseless and unit > 0:
+                break
+        offset = example.noisy.mean()
+        clean, noisy = (
+            np.moveaxis((x - offset) / unit, 2, 0).astype("f4", order="C")
+            for x in (example.clean, example.noisy)
+        )
+        basis = opponent_basis(channels).astype("f4")
+
+        def rotated(image: np.ndarray) -> np.ndarray:
+            return np.einsum("ij,sjyx->siyx", basis, image.reshape(-1, channels, side, side))
+
+        smooth = truth.pooled(noisy if self._volume else noisy.mean(0, keepdims=True), 4)
+        span = np.array([smooth.min(), smooth.max() + 1e-3])
+        noise = rotated(noisy - clean).reshape(layers, side, side)
+        if example.sigma:
+            bands, curve, places = np.ones((channels, SCALES)), np.ones(KNOTS), np.ones((2, 2))
+        else:
+            bands = truth.spectrum(noise).reshape(-1, channels, SCALES).mean(0)
+            brightness = clean if self._volume else clean.mean(0, keepdims=True)
+            curve, _, places = truth.strengths(noise, brightness, *span)
+        # Estimates will be a little wrong, and more so when the noise is not white.
+        doubt = 0.025 if example.sigma else 0.07
+        bands = bands * np.exp(rng.normal(0, doubt, bands.shape) * [0.4, 0.7, 1, 1.6])
+        curve = curve * np.exp(rng.normal(0, doubt) + rng.normal(0, doubt / 4, KNOTS).cumsum())
+        places = truth.between_nodes(places ** rng.uniform(0.5, 1), side)
+        kinds = np.array([example.camera, example.micrograph], float)
+        kinds = np.abs(kinds - rng.random(2) * (rng.random(2) < 0.2))
+        traits = np.array([*kinds, np.log(example.step) * chance(rng, 0.85)])
+
+        signal, power = (
+            truth.power(x.reshape(layers, side, side)) for x in (rotated(clean), noise)
+        )
+        difficulty = float(np.mean(signal * power / (signal + power + 1e-9)))
+        difficulty = 0.6 * difficulty + 0.08 if example.detailed else difficulty + 0.015
+        counted = np.ones((side, side), bool)
+        if chance(rng, 0.05):  # Padding, which the stages see filled.
+            outline = field(rng, side, log_uniform(rng, 20, 100))[..., 0]
+            counted = outline < np.quantile(outline, 0.7)
+            noisy = fill(np.where(counted, noisy, np.float32("nan")))
+        elif chance(rng, 0.025):  # Specks, likewise.
+            holes = rng.random(noisy.shape) < log_uniform(rng, 0.01, 0.25)
+            noisy = fill(np.where(holes, np.float32("nan"), noisy))
+        told = (bands.ravel(), traits, curve, span)
+        return Prepared(rotated(clean), rotated(noisy), counted, places, told, difficulty)
+
+    def loss(self, model: Model) -> Tensor:
+        """The mean over a batch of the error in decibels, roughly: each example has an equal say."""
+        rng = self._simulator.rng
+        if chance(rng, 0.2):
+            self._pool[rng.integers(len(self._pool))] = self._example()
+        count, side, depth = 4, 64, 1
+        if self._volume:
+            count, side, depth = pick(rng, [(2, 32, 12)] * 4 + [(2, 48, 5), (3, 48, 3), (4, 48, 2)])
+        rows = []
+        for _ in range(count):
+            example = pick(rng, self._pool)
+            y, x = rng.integers(len(example.counted) - side + 1, size=2)
+            z = rng.integers(len(example.clean) - depth + 1)
+            turns, flip = int(rng.integers(4)), pick(rng, [1, -1])
+            images = [example.clean[z : z + depth], example.noisy[z : z + depth]]
+            images += [np.broadcast_to(part, (depth, *part.shape)) for part in example[2:4]]
+            cut = [image[..., y : y + side, x : x + side][..., ::flip] for image in images]
+            told = [np.tile(part, (depth, 1)) for part in (*example.told, example.difficulty)]
+            rows.append([np.rot90(image, turns, (-2, -1)) for image in cut] + told)
+        clean, noisy, counted, places, bands, traits, curve, span, difficulty = (
+            torch.from_numpy(np.concatenate(part).astype("f4", order="C"))
+            for part in zip(*rows, strict=True)
+        )
+        result = model(noisy, Noise(bands, traits, curve, span, places), depth)
+        error = ((result - clean).square().mean(1) * counted).mean((1, 2)) / difficulty[:, 0]
+        return torch.log(error.view(count, depth).mean(1) + 0.6).mean()

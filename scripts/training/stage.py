@@ -1,0 +1,82 @@
+"""One stage as a torch function: plainly, and through the faster kernel of `stage.cpp`."""
+
+import ctypes
+import subprocess
+import tempfile
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+
+def plain_stage(inverse_noise: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor]:
+    """What flows out of each cell, and the next state. Images are (batch, y, x, planes)."""
+    cells, state, gain, state_bias, gate_bias, *weights = inputs
+    analysis, to_state, spread, mixing, to_edge, synthesis = weights
+    rows, columns = cells.shape[1:3]
+
+    def taps(image: Tensor, mode: str) -> Tensor:
+        padded = functional.pad(image.permute(0, 3, 1, 2), (1,) * 4, mode).permute(0, 2, 3, 1)
+        return torch.stack([padded[:, n // 3 :, n % 3 :][:, :rows, :columns] for n in range(9)], 3)
+
+    response = taps(cells, "replicate").flatten(3) @ analysis
+    size = response.abs() * gain[:, None, None] * inverse_noise[..., None]
+    near = (taps(state, "constant") * spread).sum(3)
+    state = (size @ to_state + near @ mixing + state_bias[:, None, None]).relu()
+    edge = state @ to_edge + gate_bias[:, None, None]
+    shares = (response / (1 + edge * edge) @ synthesis).unflatten(3, (9, -1))
+    return torch.stack([taps(shares[..., n, :], "constant")[..., 8 - n, :] for n in range(9)]).sum(
+        0
+    ), state
+
+
+@cache
+def _library(planes_in: int, planes_out: int, filters: int, states: int) -> ctypes.CDLL:
+    sizes = f"-DIN={planes_in} -DOUT={planes_out} -DFILTERS={filters} -DSTATES={states}"
+    flags = f"-std=c++17 -O3 -march=native -mtune=generic -fno-trapping-math -ffp-contract=fast -shared -fPIC {sizes}"
+    with tempfile.TemporaryDirectory() as folder:
+        source, library = Path(__file__).with_suffix(".cpp"), f"{folder}/stage.so"
+        subprocess.run(["c++", *flags.split(), source, "-o", library], check=True)
+        return ctypes.CDLL(library)
+
+
+class _Grid(ctypes.Structure):
+    _fields_ = (("rows", ctypes.c_int), ("columns", ctypes.c_int))
+
+
+def _call(kernel: Any, cells: Tensor, *arguments: Tensor | list[Tensor]) -> None:
+    def pointer(value: Tensor | list[Tensor]) -> Any:
+        if isinstance(value, list):
+            return (ctypes.c_void_p * len(value))(*(part.data_ptr() for part in value))
+        return ctypes.c_void_p(value.data_ptr())
+
+    kernel(len(cells), _Grid(*cells.shape[1:3]), *map(pointer, arguments))
+
+
+class FastStage(torch.autograd.Function):
+    """`FastStage.apply` equals `plain_stage`. An image must have an even number of cells."""
+
+    @staticmethod
+    def forward(context: Any, inverse_noise: Tensor, *given: Tensor) -> tuple[Tensor, Tensor]:
+        """Run the stage, and keep what its gradient needs."""
+        inputs, (filters, shares) = [part.contiguous() for part in given], given[-1].shape
+        inputs[-1] = functional.pad(inputs[-1], (0, -shares % 16))
+        cells, state, inverse_noise = inputs[0], inputs[1], inverse_noise.contiguous()
+        context.library = _library(cells.shape[3], shares // 9, filters, state.shape[3])
+        change, next_state = cells.new_zeros(*cells.shape[:3], shares // 9), torch.empty_like(state)
+        kept = [cells.new_empty(*cells.shape[:3], filters) for _ in range(2)]
+        _call(context.library.forward, cells, inputs, inverse_noise, change, next_state, *kept)
+        context.save_for_backward(inverse_noise, next_state, *kept, *inputs)
+        return change, next_state
+
+    @staticmethod
+    def backward(context: Any, d_change: Tensor, d_state: Tensor) -> tuple[Tensor | None, ...]:
+        """The gradient for each input but the noise."""
+        inverse_noise, next_state, responses, edges, *inputs = context.saved_tensors
+        gradients = [torch.zeros_like(part) for part in inputs]
+        flowing = (d_change.contiguous(), d_state.contiguous(), next_state, responses, edges)
+        _call(context.library.backward, inputs[0], inputs, inverse_noise, *flowing, gradients)
+        return None, *gradients[:-1], gradients[-1][:, : 9 * d_change.shape[3]]

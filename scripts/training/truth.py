@@ -1,0 +1,74 @@
+"""The true noise of a simulated example, in the terms in which the estimator reports it."""
+
+from functools import cache
+
+import numpy as np
+from scipy import fft
+
+from gpudiff.noise.features import SIDE, knot_position, node_weights, tents
+from gpudiff.weights.shapes import KNOTS, SCALES
+
+from .tools import blur
+
+
+@cache
+def _haar_bands(side: int) -> np.ndarray:
+    """Each band's weights on the frequencies of a real transform."""
+    fy, fx = fft.fftfreq(side)[:, None], fft.rfftfreq(side)
+    bands, passed = [], np.ones((side, len(fx)))
+    for scale in range(SCALES):
+        low = (np.cos(np.pi * fy * 2**scale) * np.cos(np.pi * fx * 2**scale)) ** 2
+        band = passed * (1 - low) * np.where(fx > 0, 2, 1)
+        bands.append(band.ravel() / band.sum())
+        passed = passed * low
+    return np.array(bands, np.float32)
+
+
+def power(image: np.ndarray) -> np.ndarray:
+    """The power spectrum of each plane of (planes, y, x), as (planes, frequencies)."""
+    centred = image - image.mean((1, 2), keepdims=True)
+    return np.abs(fft.rfft2(centred, norm="ortho")).reshape(len(image), -1) ** 2
+
+
+def spectrum(noise: np.ndarray) -> np.ndarray:
+    """The deviation in each Haar band of each plane, relative to that of a pixel."""
+    bands = np.sqrt(power(noise) @ _haar_bands(noise.shape[1]).T)
+    return np.maximum(bands / (noise.std() + 1e-12), 0.03)
+
+
+def strengths(
+    noise: np.ndarray, brightness: np.ndarray, darkest: float, brightest: float
+) -> tuple[np.ndarray, ...]:
+    """The deviation at each knot, the count of cells there, and a further factor at each node.
+
+    Both arguments are (planes, y, x); `brightness` has one plane, or as many as `noise`.
+    """
+    variance = pooled(noise * noise, 2)
+    variance = variance if len(brightness) > 1 else variance.mean(0, keepdims=True)
+    weights = tents(knot_position(pooled(brightness, 2), darkest, brightest), KNOTS)
+    weights = weights.reshape(-1, KNOTS)
+    counts, mean = weights.sum(0), float(variance.mean()) + 1e-12
+    nodes = node_weights(noise.shape[1] // SIDE)
+    factor = np.ones_like(variance[0])
+    for _ in range(2):  # Brightness and place each explain what the other leaves.
+        sums = (variance / factor).ravel() @ weights
+        spread = blur(np.stack([sums, counts], 1)[None], 1.5, 0.1)[0] * 0.03 + [mean * 1e-6, 1e-6]
+        curve = np.maximum((sums + spread[:, 0]) / (counts + spread[:, 1]), mean * 0.003)
+        expected = (weights @ curve.astype("f4")).reshape(variance.shape)
+        ratio = (variance + 0.02 * mean) / (expected + 0.02 * mean)
+        ratio = pooled(ratio, SIDE // 2).mean(0)
+        places = nodes.T @ ratio @ nodes / np.outer(nodes.sum(0), nodes.sum(0))
+        factor = (nodes @ places @ nodes.T).repeat(SIDE // 2, 0).repeat(SIDE // 2, 1)
+    return np.sqrt(curve), counts, np.sqrt(places)
+
+
+def pooled(planes: np.ndarray, size: int) -> np.ndarray:
+    """The mean of each square of that size, in (planes, y, x)."""
+    rows = sum(planes[:, n::size] for n in range(size))
+    return sum(rows[:, :, n::size] for n in range(size)) / size**2
+
+
+def between_nodes(places: np.ndarray, side: int) -> np.ndarray:
+    """The map's value at each pixel of a square."""
+    along = tents((np.arange(side, dtype="f4") + 0.5) / side * (len(places) - 1), len(places))
+    return (along @ places @ along.T).astype(np.float32)
