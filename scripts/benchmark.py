@@ -10,7 +10,7 @@ import os
 import platform
 from itertools import chain
 
-from measuring import kernels, programs
+from measuring import flows, kernels, programs, trained
 from measuring.table import print_table
 
 from gpudiff.backends import selection
@@ -23,7 +23,15 @@ SECTIONS = {
         kernels.family,
         kernels.windows,
         kernels.volume,
-        kernels.trained,
+        kernels.batches,
+        flows.itk,
+        flows.speckle,
+        flows.fibres,
+        trained.trained,
+        trained.photo,
+        trained.jpegs,
+        trained.stacks,
+        trained.large_stack,
         kernels.gpu,
         programs.start,
         programs.memory,

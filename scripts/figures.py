@@ -1,4 +1,4 @@
-"""Draw the README's two pictures from a CC0 photograph that no model was trained on.
+"""Draw the manual's pictures, from shapes and from a CC0 photograph that no model was trained on.
 
 python scripts/figures.py docs/images
 """
@@ -7,6 +7,7 @@ import sys
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import bm3d
 import cv2
@@ -15,10 +16,11 @@ from matplotlib.figure import Figure
 from measuring.timing import seconds, to_bytes
 from medpy.filter.smoothing import anisotropic_diffusion
 from PIL import Image
+from scipy import ndimage
 from skimage import data, restoration
 
 import gpudiff
-from gpudiff import metrics
+from gpudiff import filters, metrics
 
 SIGMA = 25
 Method = Callable[[np.ndarray, float], np.ndarray]
@@ -32,6 +34,7 @@ def _medpy(image: np.ndarray, kappa: float) -> np.ndarray:
 # Each with the values of its main parameter to try. It is drawn at the best of them.
 METHODS: dict[str, tuple[Method, tuple[float, ...]]] = {
     "gpudiff denoise, no arguments": (lambda u, _: gpudiff.denoise(u), (0,)),
+    "gpudiff denoise, fast": (lambda u, _: gpudiff.denoise(u, fast=True), (0,)),
     "gpudiff diffuse, opponent": (
         lambda u, kappa: gpudiff.diffuse(
             u, kappa=kappa, conductance="rational", color="opponent", presmooth=0.6
@@ -83,8 +86,39 @@ def quality_against_time(clean: np.ndarray, noisy: np.ndarray, path: Path) -> No
     figure.savefig(path, dpi=100)
 
 
+def family(folder: Path) -> None:
+    """Before and after for each of the other diffusions, on content that it is for."""
+    rng, (y, x) = np.random.default_rng(0), np.indices((200, 260))
+    bumps = ndimage.gaussian_filter(rng.normal(size=x.shape), 9)
+    bumps /= bumps.std()
+    ridges = 128 + 70 * np.sin(np.hypot(y - 120, (x - 110) * 0.8) / 1.5 + bumps)
+    ridges[ndimage.gaussian_filter(rng.normal(size=x.shape), 1.6) > 0.17] = 128
+    phantom = (
+        255
+        * np.array(
+            Image.fromarray(data.shepp_logan_phantom().astype("f4")).resize((260, 260))
+        ).clip(0)[30:230]
+        ** 0.5
+    )
+    noise = rng.normal(size=x.shape)
+    examples: dict[Any, np.ndarray] = {
+        filters.edge_enhancing: 60 + 130 * np.exp(-((bumps / 0.22) ** 2)) + 25 * noise,
+        filters.coherence_enhancing: ridges + 25 * noise,
+        filters.srad: np.where(bumps > 0.5, 160, 55) * rng.gamma(8, 1 / 8, x.shape),
+        partial(filters.gradient_diffusion, contrast=1, iterations=15): phantom + 12 * noise,
+        partial(filters.curvature_diffusion, iterations=20): phantom + 12 * noise,
+        partial(filters.curvature_flow, iterations=30, dt=0.2): 50
+        + 150.0 * (bumps + 0.6 * noise > 0),
+    }
+    for function, image in examples.items():
+        pair = np.hstack([image, np.full((len(image), 4), 255), function(image)])
+        name = getattr(function, "func", function).__name__.replace("_", "-")
+        Image.fromarray(to_bytes(pair)).save(folder / f"{name}.png", optimize=True)
+
+
 def main(folder: Path) -> None:
-    """Draw both."""
+    """Draw them all."""
+    family(folder)
     clean = data.chelsea()
     noisy = gpudiff.add_noise(clean, sigma=SIGMA, seed=0)
     before_and_after(noisy, folder / "before-after.png")

@@ -2,8 +2,8 @@
 
     python scripts/quality.py DATA [SECTION ...]
 
-DATA holds the folders set12, mcmaster, polyu, kodak24 and edges; docs/benchmarks.md says where
-they come from. Gaussian noise is added in floats and not clipped. Results are clipped to 0..255.
+docs/benchmarks.md lists the folders that DATA holds, and where they come from. Gaussian noise is
+added in floats and not clipped. Results are clipped to 0..255.
 """
 
 import argparse
@@ -13,6 +13,7 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
+import nibabel
 import numpy as np
 from measuring.table import Row, print_table
 from PIL import Image
@@ -24,6 +25,9 @@ import gpudiff
 SIGMAS = (15, 25, 50)
 PASS_LINES = {"set12": (32.30, 29.85, 26.55), "mcmaster": (33.8, 31.5, 28.3)}
 AIMS = {"set12": (32.50, 30.06, 26.81), "mcmaster": (34.66, 32.35, 29.18)}
+# (must, aim) at sigma 25
+BLIND = {"set12": (30.15, 30.44), "mcmaster": (32.15, 32.5)}
+FAST = {"set12": (29.6, 29.97), "mcmaster": (31.4, 31.66)}
 
 
 @cache
@@ -65,19 +69,37 @@ def white(data: Path) -> Iterator[Row]:
             yield Row(f"{name}, sigma {sigma} given", given, line, aim)
             blind = score(cleans, inputs, gpudiff.denoise)
             yield Row(f"{name}, sigma {sigma} estimated: change", blind - given, -0.15, -0.05)
+            if sigma == 25:
+                yield Row(f"{name}, sigma 25, no arguments", blind, *BLIND[name])
+                yield Row(
+                    f"{name}, sigma 25, fast",
+                    score(cleans, inputs, gpudiff.denoise, fast=True),
+                    *FAST[name],
+                )
 
 
-def camera(data: Path) -> Iterator[Row]:
-    """`denoise` on real camera noise."""
-    cleans, shots = (load(data / "polyu", f"*_{kind}.JPG") for kind in ("mean", "real"))
-    yield Row("polyu, as shot", score(cleans, shots, np.asarray))
-    yield Row("polyu, no arguments", score(cleans, shots, gpudiff.denoise), 37.9, 38.5)
+def real(data: Path) -> Iterator[Row]:
+    """`denoise` on the real noise of microscopes and cameras."""
+    sets = {
+        "fmd": ([load(data / "fmd" / kind) for kind in ("gt", "raw")], 34.7, 35.4),
+        "polyu": ([load(data / "polyu", f"*_{kind}.JPG") for kind in ("mean", "real")], 38.3, 38.8),
+    }
+    for name, ((cleans, shots), line, aim) in sets.items():
+        yield Row(f"{name}, as taken", score(cleans, shots, np.asarray))
+        yield Row(
+            f"{name}, no arguments", default := score(cleans, shots, gpudiff.denoise), line, aim
+        )
+        yield Row(
+            f"{name}, fast: change",
+            score(cleans, shots, gpudiff.denoise, fast=True) - default,
+            -0.5,
+        )
 
 
 def specks(data: Path) -> Iterator[Row]:
     """`denoise` on salt-and-pepper noise, against the best median filter."""
     cleans = load(data / "set12")
-    for sigma, (share, line) in product((0, 10), ((0.05, 10), (0.3, 6))):
+    for sigma, (share, line) in product((0, 10), ((0.05, 10.1), (0.3, 6.9))):
         rng, inputs = np.random.default_rng(1), []
         for image in gaussian(cleans, sigma):
             hit, salt = rng.random(image.shape) < share, rng.random(image.shape) < 0.5
@@ -89,7 +111,9 @@ def specks(data: Path) -> Iterator[Row]:
         name = f"set12, {share:.0%} specks" + f" and sigma {sigma}" * bool(sigma)
         gain = score(cleans, inputs, gpudiff.denoise) - median
         yield Row(
-            f"{name}: gain over the best median ({median:.2f})", gain, None if sigma else line
+            f"{name}: gain over the best median ({median:.2f})",
+            gain,
+            {0.05: 4.9, 0.3: 5.0}[share] if sigma else line,
         )
 
 
@@ -101,6 +125,12 @@ def harm(data: Path) -> Iterator[Row]:
     yield Row("set12, sigma 5, no arguments: least gain", min(gains), 0)
     cleans = load(data / "mcmaster")
     yield Row("clean mcmaster against itself", score(cleans, cleans, gpudiff.denoise), 42, 48)
+    for kind, line, aim in (("cid", 45, 60), ("daylight", 39, 45)):
+        lowest = min(psnr(c, gpudiff.denoise(c)) for c in load(data / "clean", f"{kind}-*"))
+        yield Row(f"clean {kind} against themselves: lowest", lowest, line, aim)
+    pairs = zip(cleans := load(data / "clean"), gaussian(cleans, 5), strict=True)
+    gains = [psnr(clean, gpudiff.denoise(image)) - psnr(clean, image) for clean, image in pairs]
+    yield Row("clean, sigma 5, no arguments: least gain", min(gains), 1.5, 3)
 
 
 def colour(data: Path) -> Iterator[Row]:
@@ -125,6 +155,29 @@ def tuning(data: Path) -> Iterator[Row]:
         results = [psnr(clean, gpudiff.diffuse(image, **options)) for options in (blind, guided)]
         changes.append(results[0] - results[1])
     yield Row("set12, sigma 25, tune without a reference: change", float(np.mean(changes)), -0.3)
+
+
+def brain(data: Path) -> Iterator[Row]:
+    """`denoise` on one megavoxel of BrainWeb, inside the head. The lines are BM4D's figures."""
+    scan: Any = nibabel.load(data / "brainweb/t1.nii.gz")
+    clean = np.asarray(scan.dataobj)[58:122, 44:172, 26:154]
+    for share, line in ((0.05, 36.67), (0.11, 32.56)):
+        (image,), head = gaussian([clean], 255 * share), clean > 10
+        yield Row(
+            f"brainweb, {share:.0%} noise",
+            psnr(clean[head], gpudiff.denoise(image)[head]),
+            line,
+            line + 0.7,
+        )
+        for step in (2, 4):
+            deep, flat = (
+                psnr(
+                    clean[::step][head[::step]],
+                    gpudiff.denoise(image[::step], **options)[head[::step]],
+                )
+                for options in list[dict[str, Any]]([{"spacing": (step, 1, 1)}, {"batch_axis": 0}])
+            )
+            yield Row(f"- one slice in {step}: gain over the flat model", deep - flat, 0)
 
 
 def volume(_: Path) -> Iterator[Row]:
@@ -175,7 +228,9 @@ def edges(data: Path) -> Iterator[Row]:
     yield Row("edges, sigma 25: defaults, F-measure", ours, max(canny, 0.4), digits=3)
 
 
-SECTIONS = {f.__name__: f for f in (white, camera, specks, harm, colour, tuning, volume, edges)}
+SECTIONS = {
+    f.__name__: f for f in (real, white, specks, harm, brain, volume, colour, tuning, edges)
+}
 
 
 def main() -> None:

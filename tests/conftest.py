@@ -11,7 +11,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from gpudiff import BackendError
-from gpudiff.backends import cuda, selection
+from gpudiff.backends import cuda, selection, selftest
 
 # A job in the background starts with Ctrl-C ignored, and would pass that on to its children.
 signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -34,7 +34,8 @@ def _has_device():
     return cuda.gpu_present() and subprocess.run(probe, capture_output=True).returncode == 0
 
 
-EMULATED = bool(find_spec("cupy") and which("g++") and not _has_device())
+HAS_DEVICE = _has_device()
+EMULATED = bool(sys.platform == "linux" and find_spec("cupy") and which("g++") and not HAS_DEVICE)
 if EMULATED:
     from tests import cuda_double
 
@@ -50,7 +51,9 @@ def need(name):
     try:
         selection.load(name)
     except BackendError as error:
-        (pytest.fail if name in REQUIRED else pytest.skip)(f"No {name} backend: {error}")
+        # Where there is a device, real or emulated, a backend that does not start is broken.
+        required = name in REQUIRED or (name == "cuda" and (EMULATED or HAS_DEVICE))
+        (pytest.fail if required else pytest.skip)(f"No {name} backend: {error}")
     return name
 
 
@@ -81,5 +84,7 @@ def double(cupy, monkeypatch):
 
     monkeypatch.setattr(modules, "PROBE", modules.Probe())
     monkeypatch.setattr(DEVICE, "probe", modules.PROBE, raising=False)
+    # The checks before first use have tests of their own, and would fill the log.
+    monkeypatch.setattr(selftest.FirstUse, "__call__", lambda *_: None)
     DEVICE.log.clear()
     return DEVICE

@@ -11,6 +11,7 @@ import pytest
 import skimage.data
 from click.testing import CliRunner
 from PIL import Image
+from scipy import ndimage
 
 from gpudiff.cli import main
 
@@ -42,6 +43,23 @@ def photo(*, colour=False, side=128):
 
 def noisy(clean, sigma=25, seed=0):
     return clean + np.random.default_rng(seed).normal(0, sigma, clean.shape)
+
+
+def error(result, clean, where=...):
+    return float(np.sqrt(np.mean((np.asarray(result, float) - clean)[where] ** 2)))
+
+
+def discs(count, side=192, seed=0):
+    """Soft discs of about 1 on a ground of 0, as stained cells are."""
+    rng, (y, x) = np.random.default_rng(seed), np.indices((side, side))
+    places = rng.uniform(16, side - 16, (count, 2))
+    layers = [(np.hypot(y - a, x - b) < 14) * rng.uniform(0.6, 1) for a, b in places]
+    return ndimage.gaussian_filter(np.max(layers, 0), 1.5)
+
+
+def grain(shape, width, seed=0):
+    field = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=shape), width)
+    return field / field.std()
 
 
 def to_bytes(values):

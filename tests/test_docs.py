@@ -16,7 +16,12 @@ import pytest
 
 from tests.support import ROOT, cli
 
-PAGES = [ROOT / "README.md", ROOT / "examples/README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [
+    ROOT / "README.md",
+    ROOT / "CONTRIBUTING.md",
+    ROOT / "examples/README.md",
+    *sorted(ROOT.glob("docs/*.md")),
+]
 WITH_EXAMPLES = [path for path in sorted(ROOT.glob("gpudiff/**/*.py")) if ">>>" in path.read_text()]
 
 

@@ -52,16 +52,27 @@ def test_a_wheel_built_from_the_sdist(tmp_path):
         ROOT,
         cwd=tmp_path,
         CXX=str(hasty),
+        GPUDIFF_BUILD="quick",
     )
     (wheel,) = tmp_path.glob("*.whl")
     assert "gpudiff/kernels/cuda/fused.cu" in zipfile.ZipFile(wheel).namelist()
     assert install_and_run(wheel, tmp_path)[0] == ["native"]
 
 
-def test_a_git_url_with_no_compiler(tmp_path):
+def test_with_no_compiler_the_build_asks_for_zig(tmp_path):
+    code = "import hatchling.build as b; print(*b.get_requires_for_build_wheel())"
+    for compiler, wanted in (("no-such-compiler", True), (tool("c++"), False)):
+        assert (
+            "ziglang" in run(sys.executable, "-c", code, cwd=ROOT, CXX=compiler).stdout
+        ) == wanted
+
+
+def test_a_git_url_with_no_compiler_at_all(tmp_path):
     tool("git")
     if not (ROOT / ".git").exists():
         pytest.skip("This copy is not a git clone.")
-    backends, messages = install_and_run(f"git+{ROOT.as_uri()}", tmp_path, CXX="no-such-compiler")
+    (tmp_path / "ziglang.py").write_text("raise SystemExit(1)")
+    broken = {"CXX": "no-such-compiler", "PYTHONPATH": str(tmp_path)}
+    backends, messages = install_and_run(f"git+{ROOT.as_uri()}", tmp_path, **broken)
     assert backends == ["numpy"]
     assert messages.count("Install a C++17 compiler") == 1

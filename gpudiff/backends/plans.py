@@ -124,8 +124,8 @@ class Speckle:
 class ItkFlow:
     """Gradient diffusion, curvature diffusion or curvature flow, as ITK defines them.
 
-    Differences are divided by `unit`, so that their powers fit a float. `tiny` is the square of
-    the value 1 in that unit, by which ITK's guards against dividing by zero are scaled.
+    Differences are divided by `unit`, so that their powers fit a float. `tiny` is the factor that
+    turns ITK's guards against dividing by zero into that unit.
     """
 
     kind: str

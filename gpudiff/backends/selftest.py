@@ -47,7 +47,7 @@ def _flow(name: str, axes: int) -> Job:
     return replace(_FLOWS[name], spacing=(1.5, 1.2, 1.0)[-axes:]), shape
 
 
-def restoration(model: str, size: tuple[int, int] = (13, 27)) -> Job:
+def restoration(model: str, size: tuple[int, int] = (7, 27)) -> Job:
     """A job for a trained model, with every kind of fault and uneven noise."""
     channels, slices = MODELS[model].shape[:2]
     curve, places = (tuple(np.linspace(0.7, 1.3, n).tolist()) for n in (KNOTS, NODES**2))
@@ -62,7 +62,7 @@ JOBS: dict[str, Job] = {
         f"diffuse {name}": (replace(_STEPS, conductance=name), (2, 11, 261))
         for name in CONDUCTANCE.choices
     },
-    "diffuse long": (replace(_STEPS, iterations=19), (1, 11, 261)),
+    "diffuse long": (replace(_STEPS, iterations=19), (1, 11, 475)),
     "diffuse tall": (_STEPS, (1, 133, 5)),
     "diffuse coupled": (replace(_STEPS, color="coupled"), (3, 19, 23)),
     "diffuse central": (replace(_STEPS, scheme="central", color="coupled"), (3, 19, 23)),
@@ -72,6 +72,8 @@ JOBS: dict[str, Job] = {
     **{name: _flow(name, 2) for name in _FLOWS},
     **{f"{name} volume": _flow(name, 3) for name in _FLOWS},
     **{f"denoise {model}": restoration(model) for model in ("grey", "colour", "volume")},
+    "denoise tall": restoration("grey-fast", (50, 5)),
+    "denoise wide": restoration("grey-fast", (3, 251)),
 }
 
 

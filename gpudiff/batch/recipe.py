@@ -38,7 +38,10 @@ class Recipe:
         if FORMATS[format].floats or not (self.dtype or (strengths and not self.allow_loss)):
             return None
         wanted = "--dtype float32" if self.dtype else "A strength map"
-        return f"{wanted} needs a format that holds floats, and {format.upper()} does not. Write tiff or npy."
+        return (
+            f"{wanted} needs a format that holds floats, and {format.upper()} does not. "
+            "Write tiff or npy."
+        )
 
     def check_format(self, format: str) -> None:
         """Refuse a file of that format whose result could not be written."""

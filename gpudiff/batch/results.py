@@ -22,8 +22,9 @@ class FileResult:
 
 @dataclass
 class Summary:
-    """A whole batch. `skipped` counts the files that are not images, and `skipped_files` names them.
+    """A whole batch.
 
+    `skipped` counts the files that are not images, and `skipped_files` names them.
     `warnings` are about the whole run, such as a folder that was passed over.
     """
 

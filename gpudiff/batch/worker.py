@@ -131,6 +131,8 @@ def process(
             folder, done = stream(recipe, sources[0], destination / first.output, reserve)
             return [Staged(folder, stamps[0], stamp(folder), *done[1:])]
         prepared = prepare(recipe, sources, first.input, reserve)
+    except BackendError:
+        raise  # A backend that was asked for by name would fail every file alike.
     except Exception as error:
         if len(sources) == 1:
             return [explain(error)]
@@ -160,7 +162,7 @@ def explain(error: Exception) -> str:
     """An error as one sentence for the user."""
     if isinstance(error, OSError) and error.errno:
         return f"{os.strerror(error.errno)}. Put that right, and run the same command again."
-    if isinstance(error, MemoryError):
+    if isinstance(error, MemoryError) and "GPU" not in str(error):
         return "It does not fit in memory. Lower --workers, or convert it to Zarr and stream it."
-    ours = isinstance(error, ValueError | staging.WriteError | BackendError)
+    ours = isinstance(error, ValueError | staging.WriteError | BackendError | MemoryError)
     return str(error) if ours else f"{type(error).__name__}: {error}"

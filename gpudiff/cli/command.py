@@ -5,7 +5,9 @@ import click
 _GROUPS = {
     "Common options": "strength fast format dtype report redo dry_run backend",
     "Choosing the method": "method preset sigma color spacing stack channel_axis",
-    "Diffusion methods": "kappa iterations dt conductance scheme presmooth time window speckle contrast",
+    "Diffusion methods": (
+        "kappa iterations dt conductance scheme presmooth time window speckle contrast"
+    ),
     "Window filters": "size mode alpha",
     "Choosing files": "include exclude max_pixels",
     "Writing": "quality allow_loss overwrite",

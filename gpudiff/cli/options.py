@@ -38,7 +38,10 @@ def option(parameter: p.Parameter, *, default: bool = True) -> Decorator:
     if metavar and len(metavar) > 40:
         metavar, help = (
             "NAME",
-            f"{parameter.help} One of: {', '.join(parameter.choices)}.{help.removeprefix(parameter.help)}",
+            (
+                f"{parameter.help} One of: "
+                f"{', '.join(parameter.choices)}.{help.removeprefix(parameter.help)}"
+            ),
         )
     metavar = "Z,Y,X" if parameter.kind is tuple else metavar
     return click.option(*names, parameter.name, type=kind, metavar=metavar, help=help)
@@ -95,7 +98,10 @@ def _shared_option(name: str) -> Decorator:
         parameter for listed in p.METHODS.values() for parameter in listed if parameter.name == name
     ]
     if name == "color":
-        help = "With --method auto: auto, rgb or independent. Otherwise: independent, coupled or opponent."
+        help = (
+            "With --method auto: auto, rgb or independent. Otherwise: independent, "
+            "coupled or opponent."
+        )
         return option(replace(p.COLOR, help=help, choices=()), default=False)
     return option(each[0], default=len({parameter.default for parameter in each}) == 1)
 

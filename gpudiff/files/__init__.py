@@ -75,4 +75,16 @@ def holds_image(path: Path, format: str) -> bool:
 
 def write(document: Document, file: IO[bytes], quality: int | None = None) -> None:
     """Encode a document in its format."""
-    import_module(f".{document.format}", __name__).write(document, file, quality)
+    try:
+        import_module(f".{document.format}", __name__).write(document, file, quality)
+    except (FileError, MemoryError):
+        raise
+    except Exception as error:  # So do encoders, on the damaged metadata that a reader let pass.
+        if isinstance(error, OSError) and error.errno:
+            raise
+        raise FileError(
+            f"It cannot be written as {document.format.upper()}, probably because its metadata is "(
+                f"damaged: {str(error).rstrip('.')[:200]}. Try --format npy, which keeps only "
+                "the pixels."
+            )
+        ) from error

@@ -80,7 +80,10 @@ FORMATS = {
 
 _SIGNATURES = {
     # First, since its preamble may be a TIFF's header. Old files start with the data set itself.
-    "dicom": rb".{128}DICM|\x08\0[\0\x01\x05\x08\x12\x16]\0(?:UL|CS|DA|UI|.\0\0\0)|\x02\0\0\0UL\x04\0",
+    "dicom": (
+        rb".{128}DICM|\x08\0[\0\x01\x05\x08\x12\x16]\0(?:UL|CS|DA|UI|.\0\0\0)|"
+        rb"\x02\0\0\0UL\x04\0"
+    ),
     "png": rb"\x89PNG\r\n\x1a\n",
     "jpeg": rb"\xff\xd8\xff",
     "tiff": rb"II[*+]\0|MM\0[*+]",

@@ -32,7 +32,10 @@ def read(path: Path, admit: Admit) -> Document:
             headers, key=lambda h: sum(abs(int(h[n][0])) for n in ("nx", "ny", "nz", "mode"))
         )
         fields = header.view(np.recarray)[0]
-        dtype, shape = mrcfile.utils.data_dtype_from_header(fields), _shape(fields)
+        dtype = mrcfile.utils.dtype_from_mode(fields.mode).newbyteorder(
+            header.dtype["mode"].byteorder
+        )
+        shape = _shape(fields)
         if dtype.kind == "c":
             raise FileError("It holds a Fourier transform. Transform it back to an image first.")
         size = prod(shape) * dtype.itemsize

@@ -176,7 +176,7 @@ def _usable_blocks(
 
 
 def _finest_noise(values: np.ndarray) -> float:
-    """White noise from the median of the finest differences, where there are no blocks to measure."""
+    """White noise from the median of the finest differences. This needs no whole blocks."""
     if min(values.shape[1:]) == 1:
         sizes = np.abs(np.diff(values.reshape(len(values), -1))) / np.sqrt(2)
     else:

@@ -27,7 +27,7 @@ def _without(values: np.ndarray, faults: Faults) -> np.ndarray:
 
 
 def _padding(values: np.ndarray, together: bool) -> tuple[tuple[float, int], ...]:
-    """Values that fill solid areas. A floor of zero photons is not solid: it is strewn with counts."""
+    """Values that fill solid areas. A ground of zero photons is not: it is strewn with counts."""
     line, found = Faults.LONGEST_LINE, []
     lines = [_constant_lines(v, line, together) for v in (values, values.swapaxes(1, 2))]
     candidates, counts = np.unique(np.concatenate(lines), return_counts=True)

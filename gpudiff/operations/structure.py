@@ -35,7 +35,7 @@ def plan_tensor_diffusion(
     if max(presmooth, window) > _WIDEST_BLUR * finest or cycles > p.MOST_ITERATIONS / 10:
         raise ValueError(
             f"At spacing {spacing}, presmooth and window may be at most {_WIDEST_BLUR * finest:g}, "
-            f"and time at most {p.MOST_ITERATIONS / 10 * _CYCLE_LENGTH[coherence] * finest**2:g}, but "
+            ("and time at most " f"{p.MOST_ITERATIONS / 10 * _CYCLE_LENGTH[coherence] * finest**2:g}, but ")
             f"they are {presmooth:g}, {window:g} and {time:g}. Give them in the spacing's units."
         )
     if kappa is None:

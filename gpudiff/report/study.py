@@ -105,7 +105,10 @@ def _noise_found(record: dict[str, Any]) -> Iterator[str]:
         name: (2 ** np.arange(SCALES), row) for name, row in zip(names, bands, strict=False)
     }
     curve = {"noise": (np.linspace(0, 1, KNOTS) ** 2, sigma * np.array(record["by_brightness"]))}
-    lead = f"Its standard deviation is {sigma:.3g}. Over the frame it varies from {least} to {most} times that."
+    lead = (
+        f"Its standard deviation is {sigma:.3g}. Over the frame it varies from "
+        f"{least} to {most} times that."
+    )
     yield page.heading("The noise", lead)
     plotted = {
         "White noise is level here, and a camera's rises.": plots.lines(

@@ -193,7 +193,10 @@ QUALITY = Parameter(
     "quality",
     int,
     None,
-    "Quality of JPEG, WebP, AVIF and HEIC output. Left out, JPEG is at least as fine as its source.",
+    (
+        "Quality of JPEG, WebP, AVIF and HEIC output. Left out, JPEG is at least as "
+        "fine as its source."
+    ),
     "a whole number from 1 to 100",
     lambda v: 1 <= v <= 100,
 )
@@ -213,8 +216,10 @@ class Settings:
     options: Mapping[str, Any]
 
     def stored(self) -> dict[str, Any]:
-        """The options as a manifest holds them. Those that came after version 1.0.0 are left out
-        while they have their defaults, so that the files which that version finished stay so.
+        """The options as a manifest holds them.
+
+        Those that are newer than format 1 are left out while they have their defaults, so that
+        files which were finished without them still count as finished.
         """
         newer = {p.name: p.default for p in (FAST, CHANNELS) if p in METHODS[self.method]}
         return {k: v for k, v in self.options.items() if k not in newer or v != newer[k]}

@@ -46,13 +46,13 @@ GD_FN void add_products(Sums (&sums)[Panels], const float* weights, const float*
 }
 
 // sums += weights^T rows, where `weights` and `rows` point at this thread's part of each.
-template <int In, int Panels>
+template <int In, int Out = kStates, int Panels>
 GD_FN void multiply(Sums (&sums)[Panels], const float* weights, const float* rows) {
   GD_ROLLED
   for (int first = 0; first < In; first += 4) {
     GD_UNROLL
     for (int i = first; i < first + 4; ++i) {
-      add_products(sums, weights + i * Panels * kPanel, four(rows + i * kPitch).at);
+      add_products(sums, weights + i * Out, four(rows + i * kPitch).at);
     }
   }
 }
@@ -225,18 +225,26 @@ __global__ void __launch_bounds__(kThreads, 1)
         GD_UNROLL
         for (int s = 0; s < kStates; ++s) to[s * pitch] = rows[s * kPitch + thread + 1];
       }
-      Sums edge[kFilterPanels];
-      start(edge, bias.edge_bias + output);
-      multiply<kStates>(edge, weights + output, rows + cell);
+      // Edges are found two panels at a time: all at once, they would not fit the registers.
+      const auto find_fluxes = [&](int first, auto& edge) {
+        start(edge, bias.edge_bias + first * kPanel + output);
+        multiply<kStates, kFilters>(edge, weights + first * kPanel + output, rows + cell);
+        GD_UNROLL
+        for (int k = 0; k < int(sizeof edge / sizeof(float)); ++k) {
+          float& value = response[first + k / 16][k / 4 % 4][k % 4];
+          // A scale of zero marks a column outside the image, which has no flux.
+          value = scale.at[k % 4] > 0 ? trained_flux(value, edge[k / 16][k / 4 % 4][k % 4]) : 0;
+        }
+      };
+      Sums first_edges[2], other_edges[kFilterPanels - 2];
+      find_fluxes(0, first_edges);
+      find_fluxes(2, other_edges);
 
       GD_UNROLL
       for (int panel = 0; panel < kFilterPanels; ++panel) {
         __syncthreads();
         fetch<kPanel * 4 * S::kShares>(weights, w->synthesis[panel * kPanel][0]);
-        // A scale of zero marks a column outside the image, which has no flux.
-        publish(mine, response[panel], [&](float value, int o, int n) {
-          return scale.at[n] > 0 ? trained_flux(value, edge[panel][o][n]) : 0;
-        });
+        publish(mine, response[panel], as_it_is);
         __syncthreads();
         // Each warp sums the outflows of one pixel of the cells.
         GD_ROLLED

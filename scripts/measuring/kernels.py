@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from functools import partial
 
-import bm3d
 import cv2
 import diplib
 import numpy as np
@@ -108,18 +107,13 @@ def volume() -> Iterator[Row]:
         yield Row(f"volume, {name}, against MedPy", seconds(peer) / seconds(ours), 15, 40, 0)
 
 
-def trained() -> Iterator[Row]:
-    """`denoise` on one megapixel, with its noise estimate; BM3D is told the noise."""
-    for name, peer in (("grey", bm3d.bm3d), ("colour", bm3d.bm3d_rgb)):
-        image = photograph(1000, 1000, colour=name == "colour")
-        ours = partial(gpudiff.denoise, image, backend="native")
-        require_close(ours(), ours(backend="numpy"), 0.01, "its NumPy definition")
-        time = seconds(ours)
-        yield Row(f"denoise, {name}: milliseconds a megapixel", 1000 * time, digits=0)
-        yield Row("- share of the arithmetic limit", machine.denoise_seconds(name, 10**6) / time)
-        yield Row(
-            "- against bm3d", seconds(partial(peer, image / 255, 15 / 255)) / time, 80, 300, 0
-        )
+def batches() -> Iterator[Row]:
+    """`batch_axis` against a loop, on 1,000 images of 64 x 64."""
+    images = photograph(64_000, 64).reshape(1000, 64, 64)
+    together, loop = partial(diffuse, images, batch_axis=0), lambda: [diffuse(x) for x in images]
+    require_close(together(), np.array(loop()), 0, "a loop")
+    ours, looped = in_turns(together, loop, rounds=2)
+    yield Row("diffuse with batch_axis, against a loop", looped / ours, 5, digits=1)
 
 
 def gpu() -> Iterator[Row]:

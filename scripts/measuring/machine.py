@@ -9,11 +9,10 @@ from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-import numpy as np
-
 from gpudiff import files
 from gpudiff.backends.native import Native
 from gpudiff.backends.threads import thread_count
+from gpudiff.weights.shapes import MODELS
 
 from .timing import seconds
 
@@ -26,7 +25,11 @@ OPERATIONS = {"rational": 15, "exponential": 27}
 def peak() -> float:
     """Multiply-adds a second, on all cores at once, with the native backend's instruction set."""
     build = runpy.run_path(str(ROOT / "hatch_build.py"))
-    flags = ["-std=c++17", "-O3", *build["X86"].get(Native().simd, "").split()]
+    flags = [
+        "-std=c++17",
+        "-O3",
+        *build["X86"].get(Native().library.simd, build["BASELINE"]).flags.split(),
+    ]
     with TemporaryDirectory() as folder:
         program, source = Path(folder, "peak"), Path(__file__).with_name("peak.cpp")
         compiler = shlex.split(os.environ.get("CXX") or "c++")
@@ -37,10 +40,7 @@ def peak() -> float:
 
 def denoise_seconds(model: str, pixels: int) -> float:
     """The time of the multiply-adds in a model's matrices, at the peak."""
-    with np.load(ROOT / f"gpudiff/weights/{model}.npz") as weights:
-        matrices = ("analysis", "sense", "spread", "recall", "gate", "synthesis")
-        cells = pixels * sum(0.25 ** (level + 1) for level in weights["levels"])
-        return cells * sum(weights[name][0].size for name in matrices) / peak()
+    return pixels * MODELS[model].multiply_adds / peak()
 
 
 def codec_seconds(noisy: Path, result: Path) -> float:

@@ -16,6 +16,8 @@ from .model import Model, Noise
 from .simulator import Simulator
 from .tools import chance, field, log_uniform, pick
 
+POOL = 500  # examples
+
 
 class Prepared(NamedTuple):
     """An example in units of its noise. Images are (slices, opponent channels, y, x)."""
@@ -34,7 +36,7 @@ class Lessons:
     def __init__(self, simulator: Simulator, shape: Shape, shares: Mapping[str, float]) -> None:
         self._simulator, self._shape, self._shares = simulator, shape, shares
         self._volume = shape.slices > 1
-        self._pool = [self._example() for _ in range(300 if self._volume else 500)]
+        self._pool = [self._example() for _ in range(POOL * 3 // 5 if self._volume else POOL)]
 
     def _example(self) -> Prepared:
         rng, channels = self._simulator.rng, self._shape.channels
@@ -89,7 +91,7 @@ class Lessons:
         return Prepared(rotated(clean), rotated(noisy), counted, places, told, difficulty)
 
     def loss(self, model: Model) -> Tensor:
-        """The mean over a batch of the error in decibels, roughly: each example has an equal say."""
+        """The error on a batch, roughly in decibels, so that each example has an equal say."""
         rng = self._simulator.rng
         if chance(rng, 0.2):
             self._pool[rng.integers(len(self._pool))] = self._example()

@@ -15,6 +15,7 @@ from .tools import Random, blur, chance, field, log_uniform, pick, resize, white
 
 # CC0, shipped with scikit-image. `coffee` is by Rachel Michetti; the textures are from CC0Textures.
 CC0 = ("coffee", "brick", "grass", "gravel")
+DRAWINGS = 30
 LUMA = np.array([[0.299], [0.587], [0.114]], np.float32)
 
 
@@ -39,7 +40,7 @@ class Scenes:
         ]
         self._scans = [path for path in paths if path.name.endswith((".nii", ".nii.gz"))]
         rng = np.random.default_rng(seed)
-        self.drawings = [drawing.leaves(rng, self.photographs) for _ in range(30)]
+        self.drawings = [drawing.leaves(rng, self.photographs) for _ in range(DRAWINGS)]
 
     @cached_property
     def solids(self) -> dict[str, list[np.ndarray]]:

@@ -36,7 +36,8 @@ def plain_stage(inverse_noise: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor]
 @cache
 def _library(planes_in: int, planes_out: int, filters: int, states: int) -> ctypes.CDLL:
     sizes = f"-DIN={planes_in} -DOUT={planes_out} -DFILTERS={filters} -DSTATES={states}"
-    flags = f"-std=c++17 -O3 -march=native -mtune=generic -fno-trapping-math -ffp-contract=fast -shared -fPIC {sizes}"
+    flags = "-std=c++17 -O3 -march=native -mtune=generic -fno-trapping-math -ffp-contract=fast"
+    flags += f" -shared -fPIC {sizes}"
     with tempfile.TemporaryDirectory() as folder:
         source, library = Path(__file__).with_suffix(".cpp"), f"{folder}/stage.so"
         subprocess.run(["c++", *flags.split(), source, "-o", library], check=True)

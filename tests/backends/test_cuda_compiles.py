@@ -7,15 +7,21 @@ from itertools import product
 import pytest
 
 from gpudiff.backends.cuda import kernels
+from gpudiff.weights.shapes import SHAPES
+from tests.cuda_double import machine_code
+from tests.support import ROOT
 
 ARCHITECTURES = os.environ.get("GPUDIFF_TEST_ARCHITECTURES", "75,80,89,90,120").split(",")
 TYPES = ("float", "double")
+STENCILS = re.findall(
+    r"^GD_EXPORT\((\w+)\)", (ROOT / "kernels/cpu/grid.h").read_text(), re.MULTILINE
+)
 TEMPLATE_ARGUMENTS = {
     **{name: [(t,) for t in TYPES] for name in ("blur", "central_conductance", "step")},
     "fused": list(product(TYPES, range(5), ("false", "true"))),
     "filter": [*product(["float"], range(4), (0, 3, 5, 7)), *product(["double"], range(4), [0])],
-    "stage_flux": [(1,), (3,)],
-    "stage_update": [(1,), (3,)],
+    "stage": [(n,) for n in range(len(SHAPES))],
+    "stencil": list(product(STENCILS, TYPES, (2, 3))),
 }
 
 
@@ -28,23 +34,21 @@ def instances(name):
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
 @pytest.mark.parametrize("file", kernels.FILES)
 def test_compiles_without_spills(cupy, file, architecture):
-    from cupy.cuda import nvrtc
-    from cupy.cuda.compiler import _NVRTCProgram
-
     names = [instance for name in kernels.FILES[file] for instance in instances(name)]
-    program = _NVRTCProgram(
-        kernels.source(names[0]), "k.cu", name_expressions=names, method="cubin"
-    )
-    options = (
-        "--std=c++17",
-        "-ftz=true",
-        "--device-as-default-execution-space",
-        "--ptxas-options=-v",
-    )
-    cubin, _ = program.compile((*options, f"-arch=sm_{architecture}"))
-    log = nvrtc.getProgramLog(program.ptr)
-    print(*re.findall(r"entry function '(\w+)'.*?(Used [^\n]*)", log, re.DOTALL), sep="\n")
-    assert cubin.startswith(b"\x7fELF")
-    spills = re.findall(r"(\d+) bytes spill stores, (\d+) bytes spill loads", log)
-    assert len(spills) >= len(names)
-    assert set(spills) == {("0", "0")}, log
+    compiled = machine_code.compile_for(names, architecture)
+    print(*re.findall(r"entry function '(\w+)'.*?(Used [^\n]*)", compiled.log, re.DOTALL), sep="\n")
+    assert compiled.cubin.startswith(b"\x7fELF")
+    assert len(compiled.spills) >= 2 * len(names)
+    assert not any(compiled.spills), compiled.log
+
+
+@pytest.mark.parametrize("architecture", [75, 86, 90])
+@pytest.mark.parametrize("number", range(len(SHAPES)))
+def test_a_stage_is_mostly_multiply_adds(cupy, number, architecture):
+    compiled = machine_code.compile_for([f"stage<{number}>"], architecture)
+    mix = machine_code.stage_mix(compiled, number)
+    share, loads = machine_code.shares(mix)
+    assert mix["FFMA"] == pytest.approx(SHAPES[number].multiply_adds, rel=0.02)
+    assert share >= 0.7
+    assert loads <= 0.15
+    assert not any(compiled.spills)

@@ -1,15 +1,17 @@
 """The sanitizers pass our kernels, and the harness catches the faults that it is there for."""
 
-from dataclasses import replace
+import inspect
+from functools import cache
 
 import numpy as np
 import pytest
 
+import gpudiff
 from gpudiff.backends import selection, selftest
+from gpudiff.backends.compiled.structs import Layout, Span
 from gpudiff.backends.cuda import kernels
 from gpudiff.backends.dispatch import execute
-from gpudiff.backends.structs import Layout, Span
-from tests.cuda_double import Violation
+from tests.cuda_double import Violation, machine_code, ptx
 from tests.cuda_double.sanitizers import replay
 from tests.support import random
 
@@ -32,14 +34,16 @@ def altered(old, new):
 @pytest.mark.parametrize("sanitizer", ["address", "thread"])
 def test_every_kernel_is_clean(cupy, double, sanitizer):
     alike = ("rational", "tukey", "charbonnier", "linear")  # These differ in one expression.
-    launches = record(double, [job for job in selftest.JOBS if not job.endswith(alike)])
-    tall = cupy.asarray(random((1, 131, 3)))
-    execute(
-        selection.load("cuda"),
-        replace(selftest.JOBS[selftest.FIRST][0], iterations=2),
-        tall,
-        cupy.empty_like(tall),
+    launches = record(
+        double, [job for job in selftest.JOBS if not job.endswith(alike) and "denoise" not in job]
     )
+    for model in ("grey-fast", "colour-fast", "volume"):
+        plan, shape = selftest.restoration(model, (5, 9))
+        assert selftest.compare(selection.load("cuda"), plan, selftest.sample(plan, shape)) is None
+    gpudiff.diffuse(cupy.asarray(np.where(random((9, 40)) > 99, np.nan, 1)), backend="cuda")
+    # A stage's launches differ only in their weights, and each is slow under a sanitizer.
+    stages = [launch for launch in launches if launch[0].startswith("stage")]
+    launches = [x for x in launches if x not in stages] + [stages[n] for n in (0, 2, 6, 10)]
     assert {name.partition("<")[0] for name, _ in launches} == {
         n for ns in kernels.FILES.values() for n in ns
     }
@@ -56,29 +60,93 @@ def test_a_read_past_the_last_row_is_caught(double):
     assert "heap-buffer-overflow" in replay(record(double, [selftest.FIRST]), "address", source)
 
 
-def test_a_halo_one_cell_short_is_caught(cupy, double, monkeypatch):
+@pytest.mark.parametrize(
+    ("old", "new", "job"),
+    [
+        ("halo = steps", "halo = steps - 1", "diffuse linear"),
+        ("lane < kColumns - halo", "lane <= kColumns - halo", "diffuse linear"),
+        ("minimum(top, Index(halo))", "minimum(top, Index(halo - 1))", "diffuse tall"),
+        ("Index(kRows + halo)", "Index(kRows + halo - 1)", "diffuse tall"),
+        ("int y = top - 3;", "int y = top - 2;", "denoise tall"),
+    ],
+)
+def test_a_fault_at_a_blocks_rim_is_caught(cupy, double, monkeypatch, old, new, job):
     from gpudiff.backends.cuda import device
 
-    source = altered("halo = steps", "halo = steps - 1")
-    monkeypatch.setattr(
-        device,
-        "compiled",
-        lambda name: cupy.RawModule(code=source(name), name_expressions=[name]).get_function(name),
+    def compiled(name):
+        if old not in kernels.source(name):
+            return kernels.compiled(name)
+        return cupy.RawModule(code=altered(old, new)(name), name_expressions=[name]).get_function(
+            name
+        )
+
+    monkeypatch.setattr(device, "compiled", cache(compiled))
+    assert "and the reference" in selftest.check(selection.load("cuda"), job)
+
+
+def test_too_few_blocks_are_caught(double, monkeypatch):
+    from gpudiff.backends.cuda import operations
+
+    wrong = inspect.getsource(operations.diffuse_fused).replace("- 2 * steps", "- steps")
+    exec(wrong, names := dict(vars(operations)))
+    monkeypatch.setattr(operations, "diffuse_fused", names["diffuse_fused"])
+    assert "gives nan" in selftest.check(selection.load("cuda"), "diffuse long")
+
+
+def test_a_lost_atomic_is_caught(cupy, double):
+    double.probe.recorded = launches = []
+    selection.load("cuda").survey(cupy.asarray(np.full((1, 9, 40), np.nan)))
+    assert replay(launches, "thread", kernels.source) == ""
+    assert "data race" in replay(
+        launches, "thread", altered("atomicOr(found, mine)", "*found |= mine")
     )
-    assert "and the reference" in selftest.check(selection.load("cuda"), "diffuse linear")
+
+
+@pytest.mark.parametrize("job", selftest.JOBS)
+def test_nvrtcs_own_code_passes(double, job):
+    double.probe.ptx = True
+    assert selftest.check(selection.load("cuda"), job) is None
+
+
+def test_nvrtcs_own_code_takes_a_sample(cupy, double):
+    double.probe.ptx, image = (
+        True,
+        np.where(random((20, 700, 2)) > 250, np.nan, random((20, 700, 2), seed=1)),
+    )
+    assert gpudiff.estimate_noise(cupy.asarray(image)) == gpudiff.estimate_noise(image)
+    assert selection.load("cuda").survey(cupy.asarray(image[None, ..., 0].copy())) == (True, False)
+
+
+@pytest.mark.parametrize(
+    "line", ["tanh.approx.f32 %f1, %f2", "add.cc.u32 %r1, %r2, 1", "mov.u32 %r1, %tid.y"]
+)
+def test_unknown_ptx_is_an_error(line):
+    with pytest.raises(Violation, match="unknown PTX"):
+        ptx.translate(f".entry k() {{\n{line};\n}}\n", "k")
+
+
+@pytest.mark.parametrize("model", ["grey-fast", "colour-fast", "volume"])
+def test_a_stage_has_no_bank_conflicts(double, model):
+    double.probe.ptx, double.probe.tracing = True, []
+    plan, shape = selftest.restoration(model, (8, 8))
+    execute(selection.load("cuda"), plan, random(shape), random(shape))
+    trace = next(trace for name, trace in double.probe.tracing if name.startswith("stage"))
+    assert machine_code.bank_conflicts(trace) == 0
+    trace.parts[0][:, 4] *= 2  # With twice the stride, lanes would meet.
+    assert machine_code.bank_conflicts(trace) > 100
 
 
 def test_wrong_arguments_are_caught(cupy, double):
     from gpudiff.backends.cuda.device import GPU
 
     image, wide = cupy.empty((1, 4, 4), "f4"), cupy.empty((1, 4, 4), "f8")
-    GPU.launch("grow", 16, image, cupy.empty_like(image), 4, 4, np.float32(0))
+    GPU.launch("grow", 16, image, cupy.empty_like(image), 4, 4)
     for arguments in (
-        (image, image, 4, 4, 0.0),
-        (image, image, np.int32(4), 4, np.float32(0)),
-        (image, wide, 4, 4, np.float32(0)),
-        (image, image[:, ::2], 4, 4, np.float32(0)),
-        (image, image, 4, 4),
+        (image, image, 4, 4.0),
+        (image, image, np.int32(4), 4),
+        (image, wide, 4, 4),
+        (image, image[:, ::2], 4, 4),
+        (image, image, 4),
     ):
         with pytest.raises(Violation, match="grow takes"):
             GPU.launch("grow", 16, *arguments)

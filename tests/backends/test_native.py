@@ -11,8 +11,10 @@ from numpy.testing import assert_array_equal
 import gpudiff
 from gpudiff import BackendError
 from gpudiff.backends import selftest
-from gpudiff.backends.native import INSTRUCTION_SETS, Native
+from gpudiff.backends.native import Native
+from gpudiff.backends.native.library import INSTRUCTION_SETS
 from gpudiff.backends.threads import thread_count
+from gpudiff.weights.shapes import macros
 from tests.support import ROOT, python, random, tool
 
 CPU = pytest.mark.parametrize("backend", ["numpy", "native"], indirect=True)
@@ -26,7 +28,7 @@ def default_threads():
 
 @pytest.mark.parametrize("simd", INSTRUCTION_SETS)
 def test_each_instruction_set(native, simd, monkeypatch):
-    if INSTRUCTION_SETS[simd] > INSTRUCTION_SETS[Native().simd]:
+    if simd not in Native().library.usable:
         monkeypatch.setenv("GPUDIFF_SIMD", simd)
         with pytest.raises(BackendError, match="this processor runs"):
             Native()
@@ -42,6 +44,7 @@ def test_builds_for_arm(tmp_path):
         "-Wall",
         "-Werror",
         "-Wno-psabi",
+        *(f"-D{name}={value}" for name, value in macros().items()),
         "-shared",
         "-fPIC",
         "-o",
@@ -61,7 +64,8 @@ def test_builds_for_arm(tmp_path):
         partial(gpudiff.diffuse, kappa=30, iterations=3, scheme="central", presmooth=1),
         partial(gpudiff.diffuse, kappa=30, color="opponent"),
         partial(gpudiff.filters.snn_mean),
-        partial(gpudiff.denoise, sigma=30),
+        partial(gpudiff.denoise, sigma=30, fast=True),
+        partial(gpudiff.filters.gradient_diffusion, iterations=2),
     ],
 )
 @pytest.mark.parametrize("shape", [(413, 391), (413, 391, 3)])

@@ -1,8 +1,10 @@
 """`auto` survives each way that a backend breaks; a backend asked for by name explains."""
 
+import numpy as np
 import pytest
 
-from tests.support import python
+import gpudiff
+from tests.support import load, noisy, photo, python, save, to_bytes
 
 TRY = """
 import warnings, numpy, gpudiff
@@ -84,3 +86,51 @@ def test_the_environment_sets_the_default():
     code = "from gpudiff.backends.selection import select; print(select('auto').name)"
     assert python(code, GPUDIFF_BACKEND="numpy").stdout == "numpy\n"
     assert "GPUDIFF_BACKEND must be one of" in python(code, GPUDIFF_BACKEND="fast").stderr
+
+
+SABOTAGE = """
+from gpudiff.backends.cuda import kernels
+from gpudiff.cli import main
+source = kernels.source
+kernels.source = lambda name: source(name).replace("u - outflow", "u + outflow")
+main(["batch", *ARGUMENTS])
+"""
+
+
+@pytest.mark.parametrize("backend_name", ["auto", "cuda"])
+def test_a_sabotaged_stage_ruins_no_image(double, tmp_path, backend_name):
+    image = to_bytes(noisy(photo(side=48)))
+    for name in "ab":
+        save(tmp_path / f"in/{name}.png", image)
+    arguments = [str(tmp_path / "in"), str(tmp_path / "out"), "--fast", "--backend", backend_name]
+    done = python(SABOTAGE.replace("ARGUMENTS", repr(arguments)), emulated=True)
+    assert "The GPU failed its self-test: denoise grey-fast gives" in done.stderr
+    if backend_name == "cuda":
+        assert done.returncode == 2
+        assert not list(tmp_path.glob("out/*.png"))
+        return
+    assert (done.returncode, done.stderr.count("Warning: Running on the CPU")) == (0, 1)
+    assert (
+        np.abs(load(tmp_path / "out/b.png") - gpudiff.denoise(image, fast=True).astype(int)).max()
+        <= 1
+    )
+
+
+def test_a_gpu_that_fails_its_check_fails_the_tests(double):
+    code = """
+import pytest
+from gpudiff.backends import selftest
+selftest.compare = lambda *_: "is wrong"
+raise SystemExit(pytest.main(["-q", "-k", "wide_integers and cuda", "tests/arrays/test_arrays.py"]))
+"""
+    assert "1 error" in python(code, GPUDIFF_TEST_BACKENDS="").stdout
+
+
+def test_a_cold_start_says_that_it_compiles(double, tmp_path):
+    save(tmp_path / "a.png", to_bytes(noisy(photo(side=24))))
+    arguments = ["denoise", str(tmp_path / "a.png"), str(tmp_path / "b.png"), "--fast"]
+    code = (
+        "import os; os.environ['CUPY_CACHE_IN_MEMORY'] = '1'\nfrom gpudiff.cli "
+        f"import main; main({arguments})"
+    )
+    assert python(code, emulated=True).stderr.count("Compiling stage<0> for the GPU") == 1

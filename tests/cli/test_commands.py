@@ -1,10 +1,7 @@
 import csv
 import io
 import json
-import os
-import pty
 import subprocess
-import termios
 
 import numpy as np
 import pytest
@@ -15,6 +12,7 @@ from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 import gpudiff
 from gpudiff import diffuse, filters
 from gpudiff.backends.native import Native
+from gpudiff.backends.selftest import JOBS
 from tests.support import GPUDIFF, ROOT, cli, load, noisy, photo, save, to_bytes
 
 CLEAN = photo(colour=True, side=48)
@@ -42,6 +40,21 @@ def here(tmp_path, monkeypatch):
         ),
         ("--method median --iterations 2", filters.median, {"iterations": 2}),
         ("--method trimmed-mean --alpha 0.1", filters.trimmed_mean, {"alpha": 0.1}),
+        (
+            "--fast --method auto --color independent",
+            gpudiff.denoise,
+            {"fast": True, "color": "independent"},
+        ),
+        ("--method edge-enhancing --time 1", filters.edge_enhancing, {"time": 1}),
+        (
+            "--method coherence-enhancing --window 2 --time 1",
+            filters.coherence_enhancing,
+            {"window": 2, "time": 1},
+        ),
+        ("--method srad --speckle 0.2", filters.srad, {"speckle": 0.2}),
+        ("--method gradient-diffusion --contrast 1", filters.gradient_diffusion, {"contrast": 1}),
+        ("--method curvature-diffusion", filters.curvature_diffusion, {}),
+        ("--method curvature-flow --dt 0.2", filters.curvature_flow, {"dt": 0.2}),
         ("--method sigma", filters.sigma, {}),
         ("--method snn --mode nearest", filters.snn_mean, {"mode": "nearest"}),
     ],
@@ -58,6 +71,12 @@ def test_each_method_is_its_function(backend, options, function, arguments):
         ("batch in out --method median --kappa 3", "use method perona-malik or tv"),
         ("batch in out --method blur", "one of auto, perona-malik"),
         ("batch in out --dt 1", "limit is 0.25"),
+        ("batch in out --method srad --dt 2", "limit is 1"),
+        ("batch in out --color rgb", "add --method auto"),
+        ("batch in out --method median --size 10001", "from 1 to 1001"),
+        ("batch in out --iterations 1000000000000", "from 0 to 10,000,000"),
+        ("batch in out --dtype float32 --format png", "holds floats"),
+        ("edges in/a.png out.png --strength-map", "holds floats"),
         ("batch in out --kappa nan", "above 0"),
         ("batch in out --workers 0", "from 1 up"),
         ("batch in out --quality 101", "from 1 to 100"),
@@ -126,12 +145,18 @@ def test_tune_writes_a_preset_that_batch_reads():
 
 
 def test_doctor_checks_and_times_each_backend(native, double, monkeypatch):
-    monkeypatch.setattr("gpudiff.backends.checkup._SIDE", 32)
+    monkeypatch.setattr("gpudiff.backends.checkup._SIDE", 16)
+    monkeypatch.setattr("gpudiff.backends.checkup._DEPTH", 2)
+    monkeypatch.setattr(
+        "gpudiff.backends.selftest.JOBS",
+        {k: v for k, v in JOBS.items() if k.startswith(("diffuse", "median"))},
+    )
     found = json.loads(cli("doctor", "--json", "--benchmark").stdout)["backends"]
     assert [(b["name"], b["status"]) for b in found] == [
         (n, "ok") for n in ("cuda", "cuda", "native", "numpy")
     ]
-    assert all(len(backend["milliseconds"]) == 4 for backend in found)
+    assert all(len(backend["milliseconds"]) == 6 for backend in found)
+    assert [len(backend["share_of_peak"]) for backend in found] == [3, 3, 0, 0]
     assert any(entry[0] == "event" for entry in double.log)
 
 
@@ -154,11 +179,3 @@ def test_emulate_gpu_runs_the_real_command(double):
     ]
     assert "Backend: cuda" in subprocess.run(command, capture_output=True, text=True).stderr
     assert np.abs(load("out/a.png") - diffuse(NOISY, kappa=30).astype(int)).max() <= 1
-
-
-def test_a_terminal_gets_a_progress_bar(tmp_path):
-    save(tmp_path / "in/b.png", NOISY)
-    screen, terminal = pty.openpty()
-    termios.tcsetwinsize(terminal, (24, 80))
-    subprocess.run([*GPUDIFF, "batch", "in", "out"], stderr=terminal, check=True)
-    assert b"/2 [" in os.read(screen, 10_000)

@@ -52,7 +52,7 @@ def disassemble(cubin):
     """Each instruction's name, and the loops as (first, last) positions among them."""
     program = next(f.locate() for f in files("nvidia-cuda-nvdisasm") if f.name == "nvdisasm")
     with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
-        file.write(cubin)
+        file.write(cubin + b"\0")  # CuPy takes the last byte for the end of a string, and drops it.
         file.flush()
         text = subprocess.check_output([program, "--print-code", file.name], text=True)
     names, labels, loops = [], {}, []
@@ -70,13 +70,13 @@ def disassemble(cubin):
 def _products(shape):
     """A thread's multiply-adds for one row in each inner loop of `stage.cu`, in their order."""
     panels = shape.filters // 16
-    to_state = [16 * min(2, panels - first) * STATES for first in range(0, panels, 2)]
+    halves = [16 * min(2, panels - first) * STATES for first in range(0, panels, 2)]
     synthesis = [16 * 9 * shape.planes] * panels
     return [
         shape.taps * shape.filters,
         STATES * STATES,
-        *to_state,
-        STATES * shape.filters,
+        *halves,  # to the states
+        *halves,  # to the edges
         *synthesis,
     ]
 

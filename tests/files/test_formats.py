@@ -83,7 +83,9 @@ def test_jpeg_is_no_coarser_unless_asked(tmp_path, quality, subsampling):
         tmp_path / "in.jpg", RGB, quality=quality, subsampling=subsampling, progressive=True
     )
     result = Image.open(filtered(path))
-    assert result.quantization == Image.open(path).quantization
+    for n, table in Image.open(path).quantization.items():
+        assert (np.array(result.quantization[n]) <= table).all()
+    assert quality < 95 or result.quantization == Image.open(path).quantization
     assert JpegImagePlugin.get_sampling(result) == subsampling
     asked = Image.open(filtered(path, "--kappa", 30, "--quality", 20))
     assert asked.quantization == Image.open(save(tmp_path / "20.jpg", RGB, quality=20)).quantization
@@ -204,3 +206,23 @@ def test_a_huge_header_is_refused(tmp_path, suffix, old, new):
     assert (
         "claims 3,600,000,000 pixels" in cli("denoise", path, tmp_path / "o.png", status=1).stderr
     )
+
+
+def test_a_coarse_jpeg_keeps_the_gain(tmp_path):
+    clean = photo(colour=True, side=200)
+    path = save(tmp_path / "in.jpg", to_bytes(noisy(clean, 15)), quality=50)
+    exact, coded = (
+        psnr(clean, load(filtered(path, "--sigma", 12, suffix=s))) for s in (".png", ".jpg")
+    )
+    assert coded - psnr(clean, load(path)) > 0.85 * (exact - psnr(clean, load(path)))
+
+
+@pytest.mark.parametrize("suffix", [".png", ".tif", ".bmp", ".gif"])
+@pytest.mark.parametrize("levels", [np.arange(256), np.arange(256) // 2 + 9], ids=["full", "dim"])
+def test_a_grey_palette_is_a_grey_image(tmp_path, suffix, levels):
+    image = Image.fromarray(RGB[..., 0])
+    image.putpalette(levels.repeat(3).astype("u1").tobytes())
+    image.save(path := tmp_path / f"in{suffix}")
+    result = load(filtered(path, suffix=".tif" if suffix == ".tif" else ".png"))
+    grey = RGB[..., 0] if suffix == ".tif" else levels[RGB[..., 0]].astype("u1")
+    assert_array_equal(result, diffuse(grey, kappa=30))

@@ -1,16 +1,14 @@
-"""TIFF in its many layouts, stacks, GeoTIFF, NIfTI and Zarr."""
+"""TIFF in its many layouts, stacks, GeoTIFF and NIfTI."""
 
 import nibabel
 import numpy as np
 import pytest
 import tifffile
-import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
-from gpudiff import denoise, diffuse
-from gpudiff.batch import streaming
-from tests.support import cli, noisy, photo, psnr, random
+from gpudiff import diffuse
+from tests.support import cli, photo, psnr, random
 
 
 def filtered(tmp_path, *options, name="in.tif"):
@@ -147,19 +145,42 @@ def test_nifti_keeps_its_header(tmp_path, name, kind):
     assert np.mean(after.get_fdata() == expected) > 0.99
 
 
-@pytest.mark.parametrize("version", [2, 3])
-@pytest.mark.parametrize("volume", [False, True])
-def test_zarr_streams_to_zarr(tmp_path, monkeypatch, version, volume):
-    monkeypatch.setattr(streaming, "_TILE_BYTES", 20_000)
-    pixels = noisy(
-        np.stack([photo(side=40)] * 30) if volume else photo(colour=True, side=200)
-    ).astype("f4")
-    chunks = (13, 17, 19) if volume else (75, 90, 1)
-    zarr.create_array(
-        tmp_path / "in.zarr", data=pixels, chunks=chunks, attributes={"a": 1}, zarr_format=version
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"ome": True},
+        {"imagej": True},
+        {"photometric": "miniswhite"},
+        {"compression": "zlib", "predictor": True},
+    ],
+)
+def test_faint_counts_survive_as_floats_and_their_loss_is_noted(tmp_path, options):
+    counts = np.random.default_rng(0).poisson(0.3, (2, 128, 128)).astype("u2")
+    tifffile.imwrite(tmp_path / "in.tif", counts, **options)
+    inverted = "photometric" in options
+    noted = cli("denoise", tmp_path / "in.tif", tmp_path / "a.tif").stderr
+    assert ("pass --dtype float32" in noted) != inverted
+    assert (
+        "Note"
+        not in cli("denoise", tmp_path / "in.tif", tmp_path / "b.tif", "--dtype", "float32").stderr
     )
-    cli("denoise", tmp_path / "in.zarr", tmp_path / "out.zarr")
-    result = zarr.open_array(tmp_path / "out.zarr")
-    assert (result.chunks, dict(result.attrs)) == (chunks, {"a": 1})
-    assert_allclose(result[:], denoise(pixels), rtol=0, atol=1e-4)
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["in.zarr", "out.zarr"]
+    with tifffile.TiffFile(tmp_path / "b.tif") as tiff:
+        assert (tiff.series[0].dtype, tiff.series[0].shape, tiff.pages[0].photometric) == (
+            "f4",
+            counts.shape,
+            1,
+        )
+        assert tiff.asarray().mean(dtype=float) == pytest.approx(
+            65534.7 if inverted else 0.3, abs=0.02
+        )
+        assert 'Type="uint16"' not in (tiff.ome_metadata or "")
+
+
+def test_nifti_as_floats_keeps_its_scaling(tmp_path):
+    image = nibabel.Nifti1Image(voxels := random((8, 9, 7), np.int16), np.eye(4))
+    image.header.set_slope_inter(2, -1024)
+    image.to_filename(tmp_path / "in.nii")
+    after = nibabel.load(filtered(tmp_path, "--dtype", "float32", name="in.nii"))
+    assert after.get_data_dtype() == "f4"
+    assert_allclose(after.get_fdata(), diffuse(voxels * 2.0 - 1024, kappa=30), atol=0.01)

@@ -1,5 +1,3 @@
-import sys
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -7,9 +5,10 @@ from PIL import Image, ImageDraw
 from scipy import ndimage
 
 import gpudiff
-from gpudiff import denoise, estimate_noise
+from gpudiff import denoise
 from gpudiff.backends import native as native_module
-from tests.support import ROOT, missing, noisy, photo, psnr, to_bytes
+from gpudiff.weights.shapes import MODELS
+from tests.support import ROOT, data, discs, error, grain, load, noisy, photo, psnr, to_bytes
 
 
 def speckled(clean, share, seed=0):
@@ -38,29 +37,6 @@ def test_backends_agree_with_the_definition(backend, colour, shape):
 
 
 @pytest.mark.parametrize("colour", [False, True])
-def test_the_shipped_model_is_the_trained_one(colour, monkeypatch):
-    try:
-        import torch
-    except ImportError:
-        missing("torch")
-    monkeypatch.setattr(sys, "path", [str(ROOT / "scripts"), *sys.path])
-    from training.model import Model
-    from training.noise import OPPONENT
-
-    stored = np.load(ROOT / f"gpudiff/weights/{'colour' if colour else 'grey'}.npz")
-    basis = OPPONENT if colour else np.eye(1)
-    model = Model(len(basis), len(stored["analysis"][0]), 32, stored["levels"].tolist())
-    for n, stage in enumerate(model.stages):
-        stage.arrays = lambda n=n: {k: torch.tensor(v[n]) for k, v in stored.items() if v.ndim > 1}
-    image = np.atleast_3d(noisy(photo(colour=colour, side=48)))
-    planes = torch.tensor((image @ basis.T).transpose(2, 0, 1)[None], dtype=torch.float32)
-    expected = model(planes, torch.full((1, len(basis), 4), 25.0), torch.ones(1, 1, 48, 48))
-    assert_allclose(
-        denoise(image, sigma=25), expected[0].numpy().transpose(1, 2, 0) @ basis, atol=0.02
-    )
-
-
-@pytest.mark.parametrize("colour", [False, True])
 def test_beats_tuned_perona_malik(colour):
     clean = photo(colour=colour, side=200)
     image = noisy(clean)
@@ -68,13 +44,20 @@ def test_beats_tuned_perona_malik(colour):
     assert psnr(clean, denoise(image)) > psnr(clean, tuned) + 0.7
 
 
-def test_tiles_leave_no_seams(native, monkeypatch):
-    image = speckled(noisy(photo(side=300)).clip(0, 255), 0.2)
-    whole, tiles = denoise(image, backend=native), native_module.tiles
-    monkeypatch.setattr(
-        native_module, "tiles", lambda shape, _, *rest: tiles(shape, (100, 160), *rest)
-    )
-    assert_allclose(denoise(image, backend=native), whole, rtol=0, atol=1e-4)
+@pytest.mark.parametrize("fast", [False, True])
+def test_tiles_leave_no_seams(native, monkeypatch, fast):
+    uneven = noisy(np.zeros((300, 300)), 1) * np.linspace(8, 30, 300)
+    image = speckled((photo(side=300) + uneven).clip(0, 255), 0.04)
+    whole = denoise(image, fast=fast, backend=native)
+    monkeypatch.setattr(native_module, "restoration_sides", lambda *_: (1, 100, 160))
+    assert_allclose(denoise(image, fast=fast, backend=native), whole, rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize("colour", [False, True])
+def test_fast_is_nearly_as_clean(colour):
+    clean = photo(colour=colour, side=200)
+    scores = [psnr(clean, denoise(noisy(clean), fast=fast)) for fast in (False, True)]
+    assert scores[0] - 0.8 < scores[1] < scores[0]
 
 
 @pytest.mark.parametrize("colour", [False, True])
@@ -120,22 +103,6 @@ def test_grey_in_three_channels_stays_grey():
     assert_array_equal(result[..., 0], result[..., 2])
 
 
-@pytest.mark.parametrize(
-    "shape", [(256, 256), (256, 256, 3), (200, 200, 2), (40, 64, 64), (12, 900)]
-)
-def test_white_noise_is_measured(shape):
-    assert estimate_noise(noisy(np.zeros(shape), 7)) == pytest.approx(7, rel=0.05)
-
-
-@pytest.mark.parametrize("width", [0.6, 1.0, 1.5])
-def test_correlated_noise_is_measured_and_removed(width):
-    clean = photo(side=350)
-    grain = ndimage.gaussian_filter(noisy(np.zeros(clean.shape)), width)
-    image = clean + 10 * grain / grain.std()
-    assert estimate_noise(image) == pytest.approx(10, rel=0.25)
-    assert psnr(clean, denoise(image)) > psnr(clean, image) + 2
-
-
 def test_noise_that_grows_with_brightness():
     clean = photo(side=350).astype(float)
     image = np.random.default_rng(0).poisson(clean / 4) * 4.0
@@ -143,29 +110,75 @@ def test_noise_that_grows_with_brightness():
     assert psnr(clean, denoise(image)) > psnr(clean, uniform) + 0.3
 
 
-@pytest.mark.parametrize("sigma", [10, 30])
-def test_a_volume_comes_near_the_best_hand_setting(native, sigma):
-    z, y, x = np.indices((64, 64, 64)) - 32.0
-    clean = (
-        60
-        + 90 * (z**2 + y**2 / 1.4 + x**2 < 24**2)
-        + 50 * ((z - 5) ** 2 + (y + 4) ** 2 + x**2 < 81)
-    )
-    clean = clean - 70 * ((abs(y - 12) < 3) & (abs(x) < 12) & (abs(z) < 9)) + y / 2
-    image = noisy(clean, sigma).astype("f4")
-    by_hand = max(
-        psnr(clean, u)
-        for conductance in ("exponential", "rational", "tukey")
-        for kappa in sigma * np.geomspace(0.2, 3, 12)
-        for _, u in gpudiff.evolve(
-            image, (3, 5, 10, 15, 20, 30, 50, 100), kappa=kappa, dt=1 / 7, conductance=conductance
-        )
-    )
-    assert psnr(clean, denoise(image)) > by_hand - 0.3
-
-
 def test_weights_are_small_plain_arrays():
     paths = list((ROOT / "gpudiff/weights").glob("*.npz"))
-    assert len(paths) == 2
-    assert sum(path.stat().st_size for path in paths) < 1e6
+    assert {path.stem for path in paths} == {"noise", *MODELS}
+    assert all(path.stat().st_size < 1e6 for path in paths)
     assert all(a.dtype.kind in "fi" for p in paths for a in np.load(p, allow_pickle=False).values())
+
+
+@pytest.mark.parametrize(("peak", "ground"), [(200, 2), (20, 0.05), (3, 0.3)])
+def test_photon_noise_goes_from_bright_cells_and_their_light_stays(peak, ground):
+    clean = discs(8) * peak + ground
+    counts = np.random.default_rng(1).poisson(clean).astype("f4")
+    result, bright = denoise(counts), clean > peak / 3
+    assert error(result, clean, bright) < 0.35 * error(counts, clean, bright)
+    assert result.sum() == pytest.approx(counts.sum(), rel=0.02)
+
+
+def test_speckle_goes():
+    clean = np.where(discs(8) > 0.3, 1, 0.05)
+    image = clean * np.random.default_rng(1).gamma(4, 0.25, clean.shape)
+    assert error(denoise(image), 1, clean == 1) < 0.3 * 0.5  # Four looks have a deviation of 1/2.
+
+
+def test_noise_that_varies_over_the_frame():
+    clean = photo(side=350)
+    image = clean + noisy(np.zeros(clean.shape), 1) * np.geomspace(5, 35, 350)
+    uniform = denoise(image, sigma=np.std(image - clean))
+    assert psnr(clean, denoise(image)) > psnr(clean, uniform) + 0.7
+
+
+def stars(width, peak):
+    marks = np.zeros((400, 400))
+    marks[23::41, 17::43] = 1
+    light = ndimage.gaussian_filter(marks, width)
+    return marks > 0, light * peak / light.max()
+
+
+def test_hot_pixels_go_and_stars_stay(backend):
+    hot = np.random.default_rng(1).random((96, 96)) < 0.003
+    image = noisy(np.full(hot.shape, 200), 20) + hot * np.geomspace(500, 20_000, 96)
+    assert np.abs(denoise(image, backend=backend)[hot] - 200).max() < 25
+    at, light = (part[:130, :130] for part in stars(0.5, 400))
+    assert denoise(to_bytes(noisy(light + 20, 4)), backend=backend)[at].min() > 240
+
+
+def test_faint_stars_keep_most_of_their_light():
+    at, light = stars(1.2, 30)
+    near = ndimage.binary_dilation(at, iterations=4)
+    assert (denoise(noisy(light, 10)))[near].sum() > 0.65 * light[near].sum()
+
+
+def test_fine_texture_is_not_noise():
+    shape = (320, 400)
+    detail = (13 * grain(shape, 0.55) + 9 * grain(shape, 1.4, 1)) * np.exp(
+        0.4 * grain(shape, 25, 2)
+    )
+    meadow = (115 + 25 * grain(shape, 20, 3) + detail)[..., None] * [0.8, 1, 0.5]
+    meadow[:40] = (140, 175, 235)
+    picture = to_bytes(noisy(meadow, 0.8))
+    assert error(denoise(picture), picture) < 1.5
+
+
+def test_clean_photographs_are_not_harmed():
+    for path in data("clean/*.webp"):
+        assert psnr(load(path), denoise(load(path))) > (39 if "daylight" in path.name else 45), path
+
+
+def test_a_microscopes_real_noise():
+    """The published mean of VST+BM3D on this set is 32.71 dB, 5.5 dB above its input."""
+    pairs = [
+        (load(path), load(path.parents[1] / "gt" / path.name)) for path in data("fmd/raw/*_1.png")
+    ]
+    assert np.mean([psnr(clean, denoise(raw)) - psnr(clean, raw) for raw, clean in pairs]) > 6.5

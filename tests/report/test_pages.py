@@ -1,12 +1,16 @@
 """The pages, as headless Chromium runs them."""
 
+import base64
+import io
 import json
 import re
 import subprocess
 from html import unescape
 
+import numpy as np
+
 from gpudiff.report.plots import knee
-from tests.support import cli, noisy, photo, save, to_bytes, tool
+from tests.support import cli, load, noisy, photo, save, to_bytes, tool
 
 NAME = "<img src=x onerror=document.title=1><b>\"&'.png"
 PROBE = """<script>addEventListener("load", () => {
@@ -49,7 +53,9 @@ def test_report(tmp_path):
     found = opened(tmp_path / "r.html")
     assert found["title"] == f"gpudiff report: {NAME}"
     assert found["cut"].endswith(" 20%)")
-    assert len(found["images"]) == 2 + 3 + 3 * 3 + 2 + 3
+    assert len(found["images"]) == 2 + 3 + 2 + 3 * 3 + 2 + 3
+    order = ["The noise", "Its standard deviation is 2", "They played no part", "step by step"]
+    assert sorted(order, key=found["text"].index) == order
     rows = {line.split("\t")[0]: line.split("\t") for line in found["text"].splitlines()}
     for method in (
         "auto",
@@ -69,10 +75,25 @@ def test_report(tmp_path):
 def test_contact_sheet(tmp_path):
     save(tmp_path / "in" / f"a{NAME}", to_bytes(noisy(photo())))
     (tmp_path / "in" / f"z{NAME}").touch()
+    save(tmp_path / "in/A mild.png", to_bytes(noisy(photo(), 5)))
     cli("batch", tmp_path / "in", tmp_path / "out", "--report", status=1)
     found = opened(tmp_path / "out/gpudiff-report.html")
-    assert len(found["images"]) == 2
-    assert found["text"].index(f"z{NAME}\tIt is empty") < found["text"].index(f"a{NAME}")
+    assert len(found["images"]) == 2 * 4
+    order = [f"z{NAME}\tIt is empty", f"a{NAME}", "A mild.png"]
+    assert sorted(order, key=found["text"].index) == order
+
+
+def test_before_and_after_share_a_display_range_at_full_size(tmp_path):
+    save(tmp_path / "in/a.tif", noisy(np.full((300, 500), 3000), 200).astype("u2"))
+    cli("batch", tmp_path / "in", tmp_path / "out", "--report")
+    page = (tmp_path / "out/gpudiff-report.html").read_text()
+    before, after = (
+        load(io.BytesIO(base64.b64decode(re.search(f'alt="{label}" src="[^,]*,([^"]*)', page)[1])))
+        for label in ("Before", "After")
+    )
+    assert before.shape == (224, 224)
+    assert abs(np.corrcoef(before[1:].ravel(), before[:-1].ravel())[0, 1]) < 0.05
+    assert after.std() < before.std() / 5
 
 
 def test_the_knee_is_where_a_curve_bends():

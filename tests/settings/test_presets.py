@@ -22,9 +22,21 @@ def test_a_format_1_preset_opens_as_editors_save_it(tmp_path, encoding):
         ('{"kappa": 1, "kappa": 2}', "twice"),
         ('{"kappa": 1,}', "line 1"),
         ("[]", "must be an object"),
+        ("", "not valid JSON"),
+        ("[" * 9000, "not valid JSON"),
+        ('{"kappa": ' + "9" * 5000 + "}", "above 0"),
+        ('{"iterations": 1.5}', "whole number"),
+        ('{"method": ["auto"]}', "must be one of"),
+        ('{"method": "auto", "fast": "yes"}', "true or false"),
     ],
+    ids=lambda value: value[:20],
 )
 def test_a_bad_preset_is_explained(tmp_path, text, message):
     (tmp_path / "p.json").write_text(text)
     with pytest.raises(ValueError, match=rf"p\.json.*{message}"):
         choose(tmp_path / "p.json", None, {})
+
+
+def test_a_whole_float_is_a_whole_number(tmp_path):
+    (tmp_path / "p.json").write_text('{"kappa": 5, "iterations": 15.0}')
+    assert repr(choose(tmp_path / "p.json", None, {}).options["iterations"]) == "15"

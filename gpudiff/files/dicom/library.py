@@ -1,6 +1,7 @@
 """Using pydicom without letting it quote a patient's data."""
 
 import logging
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,6 +10,9 @@ from typing import Any
 
 from ..document import FileError, optional_library
 
+CODECS = (
+    threading.Lock()
+)  # The plug-ins that code JPEG and JPEG 2000 are not safe from two threads.
 _silenced = ContextVar("silenced", default=False)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from ..document import Admit, Document, FileError, Picture
 from ..limits import check_frames
 from . import geometry
-from .library import pydicom
+from .library import CODECS, pydicom
 
 PIXEL_TAGS = ("PixelData", "FloatPixelData", "DoubleFloatPixelData")
 # RLE, JPEG-LS and JPEG 2000, each lossless: the compressions that can be written again.
@@ -47,7 +47,8 @@ def read(path: Path, admit: Admit) -> Document:
         admit(count, count * dataset.SamplesPerPixel * max(dataset.BitsAllocated // 8, 1))
         check_frames(frames, path.stat().st_size)
         document = Document("dicom", [], native=dataset)
-        pixels = _colours(library, library.pixels.pixel_array(dataset), document)
+        with CODECS:
+            pixels = _colours(library, library.pixels.pixel_array(dataset), document)
         document.pictures = [_picture(pixels, dataset)]
         syntax = dataset.file_meta.TransferSyntaxUID
         if syntax.is_compressed and syntax not in REWRITABLE:

@@ -7,7 +7,7 @@ from typing import IO, Any
 import numpy as np
 
 from ..document import Document
-from .library import pydicom
+from .library import CODECS, pydicom
 from .reading import PIXEL_TAGS, REWRITABLE
 
 
@@ -20,6 +20,11 @@ def write(document: Document, file: IO[bytes], quality: int | None) -> None:
         _mark_derived(library, dataset, document.history, pixels)
         if not dataset.preamble or dataset.preamble[:2] in (b"II", b"MM"):
             dataset.preamble = bytes(128)  # A TIFF header there would point at the wrong bytes.
+        if not dataset.file_meta.TransferSyntaxUID.is_implicit_VR:
+            for tag in [tag for tag, element in dataset.items() if element.VR is None]:
+                dataset[tag] = dataset[
+                    tag
+                ]  # The source left out its types, against its own syntax.
         library.dcmwrite(file, dataset, enforce_file_format=bool(dataset.get("SOPClassUID")))
 
 
@@ -47,7 +52,7 @@ def _set_pixels(library: Any, dataset: Any, pixels: np.ndarray) -> None:
             dataset.PlanarConfiguration = 0
         if syntax in REWRITABLE:
             # An encoder refuses some sizes and depths. Uncompressed is then still right.
-            with suppress(ValueError, RuntimeError):
+            with CODECS, suppress(ValueError, RuntimeError):
                 dataset.compress(syntax, pixels, generate_instance_uid=False)
                 return
         if dataset.SamplesPerPixel == 3:

@@ -51,7 +51,10 @@ def check_complete(segments: list[bytes], pixels: int, *, ended: bool) -> None:
     # Each block of 64 pixels takes at least one bit.
     if frame and (pixels > 512 * sum(map(len, scans)) or not _covers(frame, scans)):
         raise FileError(
-            f"It is truncated or damaged: it has too little data for its {pixels:,} pixels. {_ADVICE}"
+            (
+                f"It is truncated or damaged: it has too little data for its {pixels:,} "
+                f"pixels. {_ADVICE}"
+            )
         )
     coded = b"".join(segment for segment in segments if not is_metadata(segment))
     complaint = _complaint(coded if ended else coded.rstrip(b"\0"))
@@ -71,7 +74,7 @@ def check_complete(segments: list[bytes], pixels: int, *, ended: bool) -> None:
 
 
 def _covers(frame: bytes, scans: list[bytes]) -> bool:
-    """Whether each component has a scan and, in a progressive file, each of its bits has one."""
+    """Whether each component has a scan, and in a progressive file each of its bits."""
     wanted = {(component, k) for component in frame[10 : 10 + 3 * frame[9] : 3] for k in range(64)}
     for scan in scans:
         after = 5 + 2 * scan[4]

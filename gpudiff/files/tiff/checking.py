@@ -1,4 +1,4 @@
-"""Walking a TIFF's pages, and refusing files that loop, are cut short or cannot be written again."""
+"""Walking a TIFF's pages, and refusing files that loop, end early or cannot be rewritten."""
 
 import re
 from collections.abc import Iterator
@@ -66,5 +66,5 @@ def check_pages(tiff: Any, found: list[Any], file: IO[bytes]) -> None:
         )
     # tifffile makes an entry for each plane that the description claims.
     claims = re.findall(r"<(?:\w+:)?Pixels\b[^>]*>", tiff.ome_metadata or "")
-    sizes = (re.findall(r"Size[ZCT]=.(\d{1,18})", claim) for claim in claims)
+    sizes = (re.findall(r"\sSize[ZCT]=.(\d{1,18})", claim) for claim in claims)
     check_frames(max([planes, *(prod(map(int, each)) for each in sizes)]), tiff.filehandle.size)

@@ -1,0 +1,123 @@
+"""Fuzzing the parsers that we wrote: python -m tests.files.fuzzing PARSER SECONDS.
+
+That needs atheris (pip install --group fuzz). `test_damage.py` runs a short, seeded version.
+"""
+
+import io
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+PARSERS = ("png", "jpeg", "tiff", "gif", "pnm", "manifest", "preset")
+RELEASED = Path(__file__).parents[1] / "released"
+
+
+def seeds(parser):
+    """Valid inputs."""
+    import numpy as np
+    import tifffile
+    from PIL import Image, PngImagePlugin
+
+    if parser == "preset":
+        return [
+            (RELEASED / "preset.json").read_bytes(),
+            b'{"method": "auto", "spacing": [2, 1, 1], "fast": true}',
+        ]
+    if parser == "manifest":
+        return [(RELEASED / "batch/auto/.gpudiff-manifest.jsonl").read_bytes()]
+    pixels = np.random.default_rng(0).integers(256, size=(9, 10, 3), dtype="u1")
+    image, exif, text = Image.fromarray(pixels), Image.Exif(), PngImagePlugin.PngInfo()
+    exif[274], exif[0x8769] = 6, {0x9003: "2020:01:02 03:04:05"}
+    text.add_text("Comment", "text", zip=True)
+    frames = {"save_all": True, "append_images": [image.rotate(90)], "duration": 50}
+    cases = {
+        "png": [
+            (image, {"pnginfo": text, "exif": exif, "dpi": (72, 72)}),
+            (image.quantize(7), {"transparency": 1}),
+            (image, frames),
+        ],
+        "jpeg": [
+            (image, {"exif": exif, "comment": "c"}),
+            (image.convert("L"), {"progressive": True}),
+        ],
+        "tiff": [(image, {"exif": exif.tobytes(), "dpi": (72, 72)}), (image.quantize(7), frames)],
+        "gif": [
+            (image.quantize(4), {"comment": "c", "loop": 2} | frames),
+            (image.quantize(4), {"transparency": 1}),
+        ],
+        "pnm": [(image, {}), (image.convert("1"), {})],
+    }
+    found = [b"P2 # c\n2 2 999\n1 2 3 999\n"] * (parser == "pnm")
+    for picture, options in cases[parser]:
+        picture.save(file := io.BytesIO(), parser.replace("pnm", "ppm"), **options)
+        found.append(file.getvalue())
+    for kind in ("ome", "imagej") * (parser == "tiff"):
+        tifffile.imwrite(
+            file := io.BytesIO(),
+            pixels[:2, :5, :2].T.copy(),
+            metadata={"axes": "ZYX"},
+            **{kind: True},
+        )
+        found.append(file.getvalue())
+    return found
+
+
+def attempt(parser, data, folder):
+    """True if the input works and False if we refuse it. Any other error escapes."""
+    from gpudiff import files
+    from gpudiff.batch import manifest
+    from gpudiff.files.conversion import convert
+    from gpudiff.files.document import FileError
+    from gpudiff.files.pieces import transform
+    from gpudiff.settings.presets import choose
+
+    path = folder / (manifest.NAME if parser == "manifest" else "input")
+    path.write_bytes(data)
+    try:
+        if parser == "preset":
+            choose(path, None, {})
+        elif parser == "manifest":
+            (folder / "a.png").write_bytes((RELEASED / "batch/auto/a.png").read_bytes())
+            opened = manifest.Manifest(folder)
+            entry = opened.entry_for("a.png") or {}
+            opened.compact()
+            return manifest.is_current(
+                entry, "a.png", RELEASED / "batch/in/a.png", entry.get("settings")
+            )
+        else:
+            document = transform(
+                files.read(path, max_pixels=100_000), lambda piece: piece.values, "auto"
+            )
+            files.write(document, io.BytesIO())
+            files.write(
+                convert(document, "png" if parser == "tiff" else "tiff", allow_loss=True),
+                io.BytesIO(),
+            )
+    except FileError:
+        return False
+    except ValueError as error:
+        if not str(error).startswith(("In the preset", str(path))):
+            raise
+        return False
+    return True
+
+
+if __name__ == "__main__":
+    import logging
+
+    import atheris
+
+    name, seconds = sys.argv[1:]
+    with atheris.instrument_imports(include=["gpudiff"]):
+        for module in ("png", "jpeg", "tiff", "gif", "pnm", "conversion", "pieces"):
+            __import__(f"gpudiff.files.{module}")
+        __import__("gpudiff.batch.manifest")
+    logging.disable()
+    warnings.simplefilter("ignore")
+    work, corpus = (Path(tempfile.mkdtemp()) for _ in range(2))
+    for n, seed in enumerate(seeds(name)):
+        (corpus / str(n)).write_bytes(seed)
+    limits = [f"-max_total_time={seconds}", "-timeout=5", f"-artifact_prefix={work}/"]
+    atheris.Setup([sys.argv[0], str(corpus), *limits], lambda data: attempt(name, data, work))
+    atheris.Fuzz()

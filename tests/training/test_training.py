@@ -1,0 +1,139 @@
+"""The package runs the networks that the training code defines, and training can be resumed."""
+
+import sys
+from importlib import import_module
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from PIL import Image
+
+from gpudiff.backends.numpy import trained
+from gpudiff.backends.plans import Faults, Noise, Restoration, opponent_basis
+from gpudiff.noise import features, network
+from gpudiff.weights.shapes import KNOTS, MODELS, SCALES
+from gpudiff.weights.stages import load
+from tests.support import ROOT, discs, missing, noisy, photo, save
+
+
+@pytest.fixture
+def torch(monkeypatch):
+    monkeypatch.setattr(sys, "path", [str(ROOT / "scripts"), *sys.path])
+    try:
+        return import_module("torch")
+    except ImportError:
+        missing("torch")
+
+
+@pytest.fixture
+def scenes(torch, tmp_path, monkeypatch):
+    from training import scenes, solids
+
+    save(tmp_path / "a.png", np.tile(photo(colour=True, side=200), (3, 3, 1)))
+    Image.fromarray((discs(9) * 60_000).astype("u2")).save(tmp_path / "b.png")
+    monkeypatch.setattr(scenes, "DRAWINGS", 1)
+    found, rng = scenes.Scenes([tmp_path], 0), np.random.default_rng(0)
+    found.solids = {"tissue": [solids.tissue(rng)], "specimen": [solids.specimen(rng)]}
+    return found
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_the_shipped_stages_are_the_trained_ones(torch, name):
+    from training import model
+
+    shape, levels = MODELS[name]
+    ours, depth = model.Model(MODELS[name]), 1 if shape.slices == 1 else 4
+    ours.start_from({k: torch.tensor(v) for k, v in load(name).items()}, list(range(len(levels))))
+    image = noisy(np.stack([photo(side=32) / 20] * shape.channels * depth), 1)
+    bands, curve = np.linspace(0.7, 1.4, SCALES * shape.channels), np.linspace(0.6, 1.5, KNOTS)
+    noise = Noise(1.0, tuple(bands), tuple(curve), 1.0, 11.0, traits=(0.2, 0.7, 0.5))
+    plan = Restoration(name, noise, Faults(), 0.0, ((-99, 99),) * shape.channels, (32, 32))
+    basis = opponent_basis(shape.channels)
+    planes = np.einsum("ij,sjyx->siyx", basis, image.reshape(depth, -1, 32, 32))
+    told = [
+        np.stack([part] * depth)
+        for part in (bands, noise.traits, curve, (1, 11), np.ones((32, 32)))
+    ]
+    planes, *told = (torch.tensor(part, dtype=torch.float32) for part in (planes, *told))
+    expected = np.einsum("ij,siyx->sjyx", basis, ours(planes, model.Noise(*told), depth).detach())
+    assert_allclose(trained.restore(plan, image), expected.reshape(image.shape), atol=2e-3)
+
+
+def test_the_fast_stage_has_torchs_gradient(torch):
+    from training.stage import FastStage, plain_stage
+
+    torch.manual_seed(0)
+    shapes = [(2, 6, 20, 12), (2, 6, 20, 32), (2, 64), (2, 32), (2, 64)]
+    shapes += [(108, 64), (64, 32), (9, 32), (32, 32), (32, 64), (64, 36)]
+    inputs = [torch.randn(shape) * 0.3 for shape in shapes]
+    inputs[2].abs_()
+    inputs = [part.requires_grad_() for part in inputs]
+    inverse_noise, weights = torch.rand(2, 6, 20), torch.randn(2, 6, 20, 36)
+    results = []
+    for stage in (plain_stage, FastStage.apply):
+        outputs = torch.cat(stage(inverse_noise, *inputs), 3)
+        results.append([outputs.detach(), *torch.autograd.grad((outputs * weights).sum(), inputs)])
+    for plain, fast in zip(*results, strict=True):
+        assert_allclose(fast, plain, atol=1e-4 * float(plain.abs().max()))
+
+
+def test_the_shipped_estimator_is_the_trained_one(torch):
+    from training.estimator import Estimator
+
+    model = Estimator()
+    model.load_state_dict({name: torch.tensor(load("noise")[name]) for name in model.state_dict()})
+    image = np.moveaxis(noisy(photo(colour=True)), 2, 0)
+    seen, nodes = (
+        features.describe(features.split(image), volume=False),
+        np.kron(*[features.node_weights(8)] * 2),
+    )
+    parts = (seen.blocks, seen.knots, features.tents(seen.positions, KNOTS), nodes)
+    bands, curve, places, flags = (
+        x[0].detach() for x in model(*(torch.tensor(p[None]).float() for p in parts))
+    )
+    said = network.answer(seen, nodes)
+    assert_allclose(said.spectrum.ravel(), bands.exp(), rtol=1e-3)
+    assert_allclose(said.curve, curve.exp() * seen.contrast, rtol=1e-3)
+    assert_allclose(said.places, places.exp(), rtol=1e-3)
+    assert_allclose(said[3:], flags.sigmoid(), atol=1e-3)
+
+
+@pytest.mark.parametrize("sensor", ["microscope", "speckle", "rician", "grain"])
+def test_a_sensors_clean_image_is_the_mean_of_its_exposures(torch, sensor):
+    from training import sensors
+
+    scene = (20 + 200 * discs(9, 256)[..., None]).astype("f4")
+    for seed in range(6):
+        clean, image = getattr(sensors, sensor)(scene, np.random.default_rng(seed))
+        assert abs(np.mean(image - clean)) < 0.06 * np.std(image - clean)
+
+
+def test_every_kind_of_example_gives_a_finite_record(scenes):
+    from training import estimator
+    from training.simulator import Simulator
+
+    simulator = Simulator(scenes, np.random.default_rng(0))
+    for n, (layers, shares) in enumerate(estimator.MIXES):
+        for kind in shares:
+            record = estimator.record(simulator.draw({kind: 1}, 256, layers), volume=n == 2)
+            assert all(np.isfinite(values).all() for values in record.values()), kind
+
+
+def test_training_goes_on_after_an_interruption(scenes, tmp_path, monkeypatch, capsys):
+    import train
+    from training import patches
+
+    monkeypatch.setattr(train, "SAVE_EVERY", 2)
+    monkeypatch.setattr(patches, "POOL", 3)
+    recipe, output = train.RECIPES["grey-fast"]._replace(steps=6), tmp_path / "model.npz"
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):  # noqa: PT012
+        patch.setattr(train, "save", lambda *_: exec("raise KeyboardInterrupt"))
+        train.train(recipe, scenes, 0, output)
+    train.train(recipe, scenes, 0, output)
+    assert [line.split(":")[0] for line in capsys.readouterr().out.splitlines()] == [
+        "step 2",
+        "step 4",
+        "step 6",
+    ]
+    assert set(np.load(output)) == set(load("grey-fast"))
+    assert not output.with_suffix(".checkpoint").exists()
