@@ -161,5 +161,15 @@ def _build_with_zig(
     subprocess.run(
         [*zig, "c++", *where, *flags, *cpu.split(), "-g0", "-c", source, "-o", part], check=True
     )
-    link = [*where, BASELINE.zig_flags, "-O3", "-shared", "-s", part, "-lm", "-o", library]
+    link: list[str | Path] = [
+        *where,
+        BASELINE.zig_flags,
+        "-O3",
+        "-shared",
+        "-s",
+        part,
+        "-lm",
+        "-o",
+        library,
+    ]
     subprocess.run([*zig, "cc", *link], check=True)

@@ -47,7 +47,6 @@ GD_FN bool on_line(const Around& at, double value, Index least) {
     Index length = 1;
     GD_ROLLED
     for (int sign = -1; sign <= 1; sign += 2) {
-      GD_ROLLED
       for (Index n = sign; length < least && at(n * dy, n * dx) == value; n += sign) ++length;
     }
     if (length >= least) return true;
@@ -71,21 +70,25 @@ GD_FN bool is_speck(const Around& at, double value, const Faults& faults) {
 GD_FN bool is_hot(const Around& at, double value, double height) {
   const double raised = value - height;
   if (!(raised - raised == 0)) return false;
-  double nearest = 0, corners = 0, lowest = value, highest = 0, second = 0;
-  int rivals = 0, seen = 0;
+  // Sums and maxima of the nearest four neighbours, and of the diagonal ones.
+  double nearest = 0, corners = 0, top_nearest = -1e308, top_corner = -1e308;
+  double lowest = value, second = -1e308;
+  int rivals = 0;
   GD_ROLLED
   for (int n = 0; n < 9; ++n) {
     if (n == 4) continue;
     const double other = at(n / 3 - 1, n % 3 - 1);
     if (other != other || (rivals += !(raised > other)) > 1) return false;
-    nearest += n % 2 ? other : 0, corners += n % 2 ? 0 : other;
-    const double lesser = minimum(highest, other);
-    second = seen < 2 ? lesser : maximum(second, lesser);
-    highest = seen++ ? maximum(highest, other) : other;
+    second = maximum(second, minimum(maximum(top_nearest, top_corner), other));
     lowest = minimum(lowest, other);
+    if (n % 2) {
+      nearest += other, top_nearest = maximum(top_nearest, other);
+    } else {
+      corners += other, top_corner = maximum(top_corner, other);
+    }
   }
-  const double above = value - corners / 4;
-  return nearest / 4 - corners / 4 < 0.1 * above && above > 3 * (second - lowest);
+  const double ground = (corners - top_corner) / 3, above = value - ground;
+  return (nearest - top_nearest) / 3 - ground < 0.1 * above && above > 3 * (second - lowest);
 }
 
 // Elements are the image's pixels, unless a comment says otherwise.

@@ -95,8 +95,9 @@ struct GradientEnergy {
   GD_STENCIL {
     const Index pitch = p.strides[N - 2], runs = (p.step + p.count - 1) / p.count;
     V energy{}, known{};
+    const Index end = minimum((p.y + 1) * p.count, p.step);
     GD_ROLLED
-    for (Index y = p.y * p.count; y < minimum((p.y + 1) * p.count, p.step); ++y) {
+    for (Index y = p.y * p.count; y < end; ++y) {
       const Index offset = (y - p.y) * pitch;
       GD_UNROLL
       for (int i = 0; i < N; ++i) energy += square(p.central(i, offset) * p.scale[i]);

@@ -119,7 +119,7 @@ struct OnCells {
   }
 };
 
-// One step of `rate`, with D in `guide`. `threshold` is the damping of checkerboards.
+// One step of `rate`, with D in `guide`. `threshold`, `guard` and `count` damp checkerboards.
 // Each of the cells around the pixel is seen mirrored, so that the pixel is its first corner.
 struct TensorStep {
   GD_STENCIL {
@@ -139,7 +139,7 @@ struct TensorStep {
         modes[k] = a + b, modes[k | bit] = a - b;
       }
       const Index cell = corner_offset(p, sides, sides);
-      V diagonal[N], flux{}, trace{};
+      V diagonal[N], flux{}, trace{}, least_even{};
       GD_UNROLL
       for (int i = 0; i < N; ++i) {
         trace += diagonal[i] = p.g(cell + entry<N>(i, i) * p.plane);
@@ -151,10 +151,16 @@ struct TensorStep {
         if (i >= j) continue;
         const V mixed = p.g(cell + entry<N>(i, j) * p.plane);
         flux += ((sides >> i ^ sides >> j) & 1 ? -mixed : mixed) * (modes[1 << i] + modes[1 << j]);
-        flux += p.threshold * (diagonal[i] + diagonal[j] - 2 * magnitude(mixed)) *
-                modes[1 << i | 1 << j];
+        const V size = magnitude(mixed),
+                even = maximum(minimum(diagonal[i], diagonal[j]) - size, V{});
+        const V damping = p.threshold * (diagonal[i] + diagonal[j] - 2 * size) +
+                          (T(2) / 3 - 2 * p.threshold) * even;
+        const V axial = maximum(magnitude(diagonal[i] - diagonal[j]) - T(p.count) * size, V{});
+        flux += (damping + p.guard * axial) * modes[1 << i | 1 << j];
+        least_even = j == 1 ? even : minimum(least_even, even);
       }
-      if (N == 3) flux += square(p.threshold) * trace * modes[(1 << N) - 1];
+      if (N == 3)
+        flux += (square(p.threshold) * trace + least_even * (T(1) / 3)) * modes[(1 << N) - 1];
       sum += flux == flux ? flux : V{};
     }
     p.put(centre - p.rate * 4 / (1 << 2 * N) * sum);

@@ -136,8 +136,8 @@ def miniature(
         presmooth=0.7 * bool(plan.presmooth),
         spacing=(1.0,) * len(plan.spacing),
     )
-    size = (3, 11, 261) if len(shape) == 3 else (3, 5, 6, 7)
-    return f"diffuse {plan.conductance}" if plan.iterations else "copying", (small, size)
+    array = (3, 11, 261) if len(shape) == 3 else (3, 5, 6, 7)
+    return f"diffuse {plan.conductance}" if plan.iterations else "copying", (small, array)
 
 
 class FirstUse:

@@ -18,10 +18,8 @@ def run_on_cluster(
         from distributed import Client, as_completed
     except ImportError as error:
         raise ValueError(
-            (
-                "--scheduler needs the extra gpudiff[dask]. In your clone of gpudiff, run: "
-                "pip install '.[dask]'"
-            )
+            "--scheduler needs the extra gpudiff[dask]. In your clone of gpudiff, run: "
+            "pip install '.[dask]'"
         ) from error
     try:
         client = Client(address, timeout=10, set_as_default=False)

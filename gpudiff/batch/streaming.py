@@ -147,10 +147,8 @@ def _filter(
         tiles = _tiles(image.shape, chunks, image.channels * image.dtype.itemsize, halo, grid)
         if needs_whole_image(plan) and len(tiles) > 1:
             raise FileError(
-                "This method takes a mean over the whole image at each step, so it cannot stream "(
-                    f"one of over {_TILE_BYTES >> 20} MB. Save the array as .npy, or choose "
-                    "another method."
-                )
+                "This method takes a mean over the whole image at each step, so it cannot stream "
+                f"one of over {_TILE_BYTES >> 20} MB. Save it as .npy, or choose another method."
             )
 
         def work(tile: Tile) -> None:

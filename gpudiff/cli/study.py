@@ -102,10 +102,8 @@ def report(
         from ..report.study import write_study
     except ImportError as error:
         raise ValueError(
-            (
-                "Reports need the extra gpudiff[report]. In your clone of gpudiff, run: pip "
-                "install '.[report]'"
-            )
+            "Reports need the extra gpudiff[report]. In your clone of gpudiff, run: pip "
+            "install '.[report]'"
         ) from error
 
     check_target(target, overwrite=overwrite)

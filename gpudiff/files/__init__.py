@@ -82,9 +82,8 @@ def write(document: Document, file: IO[bytes], quality: int | None = None) -> No
     except Exception as error:  # So do encoders, on the damaged metadata that a reader let pass.
         if isinstance(error, OSError) and error.errno:
             raise
+        cause = str(error).rstrip(".")[:200]
         raise FileError(
-            f"It cannot be written as {document.format.upper()}, probably because its metadata is "(
-                f"damaged: {str(error).rstrip('.')[:200]}. Try --format npy, which keeps only "
-                "the pixels."
-            )
+            f"It cannot be written as {document.format.upper()}, probably because its metadata is "
+            f"damaged: {cause}. Try --format npy, which keeps only the pixels."
         ) from error

@@ -5,7 +5,7 @@ from math import comb, inf, nan
 
 import numpy as np
 
-from ..backends.numpy.repair import count_near, find_padding, find_spikes, neighbours
+from ..backends.numpy.repair import count_near, find_padding, find_specks, find_spikes, neighbours
 from ..backends.plans import Faults
 
 _MISSED = 3e-4  # The share of specks that may pass for part of the picture.
@@ -17,13 +17,24 @@ def detect(values: np.ndarray, *, volume: bool) -> Faults:
     faults = Faults(padding=_padding(values, together=not volume))
     inside = np.where(find_padding(values, faults), nan, values) if faults.padding else values
     faults = _with_specks(faults, _without(values, faults))
-    return faults if faults.speck_share else replace(faults, hot_height=_hot_height(inside))
+    if not faults.speck_share:
+        return replace(faults, hot_height=_hot_height(inside))
+    # An area with specks on it is part of the picture: they must be filled from it.
+    specks = count_near(find_specks(values, faults), 1) > 0
+    kept = (
+        pair for pair in faults.padding if specks[values == pair[0]].mean() < faults.speck_share
+    )
+    return replace(faults, padding=tuple(kept))
 
 
 def _without(values: np.ndarray, faults: Faults) -> np.ndarray:
-    """Without the padding that lies outside the picture's values, which would hide its specks."""
-    foreign = [value for value, line in faults.padding if line == 1]
-    return np.where(np.isin(values, foreign), nan, values) if foreign else values
+    """Without padding that lies far outside the picture's values, which would hide its specks."""
+    rest = values[~np.isin(values, [value for value, _ in faults.padding])] if faults.padding else []
+    if not len(rest):
+        return values
+    low, high = np.fmin.reduce(rest), np.fmax.reduce(rest)
+    foreign = [v for v, line in faults.padding if line == 1 and max(low - v, v - high) > (high - low) / 4]
+    return np.where(np.isin(values, foreign), nan, values)
 
 
 def _padding(values: np.ndarray, together: bool) -> tuple[tuple[float, int], ...]:
@@ -134,7 +145,7 @@ def _density(values: np.ndarray, extreme: float, opposite: float) -> float:
         return 0.0
     # Text is out of place too, but its pixels touch. Specks touch only by chance.
     density, lone = strays / np.count_nonzero(far), _lone(marked) & far
-    if np.count_nonzero(lone) < max(0.3 * strays * (1 - density) ** 8, _FEWEST):
+    if np.count_nonzero(lone) < max(float(0.3 * strays * (1 - density) ** 8), _FEWEST):
         return 0.0
     # A saturated star lights up its nearest neighbours more than its diagonal ones.
     at = neighbours(np.nan_to_num(distance, nan=1), 1)

@@ -33,9 +33,10 @@ def plan_tensor_diffusion(
     time = TIMES[coherence] * finest**2 if time is None else time
     cycles = time / finest**2 / _CYCLE_LENGTH[coherence]
     if max(presmooth, window) > _WIDEST_BLUR * finest or cycles > p.MOST_ITERATIONS / 10:
+        longest = p.MOST_ITERATIONS / 10 * _CYCLE_LENGTH[coherence] * finest**2
         raise ValueError(
             f"At spacing {spacing}, presmooth and window may be at most {_WIDEST_BLUR * finest:g}, "
-            ("and time at most " f"{p.MOST_ITERATIONS / 10 * _CYCLE_LENGTH[coherence] * finest**2:g}, but ")
+            f"and time at most {longest:g}, but "
             f"they are {presmooth:g}, {window:g} and {time:g}. Give them in the spacing's units."
         )
     if kappa is None:

@@ -8,6 +8,8 @@ from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
+_LARGEST: Any = sys.float_info.max
+
 
 @dataclass(frozen=True)
 class Parameter:
@@ -46,7 +48,7 @@ def _plain(value: Any, kind: type) -> Any:
         return value if isinstance(value, str) else None
     if kind is bool or isinstance(value, bool):
         return value if kind is bool and isinstance(value, bool) else None
-    if not isinstance(value, Real) or not abs(value) <= sys.float_info.max:
+    if not isinstance(value, Real) or not -_LARGEST <= value <= _LARGEST:
         return None
     return kind(value) if kind is float or value == int(value) else None  # type: ignore[call-overload]
 

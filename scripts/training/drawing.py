@@ -39,6 +39,23 @@ def leaves(rng: Random, photographs: list[np.ndarray]) -> np.ndarray:
     return resize(canvas.clip(0, 255), round(side * rng.uniform(0.45, 0.7))).round().astype("u1")
 
 
+def weave(rng: Random, side: int) -> np.ndarray:
+    """A factor near 1 that puts folded cloth, with fine stripes or checks, on part of a picture."""
+    y, x = np.indices((side, side, 1), np.float32)[:2]
+    outline, factor = field(rng, side, log_uniform(rng, 50, 150)), np.ones((side, side, 1), "f4")
+    for part in (outline > 0.3, outline < -0.6):
+        period, angle, depth = (
+            log_uniform(rng, 2.6, 8),
+            rng.uniform(0, 7),
+            log_uniform(rng, 0.08, 0.45),
+        )
+        folds = field(rng, side, log_uniform(rng, 30, 110)) * rng.uniform(1, 7)
+        for turn in (0, np.pi / 2)[: 1 + chance(rng, 0.2)]:
+            along = x * float(np.cos(angle + turn)) + y * float(np.sin(angle + turn)) + folds
+            factor += part * depth * np.sin(along * (2 * np.pi / period))
+    return factor
+
+
 def graphic(rng: Random, side: int) -> np.ndarray:
     """A page or a chart on 0..255: flat colours, ramps, lines and text."""
 

@@ -56,7 +56,7 @@ RECIPES = {
     "colour": _diffusion("colour", COLOUR, 48_000, 4e-3),
     "volume": _diffusion("volume", VOLUME, 16_000, 4e-3),
     # These start from the shipped weights of another model.
-    "grey": _diffusion("grey", GREY, 16_000, 1.5e-3, "micrograph", list(range(9))),
+    "grey": _diffusion("grey", GREY, 19_000, 1.5e-3, "micrograph", list(range(9))),
     "grey-fast": _diffusion("grey-fast", MIXED, 9_000, 3e-3, "micrograph", [0, 1, 3, 8]),
     "colour-fast": _diffusion("colour-fast", COLOUR, 12_000, 3e-3, "colour", [0, 1, 3]),
 }

@@ -53,6 +53,8 @@ class Simulator:
         sigma = log_uniform(rng, 12, 55) if chance(rng, 0.75) else log_uniform(rng, 2, 12)
         tries = [self._picture(side, channels) for _ in range(1 + chance(rng, 0.6))]
         scene = max(tries, key=lambda picture: float(np.abs(np.diff(picture[::4], axis=1)).mean()))
+        if chance(rng, 0.13):
+            scene = (scene * drawing.weave(rng, side)).clip(0, 255)
         return replace(self._with_white(scene, sigma), detailed=True)
 
     def faint(self, side: int, channels: int) -> Example:
@@ -151,7 +153,7 @@ class Simulator:
         kinds = [sensors.grain] * 4 + [sensors.speckle, sensors.microscope]
         sensor = pick(rng, kinds + [sensors.rician, sensors.speckle] * (channels == 1))
         how = pick(rng, [cv2.INTER_CUBIC, cv2.INTER_LINEAR, cv2.INTER_LANCZOS4, cv2.INTER_NEAREST])
-        example = Example(*sensor(scene, rng), micrograph=kind < 0.35 and channels == 1)
+        example = replace(Example(*sensor(scene, rng)), micrograph=kind < 0.35 and channels == 1)
         example = example.map(lambda image: resize(image, side, how))
         if sensor is sensors.grain and chance(rng, 0.25):
             noisy = jpeg(example.noisy, rng.uniform(60, 98), rng)

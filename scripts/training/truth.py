@@ -1,6 +1,6 @@
 """The true noise of a simulated example, in the terms in which the estimator reports it."""
 
-from functools import cache
+from functools import cache, reduce
 
 import numpy as np
 from scipy import fft
@@ -64,8 +64,8 @@ def strengths(
 
 def pooled(planes: np.ndarray, size: int) -> np.ndarray:
     """The mean of each square of that size, in (planes, y, x)."""
-    rows = sum(planes[:, n::size] for n in range(size))
-    return sum(rows[:, :, n::size] for n in range(size)) / size**2
+    rows = reduce(np.add, (planes[:, n::size] for n in range(size)))
+    return reduce(np.add, (rows[:, :, n::size] for n in range(size))) / size**2
 
 
 def between_nodes(places: np.ndarray, side: int) -> np.ndarray:

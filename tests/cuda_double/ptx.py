@@ -249,10 +249,8 @@ class Instruction:
     def op_bfe(self):
         (start, length), width = map(self.raw, self.operands[2:]), self.parts[-1][1:]
         return self.put(
-            (
-                f"{self.type}({self.value(1)} << ({width} - {start} - {length})) >> ({width} "
-                f"- {length})"
-            )
+            f"{self.type}({self.value(1)} << ({width} - {start} - {length})) >> ({width} "
+            f"- {length})"
         )
 
     def op_min(self):

@@ -27,7 +27,7 @@ def scene(shape, seed, sigma=12):
 @given(SHAPES, SEEDS, st.sampled_from(["u2", "f4", "f8"]), st.sampled_from([1, 4]))
 def test_no_value_leaves_the_range(backend, shape, seed, dtype, strength):
     image = (scene(shape, seed)[1].clip(58, 192) * 21.3).astype(dtype)
-    result = denoise(image, strength=strength, backend=backend)
+    result = denoise(image, sigma=250 * strength, backend=backend)
     assert image.min() <= result.min() < result.max() <= image.max()
     assert (result != image).mean() > 0.3
 

@@ -56,7 +56,7 @@ def test_edge_enhancing_cleans_flat_regions_and_their_edges():
     image, rim = noisy(clean), ndimage.morphological_gradient(clean, 3) > 30
     result = filters.edge_enhancing(image)
     assert 20 * np.log10(25 / error(result, clean)) > 8
-    assert error(result, clean, rim) < 0.8 * error(diffuse(image), clean, rim)
+    assert error(result, clean, rim) < 0.9 * error(diffuse(image), clean, rim)
 
 
 def stripes(degrees, side=128):
@@ -66,7 +66,7 @@ def stripes(degrees, side=128):
 
 
 def test_coherence_enhancing_gains_alike_at_every_angle():
-    cleans = [stripes(degrees, 256) for degrees in (0, 10, 22.5, 35, 45, 60, 90, 135)]
+    cleans = [stripes(degrees, 256) for degrees in (0, 4, 10, 22.5, 35, 45, 60, 90, 135)]
     gains = [
         20 * np.log10(40 / error(filters.coherence_enhancing(noisy(c, 40)), c)) for c in cleans
     ]

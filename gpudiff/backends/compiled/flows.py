@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .. import progress
-from ..numpy.tensor import ACROSS, DAMPING
+from ..numpy.tensor import ACROSS, AXIAL, AXIAL_SLOPE, DAMPING
 from ..plans import Flow, ItkFlow, Speckle, TensorDiffusion
 from ..protocol import Array, work_type
 from . import Device
@@ -164,10 +164,11 @@ def _tensor_diffusion(device: Device, plan: TensorDiffusion, source: Array, targ
         device.stencil("OnCells", grid, terms, tensor, tensor, cells)
         for dt in plan.steps:
             planes.surround(images[0])
+            terms = Terms(rate=dt, threshold=DAMPING, guard=AXIAL, count=AXIAL_SLOPE)
             for c in range(channels):
                 planes.apply(
                     "TensorStep",
-                    Terms(rate=dt, threshold=DAMPING),
+                    terms,
                     images[0][c],
                     cells,
                     images[1][c],

@@ -77,9 +77,11 @@ def find_spikes(image: np.ndarray, least: float) -> Spikes:
     where = np.nonzero((raised > at(0, -1)) | (raised > at(0, 1)))
     offsets = [(0, -1), (0, 1), (-1, 0), (1, 0), (-1, -1), (-1, 1), (1, -1), (1, 1)]
     around = np.array([at(dy, dx)[where] for dy, dx in offsets])
-    ranked, corners = np.sort(around, 0), around[4:].sum(0) / 4
+    ranked = np.sort(around, 0)
+    # Each mean leaves out its highest value, which may be a second hot pixel.
+    nearest, corners = ((four.sum(0) - four.max(0)) / 3 for four in (around[:4], around[4:]))
     high = (raised[where] > ranked[-2]) & ~np.isnan(ranked[-1])
-    parts = (image[where] - corners, around[:4].sum(0) / 4 - corners, ranked[-2] - ranked[0])
+    parts = (image[where] - corners, nearest - corners, ranked[-2] - ranked[0])
     return Spikes(tuple(index[high] for index in where), *(part[high] for part in parts))
 
 

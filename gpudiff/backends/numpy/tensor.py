@@ -7,6 +7,7 @@ descends an energy that is summed over cells, each with a pixel at every corner.
 
 from itertools import combinations, product
 from math import prod
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,9 @@ from .diffusion import blur
 from .flows import central, shifted
 
 ACROSS = 0.001  # the coherence-enhancing diffusivity across a structure
-DAMPING = 0.15  # of checkerboards: 0 is the sharpest on diagonals, and 1 the usual stencil
+DAMPING = 0.02  # of checkerboards: 0 is the sharpest on diagonals, and 1 the usual stencil
+# Flow close to an axis needs more damping to remove as much noise as it does at other angles.
+AXIAL, AXIAL_SLOPE = 0.25, 8
 
 
 def diffuse(plan: TensorDiffusion, u: np.ndarray) -> np.ndarray:
@@ -62,7 +65,7 @@ def _on_cells(tensor: np.ndarray, spacing: tuple[float, ...]) -> np.ndarray:
     axes = len(spacing)
     padded = np.pad(tensor, [(0, 0)] * 2 + [(1, 1)] * axes, "edge")
     for i in range(axes):  # Beyond the border, D is mirrored as the image is.
-        beyond = (..., [0, -1], *[slice(None)] * (axes - 1 - i))
+        beyond: Any = (..., [0, -1], *[slice(None)] * (axes - 1 - i))
         padded[i][beyond] *= -1
         padded[:, i][beyond] *= -1
     cells = np.nan_to_num(sum(_corners(padded, axes).values()) / 2**axes)
@@ -83,10 +86,16 @@ def divergence(cells: np.ndarray, u: np.ndarray) -> np.ndarray:
     fluxes: dict[tuple[int, ...], np.ndarray] = {
         (i,): np.sum([cells[i, j] * slopes[j] for j in axes], 0) for i in axes
     }
+    # The isotropic part of D gets more damping: that of the most even Laplacian.
+    evens = []
     for i, j in combinations(axes, 2):
-        fluxes[i, j] = DAMPING * (cells[i, i] + cells[j, j] - 2 * abs(cells[i, j])) * mode(i, j)
+        a, c, b = cells[i, i], cells[j, j], abs(cells[i, j])
+        evens.append(np.maximum(np.minimum(a, c) - b, 0))
+        axial = np.maximum(abs(a - c) - AXIAL_SLOPE * b, 0)
+        damping = DAMPING * (a + c - 2 * b) + (2 / 3 - 2 * DAMPING) * evens[-1] + AXIAL * axial
+        fluxes[i, j] = damping * mode(i, j)
     if u.ndim == 3:
-        fluxes[0, 1, 2] = DAMPING**2 * np.trace(cells) * mode(0, 1, 2)
+        fluxes[0, 1, 2] = (DAMPING**2 * np.trace(cells) + np.min(evens, 0) / 3) * mode(0, 1, 2)
     change = np.zeros([n + 2 for n in u.shape], u.dtype)
     for signs, view in _corners(change, u.ndim).items():
         view -= sum(prod(signs[i] for i in chosen) * flux for chosen, flux in fluxes.items())

@@ -51,10 +51,8 @@ def check_complete(segments: list[bytes], pixels: int, *, ended: bool) -> None:
     # Each block of 64 pixels takes at least one bit.
     if frame and (pixels > 512 * sum(map(len, scans)) or not _covers(frame, scans)):
         raise FileError(
-            (
-                f"It is truncated or damaged: it has too little data for its {pixels:,} "
-                f"pixels. {_ADVICE}"
-            )
+            f"It is truncated or damaged: it has too little data for its {pixels:,} "
+            f"pixels. {_ADVICE}"
         )
     coded = b"".join(segment for segment in segments if not is_metadata(segment))
     complaint = _complaint(coded if ended else coded.rstrip(b"\0"))
