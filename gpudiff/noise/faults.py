@@ -29,11 +29,15 @@ def detect(values: np.ndarray, *, volume: bool) -> Faults:
 
 def _without(values: np.ndarray, faults: Faults) -> np.ndarray:
     """Without padding that lies far outside the picture's values, which would hide its specks."""
-    rest = values[~np.isin(values, [value for value, _ in faults.padding])] if faults.padding else []
+    rest = (
+        values[~np.isin(values, [value for value, _ in faults.padding])] if faults.padding else []
+    )
     if not len(rest):
         return values
     low, high = np.fmin.reduce(rest), np.fmax.reduce(rest)
-    foreign = [v for v, line in faults.padding if line == 1 and max(low - v, v - high) > (high - low) / 4]
+    foreign = [
+        v for v, line in faults.padding if line == 1 and max(low - v, v - high) > (high - low) / 4
+    ]
     return np.where(np.isin(values, foreign), nan, values)
 
 

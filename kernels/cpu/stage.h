@@ -71,31 +71,42 @@ template <class S> class StageBand {
   template <bool AtBorder>
   GD_FN void gather(Index x, const float* const (&cells)[3][S::kSlices], const StateRow (&state)[3],
                     Run* taps, Run* nearby) const {
-    for (int v = 0; v < kRun; ++v, x += kL) {
-      Vector<int> column;
-      for (int lane = 0; lane < kL; ++lane) column[lane] = x + lane;
-      const auto beside = [&](const float* at, int dx, bool repeat) __attribute__((always_inline)) {
-        if (!AtBorder || dx == 0) return load(at + dx);
-        const Vector<int> beyond = column == (dx < 0 ? 0 : int(grid_.columns - 1));
-        return beyond ? (repeat ? load(at) : Floats{}) : load(at + dx);
-      };
-      for (int dy = 0; dy < 3; ++dy) {
-        for (int n = 0; n < S::kInputs; ++n) {
-          const float* const at = cells[dy][n / kPlanes] + n % kPlanes * grid_.pitch + x;
-          GD_UNROLL
-          for (int dx = 0; dx < 3; ++dx)
-            taps[(3 * dy + dx) * S::kInputs + n][v] = beside(at, dx - 1, true);
-        }
-      }
-      for (int s = 0; s < kStates; ++s) {
-        Floats sum{};
+    Vector<int> lanes;
+    for (int lane = 0; lane < kL; ++lane) lanes[lane] = x + lane;
+    const auto beside = [&](const float* row, int v, int dx,
+                            bool repeat) __attribute__((always_inline)) {
+      const float* const at = row + x + v * kL;
+      if (!AtBorder || dx == 0) return load(at + dx);
+      const Vector<int> beyond = lanes + v * kL == (dx < 0 ? 0 : int(grid_.columns - 1));
+      return beyond ? (repeat ? load(at) : Floats{}) : load(at + dx);
+    };
+    const Index pitch = grid_.pitch;
+    GD_ROLLED
+    for (int row = 0; row < 3 * S::kSlices; ++row) {
+      const int dy = row / S::kSlices, slice = row % S::kSlices;
+      const float* from = cells[dy][slice];
+      Run* const to = taps + 3 * dy * S::kInputs + slice * kPlanes;
+      GD_ROLLED
+      for (int p = 0; p < kPlanes; ++p, from += pitch) {
         GD_UNROLL
-        for (int t = 0; t < 9; ++t) {
-          sum += w_.spread[t][s] *
-                 beside(state[t / 3].first + s * state[t / 3].pitch + x, t % 3 - 1, false);
+        for (int k = 0; k < 3 * kRun; ++k) {
+          to[k / kRun * S::kInputs + p][k % kRun] = beside(from, k % kRun, k / kRun - 1, true);
         }
-        nearby[s][v] = sum;
       }
+    }
+    StateRow rows[] = {state[0], state[1], state[2]};
+    GD_ROLLED
+    for (int s = 0; s < kStates; ++s) {
+      Run sum{};
+      GD_UNROLL
+      for (int k = 0; k < 9 * kRun; ++k) {
+        const int t = k / kRun, v = k % kRun;
+        sum[v] += w_.spread[t][s] * beside(rows[t / 3].first, v, t % 3 - 1, false);
+      }
+      GD_UNROLL
+      for (int v = 0; v < kRun; ++v) nearby[s][v] = sum[v];
+      GD_UNROLL
+      for (StateRow& row : rows) row.first += row.pitch;
     }
   }
 
