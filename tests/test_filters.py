@@ -63,7 +63,7 @@ def test_channels_and_slices_are_filtered_apart(backend):
 
 
 def test_bad_input_is_explained():
-    with pytest.raises(ValueError, match="odd whole number, but got 4"):
+    with pytest.raises(ValueError, match="odd whole number from 1 to 1001, but got 4"):
         filters.median(random((9, 9)), 4)
     with pytest.raises(ValueError, match=r"from 0 to 0\.5, but got 0\.6"):
         filters.trimmed_mean(random((9, 9)), alpha=0.6)

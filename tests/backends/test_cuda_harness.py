@@ -52,12 +52,12 @@ def test_every_kernel_is_clean(cupy, double, sanitizer):
 
 def test_a_removed_barrier_is_caught(double):
     source = altered("__syncthreads();", "")
-    assert "data race" in replay(record(double, [selftest.FIRST]), "thread", source)
+    assert "data race" in replay(record(double, ["diffuse exponential"]), "thread", source)
 
 
 def test_a_read_past_the_last_row_is_caught(double):
     source = altered("inside && y < end ?", "inside && y <= end ?")
-    assert "heap-buffer-overflow" in replay(record(double, [selftest.FIRST]), "address", source)
+    assert "heap-buffer-overflow" in replay(record(double, ["diffuse exponential"]), "address", source)
 
 
 @pytest.mark.parametrize(

@@ -39,7 +39,7 @@ class HostKernel:
         flags = [level, "-w", "-fwrapv", "-fPIC", "-U_FORTIFY_SOURCE", f"-DBARRIERS={barriers}"]
         if counting:  # ThreadSanitizer's hooks see each load and store; we supply the hooks.
             text = "\n".join([*parts, (HERE / "counters.h").read_text()])
-            path = build(text, [*flags, "-c", "-fsanitize=thread"], ["-shared"])
+            path = build(text, [*flags, "-c", "-fsanitize=thread", "-fno-exceptions"], ["-shared"])
         else:
             path = build("\n".join(parts), [*flags, "-shared"])
         self.library = ctypes.PyDLL(str(path))  # The GIL guards the static "shared" memory.

@@ -6,8 +6,17 @@
 #include <thread>
 #include <vector>
 
-static pthread_barrier_t barrier;
-static void __syncthreads() { pthread_barrier_wait(&barrier); }
+// Barriers take turns. ThreadSanitizer would take a thread that wakes late from one barrier to
+// come after all that others did before they waited on it again, and would miss their races.
+struct Barrier {
+  pthread_barrier_t turns[2];
+  void reset(unsigned threads) {
+    for (auto& turn : turns) pthread_barrier_init(&turn, nullptr, threads);
+  }
+};
+static Barrier block, launch;
+static thread_local unsigned waits;
+static void __syncthreads() { pthread_barrier_wait(block.turns + waits++ % 2); }
 
 static long long number() {
   long long value = -1;
@@ -21,13 +30,13 @@ static std::vector<char> block_of_bytes() {
 }
 
 // Starting a thread is slow under ThreadSanitizer, so these serve every launch.
-static pthread_barrier_t launch;
 static Entry kernel;
 static std::vector<void*> arguments;
 
 static void serve(unsigned thread) {
-  for (threadIdx.x = thread;; pthread_barrier_wait(&launch)) {
-    pthread_barrier_wait(&launch);
+  for (threadIdx.x = thread;; pthread_barrier_wait(launch.turns + 1)) {
+    pthread_barrier_wait(launch.turns);
+    waits = 0;
     if (!kernel.run) return;
     for (blockIdx.x = 0; thread < blockDim.x && blockIdx.x < gridDim.x; ++blockIdx.x) {
       kernel.run(arguments.data());
@@ -38,7 +47,7 @@ static void serve(unsigned thread) {
 
 int main() {
   constexpr unsigned kThreads = 256;
-  pthread_barrier_init(&launch, nullptr, kThreads + 1);
+  launch.reset(kThreads + 1);
   std::vector<std::thread> threads;
   for (unsigned thread = 0; thread < kThreads; ++thread) threads.emplace_back(serve, thread);
   for (long long grid; (grid = number()) > 0;) {
@@ -56,12 +65,11 @@ int main() {
       arguments.push_back(value.data());
     }
     kernel = find(std::string(name.begin(), name.end()).c_str());
-    pthread_barrier_init(&barrier, nullptr, blockDim.x);
-    pthread_barrier_wait(&launch);
-    pthread_barrier_wait(&launch);
-    pthread_barrier_destroy(&barrier);
+    block.reset(blockDim.x);
+    for (auto& turn : launch.turns) pthread_barrier_wait(&turn);
+    for (auto& turn : block.turns) pthread_barrier_destroy(&turn);
   }
   kernel = {};
-  pthread_barrier_wait(&launch);
+  pthread_barrier_wait(launch.turns);
   for (auto& thread : threads) thread.join();
 }

@@ -32,9 +32,9 @@ def replay(launches, sanitizer, source_of):
     """The sanitizer's report, which is empty if all is well."""
     spaces, cases = {}, []
     for name in sorted({name for name, _ in launches}):
-        source = source_of(name)
+        source = source_of(name).replace('extern "C" ', "")  # Two files may define one kernel.
         space, shares = spaces.setdefault(source, f"file{len(spaces)}"), int("__shared__" in source)
-        run = f"[](void** a) {{ call({space}::{name}, a); }}"
+        run = f"[](void** a) {{ using namespace {space}; call({space}::{name}, a); }}"
         cases.append(f'if (!strcmp(name, "{name}")) return {{{run}, {shares}}};')
     parts = [
         "#define PER_THREAD thread_local",

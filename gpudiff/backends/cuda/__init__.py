@@ -10,8 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .. import progress, selftest
-from ..plans import copying
+from .. import progress
 from ..protocol import Backend, BackendError
 
 _INSTALL = "Reinstall gpudiff with its extra `cuda13`, or `cuda12` for a GPU older than Turing."
@@ -77,18 +76,17 @@ def spread(jobs: Sequence[Callable[[], None]], gpus: int) -> None:
 def start(device: int) -> Backend:
     """The backend for a device. Only compiling and running a kernel proves that it works."""
     try:
+        import cupy
+
         from .backend import Cuda
 
         backend = Cuda(device)
-        backend.check(copying(2), np.empty((1, 1, 1), np.float32))
-    except selftest.MismatchError:
-        raise
+        with cupy.cuda.Device(device):
+            backend.survey(cupy.zeros((1, 1, 1), np.float32))
     except Exception as error:
-        cause = error.__cause__ if isinstance(error, BackendError) else error
-        assert isinstance(cause, Exception)
         raise BackendError(
-            f"CUDA cannot run a kernel on GPU {device}: {_first_line(cause)}. {_fix(cause)}"
-        ) from cause
+            f"CUDA cannot run a kernel on GPU {device}: {_first_line(error)}. {_fix(error)}"
+        ) from error
     return backend
 
 

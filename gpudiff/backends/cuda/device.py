@@ -21,6 +21,7 @@ from .kernels import compiled
 
 _THREADS = 128  # in a block, unless the kernel fixes its own
 _MOST_BLOCKS = 2**31 - 1
+_OUT_OF_MEMORY = 2  # cudaErrorMemoryAllocation
 STAGE_STRIP = 124  # cells, as in `kernels/cuda/stage.cu`
 _STAGE_BLOCKS = 256  # A launch of this many fills a large GPU.
 
@@ -77,7 +78,7 @@ def _pinned(like: Array) -> np.ndarray:
     try:
         memory = cupy.cuda.alloc_pinned_memory(like.nbytes)
     except cupy.cuda.runtime.CUDARuntimeError as error:
-        if error.status != cupy.cuda.runtime.errorMemoryAllocation:
+        if error.status != _OUT_OF_MEMORY:
             raise
         raise MemoryError("There is too little pinned memory.") from error
     return np.frombuffer(memory, like.dtype, like.size).reshape(like.shape)
