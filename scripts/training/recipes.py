@@ -33,7 +33,16 @@ MIXED = {
     "camera": 3,
     "other": 10,
 }
-GREY = {"white": 76, "faint": 2, "drawn": 2, "stars": 6, "microscope": 2, "camera": 4, "other": 8}
+GREY = {
+    "white": 72,
+    "photons": 14,
+    "faint": 2,
+    "drawn": 2,
+    "stars": 4,
+    "microscope": 1,
+    "camera": 2,
+    "other": 4,
+}
 COLOUR = {"white": 56, "faint": 3, "drawn": 1, "camera": 35, "other": 5}
 VOLUME = {"scan": 62, "stack": 24, "series": 12, "stars": 3}
 
@@ -56,7 +65,7 @@ RECIPES = {
     "colour": _diffusion("colour", COLOUR, 48_000, 4e-3),
     "volume": _diffusion("volume", VOLUME, 16_000, 4e-3),
     # These start from the shipped weights of another model.
-    "grey": _diffusion("grey", GREY, 19_000, 1.5e-3, "micrograph", list(range(9))),
+    "grey": _diffusion("grey", GREY, 27_000, 1.5e-3, "micrograph", list(range(9))),
     "grey-fast": _diffusion("grey-fast", MIXED, 9_000, 3e-3, "micrograph", [0, 1, 3, 8]),
     "colour-fast": _diffusion("colour-fast", COLOUR, 12_000, 3e-3, "colour", [0, 1, 3]),
 }

@@ -57,6 +57,12 @@ class Simulator:
             scene = (scene * drawing.weave(rng, side)).clip(0, 255)
         return replace(self._with_white(scene, sigma), detailed=True)
 
+    def photons(self, side: int, channels: int) -> Example:
+        """A photograph with photon noise alone."""
+        scene, gain = self._picture(side, channels).clip(0), log_uniform(self.rng, 0.7, 12)
+        noisy = (self.rng.poisson(scene / gain) * gain).astype(np.float32)
+        return Example(scene, noisy, detailed=True)
+
     def faint(self, side: int, channels: int) -> Example:
         """A little white noise, on a picture that is hard to tell from noise."""
         return self._with_white(self.clean(side, channels).noisy, log_uniform(self.rng, 2, 12))

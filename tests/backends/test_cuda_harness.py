@@ -57,7 +57,9 @@ def test_a_removed_barrier_is_caught(double):
 
 def test_a_read_past_the_last_row_is_caught(double):
     source = altered("inside && y < end ?", "inside && y <= end ?")
-    assert "heap-buffer-overflow" in replay(record(double, ["diffuse exponential"]), "address", source)
+    assert "heap-buffer-overflow" in replay(
+        record(double, ["diffuse exponential"]), "address", source
+    )
 
 
 @pytest.mark.parametrize(
