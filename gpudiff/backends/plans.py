@@ -73,7 +73,7 @@ class Window:
 class TensorDiffusion:
     """`u_t = div(D grad u)`, where D follows the structure tensor (Weickert, 1998).
 
-    D is found again for each of the `cycles`. A cycle takes the `steps` of fast explicit diffusion.
+    D is found again for each of the `cycles`. A cycle takes explicit `steps` of these lengths.
     """
 
     coherence: bool  # coherence-enhancing, or else edge-enhancing

@@ -43,9 +43,16 @@ def plan_tensor_diffusion(
         noise = _KAPPA_PER_SIGMA[coherence] * measure_noise(image) * sqrt(image.channels)
         kappa = max(noise, _KAPPA_PER_CONTRAST * measure_contrast(image)) / finest or 1.0
     count = ceil(cycles - 1e-9)
-    steps = fast_explicit_steps(time / count, finest**2 / 2) if count else ()
+    schedule = fast_explicit_steps if coherence else equal_steps
+    steps = schedule(time / count, finest**2 / 2) if count else ()
     plan = TensorDiffusion(coherence, kappa, presmooth, window, count, steps, spacing)
     return plan, {"kappa": kappa, "time": time, "spacing": spacing}
+
+
+def equal_steps(time: float, limit: float) -> tuple[float, ...]:
+    """Steps of at most half the `limit`. They leave less of the finest noise than fast ones do."""
+    n = ceil(2 * time / limit - 1e-9)
+    return (time / n,) * n
 
 
 def fast_explicit_steps(time: float, limit: float) -> tuple[float, ...]:

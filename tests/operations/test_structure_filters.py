@@ -32,9 +32,9 @@ def test_a_constant_tensor_spreads_a_point_by_twice_itself_a_unit_of_time(tensor
     assert_allclose(moments(u, 1), 2 * np.array(tensor) * 2, atol=1e-9)
 
 
-@pytest.mark.parametrize(("shape", "spacing"), [((41, 61), (1.5, 1)), ((25, 27, 27), (1.2, 1, 1))])
+@pytest.mark.parametrize(("shape", "spacing"), [((41, 61), (1.5, 1)), ((31, 37, 37), (1.2, 1, 1))])
 def test_far_below_kappa_it_is_a_gaussian_blur(backend, shape, spacing):
-    u, time = point(*shape), 6 if len(shape) == 2 else 2.5
+    u, time = point(*shape), 5
     result = filters.edge_enhancing(u, kappa=1e6, time=time, spacing=spacing, backend=backend)
     assert_allclose(moments(result, spacing), 2 * time * np.eye(u.ndim), atol=1e-3)
     expected = ndimage.gaussian_filter(u, np.sqrt(2 * time) / np.array(spacing))
