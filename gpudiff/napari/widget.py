@@ -40,7 +40,8 @@ class Denoiser(widgets.Container):
         self.status.native.setWordWrap(True)
         self.status.native.setTextFormat(type(self.status.native.textFormat()).PlainText)
         controls = [self.layer, self.method, self.strength, self.volume, self.live]
-        super().__init__(widgets=[*controls, self.apply, self.save, self.status])
+        super().__init__(widgets=[*controls, self.apply, self.save])
+        self.native.layout().addWidget(self.status.native)  # across the whole width
         self.native.layout().addStretch()
         self.apply.clicked.connect(self._apply)
         self.save.clicked.connect(self._ask_for_preset)

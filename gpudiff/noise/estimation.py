@@ -14,6 +14,7 @@ from . import network
 from .faults import detect
 from .features import SIDE, describe, node_weights, split, tents
 
+_SAMPLING_MARGIN = 1.02
 _FEWEST_BLOCKS = 4
 _MOST_HOLES = 0.125  # of a block's pixels, that filling hides without hiding the noise
 
@@ -131,13 +132,18 @@ def _estimate(values: np.ndarray, *, volume: bool) -> Estimate:
     if said.noisy < 0.5:
         sigma = min(sigma, _finest_noise(blocks[0]))
         return Estimate(Noise(sigma, white), faults, limits, False, said.unrelated > 0.5)
+    unbounded = sigma
+    if volume and len(blocks) == 3 and _is_plain(said.spectrum[0], said.curve):
+        # The network reads dense anatomy as noise too. White noise cannot exceed the finest band.
+        # But slices may share part of their noise, which empties that band.
+        sigma = float(np.clip(_SAMPLING_MARGIN * _finest_in_volume(blocks), 0.8 * sigma, sigma))
     places = said.places.reshape(down.shape[1], across.shape[1])
     down, across = (tents(np.linspace(0, n - 1, NODES), n) for n in places.shape)
     typical = float(np.sqrt(np.mean(places**2)))
     noise = Noise(
         sigma * typical,
         tuple(said.spectrum[:channels].ravel().tolist()),
-        tuple((said.curve / sigma).clip(0.02, 1e3).tolist()),
+        tuple((said.curve / unbounded).clip(0.02, 1e3).tolist()),
         seen.darkest,
         seen.brightest,
         tuple((down @ places @ across.T / typical).ravel().tolist()),
@@ -173,6 +179,17 @@ def _usable_blocks(
         if inside.sum() >= max(_FEWEST_BLOCKS, 0.1 * np.count_nonzero(share < 1)):
             usable = inside
     return (blocks if usable.all() else blocks[:, usable]), np.flatnonzero(usable)
+
+
+def _is_plain(spectrum: np.ndarray, curve: np.ndarray) -> bool:
+    """Whether noise is white, and about as strong at every brightness."""
+    return bool(np.abs(np.log(spectrum)).max() < 0.05 and curve.max() < 1.4 * curve.min())
+
+
+def _finest_in_volume(blocks: np.ndarray) -> float:
+    """White noise from high differences along all three axes of (slices, blocks, y, x)."""
+    finest = np.diff(np.diff(np.diff(blocks, 2, axis=0), 4, axis=2), 4, axis=3)
+    return float(np.median(np.abs(finest)) / 0.6745 / np.sqrt(6 * 70 * 70))
 
 
 def _finest_noise(values: np.ndarray) -> float:

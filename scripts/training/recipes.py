@@ -44,7 +44,7 @@ GREY = {
     "other": 4,
 }
 COLOUR = {"white": 56, "faint": 3, "drawn": 1, "camera": 35, "other": 5}
-VOLUME = {"scan": 62, "stack": 24, "series": 12, "stars": 3}
+VOLUME = {"scan": 52, "phantom": 20, "stack": 17, "series": 9, "stars": 2}
 
 
 def _continued(name: str, parent: str, stages: list[int]) -> Model:
@@ -63,7 +63,7 @@ RECIPES = {
     "noise": Recipe(estimator.Estimator, partial(estimator.Lessons, size=30_000), 42_000, 2e-3),
     "micrograph": _diffusion("micrograph", MIXED, 62_000, 4e-3),
     "colour": _diffusion("colour", COLOUR, 48_000, 4e-3),
-    "volume": _diffusion("volume", VOLUME, 16_000, 4e-3),
+    "volume": _diffusion("volume", VOLUME, 20_000, 4e-3),
     # These start from the shipped weights of another model.
     "grey": _diffusion("grey", GREY, 27_000, 1.5e-3, "micrograph", list(range(9))),
     "grey-fast": _diffusion("grey-fast", MIXED, 9_000, 3e-3, "micrograph", [0, 1, 3, 8]),

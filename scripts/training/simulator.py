@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import cv2
 import numpy as np
 
-from . import camera, drawing, sensors
+from . import camera, drawing, sensors, solids
 from .scenes import LUMA, Scenes
 from .tools import Random, blur, chance, field, jpeg, log_uniform, pick, resize, sharpen, white
 
@@ -176,6 +176,12 @@ class Simulator:
             sensor = pick(rng, [sensors.rician, sensors.grain, sensors.grain])
             example = self._damaged(Example(*sensor(scene, rng)))
         return replace(example, step=step)
+
+    def phantom(self, side: int, depth: int) -> Example:
+        """A volume of a few even materials, whose edges may be as sharp as its voxels."""
+        rng = self.rng
+        scene = solids.materials(rng, (side, side, depth)) * 200 + 30
+        return self._with_white(scene, log_uniform(rng, 4, 45))
 
     def clean_scan(self, side: int, depth: int) -> Example:
         """A volume with no noise."""

@@ -28,6 +28,19 @@ def _step(values: np.ndarray) -> np.ndarray:
     return (0.5 + values / slope).clip(0, 1)
 
 
+def materials(rng: Random, shape: tuple[int, ...]) -> np.ndarray:
+    """Each voxel is wholly one material, as in a computed phantom. Some are then blurred."""
+    width = log_uniform(rng, 1.5, 12)
+    field = ndimage.gaussian_filter(white(rng, (*shape[:2], shape[2] + 16)), width)[..., 8:-8]
+    cuts = np.quantile(field[::3, ::3], np.sort(rng.uniform(0.1, 0.9, rng.integers(1, 4))))
+    volume = rng.permutation(np.linspace(0, 1, len(cuts) + 1))[np.digitize(field, cuts)]
+    for _ in range(rng.integers(4)):
+        volume[tuple(slice(*np.sort(rng.integers(n + 1, size=2))) for n in shape)] = rng.random()
+    ramp = np.indices(shape).T @ rng.normal(0, 0.002, 3) * chance(rng, 0.4)
+    blur = rng.uniform(0.3, 0.7) * chance(rng, 0.3)
+    return ndimage.gaussian_filter(volume + ramp.T, blur).astype(np.float32)
+
+
 def tissue(rng: Random) -> np.ndarray:
     """Layers and inclusions of even materials, as MRI and CT show them."""
     stretch = np.exp(rng.normal(0, 0.35, 3) * chance(rng, 0.5))

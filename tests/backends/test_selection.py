@@ -123,7 +123,7 @@ from gpudiff.backends import selftest
 selftest.compare = lambda *_: "is wrong"
 raise SystemExit(pytest.main(["-q", "-k", "wide_integers and cuda", "tests/arrays/test_arrays.py"]))
 """
-    assert "1 error" in python(code, GPUDIFF_TEST_BACKENDS="").stdout
+    assert "1 failed" in python(code, GPUDIFF_TEST_BACKENDS="").stdout
 
 
 def test_a_cold_start_says_that_it_compiles(double, tmp_path):

@@ -51,7 +51,10 @@ def read(path: Path, admit: Admit) -> Document:
             pixels = _colours(library, library.pixels.pixel_array(dataset), document)
         document.pictures = [_picture(pixels, dataset)]
         syntax = dataset.file_meta.TransferSyntaxUID
-        if syntax.is_compressed and syntax not in REWRITABLE:
+        # No encoder takes more than 16 bits, and that for JPEG 2000 needs sides of 32.
+        small = syntax == REWRITABLE[2] and min(dataset.Rows, dataset.Columns) < 32
+        rewritable = syntax in REWRITABLE and dataset.BitsAllocated <= 16 and not small
+        if syntax.is_compressed and not rewritable:
             document.notes.append(
                 "Its compression cannot be redone without loss, so it is written uncompressed."
             )
