@@ -29,9 +29,9 @@ def detect(values: np.ndarray, *, volume: bool) -> Faults:
 
 def _without(values: np.ndarray, faults: Faults) -> np.ndarray:
     """Without padding that lies far outside the picture's values, which would hide its specks."""
-    rest = (
-        values[~np.isin(values, [value for value, _ in faults.padding])] if faults.padding else []
-    )
+    if not faults.padding:
+        return values
+    rest = values[~np.isin(values, [value for value, _ in faults.padding])]
     if not len(rest):
         return values
     low, high = np.fmin.reduce(rest), np.fmax.reduce(rest)
@@ -145,7 +145,7 @@ def _density(values: np.ndarray, extreme: float, opposite: float) -> float:
     strays = np.count_nonzero(marked & far)
     # The tail of clipped Gaussian noise has nearly extreme values too. Specks do not.
     nearly = np.count_nonzero(far & (distance > 0) & (distance < 0.15))
-    if strays < max(_FEWEST, 2 * nearly):
+    if strays < _FEWEST or strays < 2 * nearly:
         return 0.0
     # Text is out of place too, but its pixels touch. Specks touch only by chance.
     density, lone = strays / np.count_nonzero(far), _lone(marked) & far
