@@ -106,7 +106,7 @@ def _change(
         # Rows have room for a whole vector at their end. They are an odd number of cache lines
         # apart, so that they fall in different sets of the cache.
         pitch = (columns + 31) // 16 * 16 | 16
-        sizes = (slices, rows, columns, pitch)
+        sizes, first_row = (slices, rows, columns, pitch), plan.corner[0] >> level + 1
         noisy, u, spare = (device.empty(slices, rows, planes, pitch) for _ in range(3))
         inverse_noise = device.empty(slices, rows, pitch)
         states = [device.empty(slices, rows, STATES, pitch) for _ in computed[:2]]
@@ -116,7 +116,7 @@ def _change(
         device.launch("fold", _count(folded), grid, *inputs, noisy, u, inverse_noise)
         for n, region in enumerate(computed):
             last = n + 1 == len(computed)
-            options = (coarse_pitch, states_in, last, not last or level > 0)
+            options = (coarse_pitch, states_in, last, not last or level > 0, first_row)
             grid = Cells(*sizes, *zip(*region, strict=True), *options)
             arrays = (weights[done], adaptations[done], u, noisy, state, inverse_noise)
             device.stage(SHAPES.index(model.shape), grid, *arrays, spare, states[n % 2])

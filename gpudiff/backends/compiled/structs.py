@@ -143,6 +143,7 @@ class Cells(Structure):
         ("begin", c_int64 * 3),
         ("end", c_int64 * 3),
         *((name, c_int64) for name in ("coarse_pitch", "states_in", "last", "states_out")),
+        ("first_row", c_int64),
     )
 
     NONE, SAME, COARSE = range(3)  # the values of `states_in`
