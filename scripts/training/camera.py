@@ -20,7 +20,7 @@ def shoot(scene: np.ndarray, electron: float, rng: Random) -> tuple[np.ndarray, 
     balance = np.array([rng.uniform(1.1, 2.4), 1, rng.uniform(1.2, 2.8)], np.float32)
     mixing = -rng.random((3, 3)) * [[0, 0.8, 0.15], [0.3, 0, 0.45], [0.1, 0.7, 0]]
     mixing = (mixing + np.diag(1 - mixing.sum(1))).astype(np.float32)
-    light = (scene / 255) ** 2.2 * log_uniform(rng, 0.2, 1.2)
+    light = (scene / 255) ** 2.2 * log_uniform(rng, 0.3, 2.2)
     mosaic = np.einsum("yxc,yxc->yx", cv2.transform(light, np.linalg.inv(mixing)), masks)
 
     gain = masks @ balance * electron
@@ -42,6 +42,7 @@ def shoot(scene: np.ndarray, electron: float, rng: Random) -> tuple[np.ndarray, 
     chroma = [rng.random() ** 2 * chance(rng, 0.6), log_uniform(rng, 0.5, 5) * chance(rng, 0.85)]
     reduction = rng.uniform(0.3, 1) * chance(rng, 0.7)
     tolerance, reach = 255 * electron**0.5 * rng.uniform(0.7, 4), int(pick(rng, [3, 5, 5, 7]))
+    flatten, width = rng.uniform(0.5, 0.95) * chance(rng, 0.35), rng.uniform(1.2, 3)
     amount, radius = rng.uniform(0, 1.6) * chance(rng, 0.85), rng.uniform(0.6, 1.8)
 
     def develop(raw: np.ndarray) -> np.ndarray:
@@ -58,6 +59,10 @@ def shoot(scene: np.ndarray, electron: float, rng: Random) -> tuple[np.ndarray, 
         luma = np.ascontiguousarray(blur(ycc[..., 0], soften))
         if reduction:
             luma += reduction * (cv2.bilateralFilter(luma, reach, tolerance, reach / 3) - luma)
+        if flatten:  # Even areas are smoothed much more, so the noise stays mostly near detail.
+            mean = blur(luma, width)
+            detail = blur((luma - mean) ** 2, width) / (0.6 * tolerance) ** 2
+            luma += flatten * (mean - luma) / (1 + detail * detail)
         ycc[..., 0] = sharpen(luma, amount, radius)
         return cv2.cvtColor(ycc, cv2.COLOR_YCrCb2RGB).clip(0, 255)
 

@@ -29,6 +29,7 @@ MIXES = (
             "clean": 16,
             "camera": 7,
             "microscope": 28,
+            "photons": 4,
             "stars": 3,
             "other": 20,
         },
@@ -39,13 +40,13 @@ MIXES = (
             "white": 9,
             "faint": 7,
             "drawn": 3,
-            "clean": 27,
-            "camera": 38,
+            "clean": 24,
+            "camera": 43,
             "microscope": 6,
             "other": 10,
         },
     ),
-    (3, {"scan": 45, "stack": 27, "series": 20, "clean_scan": 8}),
+    (3, {"scan": 42, "phantom": 12, "stack": 24, "series": 20, "clean_scan": 8}),
 )
 MIX_SHARES = (0.34, 0.52, 0.14)
 

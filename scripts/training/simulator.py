@@ -120,8 +120,9 @@ class Simulator:
         rng = self.rng
         zoom = log_uniform(rng, 0.55, 1.7) if chance(rng, 0.2) else 1
         size = round(side / zoom / 2) * 2
-        if chance(rng, 0.07):
-            scene = blur(drawing.graphic(rng, size), rng.uniform(0.5, 1.5))
+        if chance(rng, 0.15):  # Made things: flat paint and print, under uneven light.
+            scene = blur(drawing.graphic(rng, size), rng.uniform(0.5, 2))
+            scene = scene * (0.85 + 0.06 * field(rng, size, log_uniform(rng, 60, 300))).clip(0, 1)
         else:
             scene = self.scenes.photograph(rng, size, log_uniform(rng, 0.6, 3.5))
         example = Example(*camera.shoot(scene, log_uniform(rng, 5e-5, 8e-3), rng), camera=True)
