@@ -17,6 +17,7 @@ from ..weights.shapes import SCALES
 from .diffuse import check_spacing
 
 _NEGLIGIBLE = 1e-5  # Noise below this share of an image's range is lost in float32.
+_NEARLY_WHITE = 0.15  # Each band of such a spectrum is within about this share of white noise.
 _THICKEST = 10  # The model for volumes saw slices up to this many pixels apart.
 
 
@@ -113,9 +114,7 @@ def plan_denoising(
             white = Noise(sigma, (1.0,) * SCALES * (end - first))
             noise = replace(white, traits=(0.0, *estimate.noise.traits[1:]))
             estimate = replace(estimate, noise=noise, worth_removing=True)
-        model = ("grey" if end - first == 1 else "colour") + "-fast" * fast
-        if model == "grey" and estimate.noise.traits[1] > 0.5:
-            model = "micrograph"
+        model = _flat_model(estimate.noise, end - first, fast=fast)
         if volume and image.shape[0] > 1 and not estimate.unrelated:
             traits = (*estimate.noise.traits[:2], log(min(thickness, _THICKEST)))
             model, estimate = (
@@ -127,6 +126,15 @@ def plan_denoising(
     plan = PerChannel(tuple(parts), axis)
     asked = {"strength": strength, "spacing": spacing, "fast": fast}
     return plan, _record(plan, found) | asked
+
+
+def _flat_model(noise: Noise, channels: int, *, fast: bool) -> str:
+    """The name of the model that was trained for this kind of picture and noise."""
+    if fast:
+        return "grey-fast" if channels == 1 else "colour-fast"
+    if channels == 1:
+        return "micrograph" if noise.traits[1] > 0.5 else "grey"
+    return "colour-white" if np.abs(np.log(noise.spectrum)).max() < _NEARLY_WHITE else "colour"
 
 
 def _restoration(

@@ -51,6 +51,7 @@ MODELS = {
     "grey": Model(GREY, (2, 1, 1, 0, 0, 0, 0, 0, 0)),
     "micrograph": Model(GREY, (2, 1, 1, 0, 0, 0, 0, 0, 0)),
     "colour": Model(COLOUR, (2, 1, 1, 0, 0, 0, 0)),
+    "colour-white": Model(COLOUR, (2, 1, 1, 0, 0, 0, 0)),
     "volume": Model(VOLUME, (2, 1, 1, 0, 0, 0, 0, 0, 0)),
     "grey-fast": Model(GREY, (2, 1, 0, 0)),
     "colour-fast": Model(COLOUR, (2, 1, 0)),

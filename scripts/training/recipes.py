@@ -44,6 +44,7 @@ GREY = {
     "other": 4,
 }
 COLOUR = {"white": 56, "faint": 3, "drawn": 1, "camera": 35, "other": 5}
+WHITE = {"white": 92, "faint": 2, "drawn": 1, "photons": 4, "other": 1}
 VOLUME = {"scan": 52, "phantom": 20, "stack": 17, "series": 9, "stars": 2}
 
 
@@ -60,12 +61,13 @@ def _diffusion(name: str, shares: dict[str, int], steps: int, rate: float, *star
 
 
 RECIPES = {
-    "noise": Recipe(estimator.Estimator, partial(estimator.Lessons, size=30_000), 42_000, 2e-3),
+    "noise": Recipe(estimator.Estimator, partial(estimator.Lessons, size=30_000), 60_000, 2e-3),
     "micrograph": _diffusion("micrograph", MIXED, 62_000, 4e-3),
     "colour": _diffusion("colour", COLOUR, 48_000, 4e-3),
-    "volume": _diffusion("volume", VOLUME, 20_000, 4e-3),
+    "volume": _diffusion("volume", VOLUME, 32_000, 4e-3),
     # These start from the shipped weights of another model.
-    "grey": _diffusion("grey", GREY, 27_000, 1.5e-3, "micrograph", list(range(9))),
+    "grey": _diffusion("grey", GREY, 49_000, 1.5e-3, "micrograph", list(range(9))),
+    "colour-white": _diffusion("colour-white", WHITE, 32_000, 2e-3, "colour", list(range(7))),
     "grey-fast": _diffusion("grey-fast", MIXED, 9_000, 3e-3, "micrograph", [0, 1, 3, 8]),
     "colour-fast": _diffusion("colour-fast", COLOUR, 12_000, 3e-3, "colour", [0, 1, 3]),
 }
