@@ -28,12 +28,13 @@ def test_backends_agree_with_the_definition(backend, shape):
 
 
 SHARP = pytest.mark.xfail(
-    strict=True, reason="The model has only seen edges that a scanner has blurred a little."
+    strict=True, reason="On sharp, even regions with slight noise, long runs by hand are cleaner."
 )
 
 
-@pytest.mark.parametrize("blur", [0.6, pytest.param(0, marks=SHARP)])
-@pytest.mark.parametrize("sigma", [10, 30])
+@pytest.mark.parametrize(
+    ("sigma", "blur"), [(10, 0.6), (30, 0.6), pytest.param(10, 0, marks=SHARP), (30, 0)]
+)
 def test_a_volume_comes_near_the_best_hand_setting(native, sigma, blur):
     z, y, x = np.indices((64, 64, 64)) - 32.0
     clean = (
@@ -81,6 +82,15 @@ def test_each_kind_of_noise_is_found(kind):
         "hot": noisy(clean, 15) + 2000 * (rng.random(clean.shape) < 0.002),
     }[kind]
     assert error(denoise(volume), clean) < (8.5 if kind == "correlated" else 6.5)
+
+
+def test_a_masked_volume_of_sharp_regions_loses_two_thirds_of_its_noise():
+    z, y, x = np.indices((40, 72, 72)) - np.reshape([20, 36, 36], (3, 1, 1, 1))
+    inside = 2 * z**2 + y**2 + x**2 < 32**2
+    clean = 500 + 150.0 * (grain(inside.shape, 3.5) > 0.2)
+    result = denoise(noisy(clean, 21).astype("i2") * inside)
+    assert error(result, clean, inside) < 21 / 3
+    assert not result[~inside].any()
 
 
 @pytest.mark.parametrize("related", [False, True])
