@@ -34,8 +34,8 @@ MIXED = {
     "other": 10,
 }
 GREY = {
-    "white": 72,
-    "photons": 14,
+    "white": 56,
+    "photons": 30,
     "faint": 2,
     "drawn": 2,
     "stars": 4,
@@ -66,7 +66,7 @@ RECIPES = {
     "colour": _diffusion("colour", COLOUR, 48_000, 4e-3),
     "volume": _diffusion("volume", VOLUME, 32_000, 4e-3),
     # These start from the shipped weights of another model.
-    "grey": _diffusion("grey", GREY, 49_000, 1.5e-3, "micrograph", list(range(9))),
+    "grey": _diffusion("grey", GREY, 69_000, 1.5e-3, "micrograph", list(range(9))),
     "colour-white": _diffusion("colour-white", WHITE, 32_000, 2e-3, "colour", list(range(7))),
     "grey-fast": _diffusion("grey-fast", MIXED, 9_000, 3e-3, "micrograph", [0, 1, 3, 8]),
     "colour-fast": _diffusion("colour-fast", COLOUR, 12_000, 3e-3, "colour", [0, 1, 3]),
