@@ -67,7 +67,7 @@ RECIPES = {
     "volume": _diffusion("volume", VOLUME, 32_000, 4e-3),
     # These start from the shipped weights of another model.
     "grey": _diffusion("grey", GREY, 69_000, 1.5e-3, "micrograph", list(range(9))),
-    "colour-white": _diffusion("colour-white", WHITE, 32_000, 2e-3, "colour", list(range(7))),
+    "colour-white": _diffusion("colour-white", WHITE, 68_000, 2e-3, "colour", list(range(7))),
     "grey-fast": _diffusion("grey-fast", MIXED, 9_000, 3e-3, "micrograph", [0, 1, 3, 8]),
     "colour-fast": _diffusion("colour-fast", COLOUR, 12_000, 3e-3, "colour", [0, 1, 3]),
 }
