@@ -18,7 +18,8 @@ struct Terms {
 };
 
 // One place in the planes. `Access` reads and writes a number or a vector. Axes count from 0 to N.
-template <class Access, int Axes> struct Pixel {
+// Without `Missing`, no pixel may be NaN.
+template <class Access, int Axes, bool Missing = true> struct Pixel {
   using T = typename Access::Number;
   using V = typename Access::Value;
   static constexpr int N = Axes;
@@ -51,10 +52,12 @@ template <class Access, int Axes> struct Pixel {
   GD_FN V g(Index offset = 0) const { return Access::read(guide + at + offset); }
   GD_FN void put(V value, Index offset = 0) const { Access::write(target + at + offset, value); }
   // The difference to the neighbour on one side of an axis.
-  GD_FN V rise(int axis, int side) const { return difference(u(side * strides[axis]), u(), true); }
+  GD_FN V rise(int axis, int side) const {
+    return difference(u(side * strides[axis]), u(), Missing);
+  }
   GD_FN V central(int axis, Index offset = 0) const {
     return central_difference(u(offset - strides[axis]), u(offset), u(offset + strides[axis]),
-                              true);
+                              Missing);
   }
 };
 
@@ -65,16 +68,20 @@ template <class Access, int Axes> struct Pixel {
 // `scale` has each neighbour's weight, `threshold` is q0^2, and `rate` is dt.
 struct SpeckleConductance {
   GD_STENCIL {
-    V rises[2 * N], laplacian{}, q{};
+    // The sums go by axes, which keeps the chain between the two divisions short.
+    V before[N], after[N], laplacian{};
     GD_UNROLL
-    for (int n = 0; n < 2 * N; ++n)
-      laplacian += p.scale[n / 2] * (rises[n] = p.rise(n / 2, n % 2 * 2 - 1));
-    const V mean = p.u() + laplacian, inverse = 1 / mean;
-    GD_UNROLL
-    for (int n = 0; n < 2 * N; ++n) q += 2 * p.scale[n / 2] * square(rises[n] * inverse);
-    q -= square(laplacian * inverse);
+    for (int i = 0; i < N; ++i) {
+      before[i] = p.rise(i, -1), after[i] = p.rise(i, 1);
+      laplacian += p.scale[i] * (before[i] + after[i]);
+    }
     const T q0 = p.threshold;
-    p.put(mean > 0 ? minimum(q0 * (1 + q0) / (q + q0 * q0), V{} + 1) : V{});
+    const V mean = p.u() + laplacian, inverse = 1 / mean;
+    V divisor = q0 * q0 - square(laplacian * inverse);
+    GD_UNROLL
+    for (int i = 0; i < N; ++i)
+      divisor += 2 * p.scale[i] * (square(before[i] * inverse) + square(after[i] * inverse));
+    p.put(mean > 0 ? minimum(q0 * (1 + q0) / divisor, V{} + 1) : V{});
   }
 };
 

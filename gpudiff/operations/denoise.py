@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 from math import inf, log
 from typing import Any
 
@@ -163,11 +164,21 @@ def _record(plan: PerChannel, found: list[Estimate]) -> dict[str, Any]:
     return {
         "sigma": float(np.mean([estimate.noise.sigma for estimate in found])),
         "correlated": any(bool(bands[0, 2] > 1.5 * bands[0, 0]) for bands in spectra),
-        "spectrum": np.round(noise.spectrum, 2).tolist(),
-        "by_brightness": np.round(noise.curve, 2).tolist(),
-        "by_place": [round(min(noise.places), 2), round(max(noise.places), 2)],
+        "spectrum": _rounded(noise.spectrum),
+        "by_brightness": _rounded(noise.curve),
+        "by_place": _rounded((min(noise.places), max(noise.places))),
         "salt_and_pepper": max(estimate.faults.speck_share for estimate in found),
         "hot_pixels": any(part.faults.hot_height < inf for part in plans),
         "color": "rgb" if plan.parts[0][1] == 3 else "independent",
         "copied": not plans,
     }
+
+
+def _rounded(factors: tuple[float, ...]) -> list[float]:
+    """To two decimals. A batch keeps every file's record, so equal numbers share one object."""
+    return [_hundredths(round(100 * factor)) for factor in factors]
+
+
+@lru_cache(maxsize=1024)
+def _hundredths(count: int) -> float:
+    return count / 100

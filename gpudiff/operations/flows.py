@@ -13,6 +13,7 @@ from .diffuse import check_spacing, stable, step_limit
 
 ITK_STEPS = {"gradient-diffusion": 0.125, "curvature-diffusion": 0.0625, "curvature-flow": 0.05}
 _SRAD_STEP = 0.8
+_ENOUGH_BLOCKS = 1024  # to measure speckle within about 1%
 # ITK guards its divisions with fixed numbers. Below this contrast they shrink with the image.
 _FAINT = 0.01
 
@@ -69,9 +70,10 @@ def _measure_speckle(image: Image) -> float:
     values = values.reshape(-1, *values.shape[-2:])
     side = min(8, *values.shape[1:])
     blocks = split(values, side).reshape(-1, side * side) if side > 1 else values.reshape(1, -1)
-    blocks = blocks[(blocks.mean(1) > 0) & (np.ptp(blocks, 1) > 0)]
-    return (
-        float(np.median((blocks / blocks.mean(1, keepdims=True)).std(1, ddof=1)))
-        if len(blocks)
-        else 0.0
-    )
+    blocks = blocks[:: len(blocks) // _ENOUGH_BLOCKS or 1]
+    means = blocks.mean(1, keepdims=True)
+    usable = (means[:, 0] > 0) & (blocks != blocks[:, :1]).any(1)
+    if not usable.any():
+        return 0.0
+    spread = blocks[usable] / means[usable] - 1
+    return sqrt(np.median(np.einsum("ij,ij->i", spread, spread)) / (blocks.shape[1] - 1))

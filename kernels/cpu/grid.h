@@ -11,11 +11,14 @@ template <class T> struct VectorAccess {
   static GD_FN void write(T* at, Value value) { store(at, value); }
 };
 
+template <class T, int Axes, bool Missing = true>
+using VectorPixel = Pixel<VectorAccess<T>, Axes, Missing>;
+
 // `rows` counts through the grid's rows, slice after slice.
-template <class Stencil, class T, int Axes>
+template <class Stencil, class P, class T = typename P::T>
 void run_rows(Span rows, const Grid grid, const Terms& terms, const void* source, const void* guide,
               void* target) {
-  Pixel<VectorAccess<T>, Axes> pixel(grid, terms, (const T*)source, (const T*)guide, (T*)target);
+  P pixel(grid, terms, (const T*)source, (const T*)guide, (T*)target);
   for (Index row = rows.begin; row < rows.end; ++row) {
     pixel.move(grid, row / grid.shape[1], row % grid.shape[1], 0);
     for (; pixel.x < grid.shape[2]; pixel.x += kLanes<T>, pixel.at += kLanes<T>)
@@ -23,17 +26,30 @@ void run_rows(Span rows, const Grid grid, const Terms& terms, const void* source
   }
 }
 
-template <class Stencil> auto variant(const Grid& grid, Index type) {
+// Much of these stencils' work on a volume is looking for NaN, so they have a version that does
+// not.
+template <class Stencil>
+constexpr bool kSkipsChecks =
+    __is_same(Stencil, GradientDiffusion) || __is_same(Stencil, CurvatureDiffusion) ||
+    __is_same(Stencil, CurvatureFlow);
+
+template <class Stencil> auto variant(const Grid& grid, Index type, bool missing) {
+  if constexpr (kSkipsChecks<Stencil>) {
+    if (type == kF32 && grid.axes == 3 && !missing)
+      return run_rows<Stencil, VectorPixel<float, 3, false>>;
+  }
   if (type == kF32)
-    return grid.axes == 2 ? run_rows<Stencil, float, 2> : run_rows<Stencil, float, 3>;
-  return grid.axes == 2 ? run_rows<Stencil, double, 2> : run_rows<Stencil, double, 3>;
+    return grid.axes == 2 ? run_rows<Stencil, VectorPixel<float, 2>>
+                          : run_rows<Stencil, VectorPixel<float, 3>>;
+  return grid.axes == 2 ? run_rows<Stencil, VectorPixel<double, 2>>
+                        : run_rows<Stencil, VectorPixel<double, 3>>;
 }
 
-#define GD_EXPORT(Stencil)                                                                       \
-  GD_KERNEL void run##Stencil(Span rows, Index type, Grid grid, Terms terms, const void* source, \
-                              const void* guide, void* target) {                                 \
-    [[maybe_unused]] const FlushDenormals flush;                                                 \
-    variant<Stencil>(grid, type)(rows, grid, terms, source, guide, target);                      \
+#define GD_EXPORT(Stencil)                                                                  \
+  GD_KERNEL void run##Stencil(Span rows, Index type, Index missing, Grid grid, Terms terms, \
+                              const void* source, const void* guide, void* target) {        \
+    [[maybe_unused]] const FlushDenormals flush;                                            \
+    variant<Stencil>(grid, type, missing)(rows, grid, terms, source, guide, target);        \
   }
 
 GD_EXPORT(SpeckleConductance)

@@ -8,5 +8,6 @@
 #include "diffuse.h"
 #include "filter.h"
 #include "grid.h"
+#include "speckle.h"
 #include "stage.h"
 #include "survey.h"

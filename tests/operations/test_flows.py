@@ -7,6 +7,7 @@ import SimpleITK
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gpudiff import filters
+from gpudiff.backends.native import speckle as native_speckle
 from tests.support import discs, error, grain, noisy, photo, random
 
 ITK = {
@@ -51,6 +52,16 @@ def test_srad_follows_yu_and_acton(backend, shape):
         later = [np.roll(padded(c), min(side, 0), axis)[inner] for axis, side in faces]
         u = u + 0.6 / n * sum(g * d for g, d in zip(later, rises, strict=True))
     assert_allclose(result, u, rtol=1e-9)
+
+
+@pytest.mark.parametrize("iterations", [3, 4, native_speckle.MOST_STEPS + 1])
+def test_srad_in_tiles_equals_the_definition(native, monkeypatch, iterations):
+    monkeypatch.setattr(native_speckle, "_SIDE", 30)
+    image = np.random.default_rng(0).gamma(4, 25, (70, 83, 2))
+    image[29, 41, 0] = np.nan
+    options = {"speckle": 0.5, "iterations": iterations, "channel_axis": -1, "spacing": (1, 2)}
+    ours, reference = (filters.srad(image, backend=b, **options) for b in ("native", "numpy"))
+    assert_allclose(ours, reference, rtol=1e-9)
 
 
 def test_srad_gains_8_db_on_8_looks():

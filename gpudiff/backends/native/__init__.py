@@ -12,10 +12,11 @@ from .. import progress
 from ..compiled import flows, structs
 from ..compiled.restoration import restore_tile
 from ..compiled.structs import Box, Layout, four, type_code
-from ..plans import Diffusion, Flow, Restoration, Window, copying, for_part
+from ..plans import Diffusion, Flow, Restoration, Speckle, Window, copying, for_part
 from ..protocol import work_type
 from ..threads import for_each, thread_count
 from ..tiling import Tile, in_rounds, restoration_sides, tiles
+from . import speckle
 from .device import Cpu, parts
 from .library import Library
 
@@ -76,8 +77,12 @@ class Native:
         in_rounds(plan.iterations, 1, source, target, scratch, work_pass)
 
     def flow(self, plan: Flow, source: np.ndarray, target: np.ndarray) -> None:
-        """Run on the whole image, with all threads on each step."""
-        flows.flow(Cpu(self.library, self._convert), plan, source, target)
+        """Run in tiles if that pays, or else on the whole image, with all threads on each step."""
+        if isinstance(plan, Speckle) and source.ndim == 3 and plan.iterations <= speckle.MOST_STEPS:
+            speckle.despeckle(self.library, self._convert, plan, source, target)
+        else:
+            missing = source.dtype.kind == "f" and self.survey(source)[0]
+            flows.flow(Cpu(self.library, self._convert, missing=missing), plan, source, target)
 
     def restore(self, plan: Restoration, source: np.ndarray, target: np.ndarray) -> None:
         """Denoise one tile at a time, with all threads on it."""

@@ -24,8 +24,11 @@ def parts(updates: int) -> int:
 class Cpu:
     """One call's device. Its arrays can be used again for each tile, which saves page faults."""
 
-    def __init__(self, library: Library, convert: Callable[[Any, Any], None]) -> None:
-        self._library, self._convert = library, convert
+    def __init__(
+        self, library: Library, convert: Callable[[Any, Any], None], *, missing: bool = True
+    ) -> None:
+        """Stencils are faster if they are told that no pixel is `missing`."""
+        self._library, self._convert, self._missing = library, convert, missing
         self._memory: list[np.ndarray] = []
         self._used = 0
 
@@ -69,7 +72,8 @@ class Cpu:
     def stencil(self, name: str, grid: Grid, terms: Terms, *arrays: np.ndarray) -> None:
         """Run a stencil on bands of rows."""
         rows, updates = prod(grid.shape[:2]), 3 * prod(grid.shape) * max(terms.count // 4, 1)
-        self._share(f"run{name}", rows, updates, type_code(arrays[-1].dtype), grid, terms, *arrays)
+        variant = (type_code(arrays[-1].dtype), int(self._missing))
+        self._share(f"run{name}", rows, updates, *variant, grid, terms, *arrays)
 
     def _share(self, kernel: str, count: int, updates: int, *arguments: Any) -> None:
         """Each thread takes a long span. Short ones follow, for whichever thread is free first."""
