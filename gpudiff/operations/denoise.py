@@ -56,7 +56,7 @@ def denoise(
         "rgb" takes three channels for one colour picture, and "independent" denoises each alone,
         as unrelated stains need. "auto" tells from the image. A volume's channels are always alone.
     fast
-        Use a model with fewer stages: about three times as fast, and a little less clean.
+        Use a model with fewer stages: 2 to 3 times as fast, and a little less clean.
         Volumes have only one model.
     channel_axis
         "auto" takes a last axis of at most 4 entries as channels. None means no channels.

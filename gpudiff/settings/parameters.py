@@ -120,7 +120,7 @@ FAST = Parameter(
     "fast",
     bool,
     False,
-    "Take fewer steps: about three times as fast, and nearly as clean.",
+    "Take fewer steps: 2 to 3 times as fast, and nearly as clean.",
     "true or false",
     lambda v: True,
 )
