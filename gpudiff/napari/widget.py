@@ -38,6 +38,8 @@ class Denoiser(widgets.Container):
         self.save = widgets.PushButton(text="Save a preset for gpudiff batch")
         self.status = widgets.Label()
         self.status.native.setWordWrap(True)
+        self.status.native.setSizePolicy(self.apply.native.sizePolicy())
+        self.status.min_height = 4 * self.status.native.fontMetrics().lineSpacing()
         self.status.native.setTextFormat(type(self.status.native.textFormat()).PlainText)
         controls = [self.layer, self.method, self.strength, self.volume, self.live]
         super().__init__(widgets=[*controls, self.apply, self.save])

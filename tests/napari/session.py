@@ -52,6 +52,8 @@ preview_equals(gpudiff.denoise(cat, strength=0.5))
 viewer.camera.zoom *= 2.5
 widget.strength.value = 1
 assert preview_equals(gpudiff.denoise(cat)).size < cat.size / 2
+label = widget.status.native
+assert label.heightForWidth(label.width()) <= label.height(), "The status is cut off."
 viewer.window.screenshot(folder / "napari.png", flash=False)
 viewer.layers.clear()
 
