@@ -38,11 +38,14 @@ class InstructionSet(NamedTuple):
     flags: str
     zig_flags: str
     vector_bytes: int
+    clang_flags: str = ""  # for Zig too
 
 
 BASELINE = InstructionSet("", "-mcpu=baseline", 16)
+# With 16 registers, LLVM's scheduler spills the sums of the trained stages' inner loops.
+UNSCHEDULED = "-mllvm -enable-misched=false"
 X86 = {
-    "avx2": InstructionSet("-mavx2 -mfma -mtune=haswell", "-mcpu=x86_64_v3", 32),
+    "avx2": InstructionSet("-mavx2 -mfma -mtune=haswell", "-mcpu=x86_64_v3", 32, UNSCHEDULED),
     "avx512": InstructionSet(
         "-mavx512f -mavx512bw -mavx512dq -mavx512vl -mfma -mtune=skylake-avx512",
         "-mcpu=x86_64_v4 -mprefer-vector-width=512",
@@ -138,9 +141,11 @@ def compile_libraries(root: Path, folder: Path, target: str | None = None) -> No
             if compiler:
                 static = ["-static"] if suffix == ".dll" else []  # mingw's own DLLs are not found.
                 options = [*flags, *chosen.flags.split(), "-shared", *static]
+                options += chosen.clang_flags.split() if _is_clang(compiler) else []
                 subprocess.run([*compiler, *options, path, "-o", built], check=True)
             else:
-                _build_with_zig(path, built, [*flags, "-w"], chosen.zig_flags, target)
+                options = [*flags, *chosen.clang_flags.split(), "-w"]
+                _build_with_zig(path, built, options, chosen.zig_flags, target)
             shutil.move(built, library)
 
     build("processor", "processor")
@@ -150,6 +155,10 @@ def compile_libraries(root: Path, folder: Path, target: str | None = None) -> No
         names = [name for name in names if sets[name].vector_bytes <= widest][-1:]
     with ThreadPoolExecutor() as pool:
         list(pool.map(build, names))
+
+
+def _is_clang(compiler: list[str]) -> bool:
+    return b"clang" in subprocess.run([*compiler, "--version"], capture_output=True).stdout
 
 
 def _build_with_zig(
