@@ -37,6 +37,11 @@ struct Fluxes {
 
 template <int Kind>
 GD_FN Fluxes fluxes(const FlatAxis<Kind>& across, const FlatAxis<Kind>& down, Floats x, Floats z) {
+  if (Kind == kExponential) {
+    Floats g[] = {x * x * across.scale, z * z * down.scale};
+    powers_of_two(g);
+    return {rounded(x * g[0]), rounded(z * g[1]), Floats{}};
+  }
   if (Kind != kRational)
     return {rounded(x * across.g(x * x)), rounded(z * down.g(z * z)), Floats{}};
   // One division serves both. The product overflows where neighbours differ by over about 10^9.

@@ -109,19 +109,35 @@ GD_FN Floats power_of_two(Floats t) {
   p = p * f + 6.93151312e-1f;
   return _mm512_scalef_ps(p * f + 1, t);
 }
+
+template <int N> GD_FN void powers_of_two(Floats (&t)[N]) {
+  GD_UNROLL
+  for (Floats& each : t) each = power_of_two(each);
+}
 #else
 // Here |f| <= 1/2. Adding `kRound` leaves the whole part of t in the low bits, from where it is
 // shifted into the exponent. t must not be positive.
-GD_FN Floats power_of_two(Floats t) {
+// It takes N vectors in turns, because clang does not interleave their long chains itself.
+template <int N> GD_FN void powers_of_two(Floats (&t)[N]) {
   constexpr float kRound = 0x1.8p23f;
-  t = maximum(t, splat(-127.0f));  // which gives exactly 0
-  const Floats n = kRound + t, f = (kRound - n) + t;
-  Floats p = f * 1.32647272e-3f + 9.67151267e-3f;
-  p = p * f + 5.55073374e-2f;
-  p = p * f + 2.40222421e-1f;
-  p = p * f + 6.93146978e-1f;
-  p = p * f + 1;
-  return Floats(Vector<unsigned>(p) + (Vector<unsigned>(n) << 23));
+  constexpr float kTerms[] = {9.67151267e-3f, 5.55073374e-2f, 2.40222421e-1f, 6.93146978e-1f, 1};
+  Floats n[N], f[N], p[N];
+  GD_UNROLL
+  for (int i = 0; i < N; ++i) t[i] = maximum(t[i], splat(-127.0f));  // which gives exactly 0
+  GD_UNROLL
+  for (int i = 0; i < N; ++i) n[i] = kRound + t[i], p[i] = splat(1.32647272e-3f);
+  GD_UNROLL
+  for (int i = 0; i < N; ++i) f[i] = (kRound - n[i]) + t[i];
+  GD_UNROLL
+  for (int k = 0; k < 5 * N; ++k) p[k % N] = p[k % N] * f[k % N] + kTerms[k / N];
+  GD_UNROLL
+  for (int i = 0; i < N; ++i)
+    t[i] = Floats(Vector<unsigned>(p[i]) + (Vector<unsigned>(n[i]) << 23));
+}
+
+GD_FN Floats power_of_two(Floats t) {
+  Floats one[] = {t};
+  return powers_of_two(one), one[0];
 }
 #endif
 
