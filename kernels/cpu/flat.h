@@ -35,18 +35,25 @@ struct Fluxes {
   Floats right, below, shared;
 };
 
-template <int Kind>
-GD_FN Fluxes fluxes(const FlatAxis<Kind>& across, const FlatAxis<Kind>& down, Floats x, Floats z) {
-  if (Kind == kExponential) {
-    Floats g[] = {x * x * across.scale, z * z * down.scale};
-    powers_of_two(g);
-    return {rounded(x * g[0]), rounded(z * g[1]), Floats{}};
+// `d` has each row's differences to the right and downwards.
+template <int Kind, int Count>
+GD_FN void fluxes(const FlatAxis<Kind>& across, const FlatAxis<Kind>& down,
+                  const Floats (&d)[2 * Count], Fluxes (&result)[Count]) {
+  Floats g[2 * Count];
+  GD_UNROLL
+  for (int n = 0; n < 2 * Count; ++n) {
+    const FlatAxis<Kind>& axis = n % 2 ? down : across;
+    const Floats t = d[n] * d[n];
+    g[n] = Kind == kRational ? t + axis.scale : Kind == kExponential ? t * axis.scale : axis.g(t);
   }
-  if (Kind != kRational)
-    return {rounded(x * across.g(x * x)), rounded(z * down.g(z * z)), Floats{}};
-  // One division serves both. The product overflows where neighbours differ by over about 10^9.
-  const Floats a = x * x + across.scale, b = z * z + down.scale;
-  return {x * b, z * a, 1 / (a * b)};
+  if (Kind == kExponential) powers_of_two(g);
+  GD_UNROLL
+  for (int r = 0; r < Count; ++r) {
+    const Floats x = d[2 * r], z = d[2 * r + 1], a = g[2 * r], b = g[2 * r + 1];
+    // One division serves both. The product overflows where neighbours differ by over about 10^9.
+    result[r] = Kind == kRational ? Fluxes{x * b, z * a, 1 / (a * b)}
+                                  : Fluxes{rounded(x * a), rounded(z * b), Floats{}};
+  }
 }
 
 template <int Kind> GD_FN Floats finished(Floats flux, Floats shared) {
@@ -62,18 +69,21 @@ GD_INTERLEAVED void step_flat(const Diffusion& plan, float* const* rows, float* 
   const FlatAxis<Kind> across(plan, kX), down(plan, kZ);
   float* row[Count + 1];
   for (int r = 0; r <= Count; ++r) row[r] = rows[r];
-  const auto start = [&](int r, Index x) __attribute__((always_inline)) {
-    const Floats centre = load(row[r] + x);
-    return fluxes(across, down, difference(load(row[r] + x + 1), centre, Missing),
-                  difference(load(row[r + 1] + x), centre, Missing));
+  const auto start = [&](Index x, Fluxes(&result)[Count]) __attribute__((always_inline)) {
+    Floats d[2 * Count];
+    GD_UNROLL
+    for (int r = 0; r < Count; ++r) {
+      const Floats centre = load(row[r] + x);
+      d[2 * r] = difference(load(row[r] + x + 1), centre, Missing);
+      d[2 * r + 1] = difference(load(row[r + 1] + x), centre, Missing);
+    }
+    fluxes<Kind, Count>(across, down, d, result);
   };
   Floats left[Count] = {};
   Fluxes now[Count], ahead[Count];
-  GD_UNROLL
-  for (int r = 0; r < Count; ++r) now[r] = start(r, 0);
+  start(0, now);
   for (Index x = 0; x < width; x += kLanes<float>) {
-    GD_UNROLL
-    for (int r = 0; r < Count; ++r) ahead[r] = start(r, x + kLanes<float>);
+    start(x + kLanes<float>, ahead);
     Floats above = load(carry + x);
     GD_UNROLL
     for (int r = 0; r < Count; ++r) {
