@@ -14,6 +14,7 @@ from . import network
 from .faults import detect
 from .features import SIDE, describe, node_weights, split, tents
 
+_FAINT = 1 / 200  # of the range of brightness
 _SAMPLING_MARGIN = 1.02
 _FEWEST_BLOCKS = 4
 _MOST_HOLES = 0.125  # of a block's pixels, that filling hides without hiding the noise
@@ -132,6 +133,11 @@ def _estimate(values: np.ndarray, *, volume: bool) -> Estimate:
     if said.noisy < 0.5:
         sigma = min(sigma, _finest_noise(blocks[0]))
         return Estimate(Noise(sigma, white), faults, limits, False, said.unrelated > 0.5)
+    if sigma < _FAINT * (seen.brightest - seen.darkest):
+        # The network takes the curves of a perfectly smooth picture for faint, coarse noise.
+        finest = float(np.sqrt(np.mean(np.square(_high_differences(blocks) / sigma))))
+        if finest < 0.02 * said.spectrum[0, 0]:
+            return Estimate(Noise(finest * sigma, white), faults, limits, False)
     unbounded = sigma
     if volume and len(blocks) == 3 and _is_plain(said.spectrum[0], said.curve):
         # The network reads dense anatomy as noise too. White noise cannot exceed the finest band.
@@ -186,10 +192,15 @@ def _is_plain(spectrum: np.ndarray, curve: np.ndarray) -> bool:
     return bool(np.abs(np.log(spectrum)).max() < 0.05 and curve.max() < 1.4 * curve.min())
 
 
+def _high_differences(blocks: np.ndarray) -> np.ndarray:
+    """Fourth differences down and across, scaled so that white noise keeps its deviation."""
+    return np.diff(np.diff(blocks, 4, axis=2), 4, axis=3) / 70
+
+
 def _finest_in_volume(blocks: np.ndarray) -> float:
     """White noise from high differences along all three axes of (slices, blocks, y, x)."""
-    finest = np.diff(np.diff(np.diff(blocks, 2, axis=0), 4, axis=2), 4, axis=3)
-    return float(np.median(np.abs(finest)) / 0.6745 / np.sqrt(6 * 70 * 70))
+    finest = _high_differences(np.diff(blocks, 2, axis=0))
+    return float(np.median(np.abs(finest)) / 0.6745 / np.sqrt(6))
 
 
 def _finest_noise(values: np.ndarray) -> float:

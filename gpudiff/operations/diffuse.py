@@ -16,7 +16,7 @@ from ..settings import parameters as p
 _DEFAULT_STEP = 4 / 7  # of the stability limit: 1/7 in 2-D
 # kappa over the noise's standard deviation, near the best PSNR at the default steps.
 _KAPPA_PER_SIGMA = {
-    "neighbor": {"exponential": 1.5, "rational": 0.6, "tukey": 2.4, "charbonnier": 0.2},
+    "neighbor": {"exponential": 1.4, "rational": 0.6, "tukey": 2.4, "charbonnier": 0.2},
     "central": {"exponential": 0.75, "rational": 0.4, "tukey": 1.2, "charbonnier": 0.12},
 }
 
