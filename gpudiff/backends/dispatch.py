@@ -8,6 +8,7 @@ from . import progress
 from .plans import (
     Diffusion,
     Flow,
+    ItkFlow,
     PerChannel,
     PerItem,
     Plan,
@@ -64,6 +65,8 @@ def _execute(
             backend.diffuse(copying(source.ndim - 1), source, target)
     elif isinstance(plan, Diffusion):
         backend.diffuse(replace(plan, missing=missing), source, target)
+    elif isinstance(plan, ItkFlow):
+        backend.flow(replace(plan, missing=missing), source, target)
     elif not isinstance(plan, Window):
         backend.flow(plan, source, target)
     elif missing:

@@ -135,6 +135,7 @@ class ItkFlow:
     spacing: tuple[float, ...]
     unit: float = 1.0
     tiny: float = 1.0
+    missing: bool = True  # whether the image may hold a NaN
 
     @property
     def halo(self) -> list[int]:

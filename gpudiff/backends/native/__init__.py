@@ -12,7 +12,7 @@ from .. import progress
 from ..compiled import flows, structs
 from ..compiled.restoration import restore_tile
 from ..compiled.structs import Box, Layout, four, type_code
-from ..plans import Diffusion, Flow, Restoration, Speckle, Window, copying, for_part
+from ..plans import Diffusion, Flow, ItkFlow, Restoration, Speckle, Window, copying, for_part
 from ..protocol import work_type
 from ..threads import for_each, thread_count
 from ..tiling import Tile, in_rounds, restoration_sides, tiles
@@ -81,7 +81,7 @@ class Native:
         if isinstance(plan, Speckle) and source.ndim == 3 and plan.iterations <= speckle.MOST_STEPS:
             speckle.despeckle(self.library, self._convert, plan, source, target)
         else:
-            missing = source.dtype.kind == "f" and self.survey(source)[0]
+            missing = not isinstance(plan, ItkFlow) or plan.missing
             flows.flow(Cpu(self.library, self._convert, missing=missing), plan, source, target)
 
     def restore(self, plan: Restoration, source: np.ndarray, target: np.ndarray) -> None:
