@@ -70,10 +70,8 @@ def _measure_speckle(image: Image) -> float:
     values = values.reshape(-1, *values.shape[-2:])
     side = min(8, *values.shape[1:])
     blocks = split(values, side).reshape(-1, side * side) if side > 1 else values.reshape(1, -1)
-    blocks = blocks[:: len(blocks) // _ENOUGH_BLOCKS or 1]
-    means = blocks.mean(1, keepdims=True)
-    usable = (means[:, 0] > 0) & (blocks != blocks[:, :1]).any(1)
-    if not usable.any():
+    usable = np.flatnonzero((blocks.sum(1) > 0) & (blocks != blocks[:, :1]).any(1))
+    if not len(usable):
         return 0.0
-    spread = blocks[usable] / means[usable] - 1
-    return sqrt(np.median(np.einsum("ij,ij->i", spread, spread)) / (blocks.shape[1] - 1))
+    blocks = blocks[usable[:: len(usable) // _ENOUGH_BLOCKS or 1]]
+    return float(np.median((blocks / blocks.mean(1, keepdims=True)).std(1, ddof=1)))

@@ -70,6 +70,13 @@ def test_srad_gains_8_db_on_8_looks():
         assert 20 * np.log10(error(image, clean) / error(filters.srad(image), clean)) > 8
 
 
+@pytest.mark.parametrize("left", [0, 8, 16, 24])
+def test_srad_finds_the_speckle_of_a_small_object_on_an_empty_ground(left):
+    image, patch = np.zeros((512, 512)), np.s_[64:128, left : left + 8]
+    image[patch] = np.random.default_rng(0).gamma(8, 100 / 8, (64, 8))
+    assert filters.srad(image)[patch].std() < 0.7 * image[patch].std()
+
+
 def test_srad_takes_zeros_and_negative_values(backend):
     image = noisy(np.kron([[0, 1], [-1, 0]], np.full((9, 9), 50.0)), 5) * (np.arange(18) > 4)
     result = filters.srad(image, backend=backend)
