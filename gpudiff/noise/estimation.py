@@ -130,14 +130,15 @@ def _estimate(values: np.ndarray, *, volume: bool) -> Estimate:
     at_nodes = np.kron(down, across)
     said = network.answer(seen, at_nodes[chosen % len(at_nodes)])
     sigma = seen.contrast * float(np.sqrt(seen.shares @ (said.curve / seen.contrast) ** 2))
+    unrelated = said.unrelated > 0.5
     if said.noisy < 0.5:
         sigma = min(sigma, _finest_noise(blocks[0]))
-        return Estimate(Noise(sigma, white), faults, limits, False, said.unrelated > 0.5)
+        return Estimate(Noise(sigma, white), faults, limits, False, unrelated)
     if sigma < _FAINT * (seen.brightest - seen.darkest):
         # The network takes the curves of a perfectly smooth picture for faint, coarse noise.
         finest = float(np.sqrt(np.mean(np.square(_high_differences(blocks) / sigma))))
         if finest < 0.02 * said.spectrum[0, 0]:
-            return Estimate(Noise(finest * sigma, white), faults, limits, False)
+            return Estimate(Noise(finest * sigma, white), faults, limits, False, unrelated)
     unbounded = sigma
     if volume and len(blocks) == 3 and _is_plain(said.spectrum[0], said.curve):
         # The network reads dense anatomy as noise too. White noise cannot exceed the finest band.
@@ -155,7 +156,7 @@ def _estimate(values: np.ndarray, *, volume: bool) -> Estimate:
         tuple((down @ places @ across.T / typical).ravel().tolist()),
         (said.camera, said.micrograph, 0.0),
     )
-    return Estimate(noise, faults, limits, True, said.unrelated > 0.5)
+    return Estimate(noise, faults, limits, True, unrelated)
 
 
 def _usable_blocks(
