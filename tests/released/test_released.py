@@ -1,6 +1,6 @@
-"""What version 1.0.0 (commit a087f19) offered and stored must keep working.
+"""What versions 1.0.0 (commit a087f19) and 1.1.0 (0987b9b) offered and stored must keep working.
 
-That version wrote every other file in this folder. Never change them.
+Each wrote every file in the folder of its name. Never change them.
 """
 
 import hashlib
@@ -12,24 +12,34 @@ from functools import reduce
 from pathlib import Path
 
 import click
+import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 import gpudiff
 from gpudiff.cli import main
 from tests.support import load
 
 HERE = Path(__file__).parent
-SURFACE = (HERE / "surface.txt").read_text().splitlines()
+# The name that git gives to each release's `tests/public_surface.txt`.
+BLOBS = {
+    "1.0.0": "50b5c00c679c8ae34edd3abcd5362a72aeb5db70",
+    "1.1.0": "7de1f41d8345592509f5435619b2f16fdf937020",
+}
+SURFACES = {version: (HERE / version / "surface.txt").read_text().splitlines() for version in BLOBS}
+SURFACE = sorted({line for lines in SURFACES.values() for line in lines})
+RUNS = [
+    *((version, "auto", None) for version in BLOBS),
+    *((version, "tuned", "preset.json") for version in BLOBS),
+    ("1.1.0", "fast", "fast.json"),
+    ("1.1.0", "srad", "srad.json"),
+]
 
 
-def test_the_released_list_is_unedited():
-    """This is the name that git gives to `a087f19:tests/public_surface.txt`."""
-    text = "".join(line + "\n" for line in SURFACE).encode()
-    assert (
-        hashlib.sha1(b"blob %d\0" % len(text) + text).hexdigest()
-        == "50b5c00c679c8ae34edd3abcd5362a72aeb5db70"
-    )
+@pytest.mark.parametrize("version", BLOBS)
+def test_the_released_list_is_unedited(version):
+    text = "".join(line + "\n" for line in SURFACES[version]).encode()
+    assert hashlib.sha1(b"blob %d\0" % len(text) + text).hexdigest() == BLOBS[version]
 
 
 @pytest.mark.parametrize("line", [line for line in SURFACE if line.startswith("gpudiff.")])
@@ -61,17 +71,39 @@ def test_a_released_command_keeps_its_flags(line):
     assert {word for word in words if word[0] == "-"} <= {f for p in parameters for f in p.opts}
 
 
-@pytest.mark.parametrize(("name", "preset"), [("auto", None), ("tuned", HERE / "preset.json")])
-def test_files_that_it_finished_are_recognised(tmp_path, name, preset):
-    out = shutil.copytree(HERE / "batch" / name, tmp_path / name)
+@pytest.mark.parametrize(("version", "name", "preset"), RUNS)
+def test_files_that_it_finished_are_recognised(tmp_path, version, name, preset):
+    folder = HERE / version
+    out = shutil.copytree(folder / "batch" / name, tmp_path / name)
     entries = map(json.loads, (out / ".gpudiff-manifest.jsonl").read_text().splitlines()[1:])
-    files = gpudiff.batch.run(HERE / "batch/in", out, preset=preset).files
+    files = gpudiff.batch.run(folder / "batch/in", out, preset=preset and folder / preset).files
     assert [file.status for file in files] == ["unchanged"] * 2
     assert {f.input: list(f.parameters) for f in files} == {
         entry["input"]: entry["parameters"] for entry in entries
     }
 
 
-def test_its_preset_gives_its_pixels(tmp_path):
-    gpudiff.batch.run(HERE / "batch/in", tmp_path, preset=HERE / "preset.json")
-    assert_array_equal(load(tmp_path / "a.png"), load(HERE / "batch/tuned/a.png"))
+@pytest.mark.parametrize(
+    ("version", "name", "preset"), [run for run in RUNS if run[1] in ("tuned", "srad")]
+)
+def test_its_preset_gives_its_pixels(tmp_path, version, name, preset):
+    gpudiff.batch.run(HERE / version / "batch/in", tmp_path, preset=HERE / version / preset)
+    assert_array_equal(load(tmp_path / "a.png"), load(HERE / version / "batch" / name / "a.png"))
+
+
+@pytest.mark.parametrize("kind", ["flat", "volume"])
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("edge_enhancing", {"kappa": 4}),
+        ("coherence_enhancing", {"kappa": 1}),
+        ("srad", {}),
+        ("gradient_diffusion", {}),
+        ("curvature_diffusion", {}),
+        ("curvature_flow", {}),
+    ],
+)
+def test_its_filters_give_its_results(backend, name, options, kind):
+    with np.load(HERE / "1.1.0/filters.npz") as stored:
+        result = getattr(gpudiff.filters, name)(stored[kind], backend=backend, **options)
+        assert_allclose(result, stored[f"{name} {kind}"], atol=0.01)
