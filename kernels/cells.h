@@ -5,10 +5,11 @@
 
 constexpr int kKnots = GD_KNOTS, kNodes = GD_NODES;
 
-// Where a level's cells lie on the noise's curve over brightness, and on its map.
+// The noise of one item: its curve over brightness, and its map. The last two are for `exposure.h`.
 struct NoiseMap {
   float darkest, inverse_span, curve[kKnots];
-  float first_cell[2], nodes_per_cell[2];
+  float corner[2], nodes_per_pixel[2], places[kNodes * kNodes];
+  float origin, light_share;
 };
 
 // Row i of the rotation from Channels to luma and chroma.
@@ -79,9 +80,10 @@ GD_FN void fold_row(const Cells& grid, Index z, Index y, Span part, const float*
   }
 }
 
-// Elements are cells. `coarse` holds the change that the last level made.
+// Elements are cells, of `side` pixels a side. `coarse` holds the change that the last level made.
+// `profile` has a factor on the noise for each slice.
 GD_KERNEL void fold(Span span, Cells grid, Index channels, const float* image, const float* coarse,
-                    NoiseMap map, const float* places, float* noisy, float* cells,
+                    const NoiseMap* maps, const float* profile, Index side, float* noisy, float* cells,
                     float* inverse_noise) {
   for_each_cell_row(span, grid, [&](Index z, Index y, Span part) {
     if (channels == 1) {
@@ -89,25 +91,30 @@ GD_KERNEL void fold(Span span, Cells grid, Index channels, const float* image, c
     } else {
       fold_row<3>(grid, z, y, part, image, coarse, noisy, cells);
     }
-    const float down = minimum((map.first_cell[0] + y) * map.nodes_per_cell[0], kNodes - 1.0f);
+    const NoiseMap& map = maps[z / grid.depth];
+    const float down = minimum((map.corner[0] + (y + 0.5f) * side) * map.nodes_per_pixel[0], kNodes - 1.0f);
     const int node = minimum(int(down), kNodes - 2);
     float line[kNodes];
     GD_UNROLL
     for (int k = 0; k < kNodes; ++k) {
-      const float* const above = places + node * kNodes + k;
-      line[k] = *above + (above[kNodes] - *above) * (down - node);
+      const float* const above = map.places + node * kNodes + k;
+      line[k] = profile[z] * (*above + (above[kNodes] - *above) * (down - node));
     }
     const float* const luma = cells + grid.row(z, y, 4 * channels);
     float* const out = inverse_noise + grid.row(z, y, 1);
     const float scale = channels == 1 ? 0.25f : 0.25f * opponent<3>(0, 0);
-    const NoiseMap m = map;
+    const float darkest = map.darkest, inverse_span = map.inverse_span;
+    const float first_cell = map.corner[1] / side + 0.5f, nodes_per_cell = map.nodes_per_pixel[1] * side;
+    float curve[kKnots];
+    GD_UNROLL
+    for (int k = 0; k < kKnots; ++k) curve[k] = map.curve[k];
     const Index pitch = grid.pitch;
     GD_INDEPENDENT
     for (int x = part.begin; x < int(part.end); ++x) {
       const float sum = luma[x] + luma[pitch + x] + luma[2 * pitch + x] + luma[3 * pitch + x];
-      const float knot = sqrtf(maximum((sum * scale - m.darkest) * m.inverse_span, 0.0f));
-      const float across = (m.first_cell[1] + x) * m.nodes_per_cell[1];
-      out[x] = 1 / (interpolate(m.curve, knot * (kKnots - 1)) * interpolate(line, across));
+      const float knot = sqrtf(maximum((sum * scale - darkest) * inverse_span, 0.0f));
+      const float across = (first_cell + x) * nodes_per_cell;
+      out[x] = 1 / (interpolate(curve, knot * (kKnots - 1)) * interpolate(line, across));
     }
   });
 }

@@ -10,6 +10,7 @@ using Index = long long;
 #define GD_ROLLED _Pragma("unroll 1")
 #define GD_KERNEL extern "C" __global__
 #define GD_INDEPENDENT
+#define GD_VECTOR GD_ROLLED
 #define GD_EACH(i, span)                                                                  \
   for (Index i = span.begin + Index(blockIdx.x) * blockDim.x + threadIdx.x; i < span.end; \
        i += Index(gridDim.x) * blockDim.x)
@@ -42,6 +43,8 @@ GD_FN double reciprocal_root(double x) { return rsqrt(x); }
 #else
 #define GD_INDEPENDENT _Pragma("GCC ivdep")
 #endif
+// A loop that is to become vectors. Unrolled first, it would not.
+#define GD_VECTOR GD_INDEPENDENT GD_ROLLED
 #endif
 
 // The elements that a kernel visits: one GPU grid's worth, or one CPU thread's.

@@ -16,6 +16,13 @@ struct Faults {
   Index padding_line[kPaddings], least_alike, least_line;
 };
 
+// Images of one size can share launches. Their layers then follow each other.
+struct Item {
+  Index source, target;  // in bytes, from the first item's
+  Levels levels;
+  Faults faults;
+};
+
 // In an image, a pixel to fill is NaN, or infinite if it is padding.
 GD_FN bool is_known(float value) { return value - value == 0; }
 
@@ -92,11 +99,13 @@ GD_FN bool is_hot(const Around& at, double value, double height) {
 }
 
 // Elements are the image's pixels, unless a comment says otherwise.
-GD_KERNEL void normalise(Span span, const char* source, Layout from, Levels levels, Index height,
+GD_KERNEL void normalise(Span span, const char* sources, Layout from, const Item* items, Index height,
                          Index width, float* __restrict__ image) {
-  const double scale = 1 / levels.unit;
   for_each_run(span, width, [&](Index row, Span part) {
-    const Index layer = row / height, y = reflect(row % height, from.shape[kZ]);
+    const Item& item = items[row / height / from.shape[kChannel]];
+    const char* const source = sources + item.source;
+    const double offset = item.levels.offset, scale = 1 / item.levels.unit;
+    const Index layer = row / height % from.shape[kChannel], y = reflect(row % height, from.shape[kZ]);
     const Index inside = maximum(minimum(part.end, from.shape[kX]) - part.begin, Index(0));
     double values[kRunLength];
     read_run(source + from.offset(layer, y, 0, part.begin), from, inside, values);
@@ -105,15 +114,17 @@ GD_KERNEL void normalise(Span span, const char* source, Layout from, Levels leve
           Around(source, from, layer, y, part.begin + inside + i)(0, 0);
     }
     for (Index i = 0; i < part.end - part.begin; ++i) {
-      image[row * width + part.begin + i] = float((values[i] - levels.offset) * scale);
+      image[row * width + part.begin + i] = float((values[i] - offset) * scale);
     }
   });
 }
 
-GD_KERNEL void mark(Span span, const char* source, Layout from, Faults faults, Index height,
+GD_KERNEL void mark(Span span, const char* sources, Layout from, const Item* items, Index height,
                     Index width, float* image) {
   for_each_row(span, width, [&](Index row, Span part) {
-    Around at(source, from, row / height, row % height, 0);
+    const Item& item = items[row / height / from.shape[kChannel]];
+    const Faults faults = item.faults;
+    Around at(sources + item.source, from, row / height % from.shape[kChannel], row % height, 0);
     for (Index x = part.begin; x < part.end; ++x) {
       at.x = reflect(x, at.width);
       const double value = at(0, 0);
@@ -183,20 +194,21 @@ GD_KERNEL void relax(Span span, const float* moving, const float* image, float* 
   });
 }
 
-// Elements are the target's pixels. It starts at (first, top, left) of the source.
-GD_KERNEL void finish(Span span, const char* source, Layout from, Levels levels, const float* holes,
+// Elements are the targets' pixels. A target starts at (first, top, left) of its source.
+GD_KERNEL void finish(Span span, const char* sources, Layout from, const Item* items, const float* holes,
                       const float* image, const float* change, Index height, Index width,
-                      Index filled, Index changed, Index first, Index top, Index left, char* target,
+                      Index filled, Index changed, Index first, Index top, Index left, char* targets,
                       Layout to) {
   for_each_run(span, to.shape[kX], [&](Index row, Span part) {
-    const Index layer = first + row / to.shape[kZ], y = top + row % to.shape[kZ];
-    const Index count = part.end - part.begin, x = left + part.begin,
-                channel = layer % levels.channels;
-    const Index pixel = (layer * height + y) * width + x;
-    const double low = channel == 0 ? levels.low[0] : channel == 1 ? levels.low[1] : levels.low[2];
-    const double high = channel == 0   ? levels.high[0]
-                        : channel == 1 ? levels.high[1]
-                                       : levels.high[2];
+    const Index n = row / to.shape[kZ] / to.shape[kChannel], y = top + row % to.shape[kZ];
+    const Index layer = first + row / to.shape[kZ] % to.shape[kChannel];
+    const Levels& levels = items[n].levels;
+    const char* const source = sources + items[n].source;
+    char* const target = targets + items[n].target;
+    const Index count = part.end - part.begin, x = left + part.begin;
+    const Index pixel = ((n * from.shape[kChannel] + layer) * height + y) * width + x;
+    const double low = levels.low[layer % levels.channels], high = levels.high[layer % levels.channels];
+    const double unit = levels.unit;
     double values[kRunLength], steps[kRunLength];
     read_run(source + from.offset(layer, y, 0, x), from, count, values);
     for (Index i = 0; i < count; ++i) steps[i] = changed ? change[pixel + i] : 0;
@@ -205,12 +217,12 @@ GD_KERNEL void finish(Span span, const char* source, Layout from, Levels levels,
       if (holes[pixel + i] > 0) {
         steps[i] = 0;
       } else {
-        values[i] = levels.offset + levels.unit * image[pixel + i];
+        values[i] = levels.offset + unit * image[pixel + i];
       }
     }
     Index outside = 0;
     for (Index i = 0; i < count; ++i) {
-      values[i] += levels.unit * steps[i];
+      values[i] += unit * steps[i];
       outside |= (values[i] < low) | (values[i] > high);
     }
     for (Index i = 0; outside && i < count; ++i) {

@@ -166,3 +166,5 @@ struct TensorStep {
     p.put(centre - p.rate * 4 / (1 << 2 * N) * sum);
   }
 };
+
+#define GD_TENSOR_STENCILS(X) X(Blur) X(Structure) X(Diffusivities) X(OnCells) X(TensorStep)

@@ -45,6 +45,7 @@ struct Cells {
   Index last;  // The last stage of a level writes the change from the noisy cells.
   Index states_out;
   Index first_row;  // where row 0 lies in the whole image's grid
+  Index depth;      // Each run of this many slices is an item, with its own adaptation.
 
   GD_FN Index row(Index z, Index y, int planes) const { return (z * rows + y) * planes * pitch; }
   GD_FN Index coarse_row(Index z, Index y, int planes) const {

@@ -16,7 +16,7 @@ from training.scenes import Scenes
 from training.simulator import Simulator
 from training.soap import Soap
 
-FORMAT = 2
+FORMAT = 3
 SAVE_EVERY = 1000  # steps
 
 

@@ -23,7 +23,7 @@ def device_of(image: Image) -> int | None:
 
 
 @contextmanager
-def _as_cupy(array: Array) -> Iterator[Array]:
+def as_cupy(array: Array) -> Iterator[Array]:
     """A CuPy view, with its device and its caller's stream current. Half floats are widened."""
     import cupy
 
@@ -47,7 +47,7 @@ def run(backend: Backend, plan: Plan, image: Image, dtype: np.dtype) -> Array:
     import cupy
 
     wide = np.dtype(np.float32) if dtype == np.float16 else dtype
-    with _as_cupy(image.array) as source:
+    with as_cupy(image.array) as source:
         if image.library == "cupy":
             result = cupy.empty(source.shape, wide)
             execute(backend, plan, image.planes(source), image.planes(result))
@@ -59,16 +59,12 @@ def run(backend: Backend, plan: Plan, image: Image, dtype: np.dtype) -> Array:
         return result.to(image.array.dtype if dtype == image.dtype else getattr(torch, dtype.name))
 
 
-def gather(image: Image, indices: list[np.ndarray]) -> np.ndarray:
-    """Take those indices along each spatial axis, and copy only that sample to the host."""
+def gather(source: Array, indices: list[np.ndarray]) -> Array:
+    """Those indices along each axis of a CuPy array of three or four axes, as doubles."""
     from ..backends.cuda.device import GPU
 
-    lists = four(np.arange(image.channels), indices, np.zeros(1, int))
-    with _as_cupy(image.array) as array:
-        source, sample = (
-            image.planes(array),
-            GPU.empty(image.channels, *map(len, indices), dtype="f8"),
-        )
-        chosen = GPU.upload(np.concatenate(lists, dtype=np.int64))
-        GPU.launch("gather", sample.size, source, Layout(source), chosen, Layout(sample), sample)
-        return GPU.download(sample)
+    sample = GPU.empty(*map(len, indices), dtype="f8")
+    lists = four(indices[0], indices[1:], np.zeros(1, int))
+    chosen = GPU.upload(np.concatenate(lists, dtype=np.int64))
+    GPU.launch("gather", sample.size, source, Layout(source), chosen, Layout(sample), sample)
+    return sample

@@ -1,14 +1,26 @@
-"""Checking an image once, whichever library's array it is, and reading parts of it."""
+"""An array of any library, what its axes mean, and moving its values to and from the host."""
 
-from dataclasses import dataclass
-from numbers import Integral
-from typing import Any
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from ..backends.protocol import Array, store
 
-MOST_CHANNELS = 4  # that "auto" takes for colour
+
+class Facts(NamedTuple):
+    """What a file states about an image. A bare array states nothing."""
+
+    mosaic: bool = False  # Its pixels lie under a 2 x 2 pattern of colour filters.
+    instrument: bool = False  # A scanner, a telescope or a microscope wrote it.
+    linear: bool = False  # Its values are in proportion to light.
+    # The last axis of a batch may hold the "slices" of one subject, or "repeats" of one scene.
+    frames: Literal["slices", "repeats"] | None = None
+
+
+def _as_it_is(result: Array) -> Array:
+    return result
 
 
 @dataclass(frozen=True)
@@ -17,8 +29,11 @@ class Image:
 
     array: Array
     channel_axis: int | None
-    batch_axis: int | None = None
-    slice_axis: int = 0  # the spatial axis that counts as the first
+    batch_axes: tuple[int, ...] = ()
+    time_axis: int | None = None  # of frames that are denoised together
+    slice_axis: int | None = None  # the spatial axis that counts as the first
+    facts: Facts = field(default_factory=Facts)
+    dress: Callable[[Array], Array] = _as_it_is  # gives a result what the input had besides values
 
     @property
     def library(self) -> str:
@@ -40,10 +55,15 @@ class Image:
 
     @property
     def spatial_axes(self) -> list[int]:
-        """The axes that hold neither channels nor items."""
-        others = (self.channel_axis, self.batch_axis)
+        """The axes that hold neither channels, items nor frames."""
+        others = (self.channel_axis, self.time_axis, *self.batch_axes)
         axes = [axis for axis in range(len(self.array.shape)) if axis not in others]
-        return [axes.pop(self.slice_axis), *axes] if self.slice_axis else axes
+        return sorted(axes, key=lambda axis: axis != self.slice_axis)
+
+    @property
+    def plan_axes(self) -> list[int]:
+        """The axes along which a plan mixes values: time if there is any, and then space."""
+        return self.spatial_axes if self.time_axis is None else [self.time_axis, *self.spatial_axes]
 
     @property
     def channels(self) -> int:
@@ -51,91 +71,56 @@ class Image:
         return 1 if self.channel_axis is None else int(self.array.shape[self.channel_axis])
 
     def planes(self, array: Array) -> Array:
-        """A (channels, *spatial) view of an array with this image's axes; a batch's come first."""
-        leading = [axis for axis in (self.batch_axis, self.channel_axis) if axis is not None]
-        view = array.transpose([*leading, *self.spatial_axes])
-        return (
-            view if self.channel_axis is not None else view[(slice(None),) * len(leading) + (None,)]
-        )
+        """A (*items, channels, *plan_axes) view of an array with this image's axes."""
+        if self.channel_axis is None:
+            view = array.transpose([*self.batch_axes, *self.plan_axes])
+            return view[(slice(None),) * len(self.batch_axes) + (None,)]
+        return array.transpose([*self.batch_axes, self.channel_axis, *self.plan_axes])
 
-    def with_channels(self, spatial: Any, other: Any) -> tuple[Any, ...]:
-        """A value for each of the array's axes, from one for each spatial axis and one more."""
-        values = dict(zip(self.spatial_axes, spatial, strict=True))
-        return tuple(values.get(axis, other) for axis in range(len(self.array.shape)))
+    def with_channels(self, values: Any, other: Any) -> tuple[Any, ...]:
+        """A value for each of the array's axes, from one for each of `plan_axes` and one more."""
+        chosen = dict(zip(self.plan_axes, values, strict=True))
+        return tuple(chosen.get(axis, other) for axis in range(len(self.array.shape)))
 
     @property
-    def items(self) -> int:
-        """How many images a batch holds."""
-        return 1 if self.batch_axis is None else int(self.array.shape[self.batch_axis])
+    def batch_shape(self) -> tuple[int, ...]:
+        """How many images a batch holds along each of its axes."""
+        return tuple(int(self.array.shape[axis]) for axis in self.batch_axes)
 
-    def item(self, index: int) -> "Image":
-        """One image of a batch."""
-        assert self.batch_axis is not None
-        channels = self.channel_axis
-        channels = None if channels is None else channels - (channels > self.batch_axis)
-        return Image(self.array[(slice(None),) * self.batch_axis + (index,)], channels)
+    def at(self, axis: int, index: int) -> "Image":
+        """The image at one place on an axis of items, frames or slices."""
+
+        def moved(other: int | None) -> int | None:
+            return None if other is None or other == axis else other - (other > axis)
+
+        return Image(
+            self.array[(slice(None),) * axis + (index,)],
+            moved(self.channel_axis),
+            tuple(other - (other > axis) for other in self.batch_axes if other != axis),
+            moved(self.time_axis),
+            moved(self.slice_axis),
+            self.facts,
+        )
+
+    def items(self, keep: int = 0) -> Iterator["Image"]:
+        """Each image of a batch, in order. The last `keep` axes of the batch stay as they are."""
+        if len(self.batch_axes) <= keep:
+            yield self
+            return
+        for index in range(self.batch_shape[0]):
+            yield from self.at(self.batch_axes[0], index).items(keep)
+
+    def frames_apart(self) -> "Image":
+        """The same array, with its frames as separate images."""
+        if self.time_axis is None:
+            return self
+        return replace(self, batch_axes=(*self.batch_axes, self.time_axis), time_axis=None)
 
 
 def library(array: Array) -> str:
     """Which library an array is from, told without importing any."""
     modules = {kind.__module__.partition(".")[0] for kind in type(array).__mro__}
     return next((name for name in ("cupy", "torch", "dask") if name in modules), "numpy")
-
-
-def inspect(array: Array, channel_axis: int | str | None, batch_axis: int | None = None) -> Image:
-    """Check that an array is an image or a batch of them, and settle what its axes mean."""
-    if library(array) == "numpy" and not isinstance(array, np.ma.MaskedArray):
-        if isinstance(array, str | bytes) or hasattr(array, "__fspath__"):
-            raise ValueError(
-                f"The image must be an array, but got the path {array!r}. "
-                "Read the file first, or use gpudiff.batch.run."
-            )
-        array = np.asarray(array)
-    dtype, shape = Image(array, None).dtype, tuple(array.shape)
-    if dtype.kind not in "uif" or dtype.itemsize > 8:
-        raise ValueError(
-            f"The image must hold integers or real floats of up to 64 bits, but got {dtype}. "
-            "Convert it, for example with .astype('float32'), or with abs() if it is complex."
-        )
-    if not all(length > 0 for length in shape):
-        raise ValueError(f"The image is empty: its shape is {shape}. Each axis needs a length.")
-    batch = None if batch_axis is None else _axis(shape, batch_axis, "batch_axis must be None")
-    image = Image(array, _channel_axis(shape, channel_axis, batch), batch)
-    if len(image.shape) not in (2, 3):
-        raise ValueError(
-            f"An image has 2 or 3 spatial axes, but shape {shape} with channel_axis="
-            f"{channel_axis!r} and batch_axis={batch_axis!r} leaves {len(image.shape)}. "
-            "Set those two, or reshape the array."
-        )
-    return image
-
-
-def _channel_axis(shape: tuple[int, ...], given: int | str | None, batch: int | None) -> int | None:
-    if given is None:
-        return None
-    if given != "auto":
-        axis = _axis(shape, given, "channel_axis must be 'auto', None")
-        if axis == batch:
-            raise ValueError(f"channel_axis and batch_axis are both axis {axis}. Change one.")
-        return axis
-    axes = [axis for axis in range(len(shape)) if axis != batch]
-    if len(axes) < 3 or (len(axes) == 3 and min(shape[axes[0]], shape[axes[2]]) > MOST_CHANNELS):
-        return None
-    if shape[axes[-1]] <= MOST_CHANNELS:
-        return axes[-1]
-    raise ValueError(
-        f"Shape {shape} is ambiguous. Pass channel_axis={axes[0]} if that axis holds channels, "
-        "another number if another does, or channel_axis=None for a volume."
-        + " Pass batch_axis if an axis holds separate images."
-        * (batch is None)
-    )
-
-
-def _axis(shape: tuple[int, ...], given: int | str, allowed: str) -> int:
-    whole = isinstance(given, Integral) and not isinstance(given, bool)
-    if whole and -len(shape) <= int(given) < len(shape):
-        return int(given) % len(shape)
-    raise ValueError(f"{allowed} or an axis of shape {shape}, but got {given!r}.")
 
 
 def to_host(array: Array) -> np.ndarray:
@@ -181,3 +166,10 @@ def like(values: np.ndarray, original: Array) -> Array:
 
             return dask.array.from_array(values)
     return values
+
+
+def usual_white(dtype: np.dtype, largest: float) -> float:
+    """The value of white: an integer type's largest, or the first of 1 and 255 that is enough."""
+    if dtype.kind != "f":
+        return float(np.iinfo(dtype).max)
+    return 1.0 if largest <= 1 else max(255.0, largest)

@@ -1,13 +1,14 @@
 """Running a plan on any kind of array, and giving back the same kind."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from ..backends import selection
 from ..backends.dispatch import execute
-from ..backends.plans import PerChannel, PerItem, Plan, Restoration, for_part, needs_whole_image
+from ..backends.plans import Plan
+from ..backends.regions import for_part, needs_whole_image, overlap
 from ..backends.protocol import Array, Backend, work_type
 from . import gpu
 from .image import Image, like, to_floats, to_host
@@ -29,16 +30,6 @@ def run(plan: Plan, image: Image, backend: str, dtype: np.dtype | None = None) -
     return selection.using(backend, device, work)
 
 
-def run_each(
-    planner: Callable[[Image], Plan], image: Image, backend: str, *, alike: bool = False
-) -> Array:
-    """Plan and run an image, or each item of a batch. If they are `alike`, one plan serves all."""
-    if image.batch_axis is None:
-        return run(planner(image), image, backend)
-    plans = tuple(planner(image.item(n)) for n in range(1 if alike else image.items))
-    return run(PerItem(plans * (image.items if alike else 1)), image, backend)
-
-
 def _run_on_host(backend: Backend, plan: Plan, image: Image, dtype: np.dtype) -> np.ndarray:
     source = image.array
     if isinstance(source, np.ma.MaskedArray):
@@ -57,43 +48,30 @@ def _storable(dtype: np.dtype) -> np.dtype:
     return np.dtype(np.float32) if dtype.char == "e" else dtype.newbyteorder("=")
 
 
-def overlap(plan: Plan, image: Image) -> tuple[list[int], list[int]]:
-    """For each spatial axis: the halo that makes a piece's result exact, and the pieces' grid."""
-    axes = len(image.shape)
-    if isinstance(plan, PerChannel | PerItem):
-        plans = plan.plans if isinstance(plan, PerItem) else [part for _, _, part in plan.parts]
-        most = np.max([overlap(part, image) for part in plans], 0)
-        halo, grid = most if isinstance(plan, PerItem) else most[:, np.argsort(plan.order(axes))]
-        return (halo + -halo % grid).tolist(), grid.tolist()
-    if isinstance(plan, Restoration):  # Any piece may turn out to have missing pixels.
-        return replace(plan, missing=True).halo[-axes:], plan.grid[-axes:]
-    return [0] * (axes - len(plan.halo)) + plan.halo, [1] * axes
-
-
 def _run_lazily(plan: Plan, image: Image, backend: str, dtype: np.dtype) -> Array:
-    spatial, batch, channels = image.spatial_axes, image.batch_axis, image.channel_axis
-    if needs_whole_image(plan) and any(image.array.numblocks[axis] > 1 for axis in spatial):
+    axes = image.plan_axes
+    if needs_whole_image(plan, len(axes)) and any(image.array.numblocks[n] > 1 for n in axes):
         raise ValueError(
             "This filter takes a mean over the whole image at each step, so it cannot run on "
             "chunks. Make each image one chunk with .rechunk(-1), or call .compute() first."
         )
-    (halo, grid), chunks = overlap(plan, image), list(image.array.chunks)
+    (halo, grid), chunks = overlap(plan, len(axes)), list(image.array.chunks)
     depth = dict.fromkeys(range(len(chunks)), 0)
-    for axis, reach, unit in zip(spatial, halo, grid, strict=True):
+    for axis, reach, unit in zip(axes, halo, grid, strict=True):
         chunks[axis] = _merged(chunks[axis], reach, unit)
-        depth[axis] = reach * (len(chunks[axis]) > 1)
-    if channels is not None:
-        chunks[channels] = (image.channels,)
+        depth[axis] = reach if len(chunks[axis]) > 1 else 0
+    if image.channel_axis is not None:
+        chunks[image.channel_axis] = (image.channels,)
     starts = [np.cumsum([0, *sizes]).tolist() for sizes in chunks]
+    layout = Image(None, image.channel_axis, image.batch_axes, image.time_axis, image.slice_axis)
 
     def run_block(block: Array, block_id: tuple[int, ...]) -> Array:
         outer = [
             slice(max(starts[axis][n] - depth[axis], 0), starts[axis][n + 1] + depth[axis])
             for axis, n in enumerate(block_id)
         ]
-        items = slice(None) if batch is None else outer[batch]
-        part = for_part(plan, [outer[axis] for axis in spatial], items)
-        return run(part, Image(block, channels, batch), backend, dtype)
+        part = for_part(plan, [outer[n] for n in axes], [outer[n] for n in layout.batch_axes])
+        return run(part, replace(layout, array=block), backend, dtype)
 
     array = image.array.rechunk(tuple(chunks))
     result = array.map_overlap(run_block, depth, "none", meta=array._meta.astype(dtype))

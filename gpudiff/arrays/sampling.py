@@ -1,13 +1,14 @@
 """A sample of an image, to estimate parameters from."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from ..backends import selection
 from ..backends.protocol import BackendError
 from . import gpu
-from .image import Image, to_floats, to_host
+from .image import Image, to_host
 
 
 def sample(image: Image, counts: Sequence[int], lengths: Sequence[int]) -> np.ndarray:
@@ -31,22 +32,29 @@ def runs(size: int, count: int, length: int) -> np.ndarray:
 
 def take(image: Image, indices: list[np.ndarray]) -> np.ndarray:
     """The same kind of mosaic, of the given indices along each spatial axis."""
-    if _on_working_gpu(image):
-        values = gpu.gather(image, indices)
+    if (backend := working_gpu(image)) is not None:
+        with gpu.as_cupy(image.array) as array:
+            gathered = gpu.gather(image.planes(array), [np.arange(image.channels), *indices])
+            values = backend.kernels().download(gathered)
     else:
         array = image.array if image.library == "dask" else to_host(image.array)
         for axis, index in enumerate(image.with_channels(indices, None)):
             if index is not None and not np.array_equal(index, np.arange(array.shape[axis])):
                 array = array[(slice(None),) * axis + (index,)]
-        values = np.ascontiguousarray(to_floats(image.planes(array)))
+        values = np.ma.filled(image.planes(to_host(array)).astype(np.float64, order="C"), np.nan)
     if image.dtype.kind == "f":
         values[np.isinf(values)] = np.nan
     return values
 
 
-def _on_working_gpu(image: Image) -> bool:
+def working_gpu(image: Image) -> Any:
+    """The backend of the GPU that holds an image, if there is one and it works."""
     device = gpu.device_of(image)
     try:
-        return device is not None and bool(selection.load("cuda", device))
+        if device is None:
+            return None
+        backend: Any = selection.load("cuda", device)
+        backend.check_statistics()
     except BackendError:
-        return False
+        return None
+    return backend

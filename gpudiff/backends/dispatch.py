@@ -1,80 +1,128 @@
-"""Handing a plan to the right method of a backend."""
+"""Handing a plan to the right methods of a backend."""
 
+from collections import defaultdict
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
+from typing import assert_never
 
 import numpy as np
 
 from . import progress
 from .plans import (
     Diffusion,
-    Flow,
-    ItkFlow,
+    Mosaic,
     PerChannel,
     PerItem,
     Plan,
     Restoration,
+    Simple,
+    Speckle,
+    Stencil,
     TensorDiffusion,
     Window,
     copying,
 )
-from .protocol import Array, Backend
+from .protocol import Array, Backend, Restore
+
+Part = tuple[Simple, Array, Array]  # with its source and its target
 
 
 def execute(backend: Backend, plan: Plan, source: Array, target: Array) -> None:
-    """Run a plan between (channels, *spatial) views."""
-    if isinstance(plan, PerItem):
-        _execute_items(backend, plan.plans, source, target)
-    elif isinstance(plan, PerChannel):
-        order = [0, *(axis + 1 for axis in plan.order(source.ndim - 1))]
-        source, target = source.transpose(order), target.transpose(order)
-        parts = [(each, source[first:end], target[first:end]) for first, end, each in plan.parts]
-        progress.each(parts, lambda part: execute(backend, *part))
-    else:
-        _execute(backend, plan, source, target)
+    """Run a plan between (channels, *spatial) views. The axes of a batch come before those."""
+    parts = list(_parts(plan, source, target))
+    # One look at a whole batch is enough if nothing in it is missing.
+    complete = len(parts) > 1 and source.ndim <= 4 and not _has_missing(backend, source)
+    calls: list[Callable[[], None]] = []
+    alike: dict[object, list[Restore]] = defaultdict(list)
+    for simple, before, after in parts:
+        missing = not complete and _has_missing(backend, before)
+        if isinstance(simple, Restoration):
+            layers = (before, after) if before.ndim == 3 else (before[0], after[0])
+            job = Restore(replace(simple, missing=missing), *layers)
+            alike[simple.model, job.source.shape, job.source.strides].append(job)
+        else:
+            calls.append(partial(_run, backend, simple, before, after, missing=missing))
+    for jobs in alike.values():
+        calls += [partial(backend.restore, group) for group in _groups(jobs, backend.together)]
+    progress.each(calls, lambda call: call())
 
 
-def _execute_items(backend: Backend, plans: tuple[Plan, ...], source: Array, target: Array) -> None:
-    first = plans[0]
+def _parts(plan: Plan, source: Array, target: Array) -> Iterator[Part]:
+    match plan:
+        case PerItem() if _channels_can_serve(plan):
+            for c in range(source.shape[1]):
+                yield from _parts(plan.plans[0], source[:, c], target[:, c])
+        case PerItem():
+            for n, each in enumerate(plan.plans):
+                yield from _parts(each, source[n], target[n])
+        case PerChannel():
+            order = [0, *(axis + 1 for axis in plan.order)]
+            source, target = source.transpose(order), target.transpose(order)
+            for first, end, each in plan.parts:
+                yield from _parts(each, source[first:end], target[first:end])
+        case Mosaic():
+            for (y, x), each in zip(plan.CORNERS, plan.planes, strict=True):
+                yield each, source[:, y::2, x::2], target[:, y::2, x::2]
+        case _:
+            yield plan, source, target
+
+
+def _channels_can_serve(batch: PerItem) -> bool:
+    """Whether the items can go through as the channels of one image, in a single call."""
+    first = batch.plans[0]
     apart = isinstance(first, Window) or (
         isinstance(first, Diffusion) and first.color == "independent"
     )
-    if apart and all(plan is first or plan == first for plan in plans):
-        # The items can go through as the channels of one image, in a single call.
-        parts = [(first, source[:, c], target[:, c]) for c in range(source.shape[1])]
-    else:
-        parts = [(plan, source[n], target[n]) for n, plan in enumerate(plans)]
-    progress.each(parts, lambda part: execute(backend, *part))
+    return apart and all(plan is first or plan == first for plan in batch.plans)
 
 
-def _execute(
-    backend: Backend, plan: Diffusion | Window | Flow | Restoration, source: Array, target: Array
-) -> None:
+def _groups(jobs: list[Restore], most_values: int) -> list[list[Restore]]:
+    """Jobs to run together. The slices of two volumes would mix."""
+    plan, source, _ = jobs[0]
+    size = 1 if plan.halo[0] else max(most_values // source.size, 1)
+    return [jobs[n : n + size] for n in range(0, len(jobs), size)]
+
+
+def _has_missing(backend: Backend, source: Array) -> bool:
     missing, infinite = backend.survey(source) if source.dtype.kind == "f" else (False, False)
     if infinite:
         raise ValueError(
             "The image holds an infinity, but values must be finite, or NaN where one is missing. "
             "Replace it, for example with numpy.where(numpy.isinf(image), numpy.nan, image)."
         )
-    if isinstance(plan, Restoration):
-        layers = (source, target) if source.ndim == 3 else (source[0], target[0])
-        backend.restore(replace(plan, missing=missing), *layers)
-    elif not (plan.cycles if isinstance(plan, TensorDiffusion) else plan.iterations):
+    return missing
+
+
+def _run(
+    backend: Backend,
+    plan: Diffusion | Window | TensorDiffusion | Speckle | Stencil,
+    source: Array,
+    target: Array,
+    *,
+    missing: bool,
+) -> None:
+    if not plan.iterations:
         if isinstance(source, np.ndarray) and source.dtype == target.dtype:
             target[...] = source
         else:
             backend.diffuse(copying(source.ndim - 1), source, target)
-    elif isinstance(plan, Diffusion):
-        backend.diffuse(replace(plan, missing=missing), source, target)
-    elif isinstance(plan, ItkFlow):
-        backend.flow(replace(plan, missing=missing), source, target)
-    elif not isinstance(plan, Window):
-        backend.flow(plan, source, target)
-    elif missing:
-        raise ValueError(
-            "The image has missing pixels (NaN or masked), which a window filter cannot take. "
-            "Fill them first, or use diffuse or denoise, which keep them missing."
-        )
-    elif source.ndim == 3:
-        backend.filter(plan, source, target)
-    else:  # The slices of a volume go through as the channels of a flat image do.
-        progress.each(range(len(source)), lambda c: backend.filter(plan, source[c], target[c]))
+        return
+    match plan:
+        case Diffusion():
+            backend.diffuse(replace(plan, missing=missing), source, target)
+        case Stencil():
+            backend.flow(replace(plan, missing=missing), source, target)
+        case TensorDiffusion() | Speckle():
+            backend.flow(plan, source, target)
+        case Window() if missing:
+            raise ValueError(
+                "The image has missing pixels (NaN or masked), which a window filter cannot take. "
+                "Fill them first, or use diffuse or denoise, which keep them missing."
+            )
+        case Window() if source.ndim == 3:
+            backend.filter(plan, source, target)
+        case Window():  # The slices of a volume go through as the channels of a flat image do.
+            progress.each(range(len(source)), lambda c: backend.filter(plan, source[c], target[c]))
+        case _:
+            assert_never(plan)

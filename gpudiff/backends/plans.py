@@ -1,13 +1,14 @@
 """Plans: all that a backend needs to know, already checked and resolved."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
-from ..weights.shapes import KNOTS, MODELS, NODES, SCALES, TRAITS
+from ..weights.shapes import KNOTS, MODELS, NODES, SCALES, Traits
 
+PLAIN = Traits()
 OPPONENT = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
 
 
@@ -84,6 +85,11 @@ class TensorDiffusion:
     steps: tuple[float, ...]
     spacing: tuple[float, ...]
 
+    @property
+    def iterations(self) -> int:
+        """How many steps there are in all."""
+        return self.cycles * len(self.steps)
+
     def taps(self, width: float) -> list[np.ndarray]:
         """For each axis, one side of a Gaussian of that width."""
         return [gaussian_taps(width / h) for h in self.spacing]
@@ -121,15 +127,16 @@ class Speckle:
 
 
 @dataclass(frozen=True)
-class ItkFlow:
-    """Gradient diffusion, curvature diffusion or curvature flow, as ITK defines them.
+class Stencil:
+    """Steps of `u += dt f(u)`, where f is the 3 x 3 stencil that `kind` names.
 
+    With a `contrast`, f has an edge threshold that follows the image's mean slope, as in ITK.
     Differences are divided by `unit`, so that their powers fit a float. `tiny` is the factor that
     turns ITK's guards against dividing by zero into that unit.
     """
 
     kind: str
-    contrast: float
+    contrast: float | None
     iterations: int
     dt: float
     spacing: tuple[float, ...]
@@ -175,7 +182,8 @@ class Noise:
 
     `spectrum` is the relative deviation in each Haar band, finest first, of each opponent channel.
     `curve` has the factors at KNOTS levels from `darkest` to `brightest`, and `places` those at
-    NODES x NODES points from corner to corner. `weights/shapes.py` explains the `traits`.
+    NODES x NODES points from corner to corner. `profile` has one for each slice, if they differ.
+    `direction` is, for each band, the logarithm of its deviation along x over that along y.
     """
 
     sigma: float
@@ -184,7 +192,25 @@ class Noise:
     darkest: float = 0.0
     brightest: float = 0.0
     places: tuple[float, ...] = (1.0,) * NODES**2
-    traits: tuple[float, ...] = (0.0,) * TRAITS
+    traits: Traits = PLAIN
+    direction: tuple[float, ...] = (0.0,) * SCALES
+    profile: tuple[float, ...] = ()
+
+    @classmethod
+    def white(cls, sigma: float, channels: int) -> "Noise":
+        """Noise that is the same everywhere, and that no two values share."""
+        return cls(sigma, (1.0,) * SCALES * channels)
+
+
+class Exposure(NamedTuple):
+    """Putting back the light that a tone curve took from a noisy picture.
+
+    Light is taken as the square of a value's distance from `origin`. Of the light that denoising
+    removes from a neighbourhood, the result gets back this `share`.
+    """
+
+    share: float = 0.0
+    origin: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -204,8 +230,10 @@ class Restoration:
     size: tuple[int, ...]
     corner: tuple[int, ...] = (0, 0)
     missing: bool = False
+    exposure: Exposure = field(default_factory=Exposure)
 
     GRID = 8  # Tiles start at multiples of the coarsest cell.
+    LIGHT_REACH = 3 * GRID  # Light is averaged over blocks of the grid, blurred and interpolated.
     GROWTH, RELAXATION = 8, 12  # Rounds of each part of the filling.
 
     @property
@@ -229,24 +257,30 @@ class Restoration:
         """How far the whole plan looks along z, y and x. A stage reaches two cells."""
         shape, levels = MODELS[self.model] if self.model else (None, ())
         filling = self.GROWTH + 2 * self.RELAXATION + Faults.LONGEST_LINE
-        reach = sum(4 << level for level in levels) + self.GRID + filling * self.fills
+        reach = sum(4 << level for level in levels) + self.GRID
+        reach += (filling if self.fills else 0) + (self.LIGHT_REACH if self.exposure.share else 0)
         reach += -reach % self.GRID
         return [len(levels) * (shape.slices // 2) if shape else 0, reach, reach]
+
+
+@dataclass(frozen=True)
+class Mosaic:
+    """A plan for each of the four planes of a colour mosaic, row by row."""
+
+    planes: tuple[Diffusion | Restoration, ...]
+
+    CORNERS = ((0, 0), (0, 1), (1, 0), (1, 1))
 
 
 @dataclass(frozen=True)
 class PerChannel:
     """A plan for each run of channels. A part is (first channel, end channel, plan).
 
-    The plans see the spatial axis `slice_axis` as their first.
+    The plans see the array's axes of space and time in this `order`.
     """
 
-    parts: tuple[tuple[int, int, Diffusion | Restoration], ...]
-    slice_axis: int = 0
-
-    def order(self, axes: int) -> list[int]:
-        """The spatial axes in the order in which the plans see them."""
-        return sorted(range(axes), key=lambda axis: axis != self.slice_axis)
+    parts: tuple[tuple[int, int, "Plan"], ...]
+    order: tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -256,35 +290,15 @@ class PerItem:
     plans: tuple["Plan", ...]
 
 
-Flow = TensorDiffusion | Speckle | ItkFlow
-Plan = Diffusion | Window | Flow | Restoration | PerChannel | PerItem
+Flow = TensorDiffusion | Speckle | Stencil
+Simple = Diffusion | Window | Flow | Restoration  # what one method of a backend runs
+Plan = Simple | Mosaic | PerChannel | PerItem
 
 
 def gaussian_taps(sigma: float) -> np.ndarray:
     """One side of a Gaussian of that many pixels. It ends at 4 sigma, as SciPy's does."""
     side = np.exp(-0.5 * (np.arange(1, int(4 * sigma + 0.5) + 1) / (sigma or 1)) ** 2)
     return side / (1 + 2 * side.sum())
-
-
-def needs_whole_image(plan: Plan) -> bool:
-    """Whether each step takes a mean over the image, so that tiles cannot run apart."""
-    if isinstance(plan, PerItem):
-        return any(map(needs_whole_image, plan.plans))
-    return isinstance(plan, ItkFlow) and plan.kind != "curvature-flow"
-
-
-def for_part(plan: Plan, outer: Sequence[slice], items: slice = slice(None)) -> Plan:
-    """The plan for the part `outer` of the spatial axes, and for some `items` of a batch."""
-    if isinstance(plan, PerItem):
-        return PerItem(tuple(for_part(each, outer) for each in plan.plans[items]))
-    if isinstance(plan, PerChannel):
-        outer = [outer[axis] for axis in plan.order(len(outer))]
-        parts = tuple((first, end, for_part(each, outer)) for first, end, each in plan.parts)
-        return replace(plan, parts=parts)  # type: ignore[arg-type]
-    if isinstance(plan, Restoration):
-        starts = zip(plan.corner, outer[-2:], strict=True)
-        return replace(plan, corner=tuple(at + part.start for at, part in starts))
-    return plan
 
 
 def copying(axes: int) -> Diffusion:

@@ -1,6 +1,6 @@
 """What a backend does, and the rules of arithmetic that all of them follow."""
 
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -13,6 +13,14 @@ class BackendError(RuntimeError):
     """A backend cannot run here. The message gives the cause and the fix."""
 
 
+class Restore(NamedTuple):
+    """One image to denoise, as (layers, y, x): one or three channels, or a volume's slices."""
+
+    plan: Restoration
+    source: Array
+    target: Array
+
+
 class Backend(Protocol):
     """Runs plans from `source` into `target`: (channels, *spatial) views of any strides and type.
 
@@ -20,6 +28,7 @@ class Backend(Protocol):
     """
 
     name: str
+    together: int  # how many values of small images are worth denoising in one go
 
     def describe(self) -> str:
         """The hardware and versions in use."""
@@ -34,10 +43,10 @@ class Backend(Protocol):
         """Filter flat images, once or more."""
 
     def flow(self, plan: Flow, source: Array, target: Array) -> None:
-        """Run one of the filters with a 3 x 3 stencil: a tensor's, a speckle's or one of ITK's."""
+        """Run one of the filters with a 3 x 3 stencil: a tensor's, a speckle's or a plain one."""
 
-    def restore(self, plan: Restoration, source: Array, target: Array) -> None:
-        """Denoise (layers, y, x). The layers are one or three channels, or a volume's slices."""
+    def restore(self, jobs: list[Restore]) -> None:
+        """Denoise views of one array. They have the same shape, strides and model."""
 
 
 def work_type(dtype: np.dtype) -> np.dtype:

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 from ..settings.parameters import BACKEND
 from . import cuda
+from .compiled import Device
 from .native import Native
 from .numpy import NumPy
 from .protocol import Backend, BackendError
@@ -48,16 +49,16 @@ def select(name: str, device: int | None = None) -> Backend:
 
 
 def using(name: str, device: int | None, work: Callable[[Backend], Result]) -> Result:
-    """`work(backend)`. If a GPU's kernel fails its check, "auto" gives up that GPU and goes on."""
+    """`work(backend)`. If a kernel fails its check, "auto" gives up that backend and goes on."""
     backend = select(name, device)
     try:
         return work(backend)
     except BackendError as error:
-        if backend.name != "cuda" or requested(name) != "auto":
+        if backend.name == "numpy" or requested(name) != "auto":
             raise
         with _lock:
             _started.update({key: error for key, value in _started.items() if value is backend})
-    return work(select(name, device))
+    return using(name, device, work)
 
 
 def on_cpu() -> Backend:
@@ -71,13 +72,23 @@ def on_cpu() -> Backend:
     return load("numpy")
 
 
+def cpu_kernels() -> Device | None:
+    """Where the shared kernels run on the CPU, if the native backend works."""
+    try:
+        native: Any = load("native")
+        native.check_statistics()
+    except BackendError:
+        return None
+    return native.kernels()
+
+
 def load(name: str, device: int | None = None) -> Backend:
     """One backend, started on first use."""
     if name != "cuda":
         return _once(name, Native if name == "native" else NumPy)
     gpu_count()
     device = cuda.current_device() if device is None else device
-    return _once(f"cuda {device}", partial(cuda.start, device))
+    return _once(f"cuda {device}", partial(cuda.start, device, on_cpu))
 
 
 def gpus_in_use(name: str) -> int:

@@ -1,62 +1,57 @@
 """Small jobs that reach every kernel, to compare a backend with the NumPy definition."""
 
 import threading
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from functools import cache
+from typing import Any, assert_never
 
 import numpy as np
 
 from ..settings.parameters import CONDUCTANCE
 from ..weights.shapes import KNOTS, MODELS, NODES, SCALES
 from . import progress
-from .compiled.structs import REDUCTIONS
+from .compiled import Device, statistics
 from .dispatch import execute
 from .numpy import NumPy
+from .numpy.statistics import STATISTICS, describe_blocks, split
 from .plans import (
     Diffusion,
+    Exposure,
     Faults,
-    Flow,
-    ItkFlow,
     Noise,
     Plan,
     Restoration,
+    Simple,
     Speckle,
+    Stencil,
     TensorDiffusion,
     Window,
 )
 from .protocol import Array, Backend, BackendError, work_type
 
 Job = tuple[Plan, tuple[int, ...]]  # with the shape to run it on
-_ADVICE = "Use backend 'native', and report the output of `gpudiff doctor --json`."
+TOLERANCE = 0.001  # on values of about 128
+_ADVICE = "Use another backend, and report the output of `gpudiff doctor --json`."
 
 # Few steps, since a fault at a tile's rim fades with each one.
 _STEPS = Diffusion(30.0, 2, 0.2, "exponential", "neighbor", 0.0, "independent", (1.0, 1.0))
-_FLOWS: dict[str, Flow] = {
-    "edge-enhancing": TensorDiffusion(False, 5.0, 0.7, 0.0, 1, (0.2, 0.4), (1.0, 1.0)),
-    "coherence-enhancing": TensorDiffusion(True, 2.0, 0.5, 1.0, 1, (0.2, 0.4), (1.0, 1.0)),
-    "srad": Speckle(0.15, 2, 0.5, (1.0, 1.0)),
-    **{
-        kind: ItkFlow(kind, 3.0, 2, 0.05, (1.0, 1.0))
-        for kind in ("gradient-diffusion", "curvature-diffusion", "curvature-flow")
-    },
-}
 
 
-def _flow(name: str, axes: int) -> Job:
-    shape = (2, 9, 19) if axes == 2 else (1, 5, 6, 11)
-    return replace(_FLOWS[name], spacing=(1.5, 1.2, 1.0)[-axes:]), shape
-
-
+@cache
 def restoration(model: str, size: tuple[int, int] = (7, 27)) -> Job:
     """A job for a trained model, with every kind of fault and uneven noise."""
     channels, slices = MODELS[model].shape[:2]
     curve, places = (tuple(np.linspace(0.7, 1.3, n).tolist()) for n in (KNOTS, NODES**2))
     noise = Noise(20.0, (1.0,) * SCALES * channels, curve, 100.0, 150.0, places)
+    noise = replace(noise, direction=(0.2,) * SCALES, profile=(0.9, 1.2) if slices > 1 else ())
     faults = Faults(0.0, 255.0, 6, 5, 0.05, 150.0, ((-50.0, 3),))
     plan = Restoration(model, noise, faults, 128.0, ((122.0, 140.0),) * channels, size)
+    plan = replace(plan, exposure=Exposure(0.5, -14.0)) if channels == 3 else plan
     return plan, (channels, *size) if slices == 1 else (1, 2, *size)
 
 
+# Beside each method's own self-test, these reach the other options and the rims of blocks.
 JOBS: dict[str, Job] = {
     **{
         f"diffuse {name}": (replace(_STEPS, conductance=name), (2, 11, 261))
@@ -68,9 +63,6 @@ JOBS: dict[str, Job] = {
     "diffuse central": (replace(_STEPS, scheme="central", color="coupled"), (3, 19, 23)),
     "diffuse presmooth": (replace(_STEPS, presmooth=0.7, color="opponent"), (3, 19, 23)),
     "diffuse volume": (replace(_STEPS, spacing=(2.0, 1.5, 1.5)), (1, 7, 9, 11)),
-    **{name: (Window(name, 5, 1, "reflect", 6, 40.0), (2, 19, 23)) for name in REDUCTIONS},
-    **{name: _flow(name, 2) for name in _FLOWS},
-    **{f"{name} volume": _flow(name, 3) for name in _FLOWS},
     **{f"denoise {model}": restoration(model) for model in ("grey", "colour", "volume")},
     "denoise tall": restoration("grey-fast", (50, 5)),
     "denoise wide": restoration("grey-fast", (3, 251)),
@@ -97,47 +89,57 @@ def compare(backend: Backend, plan: Plan, source: np.ndarray) -> str | None:
     result, expected = np.empty_like(source), np.empty_like(source)
     execute(backend, plan, source, result)
     execute(NumPy(), plan, source, expected)
-    wrong = np.argwhere(~np.isclose(result, expected, 0, 0.01, equal_nan=True))
+    wrong = np.argwhere(~np.isclose(result, expected, 0, TOLERANCE, equal_nan=True))
     if not len(wrong):
         return None
     at = tuple(wrong[0].tolist())
     return f"gives {result[at]:g} at {at}, and the reference {expected[at]:g}"
 
 
-def check(backend: Backend, job: str) -> str | None:
-    """The same, for one of the JOBS."""
-    plan, shape = JOBS[job]
-    mismatch = compare(backend, plan, sample(plan, shape))
-    return mismatch and f"{job} {mismatch}"
+def miniature(plan: Simple, shape: tuple[int, ...]) -> tuple[str, Job]:
+    """A named, small job that runs the same kernels as a plan does on an array of that shape.
+
+    On a GPU it takes several blocks on each axis.
+    """
+    axes = len(shape) - 1
+    unit, small = (1.0,) * axes, (2, 13, 19) if axes == 2 else (1, 5, 6, 11)
+    match plan:
+        case Restoration():
+            model = plan.model or "grey-fast"
+            return f"denoise {model}", restoration(model, (27, 70))
+        case Window():
+            size = min(plan.size, 9)
+            window = Window(plan.reduction, size, 1, plan.mode, size // 2, 40.0)
+            return plan.reduction, (window, (2, 11, 13))
+        case TensorDiffusion():
+            tensor = TensorDiffusion(plan.coherence, 5.0, 0.7, 1.0, 1, (0.2, 0.4), unit)
+            return "tensor diffusion", (tensor, small)
+        case Speckle():
+            return "srad", (Speckle(0.15, 2, 0.5, unit), small)
+        case Stencil():
+            return plan.kind, (Stencil(plan.kind, plan.contrast and 3.0, 2, 0.05, unit), small)
+        case Diffusion() if not plan.iterations:
+            return "copying", (plan, small)
+        case Diffusion():
+            blur = 0.7 if plan.presmooth else 0.0
+            steps = replace(plan, kappa=30.0, iterations=2, dt=0.15, presmooth=blur, spacing=unit)
+            channels = 1 if plan.color == "independent" else 3
+            size = (131, 261) if axes == 2 else (5, 6, 7)
+            return f"diffuse {plan.conductance}", (steps, (channels, *size))
+        case _:
+            assert_never(plan)
 
 
-def miniature(
-    plan: Diffusion | Window | Flow | Restoration, shape: tuple[int, ...]
-) -> tuple[str, Job]:
-    """A named, small job that runs the same kernels as a plan does on an array of that shape."""
-    if isinstance(plan, Restoration):
-        model = plan.model or "grey-fast"
-        return f"denoise {model}", restoration(model)
-    if isinstance(plan, Window):
-        size = min(plan.size, 9)
-        return plan.reduction, (
-            Window(plan.reduction, size, 1, plan.mode, size // 2, 40.0),
-            (2, 11, 13),
-        )
-    if not isinstance(plan, Diffusion):
-        name = "srad" if isinstance(plan, Speckle) else getattr(plan, "kind", "edge-enhancing")
-        name = "coherence-enhancing" if getattr(plan, "coherence", False) else name
-        return name, _flow(name, len(plan.spacing))
-    small = replace(
-        plan,
-        kappa=30.0,
-        iterations=min(plan.iterations, 2),
-        dt=0.15,
-        presmooth=0.7 * bool(plan.presmooth),
-        spacing=(1.0,) * len(plan.spacing),
-    )
-    array = (3, 11, 261) if len(shape) == 3 else (3, 5, 6, 7)
-    return f"diffuse {plan.conductance}" if plan.iterations else "copying", (small, array)
+def compare_statistics(device: Device) -> str | None:
+    """The same as `compare`, for the kernel that describes the blocks of a sample."""
+    values = sample(_STEPS, (3, 32, 48), np.float64)
+    groups = statistics.Groups(32, 48, 3, 1, 3)
+    (found,) = statistics.describe_blocks(device, device.upload(values), groups, 1)
+    expected = describe_blocks(split(values))
+    for name in (STATISTICS.names or ())[:-1]:
+        if not np.allclose(found[name], expected[name], 1e-3, 1e-5):
+            return f"gives the wrong {name}"
+    return None
 
 
 class FirstUse:
@@ -145,29 +147,35 @@ class FirstUse:
 
     def __init__(self, backend: Backend) -> None:
         self._backend, self._lock = backend, threading.RLock()
-        self._passed: set[tuple[str, np.dtype]] = set()
+        self._passed: set[object] = set()
         self._checking = False
 
-    def __call__(self, plan: Diffusion | Window | Flow | Restoration, source: Array) -> None:
+    def __call__(self, plan: Simple, source: Array) -> None:
         """Raise a BackendError unless the plan's kernels agree with NumPy."""
         name, job = miniature(plan, source.shape)
         dtype = np.dtype(np.float32) if isinstance(plan, Restoration) else work_type(source.dtype)
-        key = (repr(job), dtype)
+        self._once((job, dtype), name, lambda: compare(self._backend, job[0], sample(*job, dtype)))
+
+    def statistics(self, device: Callable[[], Device]) -> None:
+        """The same, for the kernel that describes a sample."""
+        self._once("statistics", "the estimate", lambda: compare_statistics(device()))
+
+    def _once(self, key: object, name: str, test: Callable[[], str | None]) -> None:
         if key in self._passed:
             return
         with self._lock:
             if self._checking or key in self._passed:
                 return
-            self._checking = True
+            self._checking, backend = True, f"The {self._backend.name} backend"
             try:
                 with progress.listening(None):
-                    mismatch = compare(self._backend, job[0], sample(*job, dtype))
+                    mismatch = test()
             except MemoryError:
                 raise
             except Exception as error:
-                raise BackendError(f"The GPU cannot run {name}: {error}. {_ADVICE}") from error
+                raise BackendError(f"{backend} cannot run {name}: {error}. {_ADVICE}") from error
             finally:
                 self._checking = False
             if mismatch:
-                raise MismatchError(f"The GPU failed its self-test: {name} {mismatch}. {_ADVICE}")
+                raise MismatchError(f"{backend} failed its self-test: {name} {mismatch}. {_ADVICE}")
             self._passed.add(key)

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 from . import progress
 from .plans import Restoration
-from .protocol import Array
+from .protocol import Array, Restore
+from .regions import for_part
 
 
 class Tile(NamedTuple):
@@ -40,6 +41,11 @@ def tiles_between(
             spans.append((slice(begin, end), slice(low, high), slice(begin - low, end - low)))
         axes.append(spans)
     return [Tile(*zip(*spans, strict=True)) for spans in product(*axes)]
+
+
+def cut(job: Restore, tile: Tile) -> Restore:
+    """The job for one of its tiles."""
+    return Restore(for_part(job.plan, tile.outer), job.source[tile.outer], job.target[tile.inner])
 
 
 def restoration_sides(plan: Restoration, shape: Sequence[int], side: int) -> list[int]:

@@ -2,9 +2,11 @@
 
 import numpy as np
 
-from ..arrays.image import inspect, like, to_floats, to_host
+from ..arrays.checking import inspect
+from ..arrays.image import like, to_floats, to_host, usual_white
 from ..backends.protocol import Array, store
 from ..settings import parameters as p
+from ..settings.naming import named
 
 
 def add_noise(
@@ -45,11 +47,13 @@ def add_noise(
     >>> round(float(add_noise(np.zeros((300, 300)), sigma=5, seed=0).std()))
     5
     """
-    original = to_host(inspect(image, None if np.ndim(image) < 4 else -1).array)
+    checked = inspect(image, None if np.ndim(image) < 4 else -1)
+    original = to_host(checked.array)
     level = check_noise(kind, sigma=sigma, amount=amount, photons=photons)
     values, contrast = to_floats(original), p.CONTRAST.check(contrast)
     rng = np.random.default_rng(seed if seed is None else p.SEED.check(seed))
-    white, missing = p.PEAK.check(peak) or _white(original.dtype, values), np.isnan(values)
+    white = p.PEAK.check(peak) or usual_white(original.dtype, float(np.fmax.reduce(values, None)))
+    missing = np.isnan(values)
     if contrast != 1:
         values += (contrast - 1) * (values - np.nanmean(values))
     if kind == "gaussian":
@@ -58,11 +62,11 @@ def add_noise(
         values = rng.poisson(np.fmax(values, 0) * (level / white)) * (white / level)
     elif kind == "salt-and-pepper":
         draws = rng.random(values.shape)
-        values = np.where(draws < level, white * (draws < level / 2), values)
+        values = np.where(draws < level, np.where(draws < level / 2, white, 0), values)
     result = original.copy()
     store(values, np.ma.getdata(result))
     np.copyto(np.ma.getdata(result), np.ma.getdata(original), where=missing)
-    return like(result, image)
+    return checked.dress(like(result, checked.array))
 
 
 def check_noise(kind: str, **levels: float | None) -> float:
@@ -73,13 +77,6 @@ def check_noise(kind: str, **levels: float | None) -> float:
     given = {name: level for name, level in levels.items() if level is not None}
     for name in given.keys() - {own and own.name}:
         raise ValueError(
-            f"{name} does not apply to {kind} noise. Leave it out, or change the kind."
+            f"{named(name)} does not apply to {kind} noise. Leave it out, or change the kind."
         )
     return own.check(given.get(own.name, own.default)) if own else 0.0
-
-
-def _white(dtype: np.dtype, values: np.ndarray) -> float:
-    if dtype.kind != "f":
-        return float(np.iinfo(dtype).max)
-    largest = float(np.fmax.reduce(values, None))
-    return 1.0 if largest <= 1 else max(255.0, largest)

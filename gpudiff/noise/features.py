@@ -8,19 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backends.plans import opponent_basis
 from ..weights.shapes import KNOTS, NODES
 
-SIDE = 16  # of a block, in pixels
-PER_CHANNEL, PER_BLOCK, PER_KNOT = 59, 6, 10  # How many statistics there are.
+PER_CHANNEL, PER_BLOCK, PER_KNOT = 59, 16, 10  # How many features there are.
 _BLOCKS_PER_NODE = 4  # The map of the noise has a node at about every fourth block on each axis.
 
 _FLOOR = np.float32(0.004)  # Keeps logarithms finite, in units of the typical contrast.
-_COSINES = np.cos(np.pi * np.outer(np.arange(SIDE), np.arange(SIDE) + 0.5) / SIDE)
-_COSINES = (_COSINES / np.linalg.norm(_COSINES, axis=1, keepdims=True)).astype(np.float32)
-_BINS = np.eye(7, dtype=np.float32)[np.digitize(np.arange(SIDE), [1, 2, 3, 5, 8, 12])]
-_BINS /= _BINS.sum(0)
 _UPPER = np.triu(np.ones((7, 7), bool))
+# The bins, as (along y, along x), that are compared with their mirror images to show a direction.
+_ACROSS = ([0, 0, 0, 0, 0, 0, 2, 2, 3, 4], [1, 2, 3, 4, 5, 6, 4, 6, 5, 6])
 
 
 class Features(NamedTuple):
@@ -33,13 +29,6 @@ class Features(NamedTuple):
     contrast: float  # the unit of the statistics, and of the estimate
     darkest: float
     brightest: float
-
-
-def split(values: np.ndarray, side: int = SIDE) -> np.ndarray:
-    """Cut (channels, y, x) into (channels, blocks, side, side), row by row."""
-    channels, rows, columns = len(values), values.shape[1] // side, values.shape[2] // side
-    grid = values[:, : rows * side, : columns * side].reshape(channels, rows, side, columns, side)
-    return grid.swapaxes(2, 3).reshape(channels, rows * columns, side, side)
 
 
 def knot_position(brightness: np.ndarray, darkest: float, brightest: float) -> np.ndarray:
@@ -58,36 +47,35 @@ def node_weights(blocks: int) -> np.ndarray:
     return tents((np.arange(blocks, dtype="f4") + 0.5) / blocks * (nodes - 1), nodes)
 
 
-def describe(blocks: np.ndarray, *, volume: bool) -> Features:
+def describe(statistics: np.ndarray, layers: int, *, volume: bool) -> Features:
     """Describe blocks that are not all constant, of one channel, three colours or three slices."""
-    low, extent = float(blocks.min()), float(np.ptp(blocks))
-    plain = ((blocks - low) / extent).astype(np.float32)
-    rotated = np.einsum("ij,j...->i...", opponent_basis(len(blocks)).astype(np.float32), plain)
-    halves, fine = _haar(rotated)
-    quarters, coarse = _haar(halves)
-    activity = np.sqrt(np.square(fine).mean((0, 1, 3, 4)) + np.square(coarse).mean((0, 1, 3, 4)))
+    lows, highs = statistics["low"][:, :layers].min(1), statistics["high"][:, :layers].max(1)
+    low, extent = float(lows.min()), float(highs.max() - lows.min())
+    ranges = ((highs - lows) / extent).astype(np.float32)
+    squares = statistics["squares"][:, :layers] @ np.float32([2 / 3, 1, 1 / 3])
+    activity = np.sqrt(squares.mean(1)) * ranges
     busy = activity[activity > 1e-4 * activity.max()]
     contrast = np.float32(np.exp(np.log(busy).mean()) if len(busy) else 1)
-    fine, coarse = np.abs(fine) / contrast, np.abs(coarse) / contrast
 
-    # `quarters` holds sums of 16 pixels divided by 4, and luma is a sum over root(channels).
-    brightness = quarters[0] / np.float32(4 * np.sqrt(len(blocks)))
+    brightness = statistics["brightness"] * ranges[:, None]
+    brightness += ((lows - low) / extent).astype(np.float32)[:, None]
     darkest = float(brightness.min())
     brightest = max(float(brightness.max()), darkest + 1e-3)
     at = knot_position(brightness, darkest, brightest)
-    knots, shares = _by_brightness(at, fine, coarse)
-    positions = at.mean((1, 2))
+    scales = (ranges / contrast)[:, None, None]
+    details = (statistics[name][:, :layers] * scales for name in ("finest", "diagonals"))
+    knots, shares = _by_brightness(at, *details)
+    positions = at.mean(1)
     common = [
         positions / 4 - 1.5,
-        at.std((1, 2)),
-        _log(brightness.mean((1, 2)) / contrast) / 2,
+        at.std(1),
+        _log(brightness.mean(1) / contrast) / 2,
         np.full_like(positions, np.log((brightest - darkest) / contrast) - 3.5),
-        np.full_like(positions, len(blocks) == 3 and not volume),
+        np.full_like(positions, layers == 3 and not volume),
         np.full_like(positions, volume),
     ]
-    each = _by_channel(plain, rotated / contrast, fine, coarse)
     return Features(
-        np.hstack([np.stack(common, 1), *each]),
+        np.hstack([np.stack(common, 1), *_by_channel(statistics, layers, scales)]),
         knots,
         positions,
         shares,
@@ -101,59 +89,43 @@ def _log(size: np.ndarray) -> np.ndarray:
     return np.log(size + _FLOOR)
 
 
-def _haar(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """One orthonormal Haar step: the smooth part, and the three details with the diagonal last."""
-    top, bottom = values[..., ::2, :], values[..., 1::2, :]
-    sums, rises = (top + bottom) / 2, (top - bottom) / 2
-    a, b, c, d = sums[..., ::2], sums[..., 1::2], rises[..., ::2], rises[..., 1::2]
-    return a + b, np.stack([a - b, c + d, c - d])
-
-
-def _by_brightness(at: np.ndarray, fine: np.ndarray, coarse: np.ndarray) -> tuple[np.ndarray, ...]:
+def _by_brightness(at: np.ndarray, finest: np.ndarray, coarse: np.ndarray) -> tuple[np.ndarray, ...]:
     """The typical size of details at each knot, and the share of the pixels there."""
     knot = np.rint(at).astype(np.intp).ravel()
     counts = np.bincount(knot, minlength=KNOTS)
-    rows = fine[2][..., ::2, :] + fine[2][..., 1::2, :]
-    finest = (rows[..., ::2] + rows[..., 1::2]) / 4
-    statistics = np.zeros((KNOTS, PER_KNOT), np.float32)
-    statistics[:, 0] = np.log(counts / len(knot) + 1e-4) / 3 + 1
-    for channel in range(len(finest)):
-        sizes = (finest[channel], _log(finest[channel]), coarse[2, channel])
+    found = np.zeros((KNOTS, PER_KNOT), np.float32)
+    for channel in range(finest.shape[1]):
+        sizes = (finest[:, channel], _log(finest[:, channel]), coarse[:, channel])
         means = [np.bincount(knot, s.ravel(), KNOTS) / np.maximum(counts, 1) for s in sizes]
         logs = np.stack([_log(means[0]), means[1], _log(means[2])], 1)
-        statistics[:, 1 + 3 * channel : 4 + 3 * channel] = (logs + 1) * (counts > 0)[:, None]
-    return statistics, counts / len(knot)
+        found[:, 1 + 3 * channel : 4 + 3 * channel] = logs + 1
+    found[counts == 0] = 0
+    found[:, 0] = np.log(counts / len(knot) + 1e-4) / 3 + 1
+    return found, counts / len(knot)
 
 
-def _by_channel(
-    plain: np.ndarray, rotated: np.ndarray, fine: np.ndarray, coarse: np.ndarray
-) -> np.ndarray:
-    """(channels, blocks, PER_CHANNEL)."""
-    channels, count = rotated.shape[:2]
-    cosines = _COSINES @ (rotated - rotated[..., :1, :1]) @ _COSINES.T
-    power = np.log(_BINS.T @ (cosines * cosines) @ _BINS + _FLOOR**2) / 2
+def _by_channel(statistics: np.ndarray, layers: int, scales: np.ndarray) -> list[np.ndarray]:
+    """The direction of each block's luma, and then PER_CHANNEL features of each channel."""
+
+    def scaled(name: str, power: int = 1) -> np.ndarray:
+        return statistics[name][:, :layers].reshape(len(scales), layers, -1) * scales**power
+
+    power = np.log(scaled("power", 2) + _FLOOR**2).reshape(-1, layers, 7, 7) / 2
     # Sorting each pair of mirrored bins makes rows and columns count alike.
     mirrored = power.swapaxes(2, 3)
     spectrum = np.where(_UPPER, np.maximum(power, mirrored), np.minimum(power, mirrored))
-    parts = [(spectrum.reshape(channels, count, -1)[..., 1:] + 1) / 1.5]
-
-    def add(statistic: np.ndarray) -> None:
-        parts.append(statistic.reshape(channels, count, -1))
-
-    # Noise is dense and detail is sparse, which shows in the quantiles and the tails.
-    add((_log(np.sort(fine[2].reshape(channels, count, -1))[..., [12, 32, 63]]) + 1) / 1.5)
-    for sizes in (fine[:2], coarse):
-        root_mean_square = np.sqrt(np.square(sizes).mean((0, 3, 4)))
-        add((sizes.mean((0, 3, 4)) / (root_mean_square + _FLOOR) - 0.7) * 8)
-    centred = plain - plain.mean((2, 3), keepdims=True)
-    squares = centred * centred
-    skew = np.einsum("cbyx,cbyx->cb", squares, centred) / (squares.sum((2, 3)) ** 1.5 + 1e-15)
-    add(np.tanh(skew * 8) * 2)
-    # A scene's detail is alike in all channels.
-    spectra = np.einsum("ij,j...->i...", opponent_basis(channels).T.astype("f4"), cosines)
-    for band in (np.s_[..., :3, 1:4], np.s_[..., 3:8, 3:8], np.s_[..., 9:15, 9:15]):
-        unit = spectra[band] / np.sqrt(np.square(spectra[band]).sum((2, 3), keepdims=True) + _FLOOR)
-        add((unit * np.roll(unit, 1, 0)).sum((2, 3)) * 2)
-    add((plain[..., 1:] == plain[..., :-1]).mean((2, 3), dtype=np.float32) * 3)
-    add(_log(np.sqrt(squares.mean((2, 3)) / (squares.mean((0, 2, 3)) + 1e-20))))
-    return np.concatenate(parts, 2)
+    squares, cubes = np.split(scaled("moments", 0), 2, 2)
+    lengths = np.sqrt(scaled("energies", 2) + _FLOOR)
+    each = [
+        (spectrum.reshape(len(scales), layers, -1)[..., 1:] + 1) / 1.5,
+        # Noise is dense and detail is sparse, which shows in the quantiles and the tails.
+        (_log(scaled("quantiles")) + 1) / 1.5,
+        (scaled("sizes") / (np.sqrt(scaled("squares", 2)[..., :2]) + _FLOOR) - 0.7) * 8,
+        np.tanh(cubes / (squares * np.sqrt(squares) + 1e-15) * 8) * 2,
+        # A scene's detail is alike in all channels.
+        scaled("products", 2) / (lengths * np.roll(lengths, 1, 1)) * 2,
+        scaled("equal", 0) * 3,
+        _log(np.sqrt(squares / (squares.mean(1, keepdims=True) + 1e-20))),
+    ]
+    direction = (power[:, 0] - mirrored[:, 0])[:, *_ACROSS]
+    return [direction, np.concatenate(each, 2).reshape(len(scales), -1)]

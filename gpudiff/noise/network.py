@@ -4,11 +4,12 @@
 time: a large one would start BLAS's threads, which then spin on the cores that the kernels need.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from ..weights.shapes import KNOTS, SCALES
+from ..weights.shapes import ANSWERS, KNOTS, SCALES
 from ..weights.stages import load
 from .features import Features, tents
 
@@ -16,50 +17,65 @@ _ROWS = 16
 
 
 class Answer(NamedTuple):
-    """The noise in a sample, and how likely each of four things is."""
+    """The noise in a sample if it has any, and how likely each of five things is."""
 
     spectrum: np.ndarray  # (3, SCALES), relative to the deviation of a pixel
+    direction: np.ndarray  # of each band
     curve: np.ndarray  # the deviation at each knot, in the sample's units
+    doubt: float  # a factor on the curve, for the chance that the sample has no noise
     places: np.ndarray  # a factor at each node
     noisy: float  # that there is noise worth removing
-    unrelated: float  # that the channels or slices show different things
+    apart: float  # that the channels or slices are better denoised apart
     camera: float
     micrograph: float
+    before_curve: float  # that the noise passed a tone curve, and nothing reduced it
 
 
-def answer(seen: Features, at_nodes: np.ndarray) -> Answer:
+def answer(features: Features, at_nodes: np.ndarray) -> Answer:
     """Run the network. `at_nodes` is each block's weight at each node of the map."""
-    knots = seen.knots.reshape(1, -1)
-    h = _layer("block", seen.blocks) + _layer("knots", knots)
+    knots = features.knots.reshape(1, -1)
+    h = _layer("block", features.blocks) + _layer("knots", knots)
     for n in range(sum(name.startswith("inner") for name in load("noise")) // 2):
         attention = _layer(f"attention.{n}", h)
         attention = np.exp(attention - attention.max(0))
         shared = _layer(f"context.{n}", _pool(attention, h, 0).reshape(1, -1))
         h += _layer(f"outer.{n}", np.maximum(_layer(f"inner.{n}", h) + shared, 0))
     mean = h.mean(0, keepdims=True)
-    by_knot = _pool(tents(seen.positions, KNOTS), _layer("by_knot", h), 0.1).reshape(1, -1)
+    by_knot = _pool(tents(features.positions, KNOTS), _layer("by_knot", h), 0.1).reshape(1, -1)
     summary = np.maximum(_layer("summary", np.hstack([mean, by_knot, knots])), 0)
-    bands, curve, flags = np.split(_layer("answer", summary)[0], [3 * SCALES, -4])
+    ends = np.cumsum([*ANSWERS.values()])
+    y = dict(zip(ANSWERS, np.split(_layer("answer", summary)[0], ends[:-1]), strict=True))
     by_node = _pool(at_nodes, _layer("by_node", h), 0.1) + _layer("node_context", mean)
     places = _layer("node", np.maximum(by_node, 0))[:, 0]
-    curve = curve + _layer("level", mean)[0]
+    curve = y["curve"] + _layer("level", mean)[0]
     return Answer(
-        np.exp(bands.clip(-3.5, 3)).reshape(3, SCALES).astype(float),
-        np.exp(curve.clip(-20, 20)).astype(float) * seen.contrast,
-        np.exp(places.clip(-2, 2)).astype(float),
-        *(0.5 + np.tanh(flags / 2) / 2).tolist(),
+        np.exp(y["bands"].clip(-3.5, 3)).reshape(3, SCALES).astype(float),
+        y["direction"].clip(-4, 4).astype(float),
+        np.exp(curve.clip(-20, 20)).astype(float) * features.contrast,
+        float(np.exp(y["doubt"].clip(-20, 0))[0]),
+        np.exp(places.clip(-2.5, 2)).astype(float),
+        *(0.5 + np.tanh(y["flags"] / 2) / 2).tolist(),
     )
 
 
+@cache
+def _matrix(name: str, inputs: int) -> np.ndarray:
+    """A grey sample has no features for the second and third channels."""
+    return load("noise")[f"{name}.weight"][:, :inputs].T.copy()
+
+
 def _layer(name: str, x: np.ndarray) -> np.ndarray:
-    weights = load("noise")
-    # A grey sample has no statistics for the second and third channels.
-    matrix, count = weights[f"{name}.weight"][:, : x.shape[1]].T.copy(), len(x)
-    if count > _ROWS:
-        x = np.pad(x, ((0, -count % _ROWS), (0, 0))).reshape(-1, _ROWS, x.shape[1])
-    return (x @ matrix).reshape(-1, matrix.shape[1])[:count] + weights[f"{name}.bias"]
+    matrix, whole = _matrix(name, x.shape[1]), len(x) // _ROWS * _ROWS
+    result = np.empty((len(x), matrix.shape[1]), np.float32)
+    if whole:
+        runs = result[:whole].reshape(-1, _ROWS, matrix.shape[1])
+        np.matmul(x[:whole].reshape(-1, _ROWS, x.shape[1]), matrix, runs)
+    np.matmul(x[whole:], matrix, result[whole:])
+    result += load("noise")[f"{name}.bias"]
+    return result
 
 
-def _pool(weights: np.ndarray, x: np.ndarray, doubt: float) -> np.ndarray:
+def _pool(weights: np.ndarray, x: np.ndarray, prior: float) -> np.ndarray:
     """A weighted mean of the rows of x for each column of `weights`."""
-    return np.einsum("bk,bf->kf", weights, x) / (weights.sum(0)[:, None] + np.float32(doubt))
+    sums = sum(weights[n : n + 128].T @ x[n : n + 128] for n in range(0, len(x), 128))
+    return sums / (weights.sum(0)[:, None] + np.float32(prior))

@@ -3,10 +3,12 @@
 import math
 import reprlib
 import sys
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
+
+from .naming import named
 
 _LARGEST: Any = sys.float_info.max
 
@@ -30,10 +32,13 @@ class Parameter:
         plain = _plain(value, self.kind)
         if plain is None or not self.accepts(plain):
             raise ValueError(
-                f"{self.name} must be {self.allowed}, but got {reprlib.repr(value)}. "
+                f"{self._shown()} must be {self.allowed}, but got {reprlib.repr(value)}. "
                 "Change it, or leave it out for the default."
             )
         return plain
+
+    def _shown(self) -> str:
+        return named(self.name) if self.name.islower() else self.name  # or else a variable's
 
 
 def _plain(value: Any, kind: type) -> Any:
@@ -120,9 +125,12 @@ FAST = Parameter(
     "fast",
     bool,
     False,
-    "Take fewer steps: 2 to 3 times as fast, and nearly as clean.",
+    "Take fewer steps: faster, and nearly as clean.",
     "true or false",
     lambda v: True,
+)
+ASSUME_NOISY = replace(
+    FAST, name="assume_noisy", help="Remove the best estimate of the noise, even if it looks clean."
 )
 CHANNELS = choice(
     "color", ("auto", "rgb", "independent"), "Whether three channels are one colour picture."
@@ -135,25 +143,15 @@ ITK_STEPS, SRAD_STEPS = replace(ITERATIONS, default=5), replace(ITERATIONS, defa
 EDGE_PRESMOOTH, FIBRE_PRESMOOTH = replace(PRESMOOTH, default=1.0), replace(PRESMOOTH, default=0.5)
 BACKEND = choice("backend", ("auto", "cuda", "native", "numpy"), "Where to compute.")
 
-_WINDOW = (SIZE, PASSES, MODE)
-METHODS = {
-    "auto": (SIGMA, STRENGTH, SPACING, FAST, CHANNELS),
-    "perona-malik": (KAPPA, ITERATIONS, DT, CONDUCTANCE, SCHEME, PRESMOOTH, COLOR, SPACING),
-    "heat": (ITERATIONS, DT, SPACING),
-    "tv": (KAPPA, ITERATIONS, DT, PRESMOOTH, COLOR, SPACING),
-    "median": _WINDOW,
-    "trimmed-mean": (*_WINDOW, ALPHA),
-    "sigma": (*_WINDOW, SIGMA),
-    "snn": _WINDOW,
-    "edge-enhancing": (KAPPA, EDGE_PRESMOOTH, TIME, SPACING),
-    "coherence-enhancing": (KAPPA, FIBRE_PRESMOOTH, WINDOW, TIME, SPACING),
-    "srad": (SPECKLE, SRAD_STEPS, DT, SPACING),
-    "gradient-diffusion": (EDGE_CONTRAST, ITK_STEPS, DT, SPACING),
-    "curvature-diffusion": (EDGE_CONTRAST, ITK_STEPS, DT, SPACING),
-    "curvature-flow": (ITK_STEPS, DT, SPACING),
-}
-METHOD = choice("method", METHODS, "The filter. A diffusion option alone implies perona-malik.")
-OPTIONS = {p.name: p for parameters in METHODS.values() for p in parameters}
+AXES = Parameter(
+    "axes",
+    str,
+    None,
+    "Name a file's axes, as in TZCYX: Z, Y and X are space, C channels, T time, and N separate "
+    "images. A T means --stack series.",
+    "a letter for each axis: Y and X once each, Z, C and T at most once, and any number of N",
+    lambda v: sorted(v.upper().replace("N", "")) == sorted({*"YX"} | {*v.upper()} & {*"ZCT"}),
+)
 
 NOISE = choice("kind", ("gaussian", "salt-and-pepper", "poisson", "none"), "The kind of noise.")
 AMOUNT = number("amount", 0.05, "Share of values that salt-and-pepper noise replaces.", 1)
@@ -204,46 +202,9 @@ QUALITY = Parameter(
 )
 MAX_PIXELS = count("max_pixels", 1_000_000_000, "Refuse files of more pixels, over all frames.", 1)
 STACK = choice(
-    "stack", ("auto", "volume", "frames"), "Filter a stack in 3-D, or each of its frames alone."
+    "stack",
+    ("auto", "volume", "frames", "series"),
+    "Filter a stack in 3-D, each of its frames alone, or as frames in time that help each other.",
 )
 WORKERS = count("workers", None, "Files in progress at once. Left out, one a core.", 1)
 MEMORY = positive("memory", 2048.0, "Megabytes that the files in progress may take together.")
-
-
-@dataclass(frozen=True)
-class Settings:
-    """A method and all of its options, checked."""
-
-    method: str
-    options: Mapping[str, Any]
-
-    def stored(self) -> dict[str, Any]:
-        """The options as a manifest holds them.
-
-        Those that are newer than format 1 are left out while they have their defaults, so that
-        files which were finished without them still count as finished.
-        """
-        newer = {p.name: p.default for p in (FAST, CHANNELS) if p in METHODS[self.method]}
-        return {k: v for k, v in self.options.items() if k not in newer or v != newer[k]}
-
-
-def settings(method: str | None, **given: Any) -> Settings:
-    """Check the options of a method, and fill in their defaults."""
-    if method is None:
-        only_diffusion = {p.name for p in METHODS["perona-malik"] if p is not SPACING}
-        method = "perona-malik" if only_diffusion & given.keys() else METHOD.default
-    parameters = METHODS[METHOD.check(method)]
-    names = [p.name for p in parameters]
-    for name in given.keys() - names:
-        others = [m for m in METHODS if name in (p.name for p in METHODS[m])]
-        fix = f"Leave it out, or use method {' or '.join(others)}." if others else "Leave it out."
-        raise ValueError(
-            f"{name} does not apply to method {method}, which takes {', '.join(names)}. {fix}"
-        )
-    if method != "auto" and given.get("color") in ("auto", "rgb"):
-        raise ValueError(
-            f"color must be {COLOR.allowed} with method {method}, but got {given['color']!r}. "
-            "For the default denoiser, add --method auto."
-        )
-    options = {p.name: p.check(given.get(p.name, p.default)) for p in parameters}
-    return Settings(method, options)

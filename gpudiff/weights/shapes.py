@@ -6,9 +6,17 @@ STATES = 32  # edge states in each cell
 SCALES = 4  # Haar bands in the spectrum of the noise
 KNOTS = 12  # of the curve that gives the noise at each brightness
 NODES = 9  # on each axis of the map that gives the noise at each place
-# What the stages are told beside the spectrum: how likely the picture is a camera's, how likely a
-# micrograph, and the logarithm of the distance between slices, in pixels.
-TRAITS = 3
+ORIENTATIONS = 3  # of a band: it changes along x, along y, or along both
+# How many numbers of each kind the estimator gives. `noise/network.py` says what they mean.
+ANSWERS = {"bands": 3 * SCALES, "direction": SCALES, "curve": KNOTS, "doubt": 1, "flags": 5}
+
+
+class Traits(NamedTuple):
+    """What the stages are told beside the spectrum and the direction."""
+
+    camera: float = 0.0  # how likely the picture is a camera's
+    micrograph: float = 0.0
+    log_slice_step: float = 0.0  # of the distance between slices, in pixels
 
 
 class Shape(NamedTuple):
@@ -48,9 +56,9 @@ class Model(NamedTuple):
 
 GREY, COLOUR, VOLUME = SHAPES = (Shape(1, 1, 48), Shape(3, 1, 64), Shape(1, 3, 64))
 MODELS = {
-    "grey": Model(GREY, (2, 1, 1, 0, 0, 0, 0, 0, 0)),
-    "micrograph": Model(GREY, (2, 1, 1, 0, 0, 0, 0, 0, 0)),
-    "colour": Model(COLOUR, (2, 1, 1, 0, 0, 0, 0)),
+    "grey": Model(GREY, (2, 2, 1, 1, 1, 1, 0, 0)),
+    "grey-white": Model(GREY, (2, 1, 1, 0, 0, 0, 0, 0, 0)),
+    "colour": Model(COLOUR, (2, 2, 1, 1, 1, 0)),
     "colour-white": Model(COLOUR, (2, 1, 1, 0, 0, 0, 0)),
     "volume": Model(VOLUME, (2, 1, 1, 0, 0, 0, 0, 0, 0)),
     "grey-fast": Model(GREY, (2, 1, 0, 0)),

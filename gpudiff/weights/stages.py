@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .shapes import STATES
+from .shapes import SCALES, STATES, Traits
 
 
 class Stage(NamedTuple):
@@ -42,10 +42,25 @@ def stages(model: str) -> list[Stage]:
     return list(map(Stage, *(load(model)[name] for name in Stage._fields)))
 
 
-def adapt(model: str, spectrum: Sequence[float], traits: Sequence[float]) -> list[Adaptation]:
+def conditions(
+    spectrum: Sequence[float], direction: Sequence[float], traits: Traits
+) -> tuple[np.ndarray, np.ndarray]:
+    """The inputs of the stages' biases, and the noise's power in each orientation of each band.
+
+    `direction` is, for each band, the logarithm of its deviation along x over that along y. Noise
+    that is smeared along one axis has little left that changes along both.
+    """
+    bands = np.reshape(spectrum, (-1, SCALES, 1))
+    lean = np.tanh(direction)
+    shares = np.stack([1 + lean, 1 - lean, 1 - lean**2], 1) + 1e-3
+    powers = bands**2 * shares / shares.mean(1, keepdims=True)
+    told = np.concatenate([[1], np.log(spectrum), traits, direction], dtype=np.float32)
+    return told, powers.ravel().astype(np.float32)
+
+
+def adapt(model: str, told: np.ndarray, powers: np.ndarray) -> list[Adaptation]:
     """Each stage's adaptation. A response is measured against the noise that its filter passes."""
-    w, bands = load(model), np.array(spectrum, np.float32)
-    told = np.concatenate([[1], np.log(bands), traits]).astype(np.float32)
-    passed = np.sqrt(bands**2 @ w["band_shares"])
+    w = load(model)
+    passed = np.sqrt(powers @ w["band_shares"])
     state_bias, edge_bias, gain = np.split(told @ w["biases"], [STATES, -passed.shape[1]], 1)
     return list(map(Adaptation, np.exp(gain) / passed, state_bias, edge_bias))

@@ -52,14 +52,5 @@ template <class Stencil> auto variant(const Grid& grid, Index type, bool missing
     variant<Stencil>(grid, type, missing)(rows, grid, terms, source, guide, target);        \
   }
 
-GD_EXPORT(SpeckleConductance)
-GD_EXPORT(SpeckleStep)
-GD_EXPORT(GradientEnergy)
-GD_EXPORT(GradientDiffusion)
-GD_EXPORT(CurvatureDiffusion)
-GD_EXPORT(CurvatureFlow)
-GD_EXPORT(Blur)
-GD_EXPORT(Structure)
-GD_EXPORT(Diffusivities)
-GD_EXPORT(OnCells)
-GD_EXPORT(TensorStep)
+GD_STENCILS(GD_EXPORT)
+GD_TENSOR_STENCILS(GD_EXPORT)

@@ -3,8 +3,9 @@
 
 #include "rows.h"
 
-#include "../cells.h"
+#include "../exposure.h"
 #include "../repair.h"
+#include "../statistics.h"
 #include "diffuse.h"
 #include "filter.h"
 #include "grid.h"

@@ -334,12 +334,17 @@ template <class S> class StageBand {
 template <int N>
 void run_stage(Span rows, const void* weights, const void* adapted, const StageJob& job) {
   using S = ShapeNumber<N>;
-  StageBand<S> band(*(const Stage<S>*)weights, *(const Adaptation<S>*)adapted, job);
-  if (job.failed) return;
-  const Index first = job.grid.begin[0], top = job.grid.begin[1];
-  for_each_row(rows, job.grid.end[1] - top, [&](Index slice, Span part) {
-    band.run(first + slice, top + part.begin, top + part.end);
-  });
+  const Index first = job.grid.begin[0], top = job.grid.begin[1], height = job.grid.end[1] - top;
+  while (rows.begin < rows.end) {
+    const Index item = (first + rows.begin / height) / job.grid.depth;
+    const Index end = minimum(((item + 1) * job.grid.depth - first) * height, rows.end);
+    StageBand<S> band(*(const Stage<S>*)weights, ((const Adaptation<S>*)adapted)[item], job);
+    if (job.failed) return;
+    for_each_row({rows.begin, end}, height, [&](Index slice, Span part) {
+      band.run(first + slice, top + part.begin, top + part.end);
+    });
+    rows.begin = end;
+  }
 }
 
 GD_KERNEL int stage(Span rows, Index shape, Cells grid, const void* weights, const void* adapted,

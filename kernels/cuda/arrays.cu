@@ -35,6 +35,7 @@ GD_KERNEL void gather(Span span, const char* source, Layout from, const Index* i
       offset += indices[first + rest % to.shape[axis]] * from.stride[axis];
       rest /= to.shape[axis];
     }
-    sample[i] = read_pixel<double>(source + offset, from.type);
+    const double value = read_pixel<double>(source + offset, from.type);
+    sample[i] = value - value == 0 ? value : value - value;  // An infinity becomes NaN.
   }
 }

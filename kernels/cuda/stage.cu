@@ -1,6 +1,7 @@
 // One trained stage in one launch, as a chain of tiled matrix products.
 //
-// A block streams down a strip of 128 cells. Each lane of a warp has four neighbouring cells, and
+// An item is cut into bands of `block_rows` rows, which are laid side by side, each with its halo.
+// So narrow images leave no lane idle. A block streams down 128 cells of that row of bands. Each lane of a warp has four neighbouring cells, and
 // each warp a quarter of a product's outputs, so a thread sums 4 x 8 to 4 x 16 values in registers.
 // Weights and inputs are in shared memory: a warp reads 128 consecutive inputs, or one set of four
 // weights, so no two lanes meet in a bank. Responses and fluxes never leave the chip. What a row
@@ -95,34 +96,39 @@ __global__ void __launch_bounds__(kThreads, 1)
   float *const scales = scale_memory->at, *const spread = spread_memory->at;
 
   const int thread = threadIdx.x, cell = thread % 32 * 4, output = thread / 32 * 4;
-  const int strips = int(grid.end[2] - grid.begin[2] + kStrip - 1) / kStrip;
+  const int pitched = grid.end[2] - grid.begin[2] + 4, height = grid.rows, pitch = grid.pitch;
   const int bands = int(grid.end[1] - grid.begin[1] + block_rows - 1) / block_rows;
-  const int z = grid.begin[0] + blockIdx.x / strips / bands, height = grid.rows, pitch = grid.pitch;
-  const int top = grid.begin[1] + blockIdx.x / strips % bands * block_rows;
+  const int slices = minimum(grid.end[0] - grid.begin[0], grid.depth);
+  const int strips = (slices * bands * pitched - 4 + kStrip - 1) / kStrip, item = blockIdx.x / strips;
+  // Threads past the last band repeat its last column.
+  const int place = minimum(int(blockIdx.x % strips * kStrip + thread), slices * bands * pitched - 1);
+  const int z = grid.begin[0] + item * slices + place / pitched / bands;
+  const int top = grid.begin[1] + place / pitched % bands * block_rows;
   const int bottom = minimum(top + block_rows, int(grid.end[1]));
-  // In shared memory, place i holds the input of column left + i - 2, the flux of column
-  // left + i - 1, and the result of column left + i.
-  const int left = grid.begin[2] + blockIdx.x % strips * kStrip, x = left + thread;
+  // In shared memory, a thread's place holds the input of column x - 2, the flux of column x - 1,
+  // and the result of column x.
+  const int x = grid.begin[2] + place % pitched;
   const int input_x = clamp(x - 2, minimum(grid.end[2] + 2, grid.columns));
   const bool writes = thread < kStrip && x < grid.end[2];
   float* const mine = rows + output * kPitch + cell;
   const auto as_it_is = [](float value, int, int) { return value; };
 
   fetch<9 * kStates>(spread, w->spread[0]);
-  fetch<sizeof bias / 4>(bias.gain, adapted->gain);
+  fetch<sizeof bias / 4>(bias.gain, adapted[item].gain);
   // The parts of the states' neighbourhoods, and of the outflows, that earlier rows gave.
   Sums nearby_above[kStatePanels] = {}, nearby_here[kStatePanels] = {};
   float outflow[3][S::kChannels][4] = {};
 
   GD_ROLLED
-  for (int y = top - 3; y <= bottom; ++y) {  // This reads row y + 1, and finishes row y - 1.
+  for (int turn = -3; turn <= block_rows; ++turn) {
+    const int y = top + turn;  // This turn reads row y + 1, and finishes row y - 1.
     __syncthreads();
-    const int incoming = clamp(y + 1, height);
+    const int incoming = clamp(y + 1, minimum(bottom + 2, height));
     GD_UNROLL
     for (int n = 0; n < S::kSlices; ++n) {
       const float* const from =
           cells + grid.row(grid.slice(z, n, S::kSlices), incoming, kPlanes) + input_x;
-      float* const to = ring + ((y + 4) % 3 * kInputs + n * kPlanes) * kPitch + thread;
+      float* const to = ring + ((turn + 4) % 3 * kInputs + n * kPlanes) * kPitch + thread;
       GD_UNROLL
       for (int p = 0; p < kPlanes; ++p) to[p * kPitch] = from[p * pitch];
     }
@@ -136,7 +142,7 @@ __global__ void __launch_bounds__(kThreads, 1)
       GD_UNROLL
       for (int s = 0; s < kStates; ++s) rows[s * kPitch + thread] = present ? from[s * step] : 0;
     }
-    const bool has_flux = y >= top - 1 && y >= 0 && y < height;
+    const bool has_flux = y >= 0 && y <= minimum(bottom, height - 1);
     const bool in_image = x >= 1 && x <= minimum(grid.end[2] + 1, grid.columns);
     scales[thread] = has_flux && in_image ? inverse_noise[grid.row(z, y, 1) + x - 1] : 0;
     __syncthreads();
@@ -164,7 +170,7 @@ __global__ void __launch_bounds__(kThreads, 1)
       }
     }
 
-    if (has_flux) {
+    if (turn >= -1) {
       Sums h[kStatePanels], response[kFilterPanels] = {};
       __syncthreads();
       GD_UNROLL
@@ -175,7 +181,7 @@ __global__ void __launch_bounds__(kThreads, 1)
         if (dy) __syncthreads();
         fetch<3 * kInputs * kFilters>(weights, w->analysis[3 * dy * kInputs]);
         __syncthreads();
-        const float* const line = ring + (y + dy + 2) % 3 * kInputs * kPitch + cell;
+        const float* const line = ring + (turn + dy + 2) % 3 * kInputs * kPitch + cell;
         GD_ROLLED
         for (int p = 0; p < kInputs; ++p) {
           float values[6];
@@ -232,7 +238,7 @@ __global__ void __launch_bounds__(kThreads, 1)
         GD_UNROLL
         for (int k = 0; k < int(sizeof edge / sizeof(float)); ++k) {
           float& value = response[first + k / 16][k / 4 % 4][k % 4];
-          // A scale of zero marks a column outside the image, which has no flux.
+          // A scale of zero marks a cell outside the image, which has no flux.
           value = scale.at[k % 4] > 0 ? trained_flux(value, edge[k / 16][k / 4 % 4][k % 4]) : 0;
         }
       };
@@ -284,10 +290,10 @@ __global__ void __launch_bounds__(kThreads, 1)
       *(Four*)(rows + (4 * c + output / 4) * kPitch + cell) = done;
     }
     __syncthreads();
-    if (writes && y > top) {
+    if (writes && y > top && y <= bottom) {
       const Index at = grid.row(z, y - 1, kPlanes) + x;
       const float* const u =
-          ring + ((y + 2) % 3 * kInputs + S::kSlices / 2 * kPlanes) * kPitch + thread + 2;
+          ring + ((turn + 2) % 3 * kInputs + S::kSlices / 2 * kPlanes) * kPitch + thread + 2;
       GD_UNROLL
       for (int p = 0; p < kPlanes; ++p) {
         next_cells[at + p * pitch] = stepped(u[p * kPitch], noisy[at + p * pitch],

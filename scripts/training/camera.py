@@ -1,5 +1,8 @@
 """A camera: photons on a colour mosaic, and the processing that turns them into a picture."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import cv2
 import numpy as np
 
@@ -11,8 +14,37 @@ _LAPLACIAN = np.zeros((5, 5), np.float32)
 _LAPLACIAN[2, ::4], _LAPLACIAN[::4, 2], _LAPLACIAN[2, 2] = -1 / 8, -1 / 8, 1 / 2
 
 
-def shoot(scene: np.ndarray, electron: float, rng: Random) -> tuple[np.ndarray, np.ndarray]:
-    """The picture without noise and with it. `electron` is the share of white that one makes."""
+def shoot_plainly(
+    scene: np.ndarray, electron: float, rng: Random, *, linear: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean of many exposures, and one, with no smoothing or sharpening.
+
+    The mean is taken after the tone curve, which darkens it. `denoise` undoes that afterwards.
+    """
+    sensor = _sensor(scene * rng.uniform(0.4, 1), electron, rng)
+    method = pick(rng, ["bilinear", "gradient", "edges", "edges"])
+    floor = pick(rng, [0, -1])  # Some cameras clip the raw values at black.
+
+    def develop(raw: np.ndarray) -> np.ndarray:
+        rgb = _demosaic(raw.clip(floor, 1).astype(np.float32), sensor.masks, method)
+        rgb = cv2.transform(rgb, sensor.mixing).clip(0, 1)
+        if linear:
+            return 255 * rgb
+        return 255 * np.where(rgb < 0.0031, 12.92 * rgb, 1.055 * cv2.pow(rgb, 1 / 2.4) - 0.055)
+
+    clean = develop(sensor.mosaic)
+    shift = np.mean([develop(sensor.expose()) for _ in range(3)], 0) - clean
+    return clean + blur(shift, 3), develop(sensor.expose())
+
+
+class _Sensor(NamedTuple):
+    masks: np.ndarray  # which colour each pixel sees
+    mixing: np.ndarray  # from the sensor's colours to the picture's
+    mosaic: np.ndarray  # without noise
+    expose: Callable[[], np.ndarray]
+
+
+def _sensor(scene: np.ndarray, electron: float, rng: Random) -> _Sensor:
     side = len(scene)
     masks = np.zeros((side, side, 3), np.float32)
     masks[::2, ::2, 0] = masks[1::2, 1::2, 2] = 1
@@ -20,20 +52,28 @@ def shoot(scene: np.ndarray, electron: float, rng: Random) -> tuple[np.ndarray, 
     balance = np.array([rng.uniform(1.1, 2.4), 1, rng.uniform(1.2, 2.8)], np.float32)
     mixing = -rng.random((3, 3)) * [[0, 0.8, 0.15], [0.3, 0, 0.45], [0.1, 0.7, 0]]
     mixing = (mixing + np.diag(1 - mixing.sum(1))).astype(np.float32)
-    light = (scene / 255) ** 2.2 * log_uniform(rng, 0.3, 2.2)
+    light = (scene.clip(0) / 255) ** 2.2 * log_uniform(rng, 0.3, 2.2)
     mosaic = np.einsum("yxc,yxc->yx", cv2.transform(light, np.linalg.inv(mixing)), masks)
 
     gain = masks @ balance * electron
     if chance(rng, 0.2):  # Correcting the lens's shading, or lifting shadows, raises the noise.
         gain = gain * np.exp(rng.uniform(0.2, 0.7) * field(rng, side, 250)[..., 0])
-    read = white(rng, mosaic.shape)
-    if chance(rng, 0.2):
-        read += white(rng, (side, 1)) * rng.uniform(0, 0.25)
-    if chance(rng, 0.1):
-        read += (rng.random(mosaic.shape) < log_uniform(rng, 1e-4, 2e-3)) * rng.uniform(5, 30)
-    shot = np.sqrt(gain * mosaic.clip(0)) * white(rng, mosaic.shape)
-    noisy = mosaic + shot + read * gain * log_uniform(rng, 0.7, 5)
+    rows, read_out = rng.uniform(0, 0.25) * chance(rng, 0.2), log_uniform(rng, 0.7, 5)
+    hot, height = log_uniform(rng, 1e-4, 2e-3) * chance(rng, 0.1), rng.uniform(5, 30)
 
+    def expose() -> np.ndarray:
+        read = white(rng, mosaic.shape) + white(rng, (side, 1)) * rows
+        if hot:
+            read += (rng.random(mosaic.shape) < hot) * height
+        shot = np.sqrt(gain * mosaic.clip(0)) * white(rng, mosaic.shape)
+        return mosaic + shot + read * gain * read_out
+
+    return _Sensor(masks, mixing, mosaic, expose)
+
+
+def shoot(scene: np.ndarray, electron: float, rng: Random) -> tuple[np.ndarray, np.ndarray]:
+    """The picture without noise and with it. `electron` is the share of white that one makes."""
+    masks, mixing, mosaic, expose = _sensor(scene, electron, rng)
     method, toe = (
         pick(rng, ["bilinear", "gradient", "gradient", "edges"]),
         log_uniform(rng, 0.002, 0.04),
@@ -66,7 +106,7 @@ def shoot(scene: np.ndarray, electron: float, rng: Random) -> tuple[np.ndarray, 
         ycc[..., 0] = sharpen(luma, amount, radius)
         return cv2.cvtColor(ycc, cv2.COLOR_YCrCb2RGB).clip(0, 255)
 
-    return develop(mosaic), develop(noisy)
+    return develop(mosaic), develop(expose())
 
 
 def _demosaic(raw: np.ndarray, masks: np.ndarray, method: str) -> np.ndarray:

@@ -127,3 +127,52 @@ def cells(rng: Random, side: int) -> np.ndarray:
             cv2.ellipse(image, *shape, rng.uniform(1, 1.5), 2)
     mottle = field(rng, side, log_uniform(rng, 2, 8)) + field(rng, side, log_uniform(rng, 6, 30))
     return blur(image[..., None], 0.7) * np.exp(rng.uniform(0, 0.25) * chance(rng, 0.7) * mottle)
+
+
+def crowd(rng: Random, side: int) -> np.ndarray:
+    """Stars so many that they blend. As in the sky, the faint ones are far the more common."""
+    lit = rng.random((side, side, 1), np.float32) < log_uniform(rng, 0.01, 0.8)
+    fluxes = np.minimum(rng.pareto(rng.uniform(0.7, 2), lit.shape) + 1, 3000).astype("f4") * lit
+    fluxes *= np.exp(rng.uniform(0, 0.5) * field(rng, side, log_uniform(rng, 30, 200)))
+    width = log_uniform(rng, 0.6, 2)
+    core = blur(fluxes, width, width * rng.uniform(0.9, 1.1))
+    return core + rng.uniform(0, 0.4) * blur(fluxes, width * rng.uniform(2, 4))
+
+
+def strata(rng: Random, side: int) -> np.ndarray:
+    """Wavy layers between two empty spaces, as in a retina or skin, with shadows under vessels."""
+    depth = np.arange(side, dtype="f4")[:, None, None] + rng.uniform(0, 25) * field(rng, side, 150)
+    depth = depth + rng.uniform(0, 2) * field(rng, side, 20)
+    tops = rng.uniform(0, 0.4) * side + np.exp(rng.uniform(1, 3.7, rng.integers(3, 14))).cumsum()
+    levels = np.r_[0, rng.uniform(0.1, 0.9, len(tops) - 1), rng.uniform(0, 0.3)]
+    shadows = 1 - (field(rng, side, 6)[:1] - 1.2).clip(0, 0.5) * (depth > tops[1])
+    mottle = 1 + rng.uniform(0, 0.12) * field(rng, side, log_uniform(rng, 3, 12))
+    return blur(levels[np.digitize(depth, tops)] * shadows * mottle, rng.uniform(0.8, 2))
+
+
+def marks(rng: Random, side: int) -> np.ndarray:
+    """How much of each pixel is covered by dots, scale bars, arrows and labels."""
+    cover, smoothing = np.zeros((side, side), np.uint8), pick(rng, [cv2.LINE_AA, cv2.LINE_8])
+    for _ in range(rng.integers(1, 5)):
+        (x, y), end = rng.integers(side, size=(2, 2)).tolist()
+        kind = rng.random()
+        if kind < 0.45:
+            size = (int(log_uniform(rng, 1, 130)), int(log_uniform(rng, 1, 12)))
+            cover[y : y + size[1], x : x + size[0]] = 255
+        elif kind < 0.6:
+            cv2.arrowedLine(cover, (x, y), end, (255,), int(rng.integers(1, 3)), smoothing)
+        else:
+            text = "".join(rng.choice(list(string.ascii_letters + string.digits + "   "), 12))
+            cv2.putText(cover, text, (x, y), 0, rng.uniform(0.3, 1), (255,), 1, smoothing)
+    return cover[..., None] / np.float32(255)
+
+
+def palette(rng: Random) -> np.ndarray:
+    """A colour for each of 256 levels: grey, a tint, or one of the usual colour maps."""
+    levels, kind = np.arange(256, dtype=np.uint8)[:, None], rng.random()
+    if kind < 0.3:
+        return levels * np.ones(3)
+    if kind < 0.6:
+        tint = rng.uniform(0.4, 1, 3)
+        return 255 * (levels / 255) ** (1 + rng.uniform(-0.3, 0.3, 3) * chance(rng, 0.4)) * tint / tint.max()
+    return cv2.applyColorMap(levels, int(rng.integers(22)))[:, 0, ::-1]

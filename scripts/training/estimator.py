@@ -7,48 +7,31 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from gpudiff.backends.numpy.statistics import split
 from gpudiff.backends.plans import opponent_basis
-from gpudiff.noise import features
-from gpudiff.weights.shapes import KNOTS, SCALES
+from gpudiff.noise import features, sampling
+from gpudiff.weights.shapes import ANSWERS, KNOTS, SCALES
 
 from . import truth
-from .simulator import Example, Simulator
+from .example import Example
+from .simulator import Simulator
 
 WIDTH, HEADS, LAYERS, SUMMARY, PER_KNOT = 80, 4, 3, 160, 6
 INPUTS = features.PER_BLOCK + 3 * features.PER_CHANNEL
 SIDE, BLOCKS, BATCH = 256, 16, 24
 NO_NOISE = 0.35  # The answer for a clean picture on 0..255: about that of rounding.
 QUANTILE = 0.44  # Reading too little noise does less harm than reading too much.
-MIXES = (
-    (
-        1,
-        {
-            "white": 10,
-            "faint": 5,
-            "drawn": 7,
-            "clean": 16,
-            "camera": 7,
-            "microscope": 28,
-            "photons": 4,
-            "stars": 3,
-            "other": 20,
-        },
-    ),
-    (
-        3,
-        {
-            "white": 9,
-            "faint": 7,
-            "drawn": 3,
-            "clean": 24,
-            "camera": 43,
-            "microscope": 6,
-            "other": 10,
-        },
-    ),
-    (3, {"scan": 42, "phantom": 12, "stack": 24, "series": 20, "clean_scan": 8}),
-)
-MIX_SHARES = (0.34, 0.52, 0.14)
+# How often each kind of example is drawn, for grey pictures, colour pictures and volumes.
+GREY = dict(
+    white=10, faint=5, drawn=6, clean=19, camera=5, microscope=22, dim=2, photons=3, stars=2,
+    other=17, smeared=6, crowd=7, anatomy=4, tomogram=5, echoes=5, electrons=5, film=3, render=1,
+)  # fmt: skip
+COLOUR = dict(
+    white=9, faint=7, drawn=3, clean=32, camera=35, phone=10, microscope=5, other=9, smeared=2,
+    monochrome=6, film=6, render=4, photons=1,
+)  # fmt: skip
+VOLUME = dict(scan=38, phantom=10, stack=22, series=16, clean_scan=9, anatomy=24, tomogram=10)
+MIXES, MIX_SHARES = ((1, GREY), (3, COLOUR), (3, VOLUME)), (0.38, 0.45, 0.17)
 
 
 class Estimator(nn.Module):
@@ -64,12 +47,12 @@ class Estimator(nn.Module):
         self.outer = nn.ModuleList(nn.Linear(WIDTH, WIDTH) for _ in range(LAYERS))
         self.by_knot, self.by_node = nn.Linear(WIDTH, PER_KNOT), nn.Linear(WIDTH, 16)
         self.summary = nn.Linear(WIDTH + KNOTS * (PER_KNOT + features.PER_KNOT), SUMMARY)
-        self.answer = nn.Linear(SUMMARY, 3 * SCALES + KNOTS + 4)
+        self.answer = nn.Linear(SUMMARY, sum(ANSWERS.values()))
         self.level = nn.Linear(WIDTH, 1)
         self.node_context, self.node = nn.Linear(WIDTH, 16), nn.Linear(16, 1)
 
     def forward(self, blocks: Tensor, knots: Tensor, at_knots: Tensor, at_nodes: Tensor) -> Any:
-        """The logarithms of the spectrum, the curve and the map, and the logits of the flags."""
+        """Each of the `ANSWERS`, and the map: logarithms, and for the flags, logits."""
         knots = knots.flatten(1)
         h = self.block(blocks) + self.knots(knots)[:, None]
         layers = zip(self.attention, self.context, self.inner, self.outer, strict=True)
@@ -80,9 +63,9 @@ class Estimator(nn.Module):
         by_knot = at_knots.mT @ self.by_knot(h) / (at_knots.sum(1)[..., None] + 0.1)
         by_node = at_nodes.mT @ self.by_node(h) / (at_nodes.sum(1)[..., None] + 0.1)
         summary = self.summary(torch.cat([mean, by_knot.flatten(1), knots], 1)).relu()
-        bands, curve, flags = self.answer(summary).split([3 * SCALES, KNOTS, 4], 1)
+        answers = dict(zip(ANSWERS, self.answer(summary).split([*ANSWERS.values()], 1), strict=True))
         places = self.node((by_node + self.node_context(mean)[:, None]).relu())[..., 0]
-        return bands, curve + self.level(mean), places, flags
+        return answers | {"curve": answers["curve"] + self.level(mean), "places": places}
 
     def arrays(self) -> dict[str, Tensor]:
         """The weights as they are shipped."""
@@ -94,30 +77,33 @@ def record(example: Example, *, volume: bool) -> dict[str, np.ndarray]:
     clean, noisy = (
         np.moveaxis(x, 2, 0).astype("f4", order="C") for x in (example.clean, example.noisy)
     )
-    seen = features.describe(features.split(noisy), volume=volume)
+    inputs = features.describe(sampling.describe(split(noisy)), len(noisy), volume=volume)
     bands, nodes = np.ones((3, SCALES)), features.node_weights(BLOCKS).shape[1]
+    direction = np.zeros(SCALES)
     if example.noiseless or example.sigma:
-        level = example.sigma or min(NO_NOISE, 0.3 * seen.contrast)
+        level = example.sigma or min(NO_NOISE, 0.3 * inputs.contrast)
         curve, places = np.full(KNOTS, level), np.ones((nodes, nodes))
-        counts = seen.shares * (SIDE / 2) ** 2
+        counts = inputs.shares * (SIDE / 2) ** 2
     else:
         noise = noisy - clean
         rotated = np.tensordot(opponent_basis(len(noise)).astype("f4"), noise, 1)
-        bands[: len(noise)] = truth.spectrum(noise).mean(0) if volume else truth.spectrum(rotated)
+        each, direction = truth.spectrum(noise if volume else rotated)
+        bands[: len(noise)] = each.mean(0) if volume else each
         brightness = clean if volume else clean.mean(0, keepdims=True)
-        curve, counts, places = truth.strengths(noise, brightness, seen.darkest, seen.brightest)
-    flags = [not example.noiseless, example.unrelated, example.camera, example.micrograph]
+        curve, counts, places = truth.strengths(noise, brightness, inputs.darkest, inputs.brightest)
+    flags = [not example.noiseless, example.apart, example.camera, example.micrograph]
     say = np.sqrt(counts) * (counts > 3) + 1e-3
     return {
-        "blocks": np.pad(seen.blocks, ((0, 0), (0, INPUTS - seen.blocks.shape[1]))),
-        "knots": seen.knots,
-        "positions": seen.positions,
+        "blocks": np.pad(inputs.blocks, ((0, 0), (0, INPUTS - inputs.blocks.shape[1]))),
+        "knots": inputs.knots,
+        "positions": inputs.positions,
         "bands": np.log(bands).ravel(),
         "band_weights": (np.arange(3 * SCALES) < SCALES * len(noisy)) * (not example.noiseless),
-        "curve": np.log(curve / seen.contrast),
-        "curve_weights": say / say.sum() * (0.35 if example.noiseless else 1),
+        "direction": direction,
+        "curve": np.log(curve / inputs.contrast),
+        "curve_weights": say / say.sum(),
         "places": np.log(places).ravel(),
-        "flags": np.array(flags),
+        "flags": np.array([*flags, example.before_curve]),
     }
 
 
@@ -153,12 +139,22 @@ class Lessons:
         x = {name: values.float() for name, values in x.items()}
         at_knots = torch.from_numpy(features.tents(x["positions"].numpy(), KNOTS))
         at_nodes = self._nodes[some].expand(BATCH, -1, -1)
-        bands, curve, places, flags = model(x["blocks"], x["knots"], at_knots, at_nodes)
+        y = model(x["blocks"], x["knots"], at_knots, at_nodes)
 
-        miss = x["curve"] - curve
-        pinball = 2 * torch.maximum(QUANTILE * miss, (QUANTILE - 1) * miss)
+        def curve_error(curve: Tensor) -> Tensor:
+            miss = x["curve"] - curve
+            pinball = 2 * torch.maximum(QUANTILE * miss, (QUANTILE - 1) * miss)
+            return (pinball * x["curve_weights"]).sum(1)
+
+        # The curve is that of the noise if there is any. The doubt lowers it where there may not be.
+        noisy = x["flags"][:, 0]
+        loss = (curve_error(y["curve"]) * noisy).mean()
+        loss = loss + 0.1 * curve_error(y["curve"].detach() + y["doubt"]).mean()
         # Knots that the sample lacks still follow their neighbours.
-        loss = (pinball * x["curve_weights"]).sum(1).mean() + 0.03 * curve.diff(2).abs().mean()
-        loss = loss + ((bands - x["bands"]).abs() * x["band_weights"]).mean()
-        loss = loss + 0.7 * (places - x["places"]).abs().mean()
-        return loss + 0.5 * functional.binary_cross_entropy_with_logits(flags, x["flags"])
+        loss = loss + 0.03 * y["curve"].diff(2).abs().mean()
+        loss = loss + ((y["bands"] - x["bands"]).abs() * x["band_weights"]).mean()
+        loss = loss + 0.4 * ((y["direction"] - x["direction"]).abs().mean(1) * noisy).mean()
+        loss = loss + 0.7 * (y["places"] - x["places"]).abs().mean()
+        weights = torch.tensor([2.5, 1.5, 1, 1, 1])  # Whether there is noise matters most.
+        flags = functional.binary_cross_entropy_with_logits(y["flags"], x["flags"], weights)
+        return loss + 0.6 * flags

@@ -9,7 +9,7 @@ from torch.nn import functional
 
 from gpudiff.backends.plans import opponent_basis
 from gpudiff.weights import shapes
-from gpudiff.weights.shapes import KNOTS, SCALES, STATES, TRAITS
+from gpudiff.weights.shapes import KNOTS, ORIENTATIONS, SCALES, STATES, Traits
 
 from .stage import FastStage
 
@@ -19,8 +19,8 @@ SUPPORT = 6  # A filter spans 3 x 3 cells of 2 x 2 pixels.
 class Noise(NamedTuple):
     """What the model is told. Each part has a first axis with an entry for each image or slice."""
 
-    bands: Tensor  # the spectrum, relative to the deviation of a pixel
-    traits: Tensor
+    told: Tensor  # This and the next come from `gpudiff.weights.stages.conditions`.
+    powers: Tensor
     curve: Tensor  # the deviation at each knot
     span: Tensor  # the brightness at the first knot, and at the last
     places: Tensor  # a further factor at each pixel
@@ -44,10 +44,11 @@ class Model(nn.Module):
         self.mixing = nn.Parameter(torch.eye(STATES).repeat(count, 1, 1) * 0.4)
         self.to_edge = nn.Parameter(self.to_state.detach().mT.contiguous() * 0.5 + 0.01)
         self.fidelity = nn.Parameter(torch.zeros(count, self.shape.planes))
-        self.band_shares = nn.Parameter(torch.zeros(count, channels * SCALES, filters))
-        # From (1, the bands' logarithms, the traits) to the states' biases, the edges' biases,
-        # and the logarithm of a factor on each response's size.
-        biases = torch.zeros(count, 1 + channels * SCALES + TRAITS, STATES + 2 * filters)
+        bands = channels * SCALES
+        self.band_shares = nn.Parameter(torch.zeros(count, bands * ORIENTATIONS, filters))
+        # From what the stages are told to the states' biases, the edges' biases, and the logarithm
+        # of a factor on each response's size.
+        biases = torch.zeros(count, 1 + bands + len(Traits()) + SCALES, STATES + 2 * filters)
         biases[:, 0, STATES : STATES + filters] = 0.1
         self.biases = nn.Parameter(biases)
 
@@ -73,9 +74,9 @@ class Model(nn.Module):
     def forward(self, image: Tensor, noise: Noise, depth: int = 1) -> Tensor:
         """Denoise (images, opponent channels, y, x). Each run of `depth` images is a volume."""
         w, filters = self.arrays(), self.shape.filters
-        told = torch.cat([torch.ones(len(image), 1), noise.bands.log(), noise.traits], 1)
-        state_bias, edge_bias, gain = (told @ w["biases"]).split([STATES, filters, filters], 2)
-        gain = gain.exp() * (noise.bands**2 @ w["band_shares"]).rsqrt()
+        biases = noise.told @ w["biases"]
+        state_bias, edge_bias, gain = biases.split([STATES, filters, filters], 2)
+        gain = gain.exp() * (noise.powers @ w["band_shares"]).rsqrt()
         names = ("analysis", "to_state", "spread", "mixing", "to_edge", "synthesis")
         stages = zip(gain, state_bias, edge_bias, *(w[name] for name in names), strict=True)
 

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from gpudiff.backends.numpy.repair import fill
 from gpudiff.backends.plans import opponent_basis
-from gpudiff.weights.shapes import KNOTS, SCALES, Shape
+from gpudiff.weights.shapes import KNOTS, SCALES, Shape, Traits
+from gpudiff.weights.stages import conditions
 
 from . import truth
 from .model import Model, Noise
@@ -26,7 +27,11 @@ class Prepared(NamedTuple):
     noisy: np.ndarray
     counted: np.ndarray  # (y, x): the pixels that are not padding
     places: np.ndarray
-    told: tuple[np.ndarray, ...]  # the other parts of `Noise`
+    bands: list[float]
+    direction: np.ndarray
+    traits: Traits
+    curve: np.ndarray
+    span: np.ndarray
     difficulty: float  # the squared error of an ideal linear filter
 
 
@@ -61,18 +66,21 @@ class Lessons:
         noise = rotated(noisy - clean).reshape(layers, side, side)
         if example.sigma:
             bands, curve, places = np.ones((channels, SCALES)), np.ones(KNOTS), np.ones((2, 2))
+            direction = np.zeros(SCALES)
         else:
-            bands = truth.spectrum(noise).reshape(-1, channels, SCALES).mean(0)
+            bands, direction = truth.spectrum(noise)
+            bands = bands.reshape(-1, channels, SCALES).mean(0)
             brightness = clean if self._volume else clean.mean(0, keepdims=True)
             curve, _, places = truth.strengths(noise, brightness, *span)
         # Estimates will be a little wrong, and more so when the noise is not white.
         doubt = 0.025 if example.sigma else 0.07
         bands = bands * np.exp(rng.normal(0, doubt, bands.shape) * [0.4, 0.7, 1, 1.6])
+        direction = direction * rng.uniform(0.85, 1.05) + rng.normal(0, doubt / 2, SCALES)
         curve = curve * np.exp(rng.normal(0, doubt) + rng.normal(0, doubt / 4, KNOTS).cumsum())
         places = truth.between_nodes(places ** rng.uniform(0.5, 1), side)
         kinds = np.array([example.camera, example.micrograph], float)
-        kinds = np.abs(kinds - rng.random(2) * (rng.random(2) < 0.2))
-        traits = np.array([*kinds, np.log(example.step) * chance(rng, 0.85)])
+        camera, micrograph = np.abs(kinds - rng.random(2) * (rng.random(2) < 0.2))
+        traits = Traits(camera, micrograph, np.log(example.step) if chance(rng, 0.85) else 0)
 
         signal, power = (
             truth.power(x.reshape(layers, side, side)) for x in (rotated(clean), noise)
@@ -87,8 +95,8 @@ class Lessons:
         elif chance(rng, 0.025):  # Specks, likewise.
             holes = rng.random(noisy.shape) < log_uniform(rng, 0.01, 0.25)
             noisy = fill(np.where(holes, np.float32("nan"), noisy))
-        told = (bands.ravel(), traits, curve, span)
-        return Prepared(rotated(clean), rotated(noisy), counted, places, told, difficulty)
+        told = (bands.ravel().tolist(), direction, traits, curve, span)
+        return Prepared(rotated(clean), rotated(noisy), counted, places, *told, difficulty)
 
     def loss(self, model: Model) -> Tensor:
         """The error on a batch, roughly in decibels, so that each example has an equal say."""
@@ -105,14 +113,17 @@ class Lessons:
             z = rng.integers(len(example.clean) - depth + 1)
             turns, flip = int(rng.integers(4)), pick(rng, [1, -1])
             images = [example.clean[z : z + depth], example.noisy[z : z + depth]]
-            images += [np.broadcast_to(part, (depth, *part.shape)) for part in example[2:4]]
+            images += [np.tile(part, (depth, 1, 1)) for part in (example.counted, example.places)]
             cut = [image[..., y : y + side, x : x + side][..., ::flip] for image in images]
-            told = [np.tile(part, (depth, 1)) for part in (*example.told, example.difficulty)]
-            rows.append([np.rot90(image, turns, (-2, -1)) for image in cut] + told)
-        clean, noisy, counted, places, bands, traits, curve, span, difficulty = (
+            direction = -example.direction if turns % 2 else example.direction
+            told = conditions(example.bands, direction.tolist(), example.traits)
+            facts = (*told, example.curve, example.span, example.difficulty)
+            turned = [np.rot90(image, turns, (-2, -1)) for image in cut]
+            rows.append(turned + [np.tile(fact, (depth, 1)) for fact in facts])
+        clean, noisy, counted, places, biases, powers, curve, span, difficulty = (
             torch.from_numpy(np.concatenate(part).astype("f4", order="C"))
             for part in zip(*rows, strict=True)
         )
-        result = model(noisy, Noise(bands, traits, curve, span, places), depth)
+        result = model(noisy, Noise(biases, powers, curve, span, places), depth)
         error = ((result - clean).square().mean(1) * counted).mean((1, 2)) / difficulty[:, 0]
         return torch.log(error.view(count, depth).mean(1) + 0.6).mean()

@@ -24,50 +24,44 @@ class Recipe(NamedTuple):
 
 
 # How often each method of the simulator is drawn.
-MIXED = {
-    "white": 52,
-    "faint": 2,
-    "drawn": 3,
-    "stars": 6,
-    "microscope": 24,
-    "camera": 3,
-    "other": 10,
-}
-GREY = {
-    "white": 56,
-    "photons": 30,
-    "faint": 2,
-    "drawn": 2,
-    "stars": 4,
-    "microscope": 1,
-    "camera": 2,
-    "other": 4,
-}
-COLOUR = {"white": 56, "faint": 3, "drawn": 1, "camera": 35, "other": 5}
-WHITE = {"white": 92, "faint": 2, "drawn": 1, "photons": 4, "other": 1}
-VOLUME = {"scan": 52, "phantom": 20, "stack": 17, "series": 9, "stars": 2}
+GREY = dict(
+    microscope=40, dim=6, white=8, drawn=3, stars=5, crowd=4, other=9, smeared=8, camera=3,
+    film=3, echoes=5, tomogram=3, anatomy=2, electrons=3, render=1,
+)  # fmt: skip
+GREY_WHITE = dict(white=62, photons=26, faint=3, drawn=2, stars=4, other=3)
+COLOUR = dict(camera=56, phone=15, film=9, render=5, white=4, other=6, smeared=4, photons=1)
+COLOUR_WHITE = dict(white=92, faint=2, drawn=1, photons=4, other=1)
+VOLUME = dict(scan=52, phantom=18, stack=15, series=8, stars=2, anatomy=5, tomogram=5)
 
 
-def _continued(name: str, parent: str, stages: list[int]) -> Model:
+def _model(name: str, parent: str, stages: list[int] | None) -> Model:
     model = Model(MODELS[name])
-    model.start_from({key: torch.from_numpy(array) for key, array in load(parent).items()}, stages)
+    model.start_from(_shipped(parent), stages or list(range(len(model.levels))))
     return model
 
 
-def _diffusion(name: str, shares: dict[str, int], steps: int, rate: float, *start: Any) -> Recipe:
-    model = partial(_continued, name, *start) if start else partial(Model, MODELS[name])
+def _estimator() -> estimator.Estimator:
+    model = estimator.Estimator()
+    model.load_state_dict({name: _shipped("noise")[name] for name in model.state_dict()})
+    return model
+
+
+def _shipped(name: str) -> dict[str, torch.Tensor]:
+    return {key: torch.from_numpy(array) for key, array in load(name).items()}
+
+
+def _diffusion(name: str, shares: dict[str, int], steps: int, rate: float) -> Recipe:
     lessons = partial(patches.Lessons, shape=MODELS[name].shape, shares=shares)
-    return Recipe(model, lessons, steps, rate)
+    return Recipe(partial(_model, name, name, None), lessons, steps, rate)
 
 
 RECIPES = {
-    "noise": Recipe(estimator.Estimator, partial(estimator.Lessons, size=30_000), 60_000, 2e-3),
-    "micrograph": _diffusion("micrograph", MIXED, 62_000, 4e-3),
-    "colour": _diffusion("colour", COLOUR, 48_000, 4e-3),
-    "volume": _diffusion("volume", VOLUME, 32_000, 4e-3),
-    # These start from the shipped weights of another model.
-    "grey": _diffusion("grey", GREY, 69_000, 1.5e-3, "micrograph", list(range(9))),
-    "colour-white": _diffusion("colour-white", WHITE, 68_000, 2e-3, "colour", list(range(7))),
-    "grey-fast": _diffusion("grey-fast", MIXED, 9_000, 3e-3, "micrograph", [0, 1, 3, 8]),
-    "colour-fast": _diffusion("colour-fast", COLOUR, 12_000, 3e-3, "colour", [0, 1, 3]),
+    "noise": Recipe(_estimator, partial(estimator.Lessons, size=30_000), 45_000, 1.8e-3),
+    "grey": _diffusion("grey", GREY, 45_000, 3e-3),
+    "colour": _diffusion("colour", COLOUR, 40_000, 3e-3),
+    "grey-white": _diffusion("grey-white", GREY_WHITE, 30_000, 1e-3),
+    "colour-white": _diffusion("colour-white", COLOUR_WHITE, 15_000, 6e-4),
+    "volume": _diffusion("volume", VOLUME, 14_000, 1e-3),
+    "grey-fast": _diffusion("grey-fast", GREY | {"white": 60}, 9_000, 2e-3),
+    "colour-fast": _diffusion("colour-fast", COLOUR | {"white": 60}, 10_000, 2e-3),
 }

@@ -47,15 +47,18 @@ class Scenes:
         """Volumes by kind. Drawing them takes a minute."""
         rng = np.random.default_rng(self._seed)
         tissues = [solids.tissue(rng) for _ in range(70)] + [solids.grains(rng) for _ in range(8)]
+        heads = [solids.head(rng, None) for _ in range(25)]
         for path in self._scans:
             scan = np.asarray(nibabel.load(path).dataobj, np.float32)  # type: ignore[attr-defined]
             scan = scan[ndimage.find_objects((scan > 0).astype(int))[0]] / scan.max()
+            heads += [solids.head(rng, scan) for _ in range(25)]
             tissues += [
                 scan,
                 ndimage.zoom(scan, 0.7, order=1),
                 ndimage.zoom(scan, 0.55, order=1),
             ] * 3
-        return {"tissue": tissues, "specimen": [solids.specimen(rng) for _ in range(30)]}
+        specimens = [solids.specimen(rng) for _ in range(30)]
+        return {"tissue": tissues, "head": heads, "specimen": specimens}
 
     def photograph(self, rng: Random, side: int, zoom: float) -> np.ndarray:
         """Part of a photograph, turned and recoloured, since there are few of them."""

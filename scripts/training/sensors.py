@@ -1,16 +1,19 @@
 """Noise other than a camera's. Each function gives (the mean of many exposures, one exposure)."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import special
 
-from .tools import Random, blur, chance, field, log_uniform, pick, sharpen, white
+from .tools import Random, blur, chance, field, log_uniform, pick, sharpen, unit, white
 
 Pair = tuple[np.ndarray, np.ndarray]
 
 
-def microscope(scene: np.ndarray, rng: Random) -> Pair:
+def microscope(scene: np.ndarray, rng: Random, photons: float | None = None) -> Pair:
     """Counted photons, with a detector's gain, offset and read-out."""
-    photons = log_uniform(rng, 5, 400) if chance(rng, 0.75) else log_uniform(rng, 0.5, 20000)
+    if photons is None:
+        photons = log_uniform(rng, 5, 400) if chance(rng, 0.75) else log_uniform(rng, 0.5, 20000)
     mean = (scene / 255 + log_uniform(rng, 0.001, 0.25)) * photons
     counts = rng.poisson(mean).astype(np.float32)
     detector = pick(rng, ["counter", "multiplier", "multiplier", "chip", "chip"])
@@ -56,10 +59,12 @@ def speckle(scene: np.ndarray, rng: Random) -> Pair:
     return clean, clean * blur(grain, rng.uniform(0.4, 1.3) * chance(rng, 0.35))
 
 
-def rician(scene: np.ndarray, rng: Random) -> Pair:
+def rician(scene: np.ndarray, rng: Random, level: float | None = None) -> Pair:
     """The magnitude of a complex signal, as in MRI."""
-    sigma = log_uniform(rng, 3, 35) * unevenness(rng, len(scene), 0.3)
-    noisy = np.hypot(scene + sigma * white(rng, scene.shape), sigma * white(rng, scene.shape))
+    sigma = (level or log_uniform(rng, 3, 35)) * unevenness(rng, len(scene), 0.3)
+    width = rng.uniform(0.3, 0.7) * chance(rng, 0.3)  # Filtering or padding k-space smooths it.
+    real, imaginary = (unit(blur(white(rng, scene.shape), width)) for _ in range(2))
+    noisy = np.hypot(scene + sigma * real, sigma * imaginary)
     x = (scene / sigma) ** 2 / 4
     return sigma * 1.25331 * ((1 + 2 * x) * special.i0e(x) + 2 * x * special.i1e(x)), noisy
 
@@ -82,14 +87,71 @@ def grain(scene: np.ndarray, rng: Random) -> Pair:
         deviation = deviation * ((scene + 5) / (scene.mean() + 5)) ** rng.uniform(-0.2, 0.7)
     if chance(rng, 0.5):
         return scene, scene + noise * deviation
+    if chance(rng, 0.2):  # A black or white point that cuts off much of the picture.
+        scene = scene - np.quantile(scene[::4, ::4], rng.uniform(0.1, 0.6)) + 255 * chance(rng, 0.2)
     clean, noisy = clipped(scene, noise * deviation, deviation)
     return clean, np.rint(noisy)
 
 
+def smeared(scene: np.ndarray, rng: Random) -> Pair:
+    """Gaussian noise that is blurred far more along one axis, perhaps with whole stripes."""
+    widths = [log_uniform(rng, 0.7, 4), rng.uniform(0.2, 0.9) if chance(rng, 0.5) else 0.2]
+    noise = unit(blur(white(rng, scene.shape), *widths))
+    if chance(rng, 0.2):
+        noise = unit(noise + white(rng, (len(scene), 1, 1)) * rng.uniform(0.2, 0.8))
+    if chance(rng, 0.3):
+        noise = unit(noise + white(rng, scene.shape) * rng.uniform(0.1, 0.6))
+    noise = noise.swapaxes(0, 1) if chance(rng, 0.5) else noise
+    deviation = log_uniform(rng, 4, 30) * unevenness(rng, len(scene), 0.15)
+    if chance(rng, 0.3):
+        deviation = deviation * ((scene + 5) / (scene.mean() + 5)) ** rng.uniform(0, 0.6)
+    return scene, scene + noise * deviation
+
+
+def film(scene: np.ndarray, rng: Random) -> Pair:
+    """Grain that all channels share, with perhaps a little of their own."""
+    noise = white(rng, (*scene.shape[:2], 1)) * rng.uniform(0.9, 1.1, scene.shape[2]).astype("f4")
+    noise = noise + white(rng, scene.shape) * log_uniform(rng, 0.05, 0.6) * chance(rng, 0.35)
+    noise = unit(blur(noise, rng.uniform(0.35, 1.3) * chance(rng, 0.65)))
+    deviation = np.full_like(scene[..., :1], log_uniform(rng, 4, 28))
+    if chance(rng, 0.4):  # strongest in the middle tones
+        tone = scene.mean(2, keepdims=True).clip(0, 255) / 255
+        deviation *= 0.4 + 3 * tone * (1 - tone)
+    clean, noisy = clipped(scene, noise * deviation, deviation)
+    return clean, np.rint(noisy)
+
+
+def path_tracer(scene: np.ndarray, rng: Random) -> Pair:
+    """Light times a skewed factor that the channels share, and fireflies, under a tone curve."""
+    samples, shape = log_uniform(rng, 2, 120), (*scene.shape[:2], 1)
+    factor = rng.standard_gamma(samples, shape, np.float32) / samples
+
+    def shown(light: np.ndarray) -> np.ndarray:
+        return 255 * light.clip(0, 1) ** 0.45
+
+    clean = expected(lambda level, f: shown((level / 255) ** 2.2 * f), scene, factor)
+    tint = white(rng, scene.shape) * rng.uniform(0, 0.4) * chance(rng, 0.4) / samples**0.5
+    factor = factor * (1 + tint)
+    fireflies = rng.random(shape) < log_uniform(rng, 1e-4, 5e-3) * chance(rng, 0.7)
+    factor = np.where(fireflies, factor * np.exp(rng.uniform(1, 3, shape)), factor)
+    return clean, np.rint(shown((scene / 255) ** 2.2 * factor)).astype(np.float32)
+
+
+def expected(
+    outcome: Callable[[np.ndarray, np.ndarray], np.ndarray], scene: np.ndarray, draws: np.ndarray
+) -> np.ndarray:
+    """The mean of `outcome(level, draw)` over the draws, for each level of a scene on 0..255."""
+    levels, typical = np.arange(256.0), np.quantile(draws[::2, ::2], (np.arange(200) + 0.5) / 200)
+    return np.interp(scene, levels, outcome(levels[:, None], typical).mean(1)).astype(np.float32)
+
+
 def unevenness(rng: Random, side: int, probability: float) -> np.ndarray:
-    """A factor on the noise over the frame: none, a smooth one, or the seam of stitched tiles."""
+    """A factor on the noise over the frame: none, a ramp, a smooth one, or a seam of tiles."""
     if not chance(rng, probability):
         return np.ones((1, 1, 1), np.float32)
+    if chance(rng, 0.2):  # A steady rise, as with depth in tissue.
+        ramp = np.linspace(-1, 1, side, dtype="f4") * pick(rng, [1, -1]) * rng.uniform(0.3, 1.3)
+        return (np.exp(ramp) / np.exp(ramp).mean()).reshape(pick(rng, [(-1, 1, 1), (1, -1, 1)]))
     if chance(rng, 0.7):
         return np.exp(rng.uniform(0.15, 0.6) * field(rng, side, log_uniform(rng, 130, 400)))
     seam = np.where(np.arange(side) < side * rng.uniform(0.2, 0.8), 1, log_uniform(rng, 0.25, 2.5))

@@ -1,35 +1,17 @@
 """Pairs of clean and noisy images, as cameras, microscopes, scanners and textbooks make them."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import replace
 
 import cv2
 import numpy as np
 
-from . import camera, drawing, sensors, solids
+from . import camera, drawing, instruments, sensors, solids
+from .example import Example
 from .scenes import LUMA, Scenes
 from .tools import Random, blur, chance, field, jpeg, log_uniform, pick, resize, sharpen, white
 
 FAINTEST = 1.1  # A photograph's noise below this, on 0..255, is not worth removing.
-
-
-@dataclass(frozen=True)
-class Example:
-    """A pair, (y, x, channels or slices), and what the estimator should say of it."""
-
-    clean: np.ndarray
-    noisy: np.ndarray
-    sigma: float | None = None  # if the noise is white and the same everywhere
-    noiseless: bool = False
-    camera: bool = False
-    micrograph: bool = False
-    detailed: bool = False  # Its smooth parts should not outweigh the rest in the loss.
-    unrelated: bool = False  # channels or slices
-    step: int = 1  # between slices, in pixels
-
-    def map(self, change: Callable[[np.ndarray], np.ndarray]) -> "Example":
-        """The example with both images changed alike."""
-        return replace(self, clean=change(self.clean), noisy=change(self.noisy), sigma=None)
 
 
 class Simulator:
@@ -45,7 +27,7 @@ class Simulator:
             name = self.rng.choice(list(shares), p=weights / weights.sum())
             example = getattr(self, name)(side, channels)
             if np.ptp(example.noisy[::2, ::2], (0, 1)).max() > 0:
-                return example
+                return self._annotated(example) if channels <= 3 else example
 
     def white(self, side: int, channels: int) -> Example:
         """A photograph with white noise."""
@@ -109,7 +91,8 @@ class Simulator:
         if chance(rng, 0.5):
             image = sharpen(image, rng.uniform(0.2, 1.3), rng.uniform(0.5, 1.3))
         if kind > 0.16 and chance(rng, 0.4):
-            image = image + white(rng, image.shape) * rng.uniform(0, FAINTEST)
+            shape = (side, side, pick(rng, [1, 3, 3]))
+            image = image + white(rng, shape) * rng.uniform(0, FAINTEST)
         image = _channels(image, channels).clip(0, 255)
         if chance(rng, 0.45):
             image = jpeg(image, 100 - log_uniform(rng, 2, 35), rng)
@@ -120,11 +103,7 @@ class Simulator:
         rng = self.rng
         zoom = log_uniform(rng, 0.55, 1.7) if chance(rng, 0.2) else 1
         size = round(side / zoom / 2) * 2
-        if chance(rng, 0.15):  # Made things: flat paint and print, under uneven light.
-            scene = blur(drawing.graphic(rng, size), rng.uniform(0.5, 2))
-            scene = scene * (0.85 + 0.06 * field(rng, size, log_uniform(rng, 60, 300))).clip(0, 1)
-        else:
-            scene = self.scenes.photograph(rng, size, log_uniform(rng, 0.6, 3.5))
+        scene = self._subject(size, log_uniform(rng, 0.6, 3.5))
         example = Example(*camera.shoot(scene, log_uniform(rng, 5e-5, 8e-3), rng), camera=True)
         example = example.map(lambda image: _channels(resize(image, side), channels))
         noiseless = float(np.std(example.noisy - example.clean)) < FAINTEST
@@ -132,8 +111,110 @@ class Simulator:
         if chance(rng, 0.6):  # by the camera
             noisy = jpeg(noisy, 100 - log_uniform(rng, 1, 15), rng)
         if chance(rng, 0.45):  # and again by an editor, or on the way to a web page
-            noisy = jpeg(noisy, rng.uniform(65, 92), rng)
+            noisy = jpeg(noisy, 100 - log_uniform(rng, 8, 45), rng)
         return self._noiseless(noisy) if noiseless else replace(example, noisy=noisy)
+
+    def phone(self, side: int, channels: int) -> Example:
+        """A small sensor's raw file, developed with no noise reduction. A few stay linear."""
+        rng, linear = self.rng, chance(self.rng, 0.15)
+        scene = blur(self._subject(side, log_uniform(rng, 0.9, 5)), rng.uniform(0, 1.3))
+        clean, noisy = camera.shoot_plainly(scene, log_uniform(rng, 2e-4, 3e-2), rng, linear=linear)
+        noisy = noisy if linear else np.rint(noisy)
+        if not linear and chance(rng, 0.15):
+            noisy = jpeg(noisy, rng.uniform(85, 99), rng)
+        example = Example(clean, noisy, camera=True, before_curve=not linear)
+        return example.map(lambda image: _channels(image, channels))
+
+    def film(self, side: int, channels: int) -> Example:
+        """A scan of film or of a print, whose grain has little colour or none."""
+        rng = self.rng
+        scene = blur(self._picture(side, channels), rng.uniform(0.4, 1.5) * chance(rng, 0.4))
+        clean, noisy = sensors.film(scene, rng)
+        if chance(rng, 0.2):
+            noisy = jpeg(noisy, rng.uniform(75, 97), rng)
+        return Example(clean, noisy, detailed=True)
+
+    def monochrome(self, side: int, _channels: int) -> Example:
+        """A grey picture in three channels: as it is, tinted, or under a colour map."""
+        rng = self.rng
+        kinds = {"white": 4, "drawn": 2, "film": 2, "other": 2, "echoes": 1, "clean": 2}
+        grey = self.draw(kinds, side, 1)
+        low, high = float(grey.noisy.min()), float(grey.noisy.max())
+        colours = drawing.palette(rng)
+
+        def coloured(image: np.ndarray) -> np.ndarray:
+            levels = (image - low) / (high - low) * 255 if high - low > 255 else image
+            return np.dstack([np.interp(levels, range(256), c) for c in colours.T]).astype("f4")
+
+        example = replace(grey.map(coloured), apart=True)
+        noisy = np.rint(example.noisy)
+        if float(np.std(example.noisy - example.clean)) < FAINTEST:
+            return replace(self._noiseless(noisy), apart=True)
+        noisy = jpeg(noisy, rng.uniform(80, 98), rng) if chance(rng, 0.2) else noisy
+        return self._annotated(replace(example, noisy=noisy), 0.4)
+
+    def render(self, side: int, channels: int) -> Example:
+        """A path tracer's picture, from few samples."""
+        rng = self.rng
+        if chance(rng, 0.4):
+            shapes = blur(drawing.cells(rng, side), rng.uniform(0, 1.5)).clip(0, 1)
+            scene = rng.uniform(40, 150) + shapes * rng.uniform(0, 100, 3).astype("f4")
+            scene = (scene + 12 * field(rng, side, 200)).clip(0, 255)
+        else:
+            scene = self._subject(side, log_uniform(rng, 0.7, 3))
+        return Example(*sensors.path_tracer(_channels(scene, channels), rng))
+
+    def smeared(self, side: int, channels: int) -> Example:
+        """Noise with a direction, as a scanning detector leaves it."""
+        if channels == 1 and chance(self.rng, 0.5):
+            scene = self._smooth_specimen(side)
+            return Example(*sensors.smeared(scene, self.rng), micrograph=True)
+        return Example(*sensors.smeared(self._picture(side, channels), self.rng))
+
+    def dim(self, side: int, _channels: int) -> Example:
+        """A few photons from a scene without threads, so that none are expected."""
+        rng = self.rng
+        haze = np.exp(rng.uniform(0, 0.5) * field(rng, side, log_uniform(rng, 15, 200)))
+        scene = self._smooth_specimen(side) * haze
+        pair = sensors.microscope(scene * (255 / scene.max()), rng, log_uniform(rng, 0.3, 10))
+        return Example(*pair, micrograph=True)
+
+    def crowd(self, side: int, _channels: int) -> Example:
+        """A sky whose stars overlap."""
+        return Example(*instruments.telescope(drawing.crowd(self.rng, side), self.rng), micrograph=True)
+
+    def echoes(self, side: int, _channels: int) -> Example:
+        """Ultrasound or optical coherence tomography."""
+        rng = self.rng
+        scene = drawing.strata(rng, side) * 255 if chance(rng, 0.5) else self._section(side)
+        return Example(*instruments.echoes(scene, rng))
+
+    def electrons(self, side: int, _channels: int) -> Example:
+        """An electron micrograph: a stained section, a surface, or a lattice."""
+        rng, kind = self.rng, self.rng.random()
+        if kind < 0.5:
+            scene = self._section(side) * 0.6 + 100 - self.scenes.specimen(rng, side) * 0.4
+            scene = scene + field(rng, side, log_uniform(rng, 2.5, 8)) * rng.uniform(0, 12)
+        elif kind < 0.8:
+            scene = self._picture(side, 1)
+        else:
+            scene = (self._smooth_specimen(side) * 0.3 + 100) * drawing.weave(rng, side)
+        return Example(*instruments.electron_detector(scene.clip(0), rng), micrograph=kind < 0.5)
+
+    def anatomy(self, side: int, depth: int) -> Example:
+        """MRI at 2 to 4 mm, where anatomy is as fine as noise and often far stronger."""
+        scene = self._solid("head", side, depth, 1)
+        return Example(*sensors.rician(scene, self.rng, log_uniform(self.rng, 0.7, 14)))
+
+    def tomogram(self, side: int, depth: int) -> Example:
+        """CT: faint soft tissue beside bone and air, under the streaks of back-projection."""
+        rng, step = self.rng, self._step()
+        tissue = resize(self._solid("tissue", side // 2, depth, step), side)
+        outline = resize(self._solid("tissue", side // 4, depth, step), side)
+        low, high = np.quantile(outline[::4, ::4], [rng.uniform(0, 0.4), rng.uniform(0.8, 1)])
+        air, bone = (((edge / 12).clip(0, 1)) for edge in (low - outline, outline - high))
+        scene = tissue * log_uniform(rng, 0.1, 1) * (1 - air) + (bone - air) * 1000
+        return Example(*instruments.back_projection(blur(scene, 0.7), rng), step=step)
 
     def microscope(self, side: int, channels: int) -> Example:
         """Fluorescence or, less often, transmitted light. Channels are unrelated stains."""
@@ -163,7 +244,7 @@ class Simulator:
         example = replace(Example(*sensor(scene, rng)), micrograph=kind < 0.35 and channels == 1)
         example = example.map(lambda image: resize(image, side, how))
         if sensor is sensors.grain and chance(rng, 0.25):
-            noisy = jpeg(example.noisy, rng.uniform(60, 98), rng)
+            noisy = jpeg(example.noisy, 100 - log_uniform(rng, 2, 65), rng)
             example = replace(example, clean=example.clean.clip(0, 255), noisy=noisy)
         return self._damaged(example)
 
@@ -205,7 +286,31 @@ class Simulator:
         example = (
             self._counted(scene) if specimen else self._with_white(scene, log_uniform(rng, 4, 40))
         )
-        return replace(example, unrelated=not related)
+        return replace(example, apart=not related)
+
+    def _subject(self, side: int, zoom: float) -> np.ndarray:
+        """Part of a photograph, or made things: flat paint and print, under uneven light."""
+        rng = self.rng
+        if chance(rng, 0.85):
+            return self.scenes.photograph(rng, side, zoom)
+        scene = blur(drawing.graphic(rng, side), rng.uniform(0.5, 2))
+        return scene * (0.85 + 0.06 * field(rng, side, log_uniform(rng, 60, 300))).clip(0, 1)
+
+    def _section(self, side: int) -> np.ndarray:
+        return resize(self._solid("tissue", pick(self.rng, [64, 96, 128]), 1, 1), side).clip(0)
+
+    def _smooth_specimen(self, side: int) -> np.ndarray:
+        shapes = blur(drawing.cells(self.rng, side).clip(0, 1), self.rng.uniform(0, 2.5))
+        return shapes * 200 + self.rng.uniform(2, 50)
+
+    def _annotated(self, example: Example, probability: float = 0.04) -> Example:
+        """Now and then, text and bars that were laid over the picture afterwards."""
+        if example.noiseless or not chance(self.rng, probability):
+            return example
+        cover = drawing.marks(self.rng, len(example.noisy))
+        ends = [example.noisy.min(), example.noisy.max()]
+        ink = self.rng.choice(ends, example.noisy.shape[2], p=[0.3, 0.7])
+        return example.map(lambda image: image + cover * (ink - image))
 
     def _step(self) -> int:
         return 1 if chance(self.rng, 0.62) else round(log_uniform(self.rng, 1.5, 10))
@@ -232,7 +337,7 @@ class Simulator:
         else:
             scenes = [self.scenes.specimen(rng, side) + shared for _ in range(3)]
         scene = np.dstack(scenes) * np.exp(rng.uniform(-1.2, 0, 3) * chance(rng, 0.6)).astype("f4")
-        return replace(self._counted(scene), unrelated=True)
+        return replace(self._counted(scene), apart=True)
 
     def _picture(self, side: int, channels: int) -> np.ndarray:
         zoom = pick(

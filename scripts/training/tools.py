@@ -29,6 +29,11 @@ def white(rng: Random, shape: tuple[int, ...]) -> np.ndarray:
     return rng.standard_normal(shape, np.float32)
 
 
+def unit(noise: np.ndarray) -> np.ndarray:
+    """The noise with a deviation of 1."""
+    return noise / noise.std()
+
+
 def blur(image: np.ndarray, width: float, down: float | None = None) -> np.ndarray:
     """A Gaussian blur within each channel. `down` is its width along y, if that differs."""
     if width < 0.2:

@@ -5,7 +5,8 @@ from functools import cache, reduce
 import numpy as np
 from scipy import fft
 
-from gpudiff.noise.features import SIDE, knot_position, node_weights, tents
+from gpudiff.backends.numpy.statistics import SIDE
+from gpudiff.noise.features import knot_position, node_weights, tents
 from gpudiff.weights.shapes import KNOTS, SCALES
 
 from .tools import blur
@@ -13,15 +14,16 @@ from .tools import blur
 
 @cache
 def _haar_bands(side: int) -> np.ndarray:
-    """Each band's weights on the frequencies of a real transform."""
+    """(orientations, bands, frequencies): weights on the frequencies of a real transform."""
     fy, fx = fft.fftfreq(side)[:, None], fft.rfftfreq(side)
-    bands, passed = [], np.ones((side, len(fx)))
+    bands, passed = [], np.ones((side, len(fx))) * np.where(fx > 0, 2, 1)
     for scale in range(SCALES):
-        low = (np.cos(np.pi * fy * 2**scale) * np.cos(np.pi * fx * 2**scale)) ** 2
-        band = passed * (1 - low) * np.where(fx > 0, 2, 1)
-        bands.append(band.ravel() / band.sum())
-        passed = passed * low
-    return np.array(bands, np.float32)
+        low_y, low_x = (np.cos(np.pi * f * 2**scale) ** 2 for f in (fy, fx))
+        parts = [passed * (1 - low_x) * low_y, passed * low_x * (1 - low_y)]
+        parts.append(passed * (1 - low_x) * (1 - low_y))
+        bands.append([part.ravel() / part.sum() for part in parts])
+        passed = passed * low_x * low_y
+    return np.array(bands, np.float32).swapaxes(0, 1)
 
 
 def power(image: np.ndarray) -> np.ndarray:
@@ -30,10 +32,11 @@ def power(image: np.ndarray) -> np.ndarray:
     return np.abs(fft.rfft2(centred, norm="ortho")).reshape(len(image), -1) ** 2
 
 
-def spectrum(noise: np.ndarray) -> np.ndarray:
-    """The deviation in each Haar band of each plane, relative to that of a pixel."""
-    bands = np.sqrt(power(noise) @ _haar_bands(noise.shape[1]).T)
-    return np.maximum(bands / (noise.std() + 1e-12), 0.03)
+def spectrum(noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each plane's deviation in each Haar band, over a pixel's, and each band's direction."""
+    powers = power(noise) @ _haar_bands(noise.shape[1]).swapaxes(1, 2) / (noise.var() + 1e-24)
+    along_x, along_y, _ = powers.mean(1) + 1e-3
+    return np.maximum(np.sqrt(powers.mean(0)), 0.03), np.log(along_x / along_y) / 2
 
 
 def strengths(

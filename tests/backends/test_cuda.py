@@ -290,7 +290,7 @@ def test_a_negated_tensor_keeps_its_sign(cupy, double, monkeypatch):
         device=nullcontext, current_stream=lambda: SimpleNamespace(cuda_stream=0)
     )
     monkeypatch.setitem(sys.modules, "torch", SimpleNamespace(cuda=streams, float16=0, bfloat16=0))
-    with gpu._as_cupy(type("Tensor", (), fields | {"__module__": "torch"})()) as array:
+    with gpu.as_cupy(type("Tensor", (), fields | {"__module__": "torch"})()) as array:
         assert_array_equal(array.get(), -random((9, 9)))
 
 

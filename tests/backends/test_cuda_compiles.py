@@ -9,17 +9,14 @@ import pytest
 from gpudiff.backends.cuda import kernels
 from gpudiff.weights.shapes import SHAPES
 from tests.cuda_double import machine_code
-from tests.support import ROOT
 
 ARCHITECTURES = os.environ.get("GPUDIFF_TEST_ARCHITECTURES", "75,80,89,90,120").split(",")
 TYPES = ("float", "double")
-STENCILS = re.findall(
-    r"^GD_EXPORT\((\w+)\)", (ROOT / "kernels/cpu/grid.h").read_text(), re.MULTILINE
-)
+STENCILS = re.findall(r"\bX\((\w+)\)", kernels.source("stencil"))
 TEMPLATE_ARGUMENTS = {
     **{name: [(t,) for t in TYPES] for name in ("blur", "central_conductance", "step")},
     "fused": list(product(TYPES, range(5), ("false", "true"))),
-    "filter": [*product(["float"], range(4), (0, 3, 5, 7)), *product(["double"], range(4), [0])],
+    "filter": [*product(["float"], range(4), (0, 3, 5, 7)), *product(["double"], range(4), (0, 3, 5))],
     "stage": [(n,) for n in range(len(SHAPES))],
     "stencil": list(product(STENCILS, TYPES, (2, 3))),
 }

@@ -20,11 +20,14 @@ class Device(Protocol):
     def download(self, array: Array) -> np.ndarray:
         """The values of a contiguous array, on the host."""
 
+    def address(self, array: Array) -> int:
+        """Where an array's first value is."""
+
     def convert(self, source: Array, target: Array) -> object:
         """Copy between (channels, *spatial) arrays of any strides and types."""
 
-    def launch(self, kernel: str, count: int, *arguments: Any) -> None:
-        """Run a kernel that takes a `Span`, over `count` elements."""
+    def launch(self, kernel: str, count: int, *arguments: Any, cost: int = 1) -> None:
+        """Run a kernel that takes a `Span`, over `count` elements that each read `cost` values."""
 
     def weights(self, model: str) -> Array:
         """What `restoration.packed_weights` gives, where the kernels can read it."""

@@ -3,16 +3,16 @@
 `numpy/flows.py` and `numpy/tensor.py` define what they compute.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import combinations_with_replacement
 from math import prod
-from typing import Any
+from typing import Any, assert_never
 
 import numpy as np
 
 from .. import progress
 from ..numpy.tensor import ACROSS, AXIAL, AXIAL_SLOPE, DAMPING
-from ..plans import Flow, ItkFlow, Speckle, TensorDiffusion
+from ..plans import Flow, Speckle, Stencil, TensorDiffusion
 from ..protocol import Array, work_type
 from . import Device
 from .structs import Grid, Terms
@@ -69,17 +69,31 @@ class Planes:
 
 def flow(device: Device, plan: Flow, source: Array, target: Array) -> None:
     """Run the plan on (channels, *spatial)."""
-    if isinstance(plan, TensorDiffusion):
-        _tensor_diffusion(device, plan, source, target)
-        return
+    match plan:
+        case TensorDiffusion():
+            _tensor_diffusion(device, plan, source, target)
+        case Speckle():
+            _by_channel(device, plan, _despeckle, 3, source, target)
+        case Stencil():
+            _by_channel(device, plan, _stencil_step, 2, source, target)
+        case _:
+            assert_never(plan)
+
+
+def _by_channel(
+    device: Device,
+    plan: Speckle | Stencil,
+    take_step: Callable[..., None],
+    count: int,
+    source: Array,
+    target: Array,
+) -> None:
+    """`take_step` goes from the first of `count` planes to the second."""
     planes = Planes(device, source, [1] * len(plan.spacing))
-    buffers = [planes.stack(1) for _ in range(3 if isinstance(plan, Speckle) else 2)]
+    buffers = [planes.stack(1) for _ in range(count)]
 
     def step(n: int) -> None:
-        if isinstance(plan, Speckle):
-            _despeckle(planes, plan, n, *buffers)
-        else:
-            _itk_step(planes, plan, *buffers)
+        take_step(planes, plan, n, *buffers)
         buffers[:2] = buffers[1::-1]
 
     def channel(c: int) -> None:
@@ -96,14 +110,14 @@ def _despeckle(planes: Planes, plan: Speckle, n: int, u: Array, result: Array, c
     planes.apply("SpeckleStep", terms, u, planes.surround(c), result)
 
 
-def _itk_step(planes: Planes, plan: ItkFlow, u: Array, result: Array) -> None:
+def _stencil_step(planes: Planes, plan: Stencil, _: int, u: Array, result: Array) -> None:
     scales = planes.three([1 / (h * plan.unit) for h in plan.spacing], 0)
     terms = Terms(scales, plan.dt * plan.unit, plan.unit, 1e-9 * plan.tiny)
     planes.surround(u)
-    if plan.kind != "curvature-flow":
+    if plan.contrast:
         mean = _mean_squared_gradient(planes, terms, u)
         terms.threshold = min(1 / (2 * plan.contrast**2 * mean), 1e30) if mean else 0
-        terms.rate, terms.guard = terms.rate * bool(mean), 1e-10 * plan.tiny
+        terms.rate, terms.guard = terms.rate if mean else 0, 1e-10 * plan.tiny
     planes.apply(plan.kind.title().replace("-", ""), terms, u, u, result)
 
 

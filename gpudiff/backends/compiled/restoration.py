@@ -7,12 +7,12 @@ from math import prod
 
 import numpy as np
 
-from ...weights.shapes import MODELS, NODES, SHAPES, STATES, Model
-from ...weights.stages import adapt, stages
+from ...weights.shapes import MODELS, SHAPES, STATES, Model
+from ...weights.stages import adapt, conditions, stages
 from ..plans import Restoration
-from ..protocol import Array
+from ..protocol import Array, Restore
 from . import Device
-from .structs import Cells, Faults, Layout, Levels, NoiseMap
+from .structs import Cells, Faults, Item, Layout, Levels, NoiseMap, packed
 
 Region = tuple[tuple[int, int], ...]  # (begin, end) along z, y and x
 
@@ -29,23 +29,51 @@ def packed_weights(model: str) -> np.ndarray:
     return np.array(rows, np.float32)
 
 
-def restore_tile(
-    device: Device, plan: Restoration, source: Array, target: Array, crop: Sequence[slice]
-) -> None:
-    """Denoise (layers, y, x), and write the part `crop` of the result to `target`."""
-    layers, levels, layout = len(source), Levels(plan), Layout(source)
+def restore_tile(device: Device, jobs: Sequence[Restore], crop: Sequence[slice]) -> None:
+    """Denoise each source, and write the part `crop` of its result to its target."""
+    plans, (plan, source, target) = [job.plan for job in jobs], jobs[0]
     height, width = (side + -side % plan.GRID for side in source.shape[1:])
-    image = holes = device.empty(layers, height, width)
-    device.launch("normalise", holes.size, source, layout, levels, height, width, holes)
-    if plan.faults.repairs or plan.faults.padding:
-        device.launch("mark", holes.size, source, layout, Faults(plan.faults), height, width, holes)
-    if plan.fills:
+    items = device.upload(packed(_item(device, job, jobs[0]) for job in jobs))
+    inputs, fills = (source, Layout(source), items), any(each.fills for each in plans)
+    image = holes = device.empty(len(jobs) * len(source), height, width)
+    device.launch("normalise", holes.size, *inputs, height, width, holes)
+    if any(each.faults.repairs or each.faults.padding for each in plans):
+        device.launch("mark", holes.size, *inputs, height, width, holes)
+    if fills:
         image = _fill(device, holes)
-    change = _change(device, plan, plan.model, image, crop) if plan.model else image
-    flags = (int(plan.fills), int(bool(plan.model)))
-    inputs = (source, layout, levels, holes, image, change, height, width, *flags)
-    corner = (part.start for part in crop)
-    device.launch("finish", target.size, *inputs, *corner, target, Layout(target))
+    change = image
+    if plan.model:
+        wanted = (slice(0, len(image)) if len(jobs) > 1 else crop[0], *crop[1:])
+        change = _exposed_change(device, plans, plan.model, image, wanted)
+    arrays = (holes, image, change, height, width, int(fills), int(bool(plan.model)))
+    outputs = (*(part.start for part in crop), target, Layout(target))
+    device.launch("finish", len(jobs) * target.size, *inputs, *arrays, *outputs)
+
+
+def _item(device: Device, job: Restore, first: Restore) -> Item:
+    source = device.address(job.source) - device.address(first.source)
+    target = device.address(job.target) - device.address(first.target)
+    return Item(source, target, Levels(job.plan), Faults(job.plan.faults))
+
+
+def _exposed_change(
+    device: Device, plans: list[Restoration], model: str, image: Array, crop: Sequence[slice]
+) -> Array:
+    maps, (layers, height, width) = device.upload(packed(map(NoiseMap, plans))), image.shape
+    if not any(plan.exposure.share for plan in plans):
+        return stages_change(device, plans, model, maps, image, crop)
+    side, reach = Restoration.GRID, Restoration.LIGHT_REACH
+    wider = [
+        slice(max(part.start - reach, 0), min(part.stop + reach, size))
+        for part, size in zip(crop[1:], (height, width), strict=True)
+    ]
+    change = stages_change(device, plans, model, maps, image, (crop[0], *wider))
+    light, spread = (device.empty(layers, height // side, width // side) for _ in range(2))
+    inputs = (maps, layers // len(plans), height, width, image)
+    device.launch("removed_light", light.size, *inputs, change, light, cost=side * side)
+    device.launch("spread_light", light.size, *light.shape[1:], light, spread)
+    device.launch("restore_light", image.size // side, *inputs, spread, change, cost=side)
+    return change
 
 
 def _fill(device: Device, holes: Array) -> Array:
@@ -79,11 +107,16 @@ def _regions(model: Model, crop: Region, grid: Sequence[int]) -> list[list[Regio
     return levels[::-1]
 
 
-def _change(
-    device: Device, plan: Restoration, name: str, image: Array, crop: Sequence[slice]
+def stages_change(
+    device: Device,
+    plans: list[Restoration],
+    name: str,
+    maps: Array,
+    image: Array,
+    crop: Sequence[slice],
 ) -> Array:
-    """What the stages add to the part `crop` of the image."""
-    model, noise = MODELS[name], plan.noise
+    """What the stages add to the part `crop` of an image, whose layers the plans share equally."""
+    model = MODELS[name]
     channels, planes = model.shape.channels, model.shape.planes
     slices, wanted = len(image) // channels, [(part.start, part.stop) for part in crop]
     wanted[0] = (wanted[0][0] // channels, wanted[0][1] // channels)
@@ -92,12 +125,13 @@ def _change(
         layers, height, width = pyramid[-1].shape
         pyramid.append(device.empty(layers, height // 2, width // 2))
         device.launch("halve", pyramid[-1].size, pyramid[-2], width // 2, pyramid[-1])
-    adapted = np.array(
-        [np.concatenate(parts) for parts in adapt(name, noise.spectrum, noise.traits)]
-    )
-    told = device.upload(np.concatenate([adapted.ravel(), noise.places], dtype=np.float32))
-    places, weights = told[-(NODES**2) :], device.weights(name)
-    adaptations = told[: adapted.size].reshape(adapted.shape)
+    depth, noises = slices // len(plans), [plan.noise for plan in plans]
+    adapted = [adapt(name, *conditions(n.spectrum, n.direction, n.traits)) for n in noises]
+    by_stage = np.array([list(map(np.concatenate, each)) for each in adapted]).swapaxes(0, 1)
+    factors = [noise.profile or (1.0,) * depth for noise in noises]
+    told = device.upload(np.concatenate([by_stage.ravel(), *factors], dtype=np.float32))
+    adaptations, profile = told[: by_stage.size].reshape(by_stage.shape), told[by_stage.size :]
+    weights = device.weights(name)
 
     change, state, done = image, image, 0  # The first level reads neither.
     for folded, *computed in _regions(model, tuple(wanted), (slices, *image.shape[1:])):
@@ -106,24 +140,24 @@ def _change(
         # Rows have room for a whole vector at their end. They are an odd number of cache lines
         # apart, so that they fall in different sets of the cache.
         pitch = (columns + 31) // 16 * 16 | 16
-        sizes, first_row = (slices, rows, columns, pitch), plan.corner[0] >> level + 1
+        sizes, first_row = (slices, rows, columns, pitch), plans[0].corner[0] >> level + 1
         noisy, u, spare = (device.empty(slices, rows, planes, pitch) for _ in range(3))
         inverse_noise = device.empty(slices, rows, pitch)
         states = [device.empty(slices, rows, STATES, pitch) for _ in computed[:2]]
         states_in = Cells.COARSE if done else Cells.NONE
-        inputs = (channels, pyramid[level], change, NoiseMap(plan, level), places)
-        grid = Cells(*sizes, *zip(*folded, strict=True), coarse_pitch, states_in)
-        device.launch("fold", _count(folded), grid, *inputs, noisy, u, inverse_noise)
+        inputs = (channels, pyramid[level], change, maps, profile, 2 << level)
+        grid = Cells(*sizes, *zip(*folded, strict=True), coarse_pitch, states_in, depth=depth)
+        device.launch("fold", _count(folded), grid, *inputs, noisy, u, inverse_noise, cost=planes)
         for n, region in enumerate(computed):
             last = n + 1 == len(computed)
-            options = (coarse_pitch, states_in, last, not last or level > 0, first_row)
+            options = (coarse_pitch, states_in, last, not last or level > 0, first_row, depth)
             grid = Cells(*sizes, *zip(*region, strict=True), *options)
             arrays = (weights[done], adaptations[done], u, noisy, state, inverse_noise)
             device.stage(SHAPES.index(model.shape), grid, *arrays, spare, states[n % 2])
             u, spare, state, states_in, done = spare, u, states[n % 2], Cells.SAME, done + 1
         change = u
     unfolded = device.empty(*image.shape)
-    device.launch("unfold", _count(region), grid, channels, change, unfolded)
+    device.launch("unfold", _count(region), grid, channels, change, unfolded, cost=planes)
     return unfolded
 
 

@@ -1,5 +1,6 @@
 """The kernels' arguments. Each structure mirrors the one of the same name under `kernels/`."""
 
+from collections.abc import Iterable
 from ctypes import Structure, c_double, c_float, c_int64
 from typing import Any
 
@@ -118,21 +119,34 @@ class Faults(Structure):
         super().__init__(faults.pepper, faults.salt, faults.hot_height, values, lines, *limits)
 
 
+class Item(Structure):
+    """One of the images that share a launch."""
+
+    _fields_ = (("source", c_int64), ("target", c_int64), ("levels", Levels), ("faults", Faults))
+
+
 class NoiseMap(Structure):
-    """Where a level's cells lie on the noise's curve and map."""
+    """The noise of one item, in the units in which the model sees it."""
 
     _fields_ = (
         *((name, c_float) for name in ("darkest", "inverse_span")),
         ("curve", c_float * KNOTS),
-        ("first_cell", c_float * 2),
-        ("nodes_per_cell", c_float * 2),
+        ("corner", c_float * 2),
+        ("nodes_per_pixel", c_float * 2),
+        ("places", c_float * NODES**2),
+        *((name, c_float) for name in ("origin", "light_share")),
     )
 
-    def __init__(self, plan: plans.Restoration, level: int) -> None:
-        (darkest, span), side = plan.span, 2 << level
-        first = tuple(start / side + 0.5 for start in plan.corner)
-        steps = tuple(side / length * (NODES - 1) for length in plan.size)
-        super().__init__(darkest, 1 / span, plan.noise.curve, first, steps)
+    def __init__(self, plan: plans.Restoration) -> None:
+        (darkest, span), noise = plan.span, plan.noise
+        steps = tuple((NODES - 1) / length for length in plan.size)
+        light = ((plan.exposure.origin - plan.offset) / noise.sigma, plan.exposure.share)
+        super().__init__(darkest, 1 / span, noise.curve, plan.corner, steps, noise.places, *light)
+
+
+def packed(structures: Iterable[Structure]) -> np.ndarray:
+    """Structures one after another, as the floats in which they travel to a device."""
+    return np.frombuffer(b"".join(map(bytes, structures)), np.float32)
 
 
 class Cells(Structure):
@@ -143,7 +157,7 @@ class Cells(Structure):
         ("begin", c_int64 * 3),
         ("end", c_int64 * 3),
         *((name, c_int64) for name in ("coarse_pitch", "states_in", "last", "states_out")),
-        ("first_row", c_int64),
+        *((name, c_int64) for name in ("first_row", "depth")),
     )
 
     NONE, SAME, COARSE = range(3)  # the values of `states_in`

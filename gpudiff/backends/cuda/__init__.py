@@ -73,14 +73,14 @@ def spread(jobs: Sequence[Callable[[], None]], gpus: int) -> None:
         pool.shutdown(cancel_futures=True)
 
 
-def start(device: int) -> Backend:
+def start(device: int, on_cpu: Callable[[], Backend]) -> Backend:
     """The backend for a device. Only compiling and running a kernel proves that it works."""
     try:
         import cupy
 
         from .backend import Cuda
 
-        backend = Cuda(device)
+        backend = Cuda(device, on_cpu)
         with cupy.cuda.Device(device):
             backend.survey(cupy.zeros((1, 1, 1), np.float32))
     except Exception as error:

@@ -16,14 +16,17 @@ from ..compiled import flows
 from ..compiled.restoration import restore_tile
 from ..compiled.structs import Layout
 from ..numpy import NumPy
-from ..plans import Diffusion, Flow, Restoration, Window, for_part, needs_whole_image
-from ..protocol import Array
+from ..plans import Diffusion, Flow, Window
+from ..protocol import Array, Backend, Restore, work_type
+from ..regions import for_part, needs_whole_image
 from ..tiling import Tile, restoration_sides, tiles
 from . import operations
-from .device import GPU, convert, download, mirror, upload, using
+from .device import GPU, Gpu, convert, download, mirror, upload, using
+from .memory import Memory
 
 STREAMS = 2  # for host arrays: one copies while the other computes
 _MOST_STAGED = 1 << 28  # values in one pinned buffer
+_MOST_READS = 1 << 20  # by one thread, which waits for each of them
 _RESTORE_SIDE = 2048
 # Bytes of device memory for each value of a tile, roughly and generously.
 _RESTORE_BYTES, _FLOW_BYTES, _PLAIN_BYTES = 128, 64, 24
@@ -43,10 +46,10 @@ Operation = Callable[[Array, Array, Tile], None]
 class Cuda:
     """The GPU backend, for one device."""
 
-    name = "cuda"
+    name, together = "cuda", 1 << 22
 
-    def __init__(self, device: int) -> None:
-        self.device = device
+    def __init__(self, device: int, on_cpu: Callable[[], Backend]) -> None:
+        self.device, self._on_cpu, self._memory = device, on_cpu, Memory()
         self.check = selftest.FirstUse(self)
         self._streams: SimpleQueue[Any] = SimpleQueue()
         with cupy.cuda.Device(device):
@@ -56,12 +59,23 @@ class Cuda:
     def describe(self) -> str:
         """The device and the versions in use."""
         found = cupy.cuda.runtime.getDeviceProperties(self.device)
+        with cupy.cuda.Device(self.device):
+            total = cupy.cuda.runtime.memGetInfo()[1]
         nvrtc = ".".join(map(str, cupy.cuda.nvrtc.getVersion()))
         return (
             f"{found['name'].decode()}, sm_{found['major']}{found['minor']}, "
-            f"{self._memory()[1] / 1e9:.0f} GB, "
+            f"{total / 1e9:.0f} GB, "
             f"CuPy {cupy.__version__}, NVRTC {nvrtc}"
         )
+
+    def check_statistics(self) -> None:
+        """Compare the kernel that describes a sample with NumPy, once."""
+        with cupy.cuda.Device(self.device):
+            self.check.statistics(self.kernels)
+
+    def kernels(self) -> Gpu:
+        """Where the kernels that all compiled backends share can run."""
+        return GPU
 
     def survey(self, source: Array) -> tuple[bool, bool]:
         """Whether floats hold a NaN, and whether they hold an infinity."""
@@ -78,25 +92,56 @@ class Cuda:
         self._run_plain(operations.diffuse, plan, source, target, _PLAIN_BYTES)
 
     def filter(self, plan: Window, source: Array, target: Array) -> None:
-        """Filter."""
-        self._run_plain(operations.filter_windows, plan, source, target, _PLAIN_BYTES)
+        """Filter. If even one pixel would outlast a display's watchdog, the CPU does it."""
+        if operations.window_reads(plan, work_type(source.dtype)) <= _MOST_READS:
+            self._run_plain(operations.filter_windows, plan, source, target, _PLAIN_BYTES)
+        elif isinstance(source, np.ndarray):
+            self._on_cpu().filter(plan, source, target)
+        else:
+            with self._placed(source):
+                values = GPU.download(convert(source, cupy.empty(source.shape, source.dtype)))
+                self._on_cpu().filter(plan, values, result := np.empty(target.shape, target.dtype))
+                convert(upload(result), target)
 
     def flow(self, plan: Flow, source: Array, target: Array) -> None:
         """Run a filter with a 3 x 3 stencil."""
         self._run_plain(partial(flows.flow, GPU), plan, source, target, _FLOW_BYTES)
 
-    def restore(self, plan: Restoration, source: Array, target: Array) -> None:
-        """Denoise."""
+    def restore(self, jobs: list[Restore]) -> None:
+        """Denoise small images together, or a large one in tiles."""
+        plan, source, target = jobs[0]
+        self.check(plan, source)
+        cost = _RESTORE_BYTES // (2 if len(plan.limits) == 3 else 1)
+        if len(jobs) > 1:
+            self._restore_together(jobs, len(jobs) * source.size * cost)
+            return
 
         def operation(data: Array, result: Array, tile: Tile) -> None:
-            part: Any = for_part(plan, tile.outer)
-            restore_tile(GPU, part, data, result, tile.crop)
+            restore_tile(GPU, [Restore(for_part(plan, tile.outer), data, result)], tile.crop)
 
-        self.check(plan, source)
         sides = restoration_sides(plan, source.shape, _RESTORE_SIDE)
         cut = [len(source) > len(plan.limits), True, True]
-        cost = _RESTORE_BYTES // (2 if len(plan.limits) == 3 else 1)
         self._run(operation, source, target, sides, plan.halo, cut, cost, plan.grid)
+
+    def _restore_together(self, jobs: list[Restore], size: int) -> None:
+        plans, sources, targets = zip(*jobs, strict=True)
+        whole = [slice(0, length) for length in sources[0].shape]
+        with cupy.cuda.Device(self.device):
+            if size > self._memory.room():
+                halves = jobs[: len(jobs) // 2], jobs[len(jobs) // 2 :]
+                progress.each(halves, self.restore)
+                return
+        with self._placed(sources[0]), self._memory.reserved(size):
+            if isinstance(sources[0], np.ndarray):
+                data = upload(np.stack(sources))
+                results = cupy.empty(data.shape, targets[0].dtype)
+                restore_tile(GPU, list(map(Restore, plans, data, results)), whole)
+                for target, result in zip(targets, GPU.download(results), strict=True):
+                    target[...] = result
+                del data, results
+            else:
+                restore_tile(GPU, jobs, whole)
+            self._memory.give_back()
 
     def _run_plain(
         self,
@@ -114,7 +159,7 @@ class Cuda:
                 convert(with_halo[tile.crop], result)
 
         self.check(plan, source)
-        cut = [False] + [not needs_whole_image(plan)] * len(plan.halo)
+        cut = [False] + [not needs_whole_image(plan, len(plan.halo))] * len(plan.halo)
         self._run(operation, source, target, list(source.shape), [0, *plan.halo], cut, cost)
 
     @contextmanager
@@ -131,12 +176,6 @@ class Cuda:
             finally:
                 self._streams.put(stream)
 
-    def _memory(self) -> tuple[int, int]:
-        """Free and total bytes. Windows spills to slow system memory, so failure is no guide."""
-        with cupy.cuda.Device(self.device):
-            free, total = cupy.cuda.runtime.memGetInfo()
-            return free + cupy.get_default_memory_pool().free_bytes(), total
-
     def _run(
         self,
         operation: Operation,
@@ -149,7 +188,8 @@ class Cuda:
         grid: Sequence[int] = (),
     ) -> None:
         """Run on tiles that shrink, on the axes that may be `cut`, until one fits."""
-        on_host, free = isinstance(source, np.ndarray), self._memory()[0]
+        with cupy.cuda.Device(self.device):
+            on_host, free = isinstance(source, np.ndarray), self._memory.room()
         sides = [min(pair) for pair in zip(sides, source.shape, strict=True)]
         while True:
             room = [
@@ -163,11 +203,14 @@ class Cuda:
                 try:
                     pieces = tiles(source.shape, sides, halo, grid)
                     overlapped = on_host and STREAMS * values * cost <= free
-                    self._run_tiles(operation, source, target, pieces, overlapped)
+                    self._run_tiles(operation, source, target, pieces, values * cost, overlapped)
                     return
                 except MemoryError as error:
                     if max(room) <= 1:
                         raise MemoryError(_TOO_LITTLE if any(cut) else _NO_TILES) from error
+                finally:
+                    with cupy.cuda.Device(self.device):
+                        self._memory.give_back()
             longest = room.index(max(room))
             sides[longest] = -(-sides[longest] // 2)
 
@@ -177,10 +220,11 @@ class Cuda:
         source: Array,
         target: Array,
         pieces: list[Tile],
+        size: int,
         overlapped: bool,
     ) -> None:
         def work(tile: Tile) -> None:
-            with self._placed(source):
+            with self._placed(source), self._memory.reserved(size):
                 if isinstance(source, np.ndarray):
                     result = mirror(target[tile.inner])
                     operation(upload(source[tile.outer]), result, tile)

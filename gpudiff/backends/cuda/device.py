@@ -8,6 +8,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from ctypes import Structure
+from functools import cache
 from math import prod
 from typing import Any
 
@@ -17,13 +18,16 @@ import numpy as np
 from ..compiled.restoration import packed_weights
 from ..compiled.structs import Cells, Grid, Layout, Span, Terms
 from ..protocol import Array
+from ..threads import check_stopped
 from .kernels import compiled
 
 _THREADS = 128  # in a block, unless the kernel fixes its own
-_MOST_BLOCKS = 2**31 - 1
+# For each multiprocessor. At one read a clock cycle, the slowest would take a tenth of a second,
+# where a display's watchdog allows about two.
+_READS_A_LAUNCH = 1 << 27
+_MULTIPROCESSORS = 16  # CUDA's number for that attribute
 _OUT_OF_MEMORY = 2  # cudaErrorMemoryAllocation
 STAGE_STRIP = 124  # cells, as in `kernels/cuda/stage.cu`
-_STAGE_BLOCKS = 256  # A launch of this many fills a large GPU.
 
 _lock, _weights_lock = threading.Lock(), threading.Lock()
 _weights: dict[tuple[int, str], Array] = {}
@@ -33,6 +37,34 @@ _in_flight: list[tuple[Any, np.ndarray]] = []  # pinned buffers, and the event t
 def launch_blocks(kernel: str, blocks: int, threads: int, *arguments: Any) -> None:
     """Launch on a one-dimensional grid, whose limit is far above that of the other two."""
     compiled(kernel)((blocks,), (threads,), tuple(map(_argument, arguments)))
+
+
+def multiprocessors() -> int:
+    """How many the current device has."""
+    return _multiprocessors(int(cupy.cuda.runtime.getDevice()))
+
+
+@cache
+def _multiprocessors(device: int) -> int:
+    return int(cupy.cuda.runtime.deviceGetAttribute(_MULTIPROCESSORS, device))
+
+
+def stage_blocks(cells: Cells, processors: int) -> tuple[int, int]:
+    """How many blocks a stage takes, and the rows of each.
+
+    A block repeats two rows of its neighbours' work, so blocks are as tall as they can be while
+    each multiprocessor gets three. In a small image, one each will do.
+    """
+    slices, rows, columns = (b - a for a, b in zip(cells.begin, cells.end, strict=True))
+    depth = min(slices, cells.depth)
+
+    def cut(most_rows: int) -> tuple[int, int]:
+        bands = -(-rows // most_rows)
+        strips = -(-(depth * bands * (columns + 4) - 4) // STAGE_STRIP)
+        return slices // depth * strips, -(-rows // bands)
+
+    wishes = [(n, 3) for n in (96, 64, 48, 32, 24)] + [(n, 1) for n in (24, 16, 12, 8, 6, 5)]
+    return next((cut(n) for n, each in wishes if cut(n)[0] >= each * processors), cut(4))
 
 
 def _argument(value: Any) -> Any:
@@ -62,6 +94,12 @@ def wait() -> None:
     event = cupy.cuda.Event(block=True, disable_timing=True)
     event.record()
     event.synchronize()
+
+
+def breathe() -> None:
+    """Let long work in the queue finish, so that Ctrl-C and a display get their turn."""
+    wait()
+    check_stopped()
 
 
 def convert(source: Array, target: Array) -> Array:
@@ -120,6 +158,10 @@ def download(array: Array, target: np.ndarray) -> None:
     _release_copied()
 
 
+def _unpooled(size: int) -> Any:
+    return cupy.cuda.MemoryPointer(cupy.cuda.Memory(size), 0)
+
+
 class Gpu:
     """The device for the sequences of kernels in `backends/compiled`."""
 
@@ -136,6 +178,10 @@ class Gpu:
         download(array, values := np.empty(array.shape, array.dtype))
         return values
 
+    def address(self, array: Array) -> int:
+        """Where an array's first value is."""
+        return int(array.data.ptr)
+
     def convert(self, source: Array, target: Array) -> None:
         """Copy between arrays of any strides and types."""
         convert(source, target)
@@ -145,28 +191,31 @@ class Gpu:
         key = (int(cupy.cuda.runtime.getDevice()), model)
         with _weights_lock:
             if key not in _weights:
-                copy = upload(packed_weights(model))
+                # Outside the pool: as part of a large block there, they would keep all of it.
+                with cupy.cuda.using_allocator(_unpooled):
+                    copy = upload(packed_weights(model))
                 wait()
                 _weights[key] = copy
         return _weights[key]
 
-    def launch(self, kernel: str, count: int, *arguments: Any) -> None:
-        """Run a kernel with a thread for each of `count` elements."""
-        blocks = min(-(-count // _THREADS), _MOST_BLOCKS)
-        launch_blocks(kernel, blocks, _THREADS, Span(0, count), *arguments)
+    def launch(self, kernel: str, count: int, *arguments: Any, cost: int = 1) -> None:
+        """Run a kernel with a thread for each element, in as many launches as keep each short."""
+        most = max(_READS_A_LAUNCH * multiprocessors() // cost // _THREADS, 1) * _THREADS
+        for begin in range(0, count, most):
+            if begin:
+                breathe()
+            span = Span(begin, min(begin + most, count))
+            launch_blocks(kernel, -(-(span.end - begin) // _THREADS), _THREADS, span, *arguments)
 
     def stage(self, shape: int, cells: Cells, *arrays: Array) -> None:
-        """Run a trained stage. Taller blocks repeat fewer rows, but there must be enough blocks."""
-        slices, rows, columns = (b - a for a, b in zip(cells.begin, cells.end, strict=True))
-        strips = slices * -(-columns // STAGE_STRIP)
-        block_rows = min(max(strips * rows // _STAGE_BLOCKS, 12), 64)
-        blocks = strips * -(-rows // block_rows)
+        """Run a trained stage."""
+        blocks, block_rows = stage_blocks(cells, multiprocessors())
         launch_blocks(f"stage<{shape}>", blocks, _THREADS, cells, np.int32(block_rows), *arrays)
 
     def stencil(self, name: str, grid: Grid, terms: Terms, *arrays: Array) -> None:
         """Run a stencil with a thread for each pixel."""
         kernel = f"stencil<{name}, {c_type(arrays[-1].dtype)}, {grid.axes}>"
-        self.launch(kernel, prod(grid.shape), grid, terms, *arrays)
+        self.launch(kernel, prod(grid.shape), grid, terms, *arrays, cost=27 + 2 * terms.count)
 
 
 GPU = Gpu()

@@ -22,6 +22,8 @@ FILES = {
     "stencils.h": ("mirror",),
     "repair.h": ("normalise", "mark", "grow", "settle", "relax", "finish"),
     "cells.h": ("halve", "fold", "unfold"),
+    "exposure.h": ("removed_light", "spread_light", "restore_light"),
+    "statistics.h": ("describe_blocks", "count_suspects"),
 }
 _NOTICE_AFTER = 0.3  # seconds; loading from CuPy's cache is quicker than this
 

@@ -2,20 +2,23 @@
 
 import ctypes
 import sys
+import threading
+import warnings
+from collections.abc import Callable
 from functools import partial
 from itertools import count
 from typing import Any
 
 import numpy as np
 
-from .. import progress
+from .. import progress, selftest
 from ..compiled import flows, structs
 from ..compiled.restoration import restore_tile
 from ..compiled.structs import Box, Layout, four, type_code
-from ..plans import Diffusion, Flow, ItkFlow, Restoration, Speckle, Window, copying, for_part
-from ..protocol import work_type
+from ..plans import Diffusion, Flow, Simple, Speckle, Stencil, Window, copying
+from ..protocol import Restore, work_type
 from ..threads import for_each, thread_count
-from ..tiling import Tile, in_rounds, restoration_sides, tiles
+from ..tiling import Tile, cut, in_rounds, restoration_sides, tiles
 from . import speckle
 from .device import Cpu, parts
 from .library import Library
@@ -27,10 +30,36 @@ _RESTORE_SIDE = 1280  # A tile of this side takes about 300 MB.
 class Native:
     """The CPU backend."""
 
-    name = "native"
+    name, together = "native", 1 << 18
 
     def __init__(self) -> None:
         self.library = Library()
+        self._first_use, self._lock = selftest.FirstUse(self), threading.RLock()
+
+    def check(self, plan: Simple, source: np.ndarray) -> None:
+        """Compare a plan's kernels with NumPy, once. A build that differs gives way to the next."""
+        self._narrowing(lambda: self._first_use(plan, source))
+
+    def check_statistics(self) -> None:
+        """The same, for the kernel that describes a sample."""
+        self._narrowing(lambda: self._first_use.statistics(self.kernels))
+
+    def _narrowing(self, check: Callable[[], None]) -> None:
+        with self._lock:
+            while True:
+                try:
+                    return check()
+                except selftest.MismatchError as error:
+                    wrong, narrower = self.library.simd, self.library.narrower()
+                    if narrower is None:
+                        raise
+                    self.library, self._first_use = Library(narrower), selftest.FirstUse(self)
+                    message = f"Running the {narrower} build, not {wrong}. {error}"
+                    warnings.warn(message, RuntimeWarning, 2)
+
+    def kernels(self) -> Cpu:
+        """Where the kernels that all compiled backends share can run."""
+        return Cpu(self.library, self._convert)
 
     def describe(self) -> str:
         """The instruction set and the thread count."""
@@ -45,6 +74,7 @@ class Native:
 
     def diffuse(self, plan: Diffusion, source: np.ndarray, target: np.ndarray) -> None:
         """Sweep each tile once for many steps. The limits keep a sweep's rows in the cache."""
+        self.check(plan, source)
         work, flat = work_type(source.dtype), source.ndim == 3
         step = structs.Diffusion(plan, len(source), work)
         taps, reach = np.concatenate(plan.taps), max(plan.reach)
@@ -63,6 +93,7 @@ class Native:
 
     def filter(self, plan: Window, source: np.ndarray, target: np.ndarray) -> None:
         """Filter bands of rows, one pass at a time."""
+        self.check(plan, source)
         work, window = work_type(source.dtype), structs.Window(plan)
         # A median is one of its inputs, so it loses nothing by staying in their type.
         between = source.dtype if plan.reduction == "median" else work
@@ -78,20 +109,22 @@ class Native:
 
     def flow(self, plan: Flow, source: np.ndarray, target: np.ndarray) -> None:
         """Run in tiles if that pays, or else on the whole image, with all threads on each step."""
+        self.check(plan, source)
         if isinstance(plan, Speckle) and source.ndim == 3 and plan.iterations <= speckle.MOST_STEPS:
             speckle.despeckle(self.library, self._convert, plan, source, target)
         else:
-            missing = not isinstance(plan, ItkFlow) or plan.missing
+            missing = not isinstance(plan, Stencil) or plan.missing
             flows.flow(Cpu(self.library, self._convert, missing=missing), plan, source, target)
 
-    def restore(self, plan: Restoration, source: np.ndarray, target: np.ndarray) -> None:
+    def restore(self, jobs: list[Restore]) -> None:
         """Denoise one tile at a time, with all threads on it."""
-        device = Cpu(self.library, self._convert)
+        plan, source, _ = max(jobs, key=lambda job: job.plan.halo)
+        self.check(plan, source)
+        device = self.kernels()
 
         def work(tile: Tile) -> None:
-            part: Any = for_part(plan, tile.outer)
             device.recycle()
-            restore_tile(device, part, source[tile.outer], target[tile.inner], tile.crop)
+            restore_tile(device, [cut(job, tile) for job in jobs], tile.crop)
 
         sides = restoration_sides(plan, source.shape, _RESTORE_SIDE)
         progress.each(tiles(source.shape, sides, plan.halo, plan.grid), work)

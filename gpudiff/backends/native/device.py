@@ -52,6 +52,10 @@ class Cpu:
 
     download = upload
 
+    def address(self, array: np.ndarray) -> int:
+        """Where an array's first value is."""
+        return array.ctypes.data
+
     def convert(self, source: np.ndarray, target: np.ndarray) -> None:
         """Copy between arrays of any strides and types."""
         self._convert(source, target)
@@ -60,9 +64,9 @@ class Cpu:
         """A model's packed weights."""
         return packed_weights(model)
 
-    def launch(self, kernel: str, count: int, *arguments: Any) -> None:
+    def launch(self, kernel: str, count: int, *arguments: Any, cost: int = 1) -> None:
         """Run a kernel over `count` elements."""
-        self._share(kernel, count, 2 * count, *arguments)
+        self._share(kernel, count, 2 * count * cost, *arguments)
 
     def stage(self, shape: int, cells: Cells, *arrays: np.ndarray) -> None:
         """Run a trained stage on bands of rows."""

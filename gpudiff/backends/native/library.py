@@ -16,9 +16,9 @@ _FIX = "Install a C++17 compiler (g++ or clang++), then reinstall gpudiff with -
 
 
 class Library:
-    """The build for the widest instruction set that this processor runs."""
+    """One build: by default, that for the widest instruction set that this processor runs."""
 
-    def __init__(self) -> None:
+    def __init__(self, simd: str | None = None) -> None:
         # Python finds the source in a checkout, though the libraries are in the installed copy.
         roots = (str(Path(__file__).parents[3]), *sys.path)
         folders = (Path(root, "gpudiff.libs") for root in roots)
@@ -34,7 +34,7 @@ class Library:
             ]
             if not self.usable:
                 raise BackendError(f"The native library was built for another processor. {_FIX}")
-            self.simd = os.environ.get("GPUDIFF_SIMD") or self.usable[-1]
+            self.simd = simd or os.environ.get("GPUDIFF_SIMD") or self.usable[-1]
             if self.simd not in self.usable:
                 raise BackendError(
                     f"GPUDIFF_SIMD is {self.simd!r}, but with this install, this processor runs "
@@ -43,6 +43,11 @@ class Library:
             self._library = ctypes.CDLL(str(folder / f"{self.simd}{_SUFFIX}"))
         except OSError as error:
             raise BackendError(f"The native library does not load: {error}. {_FIX}") from error
+
+    def narrower(self) -> str | None:
+        """The next build to try, unless there is none or this one was asked for by name."""
+        rank = self.usable.index(self.simd)
+        return self.usable[rank - 1] if rank and not os.environ.get("GPUDIFF_SIMD") else None
 
     def call(self, kernel: str, *arguments: Any) -> None:
         """Call a kernel. This releases the GIL."""

@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import assert_never
 
 import numpy as np
 
 from .. import progress
-from ..plans import Diffusion, Flow, Restoration, Speckle, TensorDiffusion, Window, for_part
-from ..protocol import store, work_type
+from ..plans import Diffusion, Flow, Speckle, Stencil, TensorDiffusion, Window
+from ..regions import for_part
+from ..protocol import Restore, store, work_type
 from ..threads import for_each
 from ..tiling import Tile, in_rounds, restoration_sides, tiles
 from . import diffusion, flows, tensor, trained, window
@@ -18,7 +19,7 @@ from . import diffusion, flows, tensor, trained, window
 class NumPy:
     """The backend that always works."""
 
-    name = "numpy"
+    name, together = "numpy", 0
 
     def describe(self) -> str:
         """The version in use."""
@@ -56,18 +57,23 @@ class NumPy:
         """Run on the whole image at once."""
         u = source.astype(work_type(source.dtype))
         with np.errstate(all="ignore"):
-            if isinstance(plan, TensorDiffusion):
-                store(tensor.diffuse(plan, u), target)
-                return
-            run: Any = flows.despeckle if isinstance(plan, Speckle) else flows.itk_flow
-            progress.each(range(len(u)), lambda c: store(run(plan, u[c]), target[c]))
+            match plan:
+                case TensorDiffusion():
+                    u = tensor.diffuse(plan, u)
+                case Speckle():
+                    progress.each(list(u), partial(flows.despeckle, plan))
+                case Stencil():
+                    progress.each(list(u), partial(flows.evolve, plan))
+                case _:
+                    assert_never(plan)
+            store(u, target)
 
-    def restore(self, plan: Restoration, source: np.ndarray, target: np.ndarray) -> None:
+    def restore(self, jobs: list[Restore]) -> None:
         """Denoise one tile at a time: the matrix products bring threads of their own."""
+        ((plan, source, target),) = jobs
 
         def work(tile: Tile) -> None:
-            part: Any = for_part(plan, tile.outer)
-            result = trained.restore(part, source[tile.outer].astype(np.float64))
+            result = trained.restore(for_part(plan, tile.outer), source[tile.outer].astype(float))
             store(result[tile.crop], target[tile.inner])
 
         sides = restoration_sides(plan, source.shape, 768)

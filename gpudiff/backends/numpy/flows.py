@@ -4,12 +4,13 @@ Edge pixels repeat beyond the border. A missing neighbour counts as equal to the
 """
 
 from collections.abc import Callable
+from functools import partial
 from itertools import combinations
 
 import numpy as np
 
 from .. import progress
-from ..plans import ItkFlow, Speckle
+from ..plans import Speckle, Stencil
 
 
 def shifted(u: np.ndarray) -> Callable[..., np.ndarray]:
@@ -36,7 +37,7 @@ def central(at: Callable[..., np.ndarray], axis: int, *steps: tuple[int, int]) -
     return (difference(after, here) + difference(here, before)) / 2
 
 
-def despeckle(plan: Speckle, u: np.ndarray) -> np.ndarray:
+def despeckle(plan: Speckle, u: np.ndarray) -> None:
     """Take all steps, in place."""
     faces = [(axis, side, w) for axis, w in enumerate(plan.weights) for side in (-1, 1)]
 
@@ -53,21 +54,19 @@ def despeckle(plan: Speckle, u: np.ndarray) -> np.ndarray:
             u[...] += plan.dt * w * c((axis, max(side, 0))) * d
 
     progress.each(range(plan.iterations), step)
-    return u
 
 
-def itk_flow(plan: ItkFlow, u: np.ndarray) -> np.ndarray:
+def evolve(plan: Stencil, u: np.ndarray) -> None:
     """Take all steps, in place."""
-    rate = _curvature if plan.kind == "curvature-flow" else _diffusion
 
     def step(_: int) -> None:
-        u[...] += plan.dt * plan.unit * rate(plan, u / plan.unit)
+        u[...] += plan.dt * plan.unit * RATES[plan.kind](plan, u / plan.unit)
 
     progress.each(range(plan.iterations), step)
-    return u
 
 
-def _diffusion(plan: ItkFlow, u: np.ndarray) -> np.ndarray:
+def _diffusion(plan: Stencil, u: np.ndarray, *, curvature: bool) -> np.ndarray:
+    assert plan.contrast
     at, h, axes = shifted(u), plan.spacing, range(u.ndim)
     slopes = [central(at, j) / h[j] for j in axes]
     energy = sum(float(np.square(c).sum(dtype=np.float64)) for c in slopes)
@@ -82,16 +81,16 @@ def _diffusion(plan: ItkFlow, u: np.ndarray) -> np.ndarray:
                 ((slopes[j] + central(at, j, (i, side)) / h[j]) / 2) ** 2 for j in axes if j != i
             )
             flux = np.exp(-m / k) * d
-            if plan.kind == "curvature-diffusion":
+            if curvature:
                 flux /= np.sqrt(m + 1e-10 * plan.tiny)
                 above, below = above + np.maximum(d, 0) ** 2, below + np.minimum(d, 0) ** 2
             speed += flux
-    if plan.kind == "curvature-diffusion":
+    if curvature:
         speed *= np.sqrt(np.where(speed > 0, above, below))
     return speed
 
 
-def _curvature(plan: ItkFlow, u: np.ndarray) -> np.ndarray:
+def _curvature(plan: Stencil, u: np.ndarray) -> np.ndarray:
     at, h, axes = shifted(u), plan.spacing, range(u.ndim)
     slopes = [central(at, i) / h[i] for i in axes]
     bends = [(difference(at((i, 1)), u) + difference(at((i, -1)), u)) / h[i] ** 2 for i in axes]
@@ -102,3 +101,11 @@ def _curvature(plan: ItkFlow, u: np.ndarray) -> np.ndarray:
         speed -= 2 * slopes[i] * slopes[j] * twist
     steepness = sum(c * c for c in slopes)
     return np.where(steepness < 1e-9 * plan.tiny, 0, speed / steepness)
+
+
+# Each kind's rate of change. `kernels/stencils.h` has the same, under the same name in CamelCase.
+RATES: dict[str, Callable[[Stencil, np.ndarray], np.ndarray]] = {
+    "gradient-diffusion": partial(_diffusion, curvature=False),
+    "curvature-diffusion": partial(_diffusion, curvature=True),
+    "curvature-flow": _curvature,
+}

@@ -8,7 +8,7 @@ Stages work on cells of 2 x 2 pixels, held as (slices, planes, y, x) with four p
 import numpy as np
 
 from ...weights.shapes import KNOTS, MODELS, NODES, STATES
-from ...weights.stages import Adaptation, Stage, adapt, stages
+from ...weights.stages import Adaptation, Stage, adapt, conditions, stages
 from ..plans import Restoration, opponent_basis
 from . import repair
 
@@ -29,7 +29,10 @@ def restore(plan: Restoration, source: np.ndarray) -> np.ndarray:
         image = repair.fill(image)
     result = np.where(damage, plan.offset + unit * image[:, :height, :width].astype(float), source)
     if plan.model:
-        result += unit * _change(plan, plan.model, image)[:, :height, :width].astype(float)
+        change = _change(plan, plan.model, image)
+        if plan.exposure.share:
+            change = _exposed(plan, image, change)
+        result += unit * change[:, :height, :width].astype(float)
     return np.where(padding, source, _within_range(plan, source, result))
 
 
@@ -44,12 +47,31 @@ def _within_range(plan: Restoration, source: np.ndarray, result: np.ndarray) -> 
     return result.clip(low, high)
 
 
+def _exposed(plan: Restoration, image: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """The change, with a share of the light that it removes from each neighbourhood put back."""
+    (layers, height, width), side = image.shape, plan.GRID
+    before = image - np.float32((plan.exposure.origin - plan.offset) / plan.noise.sigma)
+    after = before + change
+    removed = -change * (before + after)
+    light = removed.reshape(layers, height // side, side, width // side, side).mean((2, 4))
+    for axis in (1, 2):
+        count = light.shape[axis]
+        blocks, pixels = np.arange(count), (np.arange(count * side) + 0.5) / side - 0.5
+        light = (light.take(blocks - 1 + (blocks == 0), axis) + 2 * light
+                 + light.take(blocks + 1, axis, mode="clip")) / 4
+        first = np.floor(pixels).astype(int)
+        low, high = (light.take(index, axis, mode="clip") for index in (first, first + 1))
+        light = low + (high - low) * (pixels - first).astype("f4").reshape(-1, *[1] * (2 - axis))
+    return np.sqrt(np.maximum(after * after + np.float32(plan.exposure.share) * light, 0)) - before
+
+
 def _change(plan: Restoration, model: str, image: np.ndarray) -> np.ndarray:
     """What the stages add to the image."""
     shape, levels = MODELS[model]
     basis = opponent_basis(shape.channels).astype(np.float32)
     image = np.einsum("ij,sjyx->siyx", basis, image.reshape(-1, len(basis), *image.shape[1:]))
-    adaptations = adapt(model, plan.noise.spectrum, plan.noise.traits)
+    noise = plan.noise
+    adaptations = adapt(model, *conditions(noise.spectrum, noise.direction, noise.traits))
 
     level = levels[0]
     u = noisy = _fold(image, level)
@@ -108,6 +130,7 @@ def _inverse_noise(plan: Restoration, u: np.ndarray, level: int) -> np.ndarray:
     for count, corner, size in zip(u.shape[2:], plan.corner, plan.size, strict=True):
         nodes = (corner + (np.arange(count) + 0.5) * (2 << level)) / size * (NODES - 1)
         places = np.array([np.interp(nodes, range(NODES), line) for line in places.T])
+    places = places * np.reshape(plan.noise.profile or 1, (-1, 1, 1))
     return (1 / np.interp(knot, range(KNOTS), plan.noise.curve) / places).astype(np.float32)
 
 

@@ -7,7 +7,9 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from . import parameters as p
+from ..settings.naming import as_flags
+from .choosing import Settings, settings
+from .table import OPTIONS
 
 FORMAT = 1
 _LARGEST = 20_000  # bytes
@@ -20,16 +22,17 @@ def dumps(method: str, options: Mapping[str, Any]) -> str:
 
 def choose(
     preset: str | PathLike[str] | None, method: str | None, options: Mapping[str, Any]
-) -> p.Settings:
+) -> Settings:
     """The settings for a run. What is given outright takes the place of what the preset says."""
     if preset is None:
-        return p.settings(method, **options)
+        return settings(method, **options)
     try:
         stored = _load(Path(preset))
-        named = p.settings(stored.pop("method", None), **stored).method
+        with as_flags(False):
+            named = settings(stored.pop("method", None), **stored).method
     except ValueError as error:
         raise ValueError(f"In the preset {preset}: {error}") from None
-    return p.settings(method or named, **stored | dict(options))
+    return settings(method or named, **stored | dict(options))
 
 
 def _load(path: Path) -> dict[str, Any]:
@@ -51,7 +54,7 @@ def _load(path: Path) -> dict[str, Any]:
     if (format := stored.pop("format", FORMAT)) != FORMAT:
         fix = "Upgrade gpudiff" if isinstance(format, int) else "Write it as a bare number"
         raise ValueError(f"its format is {format!r}, and this gpudiff reads {FORMAT}. {fix}.")
-    known = ["method", *p.OPTIONS]
+    known = ["method", *OPTIONS]
     if unknown := [key for key in stored if key not in known]:
         guess = get_close_matches(unknown[0].lower(), known, 1)
         fix = f"Did you mean {guess[0]!r}?" if guess else f"The keys are {', '.join(known)}."

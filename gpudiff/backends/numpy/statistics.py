@@ -1,0 +1,93 @@
+"""What the estimate of the noise needs to know of each block of a sample, as defined."""
+
+import numpy as np
+
+from ..plans import opponent_basis
+
+SIDE = 16  # of a block, in pixels
+COSINES = np.cos(np.pi * np.outer(np.arange(SIDE), np.arange(SIDE) + 0.5) / SIDE)
+COSINES = (COSINES / np.linalg.norm(COSINES, axis=1, keepdims=True)).astype(np.float32)
+_BINS = np.eye(7, dtype=np.float32)[np.digitize(np.arange(SIDE), [1, 2, 3, 5, 8, 12])]
+_BINS /= _BINS.sum(0)
+_BANDS = (np.s_[..., :3, 1:4], np.s_[..., 3:8, 3:8], np.s_[..., 9:15, 9:15])
+
+# A first axis of 3 has a row for each layer. Past `high`, values are scaled so that the block's own
+# range is 0 to 1. `kernels/statistics.h` has the same structure.
+STATISTICS = np.dtype(
+    [
+        ("low", "f8", 3),
+        ("high", "f8", 3),
+        ("power", "f4", (3, 7, 7)),  # of luma and chroma, in bins of the cosine transform
+        ("quantiles", "f4", (3, 3)),  # of the sizes of their finest diagonal Haar details
+        ("sizes", "f4", (3, 2)),  # the mean size of the other fine details, and of the coarse ones
+        ("squares", "f4", (3, 3)),  # the mean square of the same two, and of the finest diagonal
+        ("moments", "f4", (3, 2)),  # each layer's sums of squares and cubes about its mean
+        ("products", "f4", (3, 3)),  # of each layer with the one before it, in three bands
+        ("energies", "f4", (3, 3)),  # and with itself
+        ("equal", "f4", 3),  # the share of pixels that equal the next in their row
+        ("finest", "f4", (3, 16)),  # the mean finest diagonal size in each square of 4 x 4
+        ("diagonals", "f4", (3, 16)),  # the coarse diagonal size there
+        ("brightness", "f4", 16),
+        ("phases", "f4", 3),  # how far odd and even columns, rows and squares differ
+        ("step", "f4"),  # the mean difference along rows, of those that are not zero
+        ("lines", "f4"),  # how many rows and columns are constant
+        ("holes", "f4"),  # how many values are NaN
+        ("grey", "f4"),  # 1 if the layers are equal
+        ("unused", "f4"),
+    ]
+)
+
+
+def split(values: np.ndarray, side: int = SIDE) -> np.ndarray:
+    """Cut (layers, y, x) into (layers, blocks, side, side), row by row."""
+    layers, rows, columns = len(values), values.shape[1] // side, values.shape[2] // side
+    grid = values[:, : rows * side, : columns * side].reshape(layers, rows, side, columns, side)
+    return grid.swapaxes(2, 3).reshape(layers, rows * columns, side, side)
+
+
+def describe_blocks(blocks: np.ndarray) -> np.ndarray:
+    """The STATISTICS of (layers, blocks, SIDE, SIDE), for one layer or three."""
+    layers, count = blocks.shape[:2]
+    low = np.fmin.reduce(blocks, (2, 3), initial=np.inf)
+    high = np.fmax.reduce(blocks, (2, 3), initial=-np.inf)
+    extent = high.max(0) - low.min(0)
+    scale = 1 / np.where(extent > 1e-300, extent, 1)
+    plain = ((blocks - low.min(0)[:, None, None]) * scale[:, None, None]).astype(np.float32)
+    basis, spectra = opponent_basis(layers).astype(np.float32), COSINES @ plain @ COSINES.T
+    cosines = np.einsum("ij,j...->i...", basis, spectra)
+    halves, fine = _haar(np.einsum("ij,j...->i...", basis, plain))
+    quarters, coarse = _haar(halves)
+    centred, steps = plain - plain.mean((2, 3), keepdims=True), np.abs(np.diff(plain, axis=3))
+    by_layer = {
+        "low": low,
+        "high": high,
+        "power": _BINS.T @ (cosines * cosines) @ _BINS,
+        "quantiles": np.sort(fine[2].reshape(layers, count, -1))[..., [12, 32, 63]],
+        "sizes": np.stack([part.mean((0, 3, 4)) for part in (fine[:2], coarse)], 2),
+        "squares": np.stack([(p * p).mean((0, 3, 4)) for p in (fine[:2], coarse, fine[2:])], 2),
+        "moments": np.stack([(centred * centred * by).sum((2, 3)) for by in (1, centred)], 2),
+        "products": np.stack([(spectra * np.roll(spectra, 1, 0))[b].sum((2, 3)) for b in _BANDS], 2),
+        "energies": np.stack([np.square(spectra[band]).sum((2, 3)) for band in _BANDS], 2),
+        "equal": (steps == 0).mean((2, 3)),
+        "finest": fine[2].reshape(layers, count, 4, 2, 4, 2).mean((3, 5)).reshape(layers, -1, 16),
+        "diagonals": coarse[2].reshape(layers, count, 16),
+    }
+    found = np.zeros(count, STATISTICS)
+    for name, values in by_layer.items():
+        found[name][:, :layers] = values.swapaxes(0, 1)
+    # `quarters` holds sums of 16 pixels divided by 4, and luma is a sum over root(layers).
+    found["brightness"] = quarters[0].reshape(count, 16) / (4 * np.sqrt(layers))
+    found["phases"] = cosines[0][:, [0, -1, -1], [-1, 0, -1]]
+    found["step"] = steps.sum((0, 2, 3)) / np.maximum((steps != 0).sum((0, 2, 3)), 1)
+    found["lines"] = sum((np.ptp(plain, axis) == 0).sum((0, 2)) for axis in (2, 3))
+    found["holes"] = np.isnan(plain).sum((0, 2, 3))
+    found["grey"] = ~(np.abs(plain - plain[0]) > 0).any((0, 2, 3))
+    return found
+
+
+def _haar(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """One orthonormal step: the smooth part, and the three details' sizes with the diagonal last."""
+    top, bottom = values[..., ::2, :], values[..., 1::2, :]
+    sums, rises = (top + bottom) / 2, (top - bottom) / 2
+    a, b, c, d = sums[..., ::2], sums[..., 1::2], rises[..., ::2], rises[..., 1::2]
+    return a + b, np.abs(np.stack([a - b, c + d, c - d]))

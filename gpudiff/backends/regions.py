@@ -1,0 +1,80 @@
+"""Running a plan on part of an image: how much more to read, and the plan for that part."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, TypeVar, assert_never
+
+import numpy as np
+
+from .plans import (
+    Diffusion,
+    Mosaic,
+    PerChannel,
+    PerItem,
+    Plan,
+    Restoration,
+    Speckle,
+    Stencil,
+    TensorDiffusion,
+    Window,
+)
+
+AnyPlan = TypeVar("AnyPlan", bound=Plan)
+WHOLE = 1 << 40  # the halo of a plan that cannot run on parts of an axis
+
+
+def overlap(plan: Plan, axes: int) -> tuple[list[int], list[int]]:
+    """For each axis: the halo that makes a part's result exact, and the grid that parts start on."""
+    match plan:
+        case PerItem():
+            return _widest(plan.plans, axes)
+        case PerChannel():
+            halo, grid = _widest([part for _, _, part in plan.parts], axes)
+            back = np.argsort(plan.order)
+            return [halo[axis] for axis in back], [grid[axis] for axis in back]
+        case Mosaic():
+            halo, grid = _widest(plan.planes, axes)
+            return [2 * reach for reach in halo], [2 * unit for unit in grid]
+        case Restoration():  # Any part may turn out to have missing pixels.
+            return replace(plan, missing=True).halo[-axes:], plan.grid[-axes:]
+        case Stencil() if plan.contrast:  # Each step takes a mean over the image.
+            return [WHOLE] * axes, [1] * axes
+        case Diffusion() | Window() | TensorDiffusion() | Speckle() | Stencil():
+            return [0] * (axes - len(plan.halo)) + plan.halo, [1] * axes
+        case _:
+            assert_never(plan)
+
+
+def _widest(plans: Sequence[Plan], axes: int) -> tuple[list[int], list[int]]:
+    halo, grid = np.max([overlap(plan, axes) for plan in plans], 0)
+    return (halo + -halo % grid).tolist(), grid.tolist()
+
+
+def needs_whole_image(plan: Plan, axes: int) -> bool:
+    """Whether no part of the image can run without all the others."""
+    return min(overlap(plan, axes)[0]) >= WHOLE
+
+
+def for_part(plan: AnyPlan, outer: Sequence[slice], items: Sequence[slice] = ()) -> AnyPlan:
+    """The plan for the part `outer` of an image, and for some `items` on each axis of a batch."""
+    changes: dict[str, Any]
+    whole: Plan = plan
+    match whole:
+        case PerItem():
+            chosen = whole.plans[items[0]] if items else whole.plans
+            changes = {"plans": tuple(for_part(each, outer, items[1:]) for each in chosen)}
+        case PerChannel():
+            outer = [outer[axis] for axis in whole.order]
+            changes = {"parts": tuple((a, b, for_part(each, outer)) for a, b, each in whole.parts)}
+        case Mosaic():
+            halves = [slice(part.start // 2, None) for part in outer]
+            changes = {"planes": tuple(for_part(each, halves) for each in whole.planes)}
+        case Restoration():
+            starts = zip(whole.corner, outer[-2:], strict=True)
+            noise = replace(whole.noise, profile=whole.noise.profile[outer[0]])
+            changes = {"corner": tuple(at + part.start for at, part in starts), "noise": noise}
+        case Diffusion() | Window() | TensorDiffusion() | Speckle() | Stencil():
+            return plan
+        case _:
+            assert_never(whole)
+    return replace(plan, **changes)

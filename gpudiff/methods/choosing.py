@@ -1,0 +1,63 @@
+"""A method and its options, checked."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ..settings import parameters as p
+from ..settings.naming import named
+from .table import METHOD, METHODS
+
+_NEWER = (p.FAST, p.CHANNELS, p.ASSUME_NOISY)  # than format 1 of the manifest
+
+
+@dataclass(frozen=True)
+class Settings:
+    """A method and all of its options."""
+
+    method: str
+    options: Mapping[str, Any]
+    warnings: tuple[str, ...] = ()
+
+    def stored(self) -> dict[str, Any]:
+        """The options as a manifest holds them.
+
+        The newer ones are left out while they have their defaults, so that files which were
+        finished without them still count as finished.
+        """
+        newer = {o.name: o.default for o in _NEWER if o in METHODS[self.method].options}
+        return {k: v for k, v in self.options.items() if k not in newer or v != newer[k]}
+
+    def check_step(self) -> None:
+        """Refuse a step that no image could take: that is a mistake in the request."""
+        if step := METHODS[self.method].step:
+            step.check(self.options["dt"], self.options["spacing"] or (1.0, 1.0))
+
+
+def settings(method: str | None, **given: Any) -> Settings:
+    """Check the options of a method, and fill in their defaults."""
+    colour_of_auto, warnings = given.get("color") in ("auto", "rgb"), list[str]()
+    if method is None:
+        implying = given.keys() & METHODS["perona-malik"].defaults.keys() - {"spacing"}
+        implying -= {"color"} if colour_of_auto else set()
+        method = "perona-malik" if implying else METHOD.default
+        if implying == {"color"}:
+            warnings.append(
+                f"{named('color', given['color'])} chose method perona-malik. For the default "
+                f"denoiser, give {named('method', 'auto')} and a color of auto, rgb or independent."
+            )
+    chosen = METHODS[METHOD.check(method)]
+    for name in given.keys() - chosen.defaults.keys():
+        others = " or ".join(other.name for other in METHODS.values() if name in other.defaults)
+        fix = f"Leave it out, or use method {others}." if others else "Leave it out."
+        raise ValueError(
+            f"{named(name)} does not apply to method {method}, which takes "
+            f"{', '.join(map(named, chosen.defaults))}. {fix}"
+        )
+    if method != "auto" and colour_of_auto:
+        raise ValueError(
+            f"{named('color')} must be {p.COLOR.allowed} with method {method}, but got "
+            f"{given['color']!r}. Leave it out, or use {named('method', 'auto')} alone."
+        )
+    options = {o.name: o.check(given.get(o.name, o.default)) for o in chosen.options}
+    return Settings(method, options, tuple(warnings))

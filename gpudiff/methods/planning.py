@@ -1,0 +1,51 @@
+"""From a method's settings to a plan for an image, and a record of what was chosen."""
+
+from importlib import import_module
+from itertools import islice
+from math import prod
+from typing import Any
+
+from ..arrays.image import Image
+from ..arrays.running import run
+from ..backends.plans import PerItem, Plan
+from ..backends.protocol import Array
+from .choosing import Settings
+from .table import METHODS
+
+Record = dict[str, Any]
+
+
+def plan_method(settings: Settings, image: Image) -> tuple[Plan, list[Record]]:
+    """The plan, and each image's options with their estimates filled in.
+
+    The image must be `as_seen_by` the method.
+    """
+    method, options = METHODS[settings.method], dict(settings.options)
+    module, _, function = method.planner.partition(".")
+    planner = getattr(import_module(f".{module}", __package__), function)
+    arguments = options | dict(method.fixed) | ({"step": method.step} if method.step else {})
+    if method.plans_batches:
+        planned = list(planner(image, **arguments))
+    elif method.measured is not None and all(options.get(n, 0) is not None for n in method.measured):
+        planned = [planner(next(image.items()), **arguments)] * prod(image.batch_shape)
+    else:
+        planned = [planner(item, **arguments) for item in image.items()]
+    plans = iter(plan for plan, _ in planned)
+
+    def nested(shape: tuple[int, ...]) -> Plan:
+        if len(shape) > 1:
+            return PerItem(tuple(nested(shape[1:]) for _ in range(shape[0])))
+        return PerItem(tuple(islice(plans, shape[0]))) if shape else next(plans)
+
+    return nested(image.batch_shape), [options | chosen for _, chosen in planned]
+
+
+def as_seen_by(settings: Settings, image: Image) -> Image:
+    """Most methods take the frames of a series one by one."""
+    return image if METHODS[settings.method].plans_batches else image.frames_apart()
+
+
+def apply(settings: Settings, image: Image, backend: str) -> Array:
+    """Plan and run."""
+    image = as_seen_by(settings, image)
+    return image.dress(run(plan_method(settings, image)[0], image, backend))

@@ -1,0 +1,152 @@
+"""One record for each method. The API, the commands, presets, reports, napari and `doctor` read it.
+
+This module loads without NumPy, so that `--help` is quick. That is why it only names the planners.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from math import sqrt
+from typing import Any
+
+from ..settings import parameters as p
+from ..settings.naming import named
+
+Spacing = tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Step:
+    """The size of an explicit step, for a spacing: the largest that is stable, and the default."""
+
+    limit: Callable[[Spacing], float]
+    usual: Callable[[float], float]  # from the limit
+
+    def check(self, dt: float | None, spacing: Spacing) -> float:
+        """A stable step: the one given, or the default."""
+        limit = self.limit(spacing)
+        dt = dt or self.usual(limit)
+        if dt > limit * (1 + 1e-6):
+            raise ValueError(
+                f"{named('dt', float(f'{dt:g}'))} is unstable: the limit is {limit:.6g} in "
+                f"{len(spacing)}-D at spacing {spacing}. Lower it and take more iterations, or "
+                "leave it out."
+            )
+        return dt
+
+
+def heat_limit(spacing: Spacing) -> float:
+    """The largest step of a diffusion that makes no new extremes."""
+    return 1 / (2 * sum(1 / h**2 for h in spacing))
+
+
+DIFFUSION_STEP = Step(heat_limit, lambda limit: limit * 4 / 7)  # 1/7 in 2-D
+
+
+@dataclass(frozen=True)
+class Method:
+    """A filter. Its planner takes an image and the options, and gives a plan and what it chose."""
+
+    name: str
+    options: tuple[p.Parameter, ...]
+    planner: str  # a function in this package
+    self_test: Mapping[str, Any]  # the options with which `doctor` compares backends
+    fixed: Mapping[str, Any] = field(default_factory=dict)  # further arguments of the planner
+    step: Step | None = None
+    # The planner reads pixels only if one of these options is left out. None: it always does.
+    measured: tuple[str, ...] | None = None
+    plans_batches: bool = False  # Its planner takes a whole batch, and can use time.
+    volumes_only: tuple[str, ...] = ()  # options that do nothing to a flat image
+    flat_only: tuple[str, ...] = ()
+
+    @property
+    def defaults(self) -> dict[str, Any]:
+        """Each option's default."""
+        return {option.name: option.default for option in self.options}
+
+    @property
+    def is_diffusion(self) -> bool:
+        """Whether it is Perona-Malik diffusion, with some options fixed."""
+        return self.step is DIFFUSION_STEP
+
+    def at_strength(self, strength: float) -> dict[str, Any]:
+        """The options that make it that many times as strong as it is by default."""
+        if "strength" in self.defaults:
+            return {"strength": strength}
+        if "time" in self.defaults:
+            return {"time": strength * self.fixed["usual_time"]}
+        if "size" in self.defaults:
+            return {"size": 2 * round(strength * (self.defaults["size"] // 2)) + 1}
+        return {"iterations": round(strength * self.defaults["iterations"])}
+
+
+def _diffusion(name: str, options: tuple[p.Parameter, ...], **fixed: str) -> Method:
+    test = {"iterations": 2} | ({"kappa": 30.0} if p.KAPPA in options else {})
+    return Method(name, options, "diffusion.plan", test, fixed, DIFFUSION_STEP, ("kappa",))
+
+
+def _window(name: str, *more: p.Parameter, **test: float) -> Method:
+    options = (p.SIZE, p.PASSES, p.MODE, *more)
+    return Method(name, options, "windows.plan", test, {"reduction": name}, measured=("sigma",))
+
+
+def _stencil(name: str, dt: float, limit: Callable[[Spacing], float], *more: p.Parameter) -> Method:
+    """A filter that `numpy/flows.py` and `kernels/stencils.h` define under this name."""
+    options, step = (*more, p.ITK_STEPS, p.DT, p.SPACING), Step(limit, lambda most: min(dt, most))
+    return Method(name, options, "stencils.plan", {"iterations": 2}, {"kind": name}, step)
+
+
+_METHODS = (
+    Method(
+        "auto",
+        (p.SIGMA, p.STRENGTH, p.SPACING, p.FAST, p.CHANNELS, p.ASSUME_NOISY),
+        "denoising.plan",
+        {"sigma": 20.0, "fast": True},
+        plans_batches=True,
+        volumes_only=("spacing",),
+        flat_only=("fast",),
+    ),
+    _diffusion(
+        "perona-malik",
+        (p.KAPPA, p.ITERATIONS, p.DT, p.CONDUCTANCE, p.SCHEME, p.PRESMOOTH, p.COLOR, p.SPACING),
+    ),
+    _diffusion("heat", (p.ITERATIONS, p.DT, p.SPACING), conductance="linear"),
+    _diffusion(
+        "tv",
+        (p.KAPPA, p.ITERATIONS, p.DT, p.PRESMOOTH, p.COLOR, p.SPACING),
+        conductance="charbonnier",
+        scheme="central",
+    ),
+    _window("median"),
+    _window("trimmed-mean", p.ALPHA),
+    _window("sigma", p.SIGMA, sigma=20.0),
+    _window("snn"),
+    Method(
+        "edge-enhancing",
+        (p.KAPPA, p.EDGE_PRESMOOTH, p.TIME, p.SPACING),
+        "structure.plan",
+        {"kappa": 5.0, "presmooth": 0.7, "time": 0.5},
+        {"coherence": False, "usual_time": 5.0},
+    ),
+    Method(
+        "coherence-enhancing",
+        (p.KAPPA, p.FIBRE_PRESMOOTH, p.WINDOW, p.TIME, p.SPACING),
+        "structure.plan",
+        {"kappa": 2.0, "window": 1.0, "time": 0.6},
+        {"coherence": True, "usual_time": 15.0},
+    ),
+    Method(
+        "srad",
+        (p.SPECKLE, p.SRAD_STEPS, p.DT, p.SPACING),
+        "stencils.plan_srad",
+        {"speckle": 0.15, "iterations": 2},
+        step=Step(lambda _: 1, lambda _: 0.8),
+    ),
+    _stencil("gradient-diffusion", 0.125, lambda h: 0.5 / sum(1 / x for x in h), p.EDGE_CONTRAST),
+    _stencil(
+        "curvature-diffusion", 0.0625, lambda h: sqrt(heat_limit(h)) / (2 * len(h)), p.EDGE_CONTRAST
+    ),
+    _stencil("curvature-flow", 0.05, heat_limit),
+)
+METHODS = {method.name: method for method in _METHODS}
+METHOD = p.choice("method", METHODS, "The filter. A diffusion option alone implies perona-malik.")
+OPTIONS = {option.name: option for method in _METHODS for option in method.options}

@@ -1,0 +1,76 @@
+"""Choosing the blocks of a sample that show its noise: those without padding or many faults."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backends.numpy.repair import find_damage, find_padding, grow
+from ..backends.plans import Faults
+from .faults import detect
+from .sampling import Sample, describe
+
+FEWEST_BLOCKS = 4
+_MOST_HOLES = 0.125  # of a block's pixels, that filling hides without hiding the noise
+_LEAST_INSIDE = 0.1  # of the blocks that are not all padding
+
+Limits = tuple[tuple[float, float], ...]
+
+
+class Blocks(NamedTuple):
+    """What is left of a sample to measure."""
+
+    faults: Faults
+    limits: Limits  # of each channel's valid pixels
+    statistics: np.ndarray
+    chosen: np.ndarray  # the index of each block in the sample
+    pixels: Callable[[], np.ndarray]  # (layers, blocks, y, x)
+    valid: Callable[[], np.ndarray]  # the whole sample, with NaN for each fault
+
+
+def usable(sample: Sample) -> Blocks:
+    """Find the faults, and leave out or fill what they spoil."""
+    volume, statistics, faults = sample.kind == "volume", sample.statistics, Faults()
+    if any(sample.suspects):
+        faults = detect(sample.values(), sample.suspects, volume=volume)
+    if faults.repairs or faults.padding or statistics["holes"].any() or not len(statistics):
+        return _around_faults(sample, faults)
+    lows, highs = (statistics[end][:, : sample.layers] for end in ("low", "high"))
+    limits = _limits(lows.T, highs.T, 1 if volume else sample.layers)
+    pixels = cache(lambda: sample.blocks(sample.values()))
+    return Blocks(faults, limits, statistics, np.arange(len(statistics)), pixels, sample.values)
+
+
+def _limits(lows: np.ndarray, highs: np.ndarray, channels: int) -> Limits:
+    ends = np.fmin.reduce(lows.reshape(channels, -1), 1), np.fmax.reduce(highs.reshape(channels, -1), 1)
+    return tuple(zip(*(end.tolist() for end in ends), strict=True))
+
+
+def _around_faults(sample: Sample, faults: Faults) -> Blocks:
+    values = sample.values()
+    channels = 1 if sample.kind == "volume" else len(values)
+    repaired = np.where(find_damage(values, faults), np.nan, values) if faults.repairs else values
+    padding = find_padding(values, faults)
+    valid = np.where(padding, np.nan, repaired)
+    if np.isnan(valid).reshape(channels, -1).all(1).any():
+        valid = repaired
+    limits, statistics = _limits(valid, valid, channels), sample.statistics
+    if not len(statistics):
+        return Blocks(faults, limits, statistics, np.arange(0), lambda: valid, lambda: valid)
+    holes, kept = np.isnan(repaired), np.ones(len(statistics), bool)
+    if holes.any():
+        repaired = grow(repaired)
+        kept = sample.blocks(holes).mean((0, 2, 3)) <= _MOST_HOLES
+        kept &= ~sample.blocks(np.isnan(repaired)).any((0, 2, 3))
+    chosen = np.flatnonzero(clear_of_padding(kept, sample.blocks(padding).mean((0, 2, 3))))
+    pixels = cache(lambda: sample.blocks(repaired)[:, chosen])
+    statistics = describe(pixels()) if holes.any() and len(chosen) else statistics[chosen]
+    return Blocks(faults, limits, statistics, chosen, pixels, lambda: valid)
+
+
+def clear_of_padding(kept: np.ndarray, padding: np.ndarray) -> np.ndarray:
+    """If hardly a block is free of padding, it is the background of a drawing or of text."""
+    inside = kept & (padding == 0)
+    enough = max(FEWEST_BLOCKS, _LEAST_INSIDE * np.count_nonzero(padding < 1))
+    return inside if inside.sum() >= enough else kept

@@ -1,0 +1,73 @@
+"""What the frames or slices of one file say about each other's noise. Their pixels never mix."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays.image import Image
+from ..weights.shapes import KNOTS
+from .estimation import Channels, Estimate
+from .features import knot_position
+from .sampling import sample_values
+
+_NEIGHBOURS, _ALIKE = 2, 1.35  # A level is averaged with those of its neighbours that are alike.
+_PAIRS, _FEWEST_PIXELS = 5, 50
+_MARGIN, _LEAST_BOUND = 1.1, 0.1
+
+
+def as_one_series(frames: list[list[Channels]], batch: Image) -> list[list[Channels]]:
+    """The estimates for a batch of one axis, with one verdict and a level that changes smoothly."""
+    for key in {run[:2] for frame in frames for run in frame}:
+        found = {n: run.estimate for n, f in enumerate(frames) for run in f if run[:2] == key}
+        together = one_verdict(smoothed(list(found.values())))
+        if batch.facts.frames == "repeats":
+            bound = bound_by_repeats(batch, slice(*key), found)
+            together = [_scaled(estimate, bound) for estimate in together]
+        for n, estimate in zip(found, together, strict=True):
+            frames[n] = [Channels(*key, estimate) if run[:2] == key else run for run in frames[n]]
+    return frames
+
+
+def one_verdict(frames: Sequence[Estimate]) -> list[Estimate]:
+    """Near the threshold, some slices would be copied and their neighbours smoothed."""
+    measured = [frame for frame in frames if frame.noise.sigma]
+    if not measured:
+        return list(frames)
+    likelihood, doubt = np.median([(frame.likelihood, frame.doubt) for frame in measured], 0).tolist()
+    return [replace(frame, likelihood=likelihood, doubt=doubt) for frame in frames]
+
+
+def smoothed(frames: Sequence[Estimate]) -> list[Estimate]:
+    """Each estimate is a little off in its own way, and the result would flicker."""
+    levels, results = np.array([frame.noise.sigma for frame in frames]), []
+    for n, frame in enumerate(frames):
+        near = levels[max(n - _NEIGHBOURS, 0) : n + _NEIGHBOURS + 1]
+        level = near[(near <= _ALIKE * levels[n]) & (_ALIKE * near >= levels[n])].mean()
+        results.append(replace(frame, noise=replace(frame.noise, sigma=float(level))))
+    return results
+
+
+def bound_by_repeats(batch: Image, channels: slice, frames: dict[int, Estimate]) -> np.ndarray:
+    """A factor for each knot. Noise cannot be more than what changes from a frame to the next."""
+    pairs = [n for n, frame in frames.items() if n + 1 in frames and frame.noise.sigma]
+    ratios = []
+    for n in pairs[:: len(pairs) // _PAIRS + 1]:
+        a, b = (sample_values(batch.at(batch.batch_axes[0], m))[channels] for m in (n, n + 1))
+        known, noise = ~np.isnan(a + b).any(0), frames[n].noise
+        if not noise.brightest > noise.darkest or np.mean(a == b) > 0.99:  # a copy, not a repeat
+            continue
+        at = knot_position((a + b).mean(0)[known] / 2, noise.darkest, noise.brightest)
+        knots, squares = np.rint(at).astype(int), np.square((a - b) / noise.sigma).mean(0)[known]
+        counts = np.bincount(knots, minlength=KNOTS)
+        if len(filled := np.flatnonzero(counts >= _FEWEST_PIXELS)):
+            measured = np.sqrt(np.bincount(knots, squares / 2, KNOTS)[filled] / counts[filled])
+            ratios.append(np.interp(range(KNOTS), filled, measured / np.take(noise.curve, filled)))
+    return (_MARGIN * np.median(ratios, 0)).clip(_LEAST_BOUND, 1) if ratios else np.ones(KNOTS)
+
+
+def _scaled(estimate: Estimate, factors: np.ndarray) -> Estimate:
+    typical = float(np.median(factors))
+    curve = tuple((estimate.noise.curve * factors / typical).tolist())
+    noise = replace(estimate.noise, sigma=estimate.noise.sigma * typical, curve=curve)
+    return replace(estimate, noise=noise, sigma=estimate.sigma * typical)

@@ -1,0 +1,50 @@
+"""Single figures for an image's noise and contrast."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays.checking import inspect
+from ..arrays.image import Image
+from ..backends.plans import Mosaic
+from ..backends.protocol import Array
+from .estimation import estimates
+from .sampling import sample_values
+
+
+def estimate_noise(
+    image: Array, *, channel_axis: int | str | None = "auto", axes: str | None = None
+) -> float:
+    """The standard deviation of an image's noise, in the image's units.
+
+    Noise that neighbouring pixels share, as a camera's, is counted in full. Where the noise varies
+    with brightness or place, or among the images that `axes` names, this is its root mean square.
+    An image without noise, such as a drawing, gives 0. Large images are sampled.
+
+    >>> round(estimate_noise(np.random.default_rng(0).normal(100, 5, (256, 256))))
+    5
+    """
+    return measure_noise(inspect(image, channel_axis, axes=axes).frames_apart())
+
+
+def measure_noise(image: Image) -> float:
+    """One figure for all channels and items."""
+    runs = (run for item in estimates(image) for run in item)
+    sigmas = [run.estimate.sigma for run in runs for _ in range(run.first, run.end)]
+    return float(np.hypot.reduce(sigmas) / np.sqrt(len(sigmas)))
+
+
+def measure_contrast(image: Image) -> float:
+    """The standard deviation of a sample's values."""
+    values = sample_values(image)
+    values = values[~np.isnan(values)]
+    largest = float(np.abs(values).max(initial=0))
+    return largest and largest * float(np.std(values / largest))
+
+
+def mosaic_planes(image: Image) -> Iterator[Image]:
+    """The four planes of a colour mosaic."""
+    for y, x in Mosaic.CORNERS:
+        index = image.with_channels([slice(y, None, 2), slice(x, None, 2)], slice(None))
+        yield replace(image, array=image.array[index])

@@ -1,0 +1,63 @@
+"""Finding padding: values that fill solid areas, as around a CT scan or under a mask."""
+
+import numpy as np
+
+from ..backends.numpy.repair import count_near
+from ..backends.plans import Faults
+
+_SOLID_RIM = 3.3  # the mean count of other pixels that touch one at the rim of a solid area
+_ROUGH = 3.5  # the median step at a rim, over the least, past which it is not JPEG's doing
+_LINE = Faults.LONGEST_LINE
+
+
+def find(values: np.ndarray, *, together: bool) -> tuple[tuple[float, int], ...]:
+    """Each value of padding, with the least line of it that counts. It may be in all layers."""
+    lines = [_constant_lines(v, together) for v in (values, values.swapaxes(1, 2))]
+    candidates, counts = np.unique(np.concatenate(lines), return_counts=True)
+    found = []
+    for index in np.argsort(-counts, kind="stable")[: Faults.MOST_PADDINGS]:
+        if counts[index] < 2:
+            break
+        equal = values == candidates[index]
+        solid = _in_lines(equal) | _in_lines(equal.swapaxes(1, 2)).swapaxes(1, 2)
+        rim, alike = ~equal & (count_near(solid, 1) > 0), count_near(equal, 1)
+        steps = np.abs(values[rim] - candidates[index])
+        if has_a_solid_rim(8 - alike[rim]) and stands_out(counts[index] / counts.sum(), steps):
+            strays = np.count_nonzero(equal & (alike < 2))
+            found.append((float(candidates[index]), least_line(strays, len(steps))))
+    return tuple(found)
+
+
+def has_a_solid_rim(touching: np.ndarray) -> bool:
+    """A ground of zero photons is not padding: what borders it is lone counts, not a picture."""
+    return bool(touching.size and touching.mean() >= _SOLID_RIM)
+
+
+def stands_out(share_of_lines: float, steps: np.ndarray) -> bool:
+    """JPEG leaves flat patches of many values, each a level or two from what surrounds it."""
+    steps = steps[steps > 0]
+    rough = steps.size and (np.median(steps) > _ROUGH * steps.min() or np.ptp(steps) < steps.min())
+    return bool(share_of_lines > 0.5 or rough)
+
+
+def least_line(strays: int, rim: int) -> int:
+    """Where the picture never has the value, even a lone pixel of it is padding."""
+    return _LINE if strays > rim / 100 else 1
+
+
+def _parts(values: np.ndarray) -> np.ndarray:
+    whole = values.shape[2] // _LINE
+    return values[..., : whole * _LINE].reshape(*values.shape[:2], whole, _LINE)
+
+
+def _constant_lines(values: np.ndarray, together: bool) -> np.ndarray:
+    """The value of each aligned part of a row that is constant: in all layers, if `together`."""
+    parts = _parts(values)
+    likely = (parts[..., 0] == parts[..., -1]) & (parts[..., 0] == parts[..., _LINE // 2])
+    parts = parts[:, likely.all(0)] if together else parts[likely][None]
+    return parts[:, (parts == parts[..., :1]).all((0, 2)), 0].ravel()
+
+
+def _in_lines(marked: np.ndarray) -> np.ndarray:
+    whole = _parts(marked).all(3).repeat(_LINE, 2)
+    return np.pad(whole, ((0, 0), (0, 0), (0, marked.shape[2] % _LINE)))

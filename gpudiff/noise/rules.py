@@ -1,0 +1,90 @@
+"""What overrules the network. Each rule is for a case in which it is known to go wrong."""
+
+import numpy as np
+
+from .blocks import Blocks
+from .features import Features
+from .network import Answer
+
+_QUARTILE = 0.6745  # the median size of a standard normal value
+_SURE = 0.9  # A likelihood of noise above this leaves no doubt.
+_FAINT = 1 / 200  # of the range of brightness
+_SAMPLING_MARGIN = 1.02
+_EVEN_PROFILE = 1.3  # The most that slices of one level of noise seem to differ by.
+_MOSAIC_POWER, _MOSAIC_SHARE = 12, 0.2
+_UNEQUAL_CHANNELS = 5
+
+
+def with_doubt(answer: Answer) -> float:
+    """A factor on the noise. Where it may be the picture's own texture, less of it does less harm."""
+    return 1.0 if answer.noisy > _SURE else answer.doubt
+
+
+def is_a_smooth_curve(sigma: float, answer: Answer, features: Features, blocks: Blocks) -> bool:
+    """The network takes the curves of a perfectly smooth picture for faint, coarse noise."""
+    if sigma >= _FAINT * (features.brightest - features.darkest):
+        return False
+    finest = np.sqrt(np.mean(np.square(_high_differences(blocks.pixels()) / sigma)))
+    return bool(finest < 0.02 * answer.spectrum[0, 0])
+
+
+def within_the_finest_band(sigma: float, answer: Answer, blocks: Blocks) -> float:
+    """A factor on a volume's noise. The network reads dense anatomy as noise too.
+
+    White noise cannot exceed the finest band. But slices may share part of their noise, which
+    empties that band, so the factor has a floor.
+    """
+    white = np.abs(np.log(answer.spectrum[0])).max() < 0.05
+    if not (white and answer.curve.max() < 1.4 * answer.curve.min()):
+        return 1.0
+    differences = _high_differences(np.diff(blocks.pixels(), 2, axis=0))
+    finest = float(np.median(np.abs(differences)) / _QUARTILE / np.sqrt(6))
+    return float(np.clip(_SAMPLING_MARGIN * finest / sigma, 0.8, 1))
+
+
+def is_uneven(profile: np.ndarray) -> bool:
+    """Slices of one level of noise differ a little in their estimates. To follow that does harm."""
+    return bool(len(profile) and profile.max() > _EVEN_PROFILE * profile.min())
+
+
+def is_mosaic(statistics: np.ndarray) -> bool:
+    """Under colour filters, odd and even pixels differ far more than their detail explains.
+
+    They do so along both axes. A scanner's odd and even lines differ along one.
+    """
+    whole = statistics[statistics["holes"] == 0]
+    nearby = whole["power"][:, 0][:, [0, 5, 5], [5, 0, 5]]
+    columns, rows, squares = (whole["phases"] ** 2 > _MOSAIC_POWER * nearby + 1e-6).T
+    return bool(len(whole) >= 4 and np.mean(squares | (columns & rows)) > _MOSAIC_SHARE)
+
+
+def may_be_rgb(statistics: np.ndarray) -> bool:
+    """Not if the channels are one grey three times, if one is empty, or if one is far noisier."""
+    whole = statistics[statistics["holes"] == 0]
+    if not len(whole):
+        return True
+    ranges = whole["high"].max(1) - whole["low"].min(1)
+    roughness = ranges @ np.sqrt(whole["energies"][..., 2])
+    return not whole["grey"].all() and bool(roughness.max() <= _UNEQUAL_CHANNELS * roughness.min())
+
+
+def finest_noise(values: np.ndarray) -> float:
+    """White noise from the median of the finest differences. This needs no whole blocks."""
+    if min(values.shape[1:]) == 1:
+        sizes = np.abs(np.diff(values.reshape(len(values), -1))) / np.sqrt(2)
+    else:
+        sizes = np.abs(np.diff(np.diff(values, axis=1), axis=2)) / 2
+    sizes = sizes[~np.isnan(sizes)]
+    return float(np.median(sizes)) / _QUARTILE if sizes.size else 0.0
+
+
+def finest_in_blocks(statistics: np.ndarray, layers: int) -> float:
+    """The same, from blocks. What a picture without noise is said to have cannot be more."""
+    ranges = statistics["high"][:, :layers].max(1) - statistics["low"][:, :layers].min(1)
+    medians = statistics["quantiles"][:, :layers, 1].mean(1)
+    return float(np.median(np.where(medians > 1e-6, medians, 0) * ranges)) / _QUARTILE
+
+
+def _high_differences(blocks: np.ndarray) -> np.ndarray:
+    """Fourth differences down and across, scaled so that white noise keeps its deviation."""
+    return np.diff(np.diff(blocks, 4, axis=2), 4, axis=3) / 70

@@ -1,0 +1,26 @@
+"""What the simulator makes: a clean image, a noisy one, and the truth about them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Example:
+    """A pair, (y, x, channels or slices), and what the estimator should say of it."""
+
+    clean: np.ndarray
+    noisy: np.ndarray
+    sigma: float | None = None  # if the noise is white and the same everywhere
+    noiseless: bool = False
+    camera: bool = False
+    micrograph: bool = False
+    detailed: bool = False  # Its smooth parts should not outweigh the rest in the loss.
+    apart: bool = False  # Its channels or slices are unrelated, or its channels are one grey.
+    before_curve: bool = False  # Its noise passed a tone curve, and nothing reduced it.
+    step: int = 1  # between slices, in pixels
+
+    def map(self, change: Callable[[np.ndarray], np.ndarray]) -> "Example":
+        """The example with both images changed alike."""
+        return replace(self, clean=change(self.clean), noisy=change(self.noisy), sigma=None)
