@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "1.1.0"
+__version__ = "1.2.0"
 __all__ = [
     "BackendError",
     "add_noise",
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from .backends.protocol import BackendError
     from .backends.threads import set_threads
     from .noise.adding import add_noise
-    from .noise.estimation import estimate_noise
+    from .noise.measures import estimate_noise
     from .operations.denoise import denoise
     from .operations.diffuse import diffuse, evolve
     from .operations.edges import edge_strength, edges, segment
@@ -40,7 +40,7 @@ _HOMES = {
     "diffuse": "operations.diffuse",
     "edge_strength": "operations.edges",
     "edges": "operations.edges",
-    "estimate_noise": "noise.estimation",
+    "estimate_noise": "noise.measures",
     "evolve": "operations.diffuse",
     "segment": "operations.edges",
     "set_threads": "backends.threads",

@@ -1,7 +1,7 @@
 """Window filters, and diffusion filters for fibres, for speckle, and as ITK has them.
 
-All take `channel_axis`, `batch_axis` and `backend` as `gpudiff.diffuse` does. The result has the
-input's shape, dtype and library.
+All take `channel_axis`, `batch_axis`, `axes` and `backend` as `gpudiff.diffuse` does. The result
+has the input's shape, dtype and library.
 
 The window filters work on each channel, and each slice of a volume, alone. They take an odd `size`,
 a number of `iterations` (floats are kept between passes), and SciPy's `mode` for the border:
@@ -11,12 +11,11 @@ The diffusion filters work in two or three dimensions, with `spacing`. NaN pixel
 """
 
 from collections.abc import Sequence
-from typing import Any
 
-from .arrays.image import inspect
-from .arrays.running import run_each
+from .arrays.checking import inspect
 from .backends.protocol import Array
-from .operations.methods import plan_method
+from .methods.choosing import settings
+from .methods.planning import apply
 from .settings import parameters as p
 
 __all__ = [
@@ -41,11 +40,12 @@ def median(
     mode: str = p.MODE.default,
     channel_axis: int | str | None = "auto",
     batch_axis: int | None = None,
+    axes: str | None = None,
     backend: str = p.BACKEND.default,
 ) -> Array:
     """The middle value of each window. Removes specks, and rounds corners."""
-    options = {"size": size, "iterations": iterations, "mode": mode}
-    return _filter("median", image, channel_axis, batch_axis, backend, options)
+    chosen = settings("median", size=size, iterations=iterations, mode=mode)
+    return apply(chosen, inspect(image, channel_axis, batch_axis, axes), backend)
 
 
 def trimmed_mean(
@@ -57,14 +57,15 @@ def trimmed_mean(
     mode: str = p.MODE.default,
     channel_axis: int | str | None = "auto",
     batch_axis: int | None = None,
+    axes: str | None = None,
     backend: str = p.BACKEND.default,
 ) -> Array:
     """The mean of each window without its `floor(alpha n)` lowest values and as many highest.
 
     An `alpha` of 0 gives the mean, and 0.5 the median.
     """
-    options = {"size": size, "iterations": iterations, "mode": mode, "alpha": alpha}
-    return _filter("trimmed-mean", image, channel_axis, batch_axis, backend, options)
+    chosen = settings("trimmed-mean", size=size, iterations=iterations, mode=mode, alpha=alpha)
+    return apply(chosen, inspect(image, channel_axis, batch_axis, axes), backend)
 
 
 def sigma(
@@ -76,14 +77,15 @@ def sigma(
     mode: str = p.MODE.default,
     channel_axis: int | str | None = "auto",
     batch_axis: int | None = None,
+    axes: str | None = None,
     backend: str = p.BACKEND.default,
 ) -> Array:
     """Lee's filter: the mean of the values within `2 sigma` of each window's centre.
 
     Left out, `sigma` comes from `estimate_noise`.
     """
-    options = {"size": size, "iterations": iterations, "mode": mode, "sigma": sigma}
-    return _filter("sigma", image, channel_axis, batch_axis, backend, options)
+    chosen = settings("sigma", size=size, iterations=iterations, mode=mode, sigma=sigma)
+    return apply(chosen, inspect(image, channel_axis, batch_axis, axes), backend)
 
 
 def snn_mean(
@@ -94,11 +96,12 @@ def snn_mean(
     mode: str = p.MODE.default,
     channel_axis: int | str | None = "auto",
     batch_axis: int | None = None,
+    axes: str | None = None,
     backend: str = p.BACKEND.default,
 ) -> Array:
     """The mean of the centre and, from each pair of opposite values, the one nearer to it."""
-    options = {"size": size, "iterations": iterations, "mode": mode}
-    return _filter("snn", image, channel_axis, batch_axis, backend, options)
+    chosen = settings("snn", size=size, iterations=iterations, mode=mode)
+    return apply(chosen, inspect(image, channel_axis, batch_axis, axes), backend)
 
 
 def edge_enhancing(
@@ -109,6 +112,7 @@ def edge_enhancing(
     time: float | None = p.TIME.default,
     channel_axis: int | str | None = "auto",
     batch_axis: int | None = None,
+    axes: str | None = None,
     spacing: Sequence[float] | None = p.SPACING.default,
     backend: str = p.BACKEND.default,
 ) -> Array:
@@ -127,8 +131,8 @@ def edge_enhancing(
     time
         Flat regions are blurred by a variance of twice this. Left out, 5 pixels squared.
     """
-    options = {"kappa": kappa, "presmooth": presmooth, "time": time, "spacing": spacing}
-    return _filter("edge-enhancing", image, channel_axis, batch_axis, backend, options)
+    chosen = settings("edge-enhancing", kappa=kappa, presmooth=presmooth, time=time, spacing=spacing)
+    return apply(chosen, inspect(image, channel_axis, batch_axis, axes), backend)
 
 
 def coherence_enhancing(
@@ -140,6 +144,7 @@ def coherence_enhancing(
     time: float | None = p.TIME.default,
     channel_axis: int | str | None = "auto",
     batch_axis: int | None = None,
+    axes: str | None = None,
     spacing: Sequence[float] | None = p.SPACING.default,
     backend: str = p.BACKEND.default,
 ) -> Array:
@@ -160,14 +165,8 @@ def coherence_enhancing(
     time
         Fibres are blurred lengthwise by a variance of twice this. Left out, 15 pixels squared.
     """
-    options = {
-        "kappa": kappa,
-        "presmooth": presmooth,
-        "window": window,
-        "time": time,
-        "spacing": spacing,
-    }
-    return _filter("coherence-enhancing", image, channel_axis, batch_axis, backend, options)
+    chosen = settings("coherence-enhancing", kappa=kappa, presmooth=presmooth, window=window, time=time, spacing=spacing)
+    return apply(chosen, inspect(image, channel_axis, batch_axis, axes), backend)
 
 
 def srad(
@@ -178,6 +177,7 @@ def srad(
     dt: float | None = p.DT.default,
     channel_axis: int | str | None = "auto",
     batch_axis: int | None = None,
+    axes: str | None = None,
     spacing: Sequence[float] | None = p.SPACING.default,
     backend: str = p.BACKEND.default,
 ) -> Array:
@@ -195,8 +195,8 @@ def srad(
     dt
         The step, at most 1. Left out, 0.8.
     """
-    options = {"speckle": speckle, "iterations": iterations, "dt": dt, "spacing": spacing}
-    return _filter("srad", image, channel_axis, batch_axis, backend, options)
+    chosen = settings("srad", speckle=speckle, iterations=iterations, dt=dt, spacing=spacing)
+    return apply(chosen, inspect(image, channel_axis, batch_axis, axes), backend)
 
 
 def gradient_diffusion(
@@ -207,6 +207,7 @@ def gradient_diffusion(
     dt: float | None = p.DT.default,
     channel_axis: int | str | None = "auto",
     batch_axis: int | None = None,
+    axes: str | None = None,
     spacing: Sequence[float] | None = p.SPACING.default,
     backend: str = p.BACKEND.default,
 ) -> Array:
@@ -216,8 +217,8 @@ def gradient_diffusion(
     image's root mean square slope. That mean is taken again at each step, so an image cannot be
     cut into Dask chunks. `dt` is at most ``1 / (2 sum(1 / spacing))``; left out, ITK's 0.125.
     """
-    options = {"contrast": contrast, "iterations": iterations, "dt": dt, "spacing": spacing}
-    return _filter("gradient-diffusion", image, channel_axis, batch_axis, backend, options)
+    chosen = settings("gradient-diffusion", contrast=contrast, iterations=iterations, dt=dt, spacing=spacing)
+    return apply(chosen, inspect(image, channel_axis, batch_axis, axes), backend)
 
 
 def curvature_diffusion(
@@ -228,6 +229,7 @@ def curvature_diffusion(
     dt: float | None = p.DT.default,
     channel_axis: int | str | None = "auto",
     batch_axis: int | None = None,
+    axes: str | None = None,
     spacing: Sequence[float] | None = p.SPACING.default,
     backend: str = p.BACKEND.default,
 ) -> Array:
@@ -236,8 +238,8 @@ def curvature_diffusion(
     `contrast` and the rule for Dask are as there. At a spacing of 1, `dt` is at most 0.125 in 2-D
     and 0.068 in 3-D; left out, it is ITK's 0.0625.
     """
-    options = {"contrast": contrast, "iterations": iterations, "dt": dt, "spacing": spacing}
-    return _filter("curvature-diffusion", image, channel_axis, batch_axis, backend, options)
+    chosen = settings("curvature-diffusion", contrast=contrast, iterations=iterations, dt=dt, spacing=spacing)
+    return apply(chosen, inspect(image, channel_axis, batch_axis, axes), backend)
 
 
 def curvature_flow(
@@ -247,6 +249,7 @@ def curvature_flow(
     dt: float | None = p.DT.default,
     channel_axis: int | str | None = "auto",
     batch_axis: int | None = None,
+    axes: str | None = None,
     spacing: Sequence[float] | None = p.SPACING.default,
     backend: str = p.BACKEND.default,
 ) -> Array:
@@ -254,19 +257,5 @@ def curvature_flow(
 
     `dt` is at most ``1 / (2 sum(1 / spacing**2))``; left out, ITK's 0.05.
     """
-    options = {"iterations": iterations, "dt": dt, "spacing": spacing}
-    return _filter("curvature-flow", image, channel_axis, batch_axis, backend, options)
-
-
-def _filter(
-    method: str,
-    image: Array,
-    channel_axis: int | str | None,
-    batch_axis: int | None,
-    backend: str,
-    options: dict[str, Any],
-) -> Array:
-    checked, settings = inspect(image, channel_axis, batch_axis), p.settings(method, **options)
-    # Window filters estimate nothing, unless it is `sigma`.
-    alike = "size" in options and options.get("sigma", 0) is not None
-    return run_each(lambda item: plan_method(settings, item)[0], checked, backend, alike=alike)
+    chosen = settings("curvature-flow", iterations=iterations, dt=dt, spacing=spacing)
+    return apply(chosen, inspect(image, channel_axis, batch_axis, axes), backend)

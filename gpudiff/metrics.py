@@ -5,9 +5,9 @@ from typing import Literal
 
 import numpy as np
 
-from .arrays.image import inspect, to_floats, to_host
+from .arrays.checking import check_spacing, inspect
+from .arrays.image import to_floats, to_host
 from .backends.protocol import Array
-from .operations.diffuse import check_spacing
 from .settings import parameters as p
 
 __all__ = ["energy", "mse", "psnr", "region_statistics", "ssim"]

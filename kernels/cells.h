@@ -119,6 +119,14 @@ GD_KERNEL void fold(Span span, Cells grid, Index channels, const float* image, c
   });
 }
 
+// Elements are cells. Their noise is given, in place of what `fold` found.
+GD_KERNEL void given_noise(Span span, Cells grid, const float* variance, float* __restrict__ inverse_noise) {
+  for_each_cell_row(span, grid, [&](Index z, Index y, Span part) {
+    for (Index x = part.begin; x < part.end; ++x)
+      inverse_noise[grid.row(z, y, 1) + x] = 1 / sqrtf(variance[(z * grid.rows + y) * grid.columns + x]);
+  });
+}
+
 // Elements are cells. Turns their change into that of the image's pixels.
 GD_KERNEL void unfold(Span span, Cells grid, Index channels, const float* cells, float* image) {
   const Index width = 2 * grid.columns, area = 2 * grid.rows * width, pitch = grid.pitch;

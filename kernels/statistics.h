@@ -267,10 +267,14 @@ GD_KERNEL void count_suspects(Span span, const double* sample, Index height, Ind
       if (!(dark | light | (raised > bottom))) continue;
       int far = 0, rivals = 0;
       GD_ROLLED
-      for (int n = 0; n < 25 && dark | light && n - far <= 12; ++n)
-        far += (dark ? at(n / 5 - 2, x + n % 5 - 2) - low : high - at(n / 5 - 2, x + n % 5 - 2)) > 0.4 * range;
+      for (int n = 0; n < 25; ++n) {
+        if (!(dark | light) || n - far > 12) break;
+        const double near = at(n / 5 - 2, x + n % 5 - 2);
+        far += (dark ? near - low : high - near) > 0.4 * range;
+      }
       GD_ROLLED
-      for (int n = 0; n < 9 && rivals < 3; ++n) rivals += !(raised > at(n / 3 - 1, x + n % 3 - 1));
+      for (int n = 0; n < 9; ++n)
+        if ((rivals += !(raised > at(n / 3 - 1, x + n % 3 - 1))) == 3) break;
       found[0] += far >= 13 && value == low, found[1] += far >= 13 && dark && value != low;
       found[2] += far >= 13 && value == high, found[3] += far >= 13 && light && value != high;
       found[4] += rivals < 3;  // The pixel itself is one.

@@ -122,3 +122,14 @@ def _axis(shape: tuple[int, ...], given: int | str, allowed: str) -> int:
     if whole and -len(shape) <= int(given) < len(shape):
         return int(given) % len(shape)
     raise ValueError(f"{allowed} or an axis of shape {shape}, but got {given!r}.")
+
+
+def check_spacing(image: Image, spacing: tuple[float, ...] | None) -> tuple[float, ...]:
+    """The spacing of each of the image's `spatial_axes`, from one in the array's own order."""
+    axes = image.spatial_axes
+    if spacing is not None and len(spacing) != len(axes):
+        raise ValueError(
+            f"{named('spacing')} needs a number for each of the {len(axes)} spatial axes of shape "
+            f"{image.shape}, but got {spacing}."
+        )
+    return tuple(spacing[sorted(axes).index(axis)] if spacing else 1.0 for axis in axes)

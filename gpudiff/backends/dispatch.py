@@ -79,7 +79,7 @@ def _channels_can_serve(batch: PerItem) -> bool:
 
 def _groups(jobs: list[Restore], most_values: int) -> list[list[Restore]]:
     """Jobs to run together. The slices of two volumes would mix."""
-    plan, source, _ = jobs[0]
+    plan, source, *_ = jobs[0]
     size = 1 if plan.halo[0] else max(most_values // source.size, 1)
     return [jobs[n : n + size] for n in range(0, len(jobs), size)]
 

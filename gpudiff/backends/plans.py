@@ -201,6 +201,11 @@ class Noise:
         """Noise that is the same everywhere, and that no two values share."""
         return cls(sigma, (1.0,) * SCALES * channels)
 
+    @property
+    def channels(self) -> int:
+        """How many channels the spectrum describes."""
+        return len(self.spectrum) // SCALES
+
 
 class Exposure(NamedTuple):
     """Putting back the light that a tone curve took from a noisy picture.

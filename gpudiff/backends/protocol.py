@@ -14,11 +14,16 @@ class BackendError(RuntimeError):
 
 
 class Restore(NamedTuple):
-    """One image to denoise, as (layers, y, x): one or three channels, or a volume's slices."""
+    """One image to denoise, as (layers, y, x): one or three channels, or a volume's slices.
+
+    If there is a `variance`, it takes the place of the plan's curve and map. It has the noise of
+    each slice's cells of 2 x 2 pixels, and the image's sides must be multiples of the plan's grid.
+    """
 
     plan: Restoration
     source: Array
     target: Array
+    variance: Array = None
 
 
 class Backend(Protocol):

@@ -45,7 +45,11 @@ def tiles_between(
 
 def cut(job: Restore, tile: Tile) -> Restore:
     """The job for one of its tiles."""
-    return Restore(for_part(job.plan, tile.outer), job.source[tile.outer], job.target[tile.inner])
+    layers, *sides = tile.outer
+    cells = (layers, *(slice(side.start // 2, side.stop // 2) for side in sides))
+    variance = None if job.variance is None else job.variance[cells]
+    plan = for_part(job.plan, tile.outer)
+    return Restore(plan, job.source[tile.outer], job.target[tile.inner], variance)
 
 
 def restoration_sides(plan: Restoration, shape: Sequence[int], side: int) -> list[int]:

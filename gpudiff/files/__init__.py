@@ -6,7 +6,7 @@ from math import prod
 from pathlib import Path
 from typing import IO
 
-from ..arrays.image import inspect
+from ..arrays.checking import inspect
 from ..settings.parameters import MAX_PIXELS
 from .document import Admit, Document, FileError, Picture
 from .formats import identify

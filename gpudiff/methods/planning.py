@@ -37,7 +37,8 @@ def plan_method(settings: Settings, image: Image) -> tuple[Plan, list[Record]]:
             return PerItem(tuple(nested(shape[1:]) for _ in range(shape[0])))
         return PerItem(tuple(islice(plans, shape[0]))) if shape else next(plans)
 
-    return nested(image.batch_shape), [options | chosen for _, chosen in planned]
+    kept = ({k: v for k, v in chosen.items() if k not in method.fixed} for _, chosen in planned)
+    return nested(image.batch_shape), [options | chosen for chosen in kept]
 
 
 def as_seen_by(settings: Settings, image: Image) -> Image:

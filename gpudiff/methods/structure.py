@@ -3,24 +3,24 @@
 from math import ceil, cos, pi, sqrt
 from typing import Any
 
+from ..arrays.checking import check_spacing
 from ..arrays.image import Image
 from ..backends.plans import TensorDiffusion
-from ..noise.estimation import measure_contrast, measure_noise
+from ..noise.measures import measure_contrast, measure_noise
 from ..settings import parameters as p
-from .diffuse import check_spacing
 
 # By whether the filter enhances coherence. Times are in units of the finest spacing, squared.
-TIMES = {False: 5.0, True: 15.0}
 _CYCLE_LENGTH = {False: 1.25, True: 5.0}  # The tensor is found again after at most this long.
 _KAPPA_PER_SIGMA = {False: 0.4, True: 0.05}
 _KAPPA_PER_CONTRAST = 0.01  # for an image with little noise
 _WIDEST_BLUR = 100  # pixels
 
 
-def plan_tensor_diffusion(
+def plan(
     image: Image,
-    coherence: bool,
     *,
+    coherence: bool,
+    usual_time: float,
     kappa: float | None,
     presmooth: float,
     time: float | None,
@@ -30,7 +30,7 @@ def plan_tensor_diffusion(
     """The plan, and the options that were worked out."""
     spacing = check_spacing(image, spacing)
     finest = min(spacing)
-    time = TIMES[coherence] * finest**2 if time is None else time
+    time = usual_time * finest**2 if time is None else time
     cycles = time / finest**2 / _CYCLE_LENGTH[coherence]
     if max(presmooth, window) > _WIDEST_BLUR * finest or cycles > p.MOST_ITERATIONS / 10:
         longest = p.MOST_ITERATIONS / 10 * _CYCLE_LENGTH[coherence] * finest**2

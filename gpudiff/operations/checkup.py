@@ -4,17 +4,22 @@ import platform
 import time
 import warnings
 from dataclasses import replace
+from functools import cache
 from math import prod
 from typing import Any
 
 import numpy as np
 
 from .. import __version__
-from ..weights.shapes import MODELS, SCALES
-from . import selection, selftest
-from .dispatch import execute
-from .plans import Diffusion, Faults, Noise, Plan, Restoration
-from .protocol import Backend, BackendError
+from ..arrays.image import Image
+from ..backends import selection, selftest
+from ..backends.dispatch import execute
+from ..backends.plans import Diffusion, Faults, Noise, Plan, Restoration
+from ..backends.protocol import Backend, BackendError
+from ..methods.choosing import settings
+from ..methods.planning import plan_method
+from ..methods.table import METHODS
+from ..weights.shapes import MODELS
 
 _SIDE, _STEPS, _DEPTH = 1024, 20, 32
 # For each compute capability, the float32 lanes of one multiprocessor. The others have 128.
@@ -58,7 +63,7 @@ def _examine(name: str, device: int | None, timed: bool) -> dict[str, Any]:
         return found | {"status": "wrong", "detail": "", "mismatches": [str(error)]}
     except BackendError as error:
         return found | {"status": "unavailable", "detail": str(error)}
-    mismatches = [text for job in selftest.JOBS if (text := _check(backend, job))]
+    mismatches = [text for job in jobs() if (text := check(backend, job))]
     found |= {
         "status": "wrong" if mismatches else "ok",
         "detail": backend.describe(),
@@ -87,12 +92,12 @@ def _peak(device: int) -> float:
 
 def _timed_jobs(*, large: bool) -> dict[str, tuple[Plan, tuple[int, ...], float]]:
     """Each job's plan, its shape and, for a trained model, its multiply-adds."""
-    jobs: dict[str, tuple[Plan, tuple[int, ...], float]] = {}
+    timed: dict[str, tuple[Plan, tuple[int, ...], float]] = {}
     for job in ("diffuse exponential", "diffuse rational", "median"):
-        plan, label = selftest.JOBS[job][0], f"{job}, {_SIDE} x {_SIDE}"
+        plan, label = jobs()[job][0], f"{job}, {_SIDE} x {_SIDE}"
         if isinstance(plan, Diffusion):
             plan, label = replace(plan, iterations=_STEPS), f"{label}, {_STEPS} steps"
-        jobs[label] = plan, (1, _SIDE, _SIDE), 0
+        timed[label] = plan, (1, _SIDE, _SIDE), 0
     side = 2 * _SIDE if large else _SIDE  # A GPU needs more work to fill it.
     for name, size in (
         ("grey", (_SIDE,) * 2),
@@ -100,21 +105,35 @@ def _timed_jobs(*, large: bool) -> dict[str, tuple[Plan, tuple[int, ...], float]
         ("volume", (_DEPTH, side // 4, side // 4)),
     ):
         model, channels = MODELS[name], MODELS[name].shape.channels
-        noise = Noise(20.0, (1.0,) * SCALES * channels)
+        noise = Noise.white(20.0, channels)
         plan = Restoration(name, noise, Faults(), 128.0, ((0.0, 255.0),) * channels, size[-2:])
-        jobs[f"denoise {name}, {' x '.join(map(str, size))}"] = (
+        timed[f"denoise {name}, {' x '.join(map(str, size))}"] = (
             plan,
             (channels, *size),
             model.multiply_adds * prod(size),
         )
-    return jobs
+    return timed
 
 
-def _check(backend: Backend, job: str) -> str | None:
+@cache
+def jobs() -> dict[str, selftest.Job]:
+    """Each method's self-test, flat and in 3-D, and those for the rims of blocks."""
+    found = {}
+    for name, method in METHODS.items():
+        for label, shape in (name, (2, 13, 19)), (f"{name} in 3-D", (1, 5, 6, 11)):
+            image = Image(np.random.default_rng(0).normal(128, 20, shape), 0)
+            found[label] = plan_method(settings(name, **method.self_test), image)[0], shape
+    return found | selftest.JOBS
+
+
+def check(backend: Backend, job: str) -> str | None:
+    """What is wrong with a backend's result for one of the `jobs`, if anything."""
+    plan, shape = jobs()[job]
     try:
-        return selftest.check(backend, job)
+        mismatch = selftest.compare(backend, plan, selftest.sample(plan, shape))
     except Exception as error:  # A kernel that does not compile or launch is wrong too.
         return f"{job} fails: {error}"
+    return mismatch and f"{job} {mismatch}"
 
 
 def _run_once(backend: Backend, device: int | None, plan: Plan, source: np.ndarray) -> float:
@@ -125,7 +144,7 @@ def _run_once(backend: Backend, device: int | None, plan: Plan, source: np.ndarr
         return 1000 * (time.perf_counter() - started)
     import cupy
 
-    from .cuda.device import mirror, upload
+    from ..backends.cuda.device import mirror, upload
 
     with cupy.cuda.Device(device):
         arrays, start, end = (upload(source), mirror(source)), cupy.cuda.Event(), cupy.cuda.Event()

@@ -2,23 +2,18 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 from itertools import count
 from typing import Any
 
-from ..arrays.image import Image, inspect
-from ..arrays.running import run, run_each
+from ..arrays.checking import inspect
+from ..arrays.image import Image
+from ..arrays.running import run
 from ..backends.plans import Diffusion
 from ..backends.protocol import Array, work_type
-from ..noise.estimation import measure_noise
+from ..methods.choosing import settings
+from ..methods.diffusion import plan_diffusion
+from ..methods.planning import apply
 from ..settings import parameters as p
-
-_DEFAULT_STEP = 4 / 7  # of the stability limit: 1/7 in 2-D
-# kappa over the noise's standard deviation, near the best PSNR at the default steps.
-_KAPPA_PER_SIGMA = {
-    "neighbor": {"exponential": 1.4, "rational": 0.6, "tukey": 2.4, "charbonnier": 0.2},
-    "central": {"exponential": 0.75, "rational": 0.4, "tukey": 1.2, "charbonnier": 0.12},
-}
 
 
 def diffuse(
@@ -33,6 +28,7 @@ def diffuse(
     color: str = p.COLOR.default,
     channel_axis: int | str | None = "auto",
     batch_axis: int | None = None,
+    axes: str | None = None,
     spacing: Sequence[float] | None = p.SPACING.default,
     backend: str = p.BACKEND.default,
 ) -> Array:
@@ -66,6 +62,9 @@ def diffuse(
         "auto" takes a last axis of at most 4 entries as channels. None means no channels.
     batch_axis
         An axis of separate images, such as time points. The result equals a loop over them.
+    axes
+        A letter for each axis, as in "TZCYX", in place of those two. Z, Y and X are space, and C
+        channels. N, which may be repeated, and T are separate images.
     spacing
         The distance between pixels on each spatial axis.
     backend
@@ -84,8 +83,8 @@ def diffuse(
     >>> diffuse([[0.0, 8.0]], kappa=8, dt=0.25, iterations=1, conductance="rational")
     array([[1., 7.]])
     """
-    checked = inspect(image, channel_axis, batch_axis)
-    settings = p.settings(
+    checked = inspect(image, channel_axis, batch_axis, axes)
+    chosen = settings(
         "perona-malik",
         kappa=kappa,
         iterations=iterations,
@@ -96,8 +95,7 @@ def diffuse(
         color=color,
         spacing=spacing,
     )
-    planner = partial(plan_diffusion, **settings.options)
-    return run_each(planner, checked, backend, alike=kappa is not None)
+    return apply(chosen, checked, backend)
 
 
 def evolve(
@@ -118,7 +116,7 @@ def evolve(
     if "iterations" in options:
         raise ValueError("evolve takes no iterations. Pass the steps to stop at, such as [5, 20].")
     checked = inspect(image, channel_axis)
-    plan = plan_diffusion(checked, **p.settings("perona-malik", **options).options)
+    plan = plan_diffusion(checked, **settings("perona-malik", **options).options)
     return _snapshots(plan, checked, count(1) if steps is None else steps, backend)
 
 
@@ -130,4 +128,4 @@ def _snapshots(
         step = p.count("each step", done, "", least=done).check(step)
         more = replace(plan, iterations=step - done if plan.iterations else 0)
         state, done = replace(image, array=run(more, state, backend, work_type(image.dtype))), step
-        yield step, run(replace(plan, iterations=0), state, backend, image.dtype)
+        yield step, image.dress(run(replace(plan, iterations=0), state, backend, image.dtype))

@@ -5,13 +5,16 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from ..arrays.image import Image, inspect, like, to_floats
+from ..arrays.checking import inspect
+from ..arrays.image import Image, like, to_floats
 from ..arrays.running import run
 from ..backends.plans import opponent_basis
 from ..backends.protocol import Array, work_type
-from ..noise.estimation import measure_contrast, measure_noise
+from ..methods.choosing import settings
+from ..methods.diffusion import plan_diffusion
+from ..noise.measures import measure_contrast, measure_noise
 from ..settings import parameters as p
-from .diffuse import plan_diffusion
+from ..settings.naming import named
 
 # Unlike denoising, this should flatten texture too, so it runs longer and ties kappa to contrast.
 DEFAULTS = {"conductance": "rational", "iterations": 40, "color": "coupled", "presmooth": 1.0}
@@ -62,7 +65,7 @@ def edges(
     # Of two equal pixels, the first wins.
     ridge[at] = (here >= after) & (here > before * (1 + 2e-4))
     labels, _ = ndimage.label(ridge, np.ones((3,) * ridge.ndim))
-    return like(np.isin(labels, np.unique(labels[ridge & (strength > high)])), image)
+    return like(np.isin(labels, np.unique(labels[ridge & (strength > high)])), checked.array)
 
 
 def edge_strength(
@@ -73,8 +76,9 @@ def edge_strength(
     **options: Any,
 ) -> Array:
     """The diffused image's steepest slope over all channels, in its units a pixel, as float32."""
-    strength, _ = _gradient(_diffused(inspect(image, channel_axis), backend, options))
-    return like(strength.astype(np.float32), image)
+    checked = inspect(image, channel_axis)
+    strength, _ = _gradient(_diffused(checked, backend, options))
+    return like(strength.astype(np.float32), checked.array)
 
 
 def segment(
@@ -89,16 +93,16 @@ def segment(
 
     Left out, the threshold is the one that best splits the histogram in two (Otsu, 1979).
     """
-    threshold = p.THRESHOLD.check(threshold)
-    grey = _diffused(inspect(image, channel_axis), backend, options).mean(0)
-    return like(grey > (otsu(grey) if threshold is None else threshold), image)
+    checked, threshold = inspect(image, channel_axis), p.THRESHOLD.check(threshold)
+    grey = _diffused(checked, backend, options).mean(0)
+    return like(grey > (otsu(grey) if threshold is None else threshold), checked.array)
 
 
 def check_thresholds(low: float | None, high: float | None) -> tuple[float | None, float | None]:
     """The two thresholds, if they are in order."""
     low, high = p.LOW.check(low), p.HIGH.check(high)
     if low is not None and high is not None and low > high:
-        raise ValueError(f"low must be at most high, but got {low:g} and {high:g}. Swap them.")
+        raise ValueError(f"{named('low')} must be at most {named('high')}, but got {low:g} and {high:g}. Swap them.")
     return low, high
 
 
@@ -116,7 +120,7 @@ def otsu(values: np.ndarray) -> float:
 
 def _diffused(image: Image, backend: str, options: dict[str, Any]) -> np.ndarray:
     """(channels, *spatial) floats."""
-    chosen = dict(p.settings("perona-malik", **DEFAULTS | options).options)
+    chosen = dict(settings("perona-malik", **DEFAULTS | options).options)
     if chosen["kappa"] is None:
         contrast = measure_contrast(image)
         chosen["kappa"] = (

@@ -8,15 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays.image import Image, inspect
+from ..arrays.checking import inspect
+from ..arrays.image import Image
 from ..arrays.sampling import sample
 from ..backends import selection
 from ..backends.plans import Diffusion
 from ..backends.protocol import Array
-from ..noise.estimation import measure_noise
+from ..methods import presets
+from ..methods.choosing import settings
+from ..methods.diffusion import plan_diffusion
+from ..methods.planning import apply
+from ..methods.table import heat_limit
 from ..settings import parameters as p
-from ..settings import presets
-from .diffuse import plan_diffusion, step_limit
 from .search import STEPS, Search, Trial, error_of
 
 _STEP_SHARES = (0.6, 0.3, 1.0)  # of the stability limit; the first serves the main search
@@ -49,16 +52,17 @@ def tune(
 ) -> Tuning:
     """Search `diffuse`'s kappa, dt, iterations and conductance for the least squared error.
 
-    The error is measured against `clean`. Without it, it is estimated by SURE, for white noise of
-    standard deviation `sigma`, which is itself estimated if left out. Any of `diffuse`'s `options`
-    that are given stay as given. Large images are sampled.
+    The error is measured against `clean`. Without it, the result of `denoise` stands in, and
+    `mse` is the distance from that, which is less than the true error. With `sigma`, the error is
+    estimated by SURE, for white noise of that standard deviation. Any of `diffuse`'s `options` that
+    are given stay as given. Large images are sampled.
 
     >>> noisy = np.random.default_rng(0).normal(0, 10, (64, 64))
     >>> tune(noisy, np.zeros((64, 64))).mse < 1
     True
     """
     image, sigma = inspect(noisy, channel_axis), p.SIGMA.check(sigma)
-    given = p.settings("perona-malik", **options).options
+    given = settings("perona-malik", **options).options
     base = plan_diffusion(image, **{**given, "kappa": given["kappa"] or 1.0})
     values, truth = _sample(image), None
     if clean is not None:
@@ -66,11 +70,12 @@ def tune(
             shapes = f"{tuple(image.array.shape)} and {tuple(np.shape(clean))}"
             raise ValueError(f"The noisy and clean images must have one shape, but have {shapes}.")
         truth = _sample(inspect(clean, channel_axis))
-        sigma = float(np.sqrt(np.nanmean((values - truth) ** 2)))
     elif sigma is None:
-        sigma = measure_noise(image)
+        truth = apply(settings("auto", spacing=given["spacing"]), Image(values, 0), backend)
+    if truth is not None:
+        sigma = float(np.sqrt(np.nanmean((values - truth) ** 2)))
     best = Trial(0.0, replace(base, iterations=0))
-    if sigma > 0:
+    if sigma:
         fixed = {name for name, value in options.items() if value is not None}
         search = partial(Search, noisy=values, clean=truth, sigma=sigma)
         best = selection.using(backend, None, lambda chosen: _best(search(chosen), base, fixed))
@@ -86,7 +91,7 @@ def _sample(image: Image) -> np.ndarray:
 
 def _best(search: Search, base: Diffusion, fixed: set[str]) -> Trial:
     steps = [base.iterations] if "iterations" in fixed else STEPS
-    sizes = [base.dt] if "dt" in fixed else [s * step_limit(base.spacing) for s in _STEP_SHARES]
+    sizes = [base.dt] if "dt" in fixed else [s * heat_limit(base.spacing) for s in _STEP_SHARES]
     conductances = [base.conductance] if "conductance" in fixed else p.CONDUCTANCE.choices
     find = search.best_steps if "kappa" in fixed else search.best_kappa
     trials = [find(replace(base, conductance=name, dt=sizes[0]), steps) for name in conductances]

@@ -31,7 +31,7 @@ def packed_weights(model: str) -> np.ndarray:
 
 def restore_tile(device: Device, jobs: Sequence[Restore], crop: Sequence[slice]) -> None:
     """Denoise each source, and write the part `crop` of its result to its target."""
-    plans, (plan, source, target) = [job.plan for job in jobs], jobs[0]
+    plans, (plan, source, target, _) = [job.plan for job in jobs], jobs[0]
     height, width = (side + -side % plan.GRID for side in source.shape[1:])
     items = device.upload(packed(_item(device, job, jobs[0]) for job in jobs))
     inputs, fills = (source, Layout(source), items), any(each.fills for each in plans)
@@ -44,7 +44,7 @@ def restore_tile(device: Device, jobs: Sequence[Restore], crop: Sequence[slice])
     change = image
     if plan.model:
         wanted = (slice(0, len(image)) if len(jobs) > 1 else crop[0], *crop[1:])
-        change = _exposed_change(device, plans, plan.model, image, wanted)
+        change = _exposed_change(device, jobs, plan.model, image, wanted)
     arrays = (holes, image, change, height, width, int(fills), int(bool(plan.model)))
     outputs = (*(part.start for part in crop), target, Layout(target))
     device.launch("finish", len(jobs) * target.size, *inputs, *arrays, *outputs)
@@ -57,17 +57,18 @@ def _item(device: Device, job: Restore, first: Restore) -> Item:
 
 
 def _exposed_change(
-    device: Device, plans: list[Restoration], model: str, image: Array, crop: Sequence[slice]
+    device: Device, jobs: Sequence[Restore], model: str, image: Array, crop: Sequence[slice]
 ) -> Array:
+    plans = [job.plan for job in jobs]
     maps, (layers, height, width) = device.upload(packed(map(NoiseMap, plans))), image.shape
     if not any(plan.exposure.share for plan in plans):
-        return stages_change(device, plans, model, maps, image, crop)
+        return stages_change(device, jobs, model, maps, image, crop)
     side, reach = Restoration.GRID, Restoration.LIGHT_REACH
     wider = [
         slice(max(part.start - reach, 0), min(part.stop + reach, size))
         for part, size in zip(crop[1:], (height, width), strict=True)
     ]
-    change = stages_change(device, plans, model, maps, image, (crop[0], *wider))
+    change = stages_change(device, jobs, model, maps, image, (crop[0], *wider))
     light, spread = (device.empty(layers, height // side, width // side) for _ in range(2))
     inputs = (maps, layers // len(plans), height, width, image)
     device.launch("removed_light", light.size, *inputs, change, light, cost=side * side)
@@ -109,22 +110,23 @@ def _regions(model: Model, crop: Region, grid: Sequence[int]) -> list[list[Regio
 
 def stages_change(
     device: Device,
-    plans: list[Restoration],
+    jobs: Sequence[Restore],
     name: str,
     maps: Array,
     image: Array,
     crop: Sequence[slice],
 ) -> Array:
     """What the stages add to the part `crop` of an image, whose layers the plans share equally."""
-    model = MODELS[name]
+    model, plans = MODELS[name], [job.plan for job in jobs]
     channels, planes = model.shape.channels, model.shape.planes
     slices, wanted = len(image) // channels, [(part.start, part.stop) for part in crop]
     wanted[0] = (wanted[0][0] // channels, wanted[0][1] // channels)
-    pyramid = [image]
-    for _ in range(model.levels[0]):
-        layers, height, width = pyramid[-1].shape
-        pyramid.append(device.empty(layers, height // 2, width // 2))
-        device.launch("halve", pyramid[-1].size, pyramid[-2], width // 2, pyramid[-1])
+    pyramid, variances = _pyramid(device, image, model.levels[0]), []
+    if jobs[0].variance is not None:
+        given = device.empty(len(jobs), *jobs[0].variance.shape)
+        for job, part in zip(jobs, given, strict=True):
+            device.convert(job.variance, part)
+        variances = _pyramid(device, given.reshape(-1, *given.shape[2:]), model.levels[0])
     depth, noises = slices // len(plans), [plan.noise for plan in plans]
     adapted = [adapt(name, *conditions(n.spectrum, n.direction, n.traits)) for n in noises]
     by_stage = np.array([list(map(np.concatenate, each)) for each in adapted]).swapaxes(0, 1)
@@ -148,6 +150,8 @@ def stages_change(
         inputs = (channels, pyramid[level], change, maps, profile, 2 << level)
         grid = Cells(*sizes, *zip(*folded, strict=True), coarse_pitch, states_in, depth=depth)
         device.launch("fold", _count(folded), grid, *inputs, noisy, u, inverse_noise, cost=planes)
+        if variances:
+            device.launch("given_noise", _count(folded), grid, variances[level], inverse_noise)
         for n, region in enumerate(computed):
             last = n + 1 == len(computed)
             options = (coarse_pitch, states_in, last, not last or level > 0, first_row, depth)
@@ -159,6 +163,15 @@ def stages_change(
     unfolded = device.empty(*image.shape)
     device.launch("unfold", _count(region), grid, channels, change, unfolded, cost=planes)
     return unfolded
+
+
+def _pyramid(device: Device, image: Array, halvings: int) -> list[Array]:
+    levels = [image]
+    for _ in range(halvings):
+        layers, height, width = levels[-1].shape
+        levels.append(device.empty(layers, height // 2, width // 2))
+        device.launch("halve", levels[-1].size, levels[-2], width // 2, levels[-1])
+    return levels
 
 
 def _count(region: Region) -> int:

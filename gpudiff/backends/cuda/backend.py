@@ -18,8 +18,8 @@ from ..compiled.structs import Layout
 from ..numpy import NumPy
 from ..plans import Diffusion, Flow, Window
 from ..protocol import Array, Backend, Restore, work_type
-from ..regions import for_part, needs_whole_image
-from ..tiling import Tile, restoration_sides, tiles
+from ..regions import needs_whole_image
+from ..tiling import Tile, cut, restoration_sides, tiles
 from . import operations
 from .device import GPU, Gpu, convert, download, mirror, upload, using
 from .memory import Memory
@@ -109,7 +109,7 @@ class Cuda:
 
     def restore(self, jobs: list[Restore]) -> None:
         """Denoise small images together, or a large one in tiles."""
-        plan, source, target = jobs[0]
+        plan, source, target, _ = jobs[0]
         self.check(plan, source)
         cost = _RESTORE_BYTES // (2 if len(plan.limits) == 3 else 1)
         if len(jobs) > 1:
@@ -117,14 +117,14 @@ class Cuda:
             return
 
         def operation(data: Array, result: Array, tile: Tile) -> None:
-            restore_tile(GPU, [Restore(for_part(plan, tile.outer), data, result)], tile.crop)
+            restore_tile(GPU, [cut(jobs[0], tile)._replace(source=data, target=result)], tile.crop)
 
         sides = restoration_sides(plan, source.shape, _RESTORE_SIDE)
-        cut = [len(source) > len(plan.limits), True, True]
-        self._run(operation, source, target, sides, plan.halo, cut, cost, plan.grid)
+        divisible = [len(source) > len(plan.limits), True, True]
+        self._run(operation, source, target, sides, plan.halo, divisible, cost, plan.grid)
 
     def _restore_together(self, jobs: list[Restore], size: int) -> None:
-        plans, sources, targets = zip(*jobs, strict=True)
+        plans, sources, targets, _ = zip(*jobs, strict=True)
         whole = [slice(0, length) for length in sources[0].shape]
         with cupy.cuda.Device(self.device):
             if size > self._memory.room():
@@ -159,8 +159,8 @@ class Cuda:
                 convert(with_halo[tile.crop], result)
 
         self.check(plan, source)
-        cut = [False] + [not needs_whole_image(plan, len(plan.halo))] * len(plan.halo)
-        self._run(operation, source, target, list(source.shape), [0, *plan.halo], cut, cost)
+        divisible = [False] + [not needs_whole_image(plan, len(plan.halo))] * len(plan.halo)
+        self._run(operation, source, target, list(source.shape), [0, *plan.halo], divisible, cost)
 
     @contextmanager
     def _placed(self, source: Array) -> Iterator[None]:
@@ -183,17 +183,17 @@ class Cuda:
         target: Array,
         sides: list[int],
         halo: list[int],
-        cut: list[bool],
+        divisible: list[bool],
         cost: int,
         grid: Sequence[int] = (),
     ) -> None:
-        """Run on tiles that shrink, on the axes that may be `cut`, until one fits."""
+        """Run on tiles that shrink, on the axes that are `divisible`, until one fits."""
         with cupy.cuda.Device(self.device):
             on_host, free = isinstance(source, np.ndarray), self._memory.room()
         sides = [min(pair) for pair in zip(sides, source.shape, strict=True)]
         while True:
             room = [
-                side / max(h // 2, 16) * may for side, h, may in zip(sides, halo, cut, strict=True)
+                side / max(h // 2, 16) * may for side, h, may in zip(sides, halo, divisible, strict=True)
             ]
             values = prod(
                 map(min, zip(np.add(sides, 2 * np.array(halo)).tolist(), source.shape, strict=True))
@@ -207,7 +207,7 @@ class Cuda:
                     return
                 except MemoryError as error:
                     if max(room) <= 1:
-                        raise MemoryError(_TOO_LITTLE if any(cut) else _NO_TILES) from error
+                        raise MemoryError(_TOO_LITTLE if any(divisible) else _NO_TILES) from error
                 finally:
                     with cupy.cuda.Device(self.device):
                         self._memory.give_back()

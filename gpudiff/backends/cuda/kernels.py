@@ -21,7 +21,7 @@ FILES = {
     "cuda/grid.cu": ("stencil",),
     "stencils.h": ("mirror",),
     "repair.h": ("normalise", "mark", "grow", "settle", "relax", "finish"),
-    "cells.h": ("halve", "fold", "unfold"),
+    "cells.h": ("halve", "fold", "given_noise", "unfold"),
     "exposure.h": ("removed_light", "spread_light", "restore_light"),
     "statistics.h": ("describe_blocks", "count_suspects"),
 }

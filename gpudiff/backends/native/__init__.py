@@ -118,7 +118,7 @@ class Native:
 
     def restore(self, jobs: list[Restore]) -> None:
         """Denoise one tile at a time, with all threads on it."""
-        plan, source, _ = max(jobs, key=lambda job: job.plan.halo)
+        plan, source, *_ = max(jobs, key=lambda job: job.plan.halo)
         self.check(plan, source)
         device = self.kernels()
 

@@ -9,10 +9,9 @@ import numpy as np
 
 from .. import progress
 from ..plans import Diffusion, Flow, Speckle, Stencil, TensorDiffusion, Window
-from ..regions import for_part
 from ..protocol import Restore, store, work_type
 from ..threads import for_each
-from ..tiling import Tile, in_rounds, restoration_sides, tiles
+from ..tiling import Tile, cut, in_rounds, restoration_sides, tiles
 from . import diffusion, flows, tensor, trained, window
 
 
@@ -70,11 +69,13 @@ class NumPy:
 
     def restore(self, jobs: list[Restore]) -> None:
         """Denoise one tile at a time: the matrix products bring threads of their own."""
-        ((plan, source, target),) = jobs
+        (job,) = jobs
+        plan, source, *_ = job
 
         def work(tile: Tile) -> None:
-            result = trained.restore(for_part(plan, tile.outer), source[tile.outer].astype(float))
-            store(result[tile.crop], target[tile.inner])
+            part = cut(job, tile)
+            result = trained.restore(part.plan, part.source.astype(float), part.variance)
+            store(result[tile.crop], part.target)
 
         sides = restoration_sides(plan, source.shape, 768)
         progress.each(tiles(source.shape, sides, plan.halo, plan.grid), work)

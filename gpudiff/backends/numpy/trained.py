@@ -15,7 +15,7 @@ from . import repair
 _TAPS = [(dy, dx) for dy in range(3) for dx in range(3)]
 
 
-def restore(plan: Restoration, source: np.ndarray) -> np.ndarray:
+def restore(plan: Restoration, source: np.ndarray, variance: np.ndarray | None = None) -> np.ndarray:
     """Denoise (layers, y, x) float64 values."""
     (_, height, width), unit = source.shape, plan.noise.sigma
     to_grid = ((0, 0), (0, -height % plan.GRID), (0, -width % plan.GRID))
@@ -29,7 +29,7 @@ def restore(plan: Restoration, source: np.ndarray) -> np.ndarray:
         image = repair.fill(image)
     result = np.where(damage, plan.offset + unit * image[:, :height, :width].astype(float), source)
     if plan.model:
-        change = _change(plan, plan.model, image)
+        change = _change(plan, plan.model, image, variance)
         if plan.exposure.share:
             change = _exposed(plan, image, change)
         result += unit * change[:, :height, :width].astype(float)
@@ -65,7 +65,7 @@ def _exposed(plan: Restoration, image: np.ndarray, change: np.ndarray) -> np.nda
     return np.sqrt(np.maximum(after * after + np.float32(plan.exposure.share) * light, 0)) - before
 
 
-def _change(plan: Restoration, model: str, image: np.ndarray) -> np.ndarray:
+def _change(plan: Restoration, model: str, image: np.ndarray, variance: np.ndarray | None) -> np.ndarray:
     """What the stages add to the image."""
     shape, levels = MODELS[model]
     basis = opponent_basis(shape.channels).astype(np.float32)
@@ -76,13 +76,13 @@ def _change(plan: Restoration, model: str, image: np.ndarray) -> np.ndarray:
     level = levels[0]
     u = noisy = _fold(image, level)
     state = np.zeros((len(u), STATES, *u.shape[2:]), np.float32)
-    inverse_noise = _inverse_noise(plan, u, level)
+    inverse_noise = _inverse_noise(plan, u, level, variance)
     for stage_level, w, adapted in zip(levels, stages(model), adaptations, strict=True):
         if stage_level < level:
             level, change = stage_level, _unfold(u - noisy)
             noisy = _fold(image, level)
             u, state = noisy + change.repeat(4, 1), state.repeat(2, 2).repeat(2, 3)
-            inverse_noise = _inverse_noise(plan, u, level)
+            inverse_noise = _inverse_noise(plan, u, level, variance)
         # At either end of a volume, the one neighbouring slice serves twice.
         slices = np.pad(np.arange(len(u)), shape.slices // 2, "reflect")
         following = u - w.fidelity[:, None, None] * (u - noisy)
@@ -121,8 +121,10 @@ def _stage(
     return outflow[:, 1:-1, 1:-1], state.reshape(STATES, rows, columns)
 
 
-def _inverse_noise(plan: Restoration, u: np.ndarray, level: int) -> np.ndarray:
+def _inverse_noise(plan: Restoration, u: np.ndarray, level: int, variance: np.ndarray | None) -> np.ndarray:
     """One over the noise's deviation in each cell, from its brightness and its place."""
+    if variance is not None:
+        return variance.reshape(len(u), u.shape[2], 1 << level, u.shape[3], -1).mean((2, 4)) ** -0.5
     darkest, span = plan.span
     brightness = u[:, :4].mean(1) / np.sqrt(u.shape[1] / 4)
     knot = np.sqrt(((brightness - darkest) / span).clip(0, 1)) * (KNOTS - 1)

@@ -1,0 +1,50 @@
+"""Planning Perona-Malik diffusion."""
+
+from dataclasses import replace
+from typing import Any
+
+from ..arrays.checking import check_spacing
+from ..arrays.image import Image
+from ..backends.plans import Diffusion
+from ..noise.measures import measure_noise
+from ..settings.naming import named
+from .table import DIFFUSION_STEP, METHODS, Step
+
+# kappa over the noise's standard deviation, near the best PSNR at the default steps.
+_KAPPA_PER_SIGMA = {
+    "neighbor": {"exponential": 1.4, "rational": 0.6, "tukey": 2.4, "charbonnier": 0.2},
+    "central": {"exponential": 0.75, "rational": 0.4, "tukey": 1.2, "charbonnier": 0.12},
+}
+
+
+def plan(image: Image, *, step: Step, **options: Any) -> tuple[Diffusion, dict[str, Any]]:
+    """The plan, and the options that were worked out."""
+    found = plan_diffusion(image, **METHODS["perona-malik"].defaults | options)
+    return found, {name: getattr(found, name) for name in options}
+
+
+def plan_diffusion(image: Image, **options: Any) -> Diffusion:
+    """Resolve all the options of perona-malik against an image."""
+    spacing = check_spacing(image, options["spacing"])
+    options.update(spacing=spacing, dt=DIFFUSION_STEP.check(options["dt"], spacing))
+    plan = Diffusion(**options)
+    if image.channels == 1:
+        plan = replace(plan, color="independent")
+    elif plan.color == "opponent" and image.channels != 3:
+        raise ValueError(
+            f"{named('color', 'opponent')} needs 3 channels (RGB), but the image has "
+            f"{image.channels}. Use {named('color', 'coupled')}, or drop the alpha channel."
+        )
+    if options["kappa"] is not None:
+        return plan
+    if plan.conductance == "linear" or plan.iterations == 0:
+        return replace(plan, kappa=1.0)
+    kappa = usual_kappa(plan, measure_noise(image))
+    return replace(plan, kappa=kappa) if kappa else replace(plan, kappa=1.0, iterations=0)
+
+
+def usual_kappa(plan: Diffusion, sigma: float) -> float:
+    """A good kappa for noise of that standard deviation. Presmoothing hides part of the noise."""
+    finest = min(plan.spacing)
+    hidden = 1 + (2.7 if plan.scheme == "neighbor" else 0.6) * (plan.presmooth / finest) ** 1.4
+    return _KAPPA_PER_SIGMA[plan.scheme].get(plan.conductance, 1.0) * sigma / finest / hidden
