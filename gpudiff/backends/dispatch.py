@@ -16,6 +16,7 @@ from .plans import (
     PerItem,
     Plan,
     Restoration,
+    Series,
     Simple,
     Speckle,
     Stencil,
@@ -41,6 +42,10 @@ def execute(backend: Backend, plan: Plan, source: Array, target: Array) -> None:
             layers = (before, after) if before.ndim == 3 else (before[0], after[0])
             job = Restore(replace(simple, missing=missing), *layers)
             alike[simple.model, job.source.shape, job.source.strides].append(job)
+        elif isinstance(simple, Series):
+            frames = (before.swapaxes(0, 1), after.swapaxes(0, 1)) if before.ndim == 4 else (before[0], after[0])
+            each = tuple(replace(frame, missing=missing) for frame in simple.frames)
+            calls.append(partial(backend.series, replace(simple, frames=each), *frames))
         else:
             calls.append(partial(_run, backend, simple, before, after, missing=missing))
     for jobs in alike.values():
@@ -63,7 +68,9 @@ def _parts(plan: Plan, source: Array, target: Array) -> Iterator[Part]:
                 yield from _parts(each, source[first:end], target[first:end])
         case Mosaic():
             for (y, x), each in zip(plan.CORNERS, plan.planes, strict=True):
-                yield each, source[:, y::2, x::2], target[:, y::2, x::2]
+                yield from _parts(each, source[..., y::2, x::2], target[..., y::2, x::2])
+        case Diffusion() if not plan.iterations and source.ndim > 4:  # volumes in time
+            yield from _parts(PerItem((plan,) * len(source)), source, target)
         case _:
             yield plan, source, target
 
@@ -85,6 +92,8 @@ def _groups(jobs: list[Restore], most_values: int) -> list[list[Restore]]:
 
 
 def _has_missing(backend: Backend, source: Array) -> bool:
+    if source.ndim > 4:
+        return any([_has_missing(backend, part) for part in source])  # noqa: C419 (All must be finite.)
     missing, infinite = backend.survey(source) if source.dtype.kind == "f" else (False, False)
     if infinite:
         raise ValueError(

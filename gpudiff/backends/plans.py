@@ -269,10 +269,50 @@ class Restoration:
 
 
 @dataclass(frozen=True)
+class Series:
+    """Frames that are denoised together: flat ones, or one channel of volumes.
+
+    The plans of the `frames` share their units. Frames that are copies of each other have the same
+    number in `exposures`. Each of the `spans` of frames has a mean, whose noise is that of its plan
+    in `backgrounds`. The array at hand starts at frame `first`, and needs results for the `wanted`.
+    """
+
+    frames: tuple[Restoration, ...]
+    exposures: tuple[int, ...]
+    spans: tuple[tuple[int, int], ...]
+    backgrounds: tuple[Restoration, ...]
+    wanted: range
+    first: int = 0
+
+    WINDOW = 9
+
+    def window(self, time: int) -> range:
+        """The nearest frames."""
+        start = max(min(time - self.WINDOW // 2, len(self.frames) - self.WINDOW), 0)
+        return range(start, min(start + self.WINDOW, len(self.frames)))
+
+    def backgrounds_at(self, time: int) -> dict[int, float]:
+        """The share of each span's mean in a frame's background, which changes smoothly."""
+        middles = [(first + end - 1) / 2 for first, end in self.spans]
+        span, share = divmod(float(np.interp(time, middles, range(len(middles)))), 1)
+        return {int(span): 1 - share} | ({int(span) + 1: share} if share else {})
+
+    def independent(self, span: int) -> int:
+        """How many exposures a span has."""
+        first, end = self.spans[span]
+        return self.exposures[end - 1] - self.exposures[first] + 1
+
+    @property
+    def reach(self) -> int:
+        """How far a frame looks along time."""
+        return max(3 * max(end - first for first, end in self.spans) // 2 + 1, self.WINDOW)
+
+
+@dataclass(frozen=True)
 class Mosaic:
     """A plan for each of the four planes of a colour mosaic, row by row."""
 
-    planes: tuple[Diffusion | Restoration, ...]
+    planes: tuple[Diffusion | Restoration | Series, ...]
 
     CORNERS = ((0, 0), (0, 1), (1, 0), (1, 1))
 
@@ -296,7 +336,7 @@ class PerItem:
 
 
 Flow = TensorDiffusion | Speckle | Stencil
-Simple = Diffusion | Window | Flow | Restoration  # what one method of a backend runs
+Simple = Diffusion | Window | Flow | Restoration | Series  # what one method of a backend runs
 Plan = Simple | Mosaic | PerChannel | PerItem
 
 

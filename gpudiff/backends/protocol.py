@@ -4,7 +4,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from .plans import Diffusion, Flow, Restoration, Window
+from .plans import Diffusion, Flow, Restoration, Series, Window
 
 Array = Any  # NumPy's, CuPy's, torch's or Dask's
 
@@ -52,6 +52,9 @@ class Backend(Protocol):
 
     def restore(self, jobs: list[Restore]) -> None:
         """Denoise views of one array. They have the same shape, strides and model."""
+
+    def series(self, plan: Series, source: Array, target: Array) -> None:
+        """Denoise (time, layers, y, x) views."""
 
 
 def work_type(dtype: np.dtype) -> np.dtype:

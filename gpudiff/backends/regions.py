@@ -13,6 +13,7 @@ from .plans import (
     PerItem,
     Plan,
     Restoration,
+    Series,
     Speckle,
     Stencil,
     TensorDiffusion,
@@ -34,7 +35,9 @@ def overlap(plan: Plan, axes: int) -> tuple[list[int], list[int]]:
             return [halo[axis] for axis in back], [grid[axis] for axis in back]
         case Mosaic():
             halo, grid = _widest(plan.planes, axes)
-            return [2 * reach for reach in halo], [2 * unit for unit in grid]
+            return [*halo[:-2], *(2 * n for n in halo[-2:])], [*grid[:-2], *(2 * n for n in grid[-2:])]
+        case Series():
+            return [plan.reach] + [WHOLE] * (axes - 1), [1] * axes
         case Restoration():  # Any part may turn out to have missing pixels.
             return replace(plan, missing=True).halo[-axes:], plan.grid[-axes:]
         case Stencil() if plan.contrast:  # Each step takes a mean over the image.
@@ -67,8 +70,12 @@ def for_part(plan: AnyPlan, outer: Sequence[slice], items: Sequence[slice] = ())
             outer = [outer[axis] for axis in whole.order]
             changes = {"parts": tuple((a, b, for_part(each, outer)) for a, b, each in whole.parts)}
         case Mosaic():
-            halves = [slice(part.start // 2, None) for part in outer]
+            halves = [*outer[:-2], *(slice(part.start // 2, None) for part in outer[-2:])]
             changes = {"planes": tuple(for_part(each, halves) for each in whole.planes)}
+        case Series():
+            count, first = len(whole.frames), outer[0].start
+            end = count if outer[0].stop >= count else outer[0].stop - whole.reach
+            changes = {"first": first, "wanted": range(first and first + whole.reach, end)}
         case Restoration():
             starts = zip(whole.corner, outer[-2:], strict=True)
             noise = replace(whole.noise, profile=whole.noise.profile[outer[0]])

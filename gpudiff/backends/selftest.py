@@ -22,6 +22,7 @@ from .plans import (
     Noise,
     Plan,
     Restoration,
+    Series,
     Simple,
     Speckle,
     Stencil,
@@ -51,6 +52,15 @@ def restoration(model: str, size: tuple[int, int] = (7, 27)) -> Job:
     return plan, (channels, *size) if slices == 1 else (1, 2, *size)
 
 
+@cache
+def series(channels: int, size: tuple[int, int] = (21, 50)) -> Job:
+    """A job for three frames in two spans."""
+    plan, _ = restoration("grey-fast" if channels == 1 else "colour-fast", size)
+    assert isinstance(plan, Restoration)
+    plan = replace(plan, exposure=Exposure())
+    return Series((plan,) * 3, (1, 2, 3), ((0, 2), (2, 3)), (plan,) * 2, range(3)), (channels, 3, *size)
+
+
 # Beside each method's own self-test, these reach the other options and the rims of blocks.
 JOBS: dict[str, Job] = {
     **{
@@ -64,6 +74,7 @@ JOBS: dict[str, Job] = {
     "diffuse presmooth": (replace(_STEPS, presmooth=0.7, color="opponent"), (3, 19, 23)),
     "diffuse volume": (replace(_STEPS, spacing=(2.0, 1.5, 1.5)), (1, 7, 9, 11)),
     **{f"denoise {model}": restoration(model) for model in ("grey", "colour", "volume")},
+    "denoise series": series(3),
     "denoise tall": restoration("grey-fast", (50, 5)),
     "denoise wide": restoration("grey-fast", (3, 251)),
 }
@@ -77,6 +88,9 @@ def sample(plan: Plan, shape: tuple[int, ...], dtype: Any = np.float32) -> np.nd
     """The input of a job."""
     source = np.random.default_rng(0).normal(128, 20, shape).round().astype(dtype)
     source.flat[::37] = 255
+    if isinstance(plan, Series):  # a wave, whose left half moves
+        time, y, x = np.indices(shape[1:])
+        source += 60 * np.sin(y / 3) * np.cos((x + time * (x < 24)) / 2.5)
     if isinstance(plan, Restoration):
         source[..., -1, :9], source.flat[100::211] = -50, 900
     if getattr(plan, "missing", False):
@@ -107,6 +121,8 @@ def miniature(plan: Simple, shape: tuple[int, ...]) -> tuple[str, Job]:
         case Restoration():
             model = plan.model or "grey-fast"
             return f"denoise {model}", restoration(model, (27, 70))
+        case Series():
+            return "denoise series", series(len(plan.frames[0].limits))
         case Window():
             size = min(plan.size, 9)
             window = Window(plan.reduction, size, 1, plan.mode, size // 2, 40.0)
@@ -153,7 +169,7 @@ class FirstUse:
     def __call__(self, plan: Simple, source: Array) -> None:
         """Raise a BackendError unless the plan's kernels agree with NumPy."""
         name, job = miniature(plan, source.shape)
-        dtype = np.dtype(np.float32) if isinstance(plan, Restoration) else work_type(source.dtype)
+        dtype = np.dtype(np.float32) if isinstance(plan, Restoration | Series) else work_type(source.dtype)
         self._once((job, dtype), name, lambda: compare(self._backend, job[0], sample(*job, dtype)))
 
     def statistics(self, device: Callable[[], Device]) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from math import inf, log
 from typing import Any
 
@@ -23,6 +24,7 @@ from ..noise.estimation import Channels, Estimate, estimates
 from ..noise.frames import as_one_series
 from ..noise.measures import mosaic_planes
 from ..settings.naming import named
+from . import series
 from .records import describe
 
 _NEGLIGIBLE = 1e-5  # Noise below this share of an image's range is lost in float32.
@@ -42,6 +44,8 @@ _FLAT_MODELS = {
     (3, "white"): "colour-white",
     (3, "fast"): "colour-fast",
 }
+
+Part = tuple[int, int, Plan, list[Estimate]]  # a run of channels, its plan, and what that is for
 
 
 @dataclass(frozen=True)
@@ -66,16 +70,31 @@ def plan(image: Image, **options: Any) -> Iterator[tuple[Plan, dict[str, Any]]]:
         )
     turned, spacing = _across_slices(image, request.spacing), check_spacing(image, request.spacing)
     order = tuple(map(image.plan_axes.index, turned.plan_axes))
-    for row in turned.items(keep=1):
+    for parts in (_apart if image.time_axis is None else _together)(request, turned):
+        whole = PerChannel(tuple(part[:3] for part in parts), order)
+        record = describe(whole, [each for part in parts for each in part[3]], untouched=not request.strength)
+        yield whole, record | {"spacing": spacing}
+
+
+def _apart(request: Request, image: Image) -> Iterator[list[Part]]:
+    for row in image.items(keep=1):
         found = list(estimates(row, request.color, request.sigma))
         if row.batch_axes and row.facts.frames and request.sigma is None:
             found = as_one_series(found, row)
         for item, runs in zip(row.items(), found, strict=True):
-            parts = [_part(request, item, run) for run in runs]
-            each = tuple((*run[:2], part) for run, (part, _) in zip(runs, parts, strict=True))
-            whole, measured = PerChannel(each, order), [e for _, some in parts for e in some]
-            record = describe(whole, measured, untouched=not request.strength)
-            yield whole, record | {"spacing": spacing}
+            yield [(*run[:2], *_part(request, item, run)) for run in runs]
+
+
+def _together(request: Request, image: Image) -> Iterator[list[Part]]:
+    plans = partial(series.plans, color=request.color, sigma=request.sigma, alone=partial(restoration, request))
+    for item in image.items():
+        assert item.time_axis is not None
+        grey = item.channels == 1 and len(item.shape) == 2 and min(item.shape) >= 2
+        if grey and (item.facts.mosaic or next(estimates(item.at(item.time_axis, 0)))[0].estimate.mosaic):
+            planes = [plans(plane)[0] for plane in mosaic_planes(item)]
+            yield [(0, 1, Mosaic(tuple(plane[2] for plane in planes)), [e for plane in planes for e in plane[3]])]
+        else:
+            yield list(plans(item))
 
 
 def _across_slices(image: Image, spacing: tuple[float, ...] | None) -> Image:

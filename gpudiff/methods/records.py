@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backends.plans import Mosaic, PerChannel, Plan, Restoration
+from ..backends.plans import Mosaic, PerChannel, Plan, Restoration, Series
 from ..noise.estimation import Estimate
 from ..weights.shapes import SCALES
 
@@ -39,7 +39,9 @@ def _restorations(plan: Plan) -> Iterator[Restoration]:
     if isinstance(plan, Restoration):
         yield plan
     elif isinstance(plan, Mosaic):
-        yield from (part for part in plan.planes if isinstance(part, Restoration))
+        yield from (each for part in plan.planes for each in _restorations(part))
+    elif isinstance(plan, Series):
+        yield from plan.frames
     elif isinstance(plan, PerChannel):
         yield from (each for _, _, part in plan.parts for each in _restorations(part))
 

@@ -50,14 +50,18 @@ def estimates(
     image: Image, color: str = "auto", sigma: float | None = None
 ) -> Iterator[list[Channels]]:
     """The runs of channels of each image of a batch. A `sigma` stands for white noise."""
-    for samples in sampled(image):
-        found = []
-        if len(image.shape) == 2 and image.channels in (3, 4) and color != "independent":
-            found = _as_colour(samples, sigma, insist=color == "rgb")
-        for c in range(3 * len(found), image.channels):
-            sample = samples.channel(c)
-            found.append(Channels(c, c + 1, _estimate(sample, sigma, judge=sample.kind == "volume")))
-        yield found
+    return (runs_of(samples, image, color, sigma) for samples in sampled(image))
+
+
+def runs_of(samples: Sampled, image: Image, color: str, sigma: float | None) -> list[Channels]:
+    """The same, for the samples of one image."""
+    found = []
+    if len(image.shape) == 2 and image.channels in (3, 4) and color != "independent":
+        found = _as_colour(samples, sigma, insist=color == "rgb")
+    for c in range(3 * len(found), image.channels):
+        sample = samples.channel(c)
+        found.append(Channels(c, c + 1, _estimate(sample, sigma, judge=sample.kind == "volume")))
+    return found
 
 
 def _as_colour(samples: Sampled, sigma: float | None, *, insist: bool) -> list[Channels]:

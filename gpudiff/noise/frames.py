@@ -11,7 +11,7 @@ from .estimation import Channels, Estimate
 from .features import knot_position
 from .sampling import sample_values
 
-_NEIGHBOURS, _ALIKE = 2, 1.35  # A level is averaged with those of its neighbours that are alike.
+_NEIGHBOURS, ALIKE = 2, 1.35  # A level is averaged with those of its neighbours that are alike.
 _PAIRS, _FEWEST_PIXELS = 5, 50
 _MARGIN, _LEAST_BOUND = 1.1, 0.1
 
@@ -43,7 +43,7 @@ def smoothed(frames: Sequence[Estimate]) -> list[Estimate]:
     levels, results = np.array([frame.noise.sigma for frame in frames]), []
     for n, frame in enumerate(frames):
         near = levels[max(n - _NEIGHBOURS, 0) : n + _NEIGHBOURS + 1]
-        level = near[(near <= _ALIKE * levels[n]) & (_ALIKE * near >= levels[n])].mean()
+        level = near[(near <= ALIKE * levels[n]) & (ALIKE * near >= levels[n])].mean()
         results.append(replace(frame, noise=replace(frame.noise, sigma=float(level))))
     return results
 

@@ -45,6 +45,7 @@ def measure_contrast(image: Image) -> float:
 
 def mosaic_planes(image: Image) -> Iterator[Image]:
     """The four planes of a colour mosaic."""
+    times = [slice(None)] * (image.time_axis is not None)
     for y, x in Mosaic.CORNERS:
-        index = image.with_channels([slice(y, None, 2), slice(x, None, 2)], slice(None))
+        index = image.with_channels([*times, slice(y, None, 2), slice(x, None, 2)], slice(None))
         yield replace(image, array=image.array[index])

@@ -79,13 +79,17 @@ def sample_values(image: Image) -> np.ndarray:
     return take(image, indices(image.shape))
 
 
+def from_values(values: np.ndarray) -> Sampled:
+    """What `sample_values` gave, or a mixture of such samples."""
+    return next(_Planes(values, selection.cpu_kernels(), volume=values.ndim == 4).images())
+
+
 def sampled(image: Image) -> Iterator[Sampled]:
     """Each image of a batch, in order. Use each before taking the next."""
     backend, chosen = working_gpu(image), indices(image.shape)
     if backend is None:
         for item in image.items():
-            values = take(item, chosen)
-            yield from _Planes(values, selection.cpu_kernels(), volume=len(chosen) == 3).images()
+            yield from_values(take(item, chosen))
         return
     volume, channels = len(chosen) == 3, np.arange(image.channels)
     most = max(_GATHERED // (len(channels) * len(chosen[-2]) * len(chosen[-1])), 1)

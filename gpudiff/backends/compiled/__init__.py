@@ -1,5 +1,6 @@
 """What the two compiled backends share: the kernels' arguments, and sequences of launches."""
 
+from contextlib import AbstractContextManager
 from typing import Any, Protocol
 
 import numpy as np
@@ -19,6 +20,15 @@ class Device(Protocol):
 
     def download(self, array: Array) -> np.ndarray:
         """The values of a contiguous array, on the host."""
+
+    def scope(self) -> AbstractContextManager[None]:
+        """A block whose arrays are not needed after it."""
+
+    def nearby(self, array: Array) -> Array:
+        """An array of any strides, on the host or here, where the kernels can read it."""
+
+    def writing(self, target: Array) -> AbstractContextManager[Array]:
+        """An array that the kernels can write, whose values end up in such an array."""
 
     def address(self, array: Array) -> int:
         """Where an array's first value is."""

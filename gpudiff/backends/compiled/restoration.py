@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import cache
 from itertools import groupby
 from math import prod
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,25 +30,39 @@ def packed_weights(model: str) -> np.ndarray:
     return np.array(rows, np.float32)
 
 
+class Prepared(NamedTuple):
+    """Images as the model sees them, before and after their holes are filled."""
+
+    inputs: tuple[Array, Layout, Array]  # how the kernels find each source
+    holes: Array
+    image: Array
+
+
 def restore_tile(device: Device, jobs: Sequence[Restore], crop: Sequence[slice]) -> None:
     """Denoise each source, and write the part `crop` of its result to its target."""
-    plans, (plan, source, target, _) = [job.plan for job in jobs], jobs[0]
-    height, width = (side + -side % plan.GRID for side in source.shape[1:])
+    ready, model = prepared(device, jobs), jobs[0].plan.model
+    wanted = (slice(0, len(ready.image)) if len(jobs) > 1 else crop[0], *crop[1:])
+    change = _exposed_change(device, jobs, model, ready.image, wanted) if model else ready.image
+    finish(device, jobs, ready, change, [part.start for part in crop])
+
+
+def prepared(device: Device, jobs: Sequence[Restore]) -> Prepared:
+    """The sources in their plans' units, padded to the grid, one after another."""
+    plans, source = [job.plan for job in jobs], jobs[0].source
+    height, width = (side + -side % Restoration.GRID for side in source.shape[1:])
     items = device.upload(packed(_item(device, job, jobs[0]) for job in jobs))
-    inputs, fills = (source, Layout(source), items), any(each.fills for each in plans)
-    image = holes = device.empty(len(jobs) * len(source), height, width)
+    inputs, holes = (source, Layout(source), items), device.empty(len(jobs) * len(source), height, width)
     device.launch("normalise", holes.size, *inputs, height, width, holes)
-    if any(each.faults.repairs or each.faults.padding for each in plans):
+    if any(plan.faults.repairs or plan.faults.padding for plan in plans):
         device.launch("mark", holes.size, *inputs, height, width, holes)
-    if fills:
-        image = _fill(device, holes)
-    change = image
-    if plan.model:
-        wanted = (slice(0, len(image)) if len(jobs) > 1 else crop[0], *crop[1:])
-        change = _exposed_change(device, jobs, plan.model, image, wanted)
-    arrays = (holes, image, change, height, width, int(fills), int(bool(plan.model)))
-    outputs = (*(part.start for part in crop), target, Layout(target))
-    device.launch("finish", len(jobs) * target.size, *inputs, *arrays, *outputs)
+    return Prepared(inputs, holes, _fill(device, holes) if any(plan.fills for plan in plans) else holes)
+
+
+def finish(device: Device, jobs: Sequence[Restore], ready: Prepared, change: Array, corner: Sequence[int]) -> None:
+    """Write each target, which starts at that `corner` of its source."""
+    (inputs, holes, image), (plan, _, target, _) = ready, jobs[0]
+    arrays = (holes, image, change, *holes.shape[1:], int(image is not holes), int(bool(plan.model)))
+    device.launch("finish", len(jobs) * target.size, *inputs, *arrays, *corner, target, Layout(target))
 
 
 def _item(device: Device, job: Restore, first: Restore) -> Item:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from math import prod
 from queue import SimpleQueue
@@ -14,11 +15,13 @@ import numpy as np
 from .. import progress, selftest
 from ..compiled import flows
 from ..compiled.restoration import restore_tile
+from ..compiled.series import Steps
 from ..compiled.structs import Layout
 from ..numpy import NumPy
-from ..plans import Diffusion, Flow, Window
+from ..plans import Diffusion, Flow, Series, Window
 from ..protocol import Array, Backend, Restore, work_type
 from ..regions import needs_whole_image
+from ..series import frames
 from ..tiling import Tile, cut, restoration_sides, tiles
 from . import operations
 from .device import GPU, Gpu, convert, download, mirror, upload, using
@@ -37,6 +40,10 @@ _TOO_LITTLE = (
 _NO_TILES = (
     "The image does not fit on the GPU, and this filter cannot run in tiles, because each step "
     "takes a mean over the whole image. Free some memory, or use backend 'native'."
+)
+_NO_WINDOW = (
+    "The GPU has too little free memory for a window of these frames. "
+    "Free some, or use backend 'native'."
 )
 
 # Takes a tile's data with its halo, the array for its result, and the tile.
@@ -122,6 +129,20 @@ class Cuda:
         sides = restoration_sides(plan, source.shape, _RESTORE_SIDE)
         divisible = [len(source) > len(plan.limits), True, True]
         self._run(operation, source, target, sides, plan.halo, divisible, cost, plan.grid)
+
+    def series(self, plan: Series, source: Array, target: Array) -> None:
+        """Keep a window of frames on the device. Frames on the host go up and down one by one."""
+        self.check(plan, source)
+        for model in {each.model for each in (*plan.frames, *plan.backgrounds) if each.model}:
+            self.check(replace(plan.frames[0], model=model), source)  # It needs a stream of its own.
+        channels = len(plan.frames[0].limits)
+        with self._placed(source):
+            try:
+                frames.denoise(Steps(GPU, channels, source.shape[1] // channels), self.restore, plan, source, target)
+            except MemoryError as error:
+                raise MemoryError(_NO_WINDOW) from error
+            finally:
+                self._memory.give_back()
 
     def _restore_together(self, jobs: list[Restore], size: int) -> None:
         plans, sources, targets, _ = zip(*jobs, strict=True)

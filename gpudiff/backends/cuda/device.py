@@ -6,7 +6,7 @@ in the tests.
 
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from ctypes import Structure
 from functools import cache
 from math import prod
@@ -70,6 +70,8 @@ def stage_blocks(cells: Cells, processors: int) -> tuple[int, int]:
 def _argument(value: Any) -> Any:
     if isinstance(value, Structure):  # CuPy passes a NumPy array of one element by value.
         return np.frombuffer(bytes(value), f"V{len(bytes(value))}")
+    if isinstance(value, float):
+        return np.float64(value)
     return np.int64(value) if isinstance(value, int) else value
 
 
@@ -177,6 +179,21 @@ class Gpu:
         """A contiguous array's values."""
         download(array, values := np.empty(array.shape, array.dtype))
         return values
+
+    def scope(self) -> AbstractContextManager[None]:
+        """Nothing: the pool takes back each array that is dropped."""
+        return nullcontext()
+
+    def nearby(self, array: Array) -> Array:
+        """The array, or a copy if it is on the host."""
+        return upload(array) if isinstance(array, np.ndarray) else array
+
+    @contextmanager
+    def writing(self, target: Array) -> Iterator[Array]:
+        """The target, or a stand-in if it is on the host."""
+        yield (result := mirror(target) if isinstance(target, np.ndarray) else target)
+        if result is not target:
+            download(result, target)
 
     def address(self, array: Array) -> int:
         """Where an array's first value is."""

@@ -14,9 +14,11 @@ import numpy as np
 from .. import progress, selftest
 from ..compiled import flows, structs
 from ..compiled.restoration import restore_tile
+from ..compiled.series import Steps
 from ..compiled.structs import Box, Layout, four, type_code
-from ..plans import Diffusion, Flow, Simple, Speckle, Stencil, Window, copying
+from ..plans import Diffusion, Flow, Series, Simple, Speckle, Stencil, Window, copying
 from ..protocol import Restore, work_type
+from ..series import frames
 from ..threads import for_each, thread_count
 from ..tiling import Tile, cut, in_rounds, restoration_sides, tiles
 from . import speckle
@@ -118,13 +120,23 @@ class Native:
 
     def restore(self, jobs: list[Restore]) -> None:
         """Denoise one tile at a time, with all threads on it."""
+        self._restore(self.kernels(), jobs)
+
+    def series(self, plan: Series, source: np.ndarray, target: np.ndarray) -> None:
+        """Denoise one frame at a time, with all threads on each step."""
+        self.check(plan, source)
+        channels = len(plan.frames[0].limits)
+        steps = Steps(self.kernels(), channels, source.shape[1] // channels)
+        frames.denoise(steps, partial(self._restore, self.kernels()), plan, source, target)
+
+    def _restore(self, device: Cpu, jobs: list[Restore]) -> None:
         plan, source, *_ = max(jobs, key=lambda job: job.plan.halo)
         self.check(plan, source)
-        device = self.kernels()
+        device.library = self.library  # The check may have changed it.
 
         def work(tile: Tile) -> None:
-            device.recycle()
-            restore_tile(device, [cut(job, tile) for job in jobs], tile.crop)
+            with device.scope():
+                restore_tile(device, [cut(job, tile) for job in jobs], tile.crop)
 
         sides = restoration_sides(plan, source.shape, _RESTORE_SIDE)
         progress.each(tiles(source.shape, sides, plan.halo, plan.grid), work)

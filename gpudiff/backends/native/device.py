@@ -1,6 +1,7 @@
 """Memory and launches on the CPU, for the sequences of kernels in `backends/compiled`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from itertools import pairwise
 from math import prod
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 
 from ..compiled.restoration import packed_weights
 from ..compiled.structs import Cells, Grid, Span, Terms, type_code
-from ..threads import for_each, thread_count
+from ..threads import check_stopped, for_each, thread_count
 from .library import Library
 
 _WORTH_A_THREAD = 1 << 18  # pixel updates
@@ -18,7 +19,8 @@ _SLACK = 512  # bytes on each side of an array, which a vector may reach into
 
 def parts(updates: int) -> int:
     """How many threads are worth starting for that much work."""
-    return max(min(thread_count(), updates // _WORTH_A_THREAD), 1)
+    worth = updates // _WORTH_A_THREAD
+    return min(thread_count(), worth) if worth > 1 else 1
 
 
 class Cpu:
@@ -28,13 +30,16 @@ class Cpu:
         self, library: Library, convert: Callable[[Any, Any], None], *, missing: bool = True
     ) -> None:
         """Stencils are faster if they are told that no pixel is `missing`."""
-        self._library, self._convert, self._missing = library, convert, missing
+        self.library, self._convert, self._missing = library, convert, missing
         self._memory: list[np.ndarray] = []
         self._used = 0
 
-    def recycle(self) -> None:
-        """Declare that no array is needed any more."""
-        self._used = 0
+    @contextmanager
+    def scope(self) -> Iterator[None]:
+        """The arrays that are made within are used again afterwards."""
+        used = self._used
+        yield
+        self._used = used
 
     def empty(self, *shape: int, dtype: Any = np.float32) -> np.ndarray:
         """An array that starts on a cache line."""
@@ -50,7 +55,11 @@ class Cpu:
         """The values themselves."""
         return values
 
-    download = upload
+    download = nearby = upload
+
+    def writing(self, target: np.ndarray) -> AbstractContextManager[np.ndarray]:
+        """The target itself."""
+        return nullcontext(target)
 
     def address(self, array: np.ndarray) -> int:
         """Where an array's first value is."""
@@ -82,9 +91,11 @@ class Cpu:
     def _share(self, kernel: str, count: int, updates: int, *arguments: Any) -> None:
         """Each thread takes a long span. Short ones follow, for whichever thread is free first."""
         threads = parts(updates)
-        ends = [0.0, 1.0]
-        if threads > 1:
-            shares = [0.875, 0.125] if count > 64 * threads else [1.0]
-            ends = [0.0, *np.cumsum(np.repeat(shares, threads) / threads).tolist()]
+        if threads == 1:
+            check_stopped()
+            self.library.call(kernel, Span(0, count), *arguments)
+            return
+        shares = [0.875, 0.125] if count > 64 * threads else [1.0]
+        ends = [0.0, *np.cumsum(np.repeat(shares, threads) / threads).tolist()]
         spans = [Span(*pair) for pair in pairwise(sorted({round(count * end) for end in ends}))]
-        for_each(lambda span, _: self._library.call(kernel, span, *arguments), spans, brief=True)
+        for_each(lambda span, _: self.library.call(kernel, span, *arguments), spans, brief=True)

@@ -59,4 +59,6 @@ class Library:
 def _argument(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         return ctypes.c_void_p(value.ctypes.data)
+    if isinstance(value, float):
+        return ctypes.c_double(value)
     return ctypes.c_int64(value) if isinstance(value, int) else value

@@ -8,11 +8,12 @@ from typing import assert_never
 import numpy as np
 
 from .. import progress
-from ..plans import Diffusion, Flow, Speckle, Stencil, TensorDiffusion, Window
+from ..plans import Diffusion, Flow, Series, Speckle, Stencil, TensorDiffusion, Window
 from ..protocol import Restore, store, work_type
+from ..series import frames
 from ..threads import for_each
 from ..tiling import Tile, cut, in_rounds, restoration_sides, tiles
-from . import diffusion, flows, tensor, trained, window
+from . import diffusion, flows, series, tensor, trained, window
 
 
 class NumPy:
@@ -79,6 +80,10 @@ class NumPy:
 
         sides = restoration_sides(plan, source.shape, 768)
         progress.each(tiles(source.shape, sides, plan.halo, plan.grid), work)
+
+    def series(self, plan: Series, source: np.ndarray, target: np.ndarray) -> None:
+        """Denoise one frame at a time."""
+        frames.denoise(series.Steps(len(plan.frames[0].limits)), self.restore, plan, source, target)
 
 
 def _tiled(

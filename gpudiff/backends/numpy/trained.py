@@ -17,21 +17,29 @@ _TAPS = [(dy, dx) for dy in range(3) for dx in range(3)]
 
 def restore(plan: Restoration, source: np.ndarray, variance: np.ndarray | None = None) -> np.ndarray:
     """Denoise (layers, y, x) float64 values."""
+    image, padding, damage = prepared(plan, source)
+    change = _change(plan, plan.model, image, variance) if plan.model else image
+    if plan.model and plan.exposure.share:
+        change = _exposed(plan, image, change)
+    return finished(plan, source, image, change, padding, damage)
+
+
+def prepared(plan: Restoration, source: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The image that the model sees, where the source is padding, and where it is damaged."""
+    to_grid = ((0, 0), *((0, -side % plan.GRID) for side in source.shape[1:]))
+    padding, damage = repair.find_padding(source, plan.faults), repair.find_damage(source, plan.faults)
+    image = np.where(padding | damage, np.nan, (source - plan.offset) / plan.noise.sigma)
+    image = np.pad(image.astype(np.float32), to_grid, "symmetric")
+    return repair.fill(image) if plan.fills else image, padding, damage
+
+
+def finished(
+    plan: Restoration, source: np.ndarray, image: np.ndarray, change: np.ndarray, padding: np.ndarray, damage: np.ndarray
+) -> np.ndarray:
+    """The result, in the source's units. A plan without a model makes no change."""
     (_, height, width), unit = source.shape, plan.noise.sigma
-    to_grid = ((0, 0), (0, -height % plan.GRID), (0, -width % plan.GRID))
-    padding, damage = (
-        repair.find_padding(source, plan.faults),
-        repair.find_damage(source, plan.faults),
-    )
-    image = np.where(padding | damage, np.nan, (source - plan.offset) / unit).astype(np.float32)
-    image = np.pad(image, to_grid, "symmetric")
-    if plan.fills:
-        image = repair.fill(image)
     result = np.where(damage, plan.offset + unit * image[:, :height, :width].astype(float), source)
     if plan.model:
-        change = _change(plan, plan.model, image, variance)
-        if plan.exposure.share:
-            change = _exposed(plan, image, change)
         result += unit * change[:, :height, :width].astype(float)
     return np.where(padding, source, _within_range(plan, source, result))
 
@@ -125,15 +133,19 @@ def _inverse_noise(plan: Restoration, u: np.ndarray, level: int, variance: np.nd
     """One over the noise's deviation in each cell, from its brightness and its place."""
     if variance is not None:
         return variance.reshape(len(u), u.shape[2], 1 << level, u.shape[3], -1).mean((2, 4)) ** -0.5
+    return 1 / deviation(plan, u[:, :4].mean(1) / np.sqrt(u.shape[1] / 4), level)
+
+
+def deviation(plan: Restoration, brightness: np.ndarray, level: int) -> np.ndarray:
+    """The noise's deviation in (slices, y, x) cells of some brightness."""
     darkest, span = plan.span
-    brightness = u[:, :4].mean(1) / np.sqrt(u.shape[1] / 4)
     knot = np.sqrt(((brightness - darkest) / span).clip(0, 1)) * (KNOTS - 1)
     places = np.reshape(plan.noise.places, (NODES, NODES))
-    for count, corner, size in zip(u.shape[2:], plan.corner, plan.size, strict=True):
+    for count, corner, size in zip(brightness.shape[1:], plan.corner, plan.size, strict=True):
         nodes = (corner + (np.arange(count) + 0.5) * (2 << level)) / size * (NODES - 1)
         places = np.array([np.interp(nodes, range(NODES), line) for line in places.T])
     places = places * np.reshape(plan.noise.profile or 1, (-1, 1, 1))
-    return (1 / np.interp(knot, range(KNOTS), plan.noise.curve) / places).astype(np.float32)
+    return (np.interp(knot, range(KNOTS), plan.noise.curve) * places).astype(np.float32)
 
 
 def _fold(image: np.ndarray, level: int) -> np.ndarray:

@@ -1,0 +1,83 @@
+"""The frames around one frame, and their mean where they agree with it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..numpy.series import Steps, Tolerance, binomial
+from ..plans import Noise, Restoration, Series
+from ..protocol import Array
+from . import motion
+
+_BRIGHTNESS_REACH = 2
+# Differences are judged twice: by their squares nearby, and by their mean over a wider area.
+_FINE_REACH, _BROAD_REACH = 3, 4
+_FINE_MARGIN, _BROAD_MARGIN = 1.5, 2.5  # times what noise gives on average
+_FINE_EDGE, _BROAD_EDGE = 0.3, 0.15  # the excess, in a pixel's variances, that halves the weight
+
+
+class Merged(NamedTuple):
+    """A mean of frames, and maps of it."""
+
+    frame: Array
+    left: Array  # the share of the noise's variance that it keeps
+    unmoved: Array  # the weight of the frames that agreed with no need to move
+    voters: int
+
+
+def cell_shares(noise: Noise) -> list[float]:
+    """The share of a pixel's variance that is left in the mean of 2 x 2 pixels, of 4 x 4, and on."""
+    powers = np.square(noise.spectrum).reshape(noise.channels, -1).mean(0)
+    bands = 0.75 * np.pad(powers, (0, 8), "edge") / 4.0 ** np.arange(len(powers) + 8)
+    return np.cumsum(bands[::-1])[::-1][1:].tolist()
+
+
+def variance_of(steps: Steps, plan: Restoration, frame: Array, reach: int = _BRIGHTNESS_REACH) -> Array:
+    """The map of the noise that a plan expects at a frame's brightness."""
+    return steps.noise_variance(plan, steps.blur(steps.shrink(frame, steps.channels), reach))
+
+
+class Window:
+    """Holds each frame in a slot that follows from its number, so sums do not depend on chunks."""
+
+    def __init__(self, steps: Steps, plan: Series, shape: tuple[int, ...]) -> None:
+        self._steps, self._plan, (layers, height, width) = steps, plan, shape
+        self._held, cells = [-1] * len(plan.window(0)), (height // 2, width // 2)
+        self._frames = steps.empty(len(self._held), *shape)
+        self._variances = steps.empty(len(self._held), layers // steps.channels, *cells)
+        self._guides = [steps.empty(len(self._held), layers, *n) for n in motion.guide_shapes(cells)]
+
+    def lacks(self, time: int) -> list[int]:
+        """The frames to `put` before that one can be merged."""
+        return [n for n in self._plan.window(time) if n not in self._held]
+
+    def put(self, time: int, frame: Array) -> None:
+        """Take in a frame, in place of one that is no longer near."""
+        steps, slot = self._steps, time % len(self._held)
+        variance = variance_of(steps, self._plan.frames[time], frame)
+        made = (frame, variance, *motion.guides(steps, steps.shrink(frame)))
+        for array, slots in zip(made, (self._frames, self._variances, *self._guides), strict=True):
+            steps.copy(array, slots[slot])
+        self._held[slot] = time
+
+    def merge(self, time: int) -> Merged:
+        """Align the frames to one of them, and average them where they agree with it."""
+        steps, slot, noise = self._steps, time % len(self._held), self._plan.frames[time].noise
+        frames, variances, *guides = (
+            slots.reshape(-1, *slots.shape[2:]) for slots in (self._frames, self._variances, *self._guides)
+        )
+        own, shares = [level[slot] for level in self._guides], cell_shares(noise)
+        flow = motion.follow(steps, own, guides, self._variances[slot], shares)
+        differences, squares = steps.cell_differences(self._frames[slot], frames, flow)
+        broad = min(16 * shares[2] * float(np.sum(binomial(_BROAD_REACH) ** 2)) ** 2, shares[0])
+        tolerance = Tolerance(2 * _FINE_MARGIN * shares[0], 2 * _BROAD_MARGIN * broad, 1 / _FINE_EDGE, 1 / _BROAD_EDGE)
+        votes = self._votes(time)
+        blurred = steps.blur(squares, _FINE_REACH), steps.blur(differences, _BROAD_REACH)
+        weights = steps.conductance_in_time(tolerance, votes, self._variances[slot], variances, *blurred)
+        return Merged(*steps.merge_frames(len(votes), frames, flow, weights), int(votes.sum()))
+
+    def _votes(self, time: int) -> np.ndarray:
+        """Copies of one exposure share their noise, so only one of them counts."""
+        exposures = self._plan.exposures
+        voters = {exposures[n]: n for n in (*sorted(self._held), time)}
+        return np.isin(self._held, [*voters.values()]).astype(np.float32)

@@ -1,0 +1,105 @@
+"""The noise of frames that are denoised together, measured from their differences where it can be."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import gaussian_filter
+
+from ..arrays.image import Image
+from .estimation import Estimate, runs_of
+from .frames import ALIKE, one_verdict, smoothed
+from .sampling import from_values, sample_values
+
+_SMOOTHING = 1.5  # pixels. It leaves the network no fine detail to take for noise.
+_MARGIN = 1.1  # Differences that show more than this times one frame's noise show motion too.
+_SURE = 0.9
+_FIXED_MARGIN = 1.3  # A mean with this times the noise that it should have left has a fixed pattern.
+
+
+class Measured(NamedTuple):
+    """One run of channels, over a span of frames."""
+
+    frames: list[Estimate]
+    mean: Estimate | None  # the noise of their mean, if it is more than averaging would leave
+    repeated: list[bool]  # whether each frame is a copy of the one before it
+
+
+def colour_of(image: Image, color: str, sigma: float | None) -> str:
+    """How the channels of all the frames are taken: as those of the middle one."""
+    assert image.time_axis is not None
+    middle = image.at(image.time_axis, image.array.shape[image.time_axis] // 2)
+    first = runs_of(from_values(sample_values(middle)), middle, color, sigma)[0]
+    return "rgb" if first.end == 3 else "independent"
+
+
+def measure(image: Image, span: range, color: str, sigma: float | None) -> dict[tuple[int, int], Measured]:
+    """The noise of each run of channels, in a span of frames."""
+
+    def estimated(values: np.ndarray) -> dict[tuple[int, int], Estimate]:
+        return {run[:2]: run.estimate for run in runs_of(from_values(values), image, color, sigma)}
+
+    alone, repeated = defaultdict(list), list[bool]()
+    recent, middle, total = list[np.ndarray](), list[np.ndarray](), np.zeros(())
+    for n, values in enumerate(_samples(image, span)):
+        repeated.append(bool(recent) and np.array_equal(values, recent[-1], equal_nan=True))
+        for channels, estimate in estimated(values).items():
+            alone[channels].append(estimate)
+        recent, total = recent if repeated[-1] else [*recent[-2:], values], total + values
+        if n <= len(span) // 2 or len(middle) < 2:
+            middle, at = recent, n
+    if sigma is not None:
+        return {channels: Measured(each, None, repeated) for channels, each in alone.items()}
+    mean, count, found = total / len(span), repeated.count(False), {}
+    of_mean = estimated(mean)
+    changing = estimated(_smooth(mean) + (middle[-1] - middle[-2]) / np.sqrt(2)) if count > 1 else {}
+    for channels, each in alone.items():
+        frames = one_verdict(smoothed(each))
+        if channels in changing:
+            still = len(middle) == 3 and _is_still(*(values[slice(*channels)] for values in middle))
+            frames = _overruled(frames, frames[at], changing[channels], still=still)
+        fixed = has_fixed_pattern(of_mean[channels], frames[at], count)
+        found[channels] = Measured(frames, of_mean[channels] if fixed else None, repeated)
+    return found
+
+
+def _samples(image: Image, span: range) -> Iterator[np.ndarray]:
+    assert image.time_axis is not None
+    part = image.array[(slice(None),) * image.time_axis + (slice(span.start, span.stop),)]
+    # One of Dask's chunks may hold many frames, and should be computed once.
+    frames = replace(image, array=part.persist() if image.library == "dask" else part)
+    return (sample_values(frames.at(image.time_axis, n)) for n in range(len(span)))
+
+
+def _smooth(values: np.ndarray) -> np.ndarray:
+    known = ~np.isnan(values)
+    sums, weights = (gaussian_filter(x, _SMOOTHING, axes=(-2, -1)) for x in (np.where(known, values, 0), known * 1.0))
+    return np.where(known, sums / np.maximum(weights, 1e-9), np.nan)
+
+
+def _is_still(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> bool:
+    """Motion changes a scene more in two steps than in one. Noise does not."""
+    return bool(np.nansum((c - a) ** 2) < _MARGIN * np.nansum((c - b) ** 2))
+
+
+def _overruled(frames: list[Estimate], beside: Estimate, changing: Estimate, *, still: bool) -> list[Estimate]:
+    """What changes between two frames stands for the noise of all that look like the one `beside`."""
+    if not changing.noisy:
+        return frames
+    trusted = changing.sigma < _MARGIN * beside.sigma if beside.noisy else still and changing.likelihood > _SURE
+    if not trusted:
+        return frames
+    level = beside.noise.sigma
+    return [
+        replace(changing, faults=frame.faults, limits=frame.limits, apart=frame.apart, before_curve=frame.before_curve)
+        if not beside.noisy or level / ALIKE <= frame.noise.sigma <= level * ALIKE
+        else frame
+        for frame in frames
+    ]
+
+
+def has_fixed_pattern(mean: Estimate, frame: Estimate, count: int) -> bool:
+    """Noise that all frames share survives their mean, and leaves no trace in their differences."""
+    return mean.likelihood > _SURE and mean.sigma > _FIXED_MARGIN * frame.sigma / np.sqrt(count)
