@@ -16,7 +16,7 @@ struct Planes {
 constexpr int kFlowSide = 4;  // of the blocks of a guide that share a flow
 constexpr int kTaps = 6;      // of the interpolation
 
-GD_FN Index parts(Index size, Index side) { return (size + side - 1) / side; }
+GD_FN Index covering(Index size, Index side) { return (size + side - 1) / side; }
 GD_FN float unit_range(float x) { return minimum(maximum(x, 0.0f), 1.0f); }
 
 // Elements are the target's values.
@@ -27,7 +27,7 @@ GD_KERNEL void weighted_sum(Span span, double a, const float* x, double b, const
 
 // Elements are the means of 2 x 2 values, and of each slice's channels.
 GD_KERNEL void shrink(Span span, Planes p, const float* planes, float* __restrict__ means) {
-  const Index rows = parts(p.height, 2), columns = parts(p.width, 2);
+  const Index rows = covering(p.height, 2), columns = covering(p.width, 2);
   for_each_row(span, columns, [&](Index row, Span part) {
     const Index y = 2 * (row % rows), whole = minimum(part.end, p.width / 2);
     const float share = 0.25f / p.channels;
@@ -149,12 +149,12 @@ template <int Side> struct Moved {
 };
 
 // A block of one map of a window.
-struct Block {
+struct Patch {
   Index map, y, x, count, index;
 
-  GD_FN Block(Index i, const Planes& p, Index side) {
-    const Index columns = parts(p.width, side);
-    count = parts(p.height, side) * columns;
+  GD_FN Patch(Index i, const Planes& p, Index side) {
+    const Index columns = covering(p.width, side);
+    count = covering(p.height, side) * columns;
     map = i / count, index = i % count, y = index / columns * side, x = index % columns * side;
   }
   // Where its value is, in the n-th of `planes` planes of its map.
@@ -164,7 +164,7 @@ struct Block {
 // Elements are the values of a flow. `scale` is 2 if it comes from the coarser level, and 0
 // if there is none.
 GD_KERNEL void inherit_flow(Span span, Planes p, Index scale, const float* coarse, float* __restrict__ flow) {
-  const Index rows = parts(p.height, 2), columns = parts(p.width, 2);
+  const Index rows = covering(p.height, 2), columns = covering(p.width, 2);
   for_each_row(span, p.width, [&](Index row, Span part) {
     const Index from = (row / p.height * rows + row % p.height / 2) * columns;
     for (Index x = part.begin; x < part.end; ++x) flow[row * p.width + x] = scale ? scale * coarse[from + x / 2] : 0;
@@ -176,7 +176,7 @@ GD_KERNEL void flow_equations(Span span, Planes p, const float* own, const float
                               const float* prior, const float* variance, double stiffness,
                               float* __restrict__ sums) {
   GD_EACH(i, span) {
-    const Block block(i, p, kFlowSide);
+    const Patch block(i, p, kFlowSide);
     const float dy = flow[block.at(0, 2)], dx = flow[block.at(1, 2)];
     const Moved<kFlowSide> moved(dy, dx);
     float yy = 0, xy = 0, xx = 0, yt = 0, xt = 0, run[kFlowSide];
@@ -221,7 +221,7 @@ GD_KERNEL void solve_flow(Span span, Index count, const float* sums, float* __re
 GD_KERNEL void flow_misfits(Span span, Planes p, const float* own, const float* window, const float* flow,
                             const float* variance, double outlier, float* __restrict__ misfits) {
   GD_EACH(i, span) {
-    const Block block(i, p, kFlowSide);
+    const Patch block(i, p, kFlowSide);
     const Moved<kFlowSide> moved(flow[block.at(0, 2)], flow[block.at(1, 2)]);
     const float large = float(outlier) * variance[block.map % p.slices * block.count + block.index];
     float before = 0, after = 0, run[kFlowSide];
@@ -262,7 +262,7 @@ GD_KERNEL void cell_differences(Span span, Planes p, const float* own, const flo
                                 float* __restrict__ differences, float* __restrict__ squares) {
   constexpr int kSide = 2 * kFlowSide;
   GD_EACH(i, span) {
-    const Block block(i, p, kSide);
+    const Patch block(i, p, kSide);
     const Moved<kSide> moved(2 * flow[block.at(0, 2)], 2 * flow[block.at(1, 2)]);
     GD_ROLLED
     for (Index y = block.y; y < block.y + kSide; y += 2) {
@@ -321,7 +321,7 @@ GD_KERNEL void merge_frames(Span span, Planes p, Index frames, const float* wind
                             float* __restrict__ unmoved) {
   constexpr int kSide = 2 * kFlowSide;
   GD_EACH(i, span) {
-    const Block block(i, p, kSide);
+    const Patch block(i, p, kSide);
     GD_ROLLED
     for (Index y = block.y; y < block.y + kSide; y += 2) {
       const Index cell = y / 2 * (p.width / 2) + block.x / 2;
