@@ -30,6 +30,17 @@ def run(plan: Plan, image: Image, backend: str, dtype: np.dtype | None = None) -
     return selection.using(backend, device, work)
 
 
+def run_into(plan: Plan, image: Image, backend: str, target: np.ndarray) -> None:
+    """The same for a NumPy array, with the result in `target`, which may lie in a file."""
+    source = image.array
+    direct = all(a.flags.aligned and a.dtype == _storable(a.dtype) for a in (source, target))
+    if direct and not isinstance(source, np.ma.MaskedArray):
+        planes = image.planes(source), image.planes(target)
+        selection.using(backend, None, lambda chosen: execute(chosen, plan, *planes))
+    else:
+        target[...] = np.ma.getdata(run(plan, image, backend, target.dtype))
+
+
 def _run_on_host(backend: Backend, plan: Plan, image: Image, dtype: np.dtype) -> np.ndarray:
     source = image.array
     if isinstance(source, np.ma.MaskedArray):

@@ -1,11 +1,13 @@
 """Running jobs on a Dask cluster that shares our file system. Dask redoes a dead worker's jobs."""
 
+import logging
 from collections.abc import Callable
 from itertools import islice
 
 from ..backends import cuda, selection, threads
 from .local import Finished
-from .worker import Outcomes, Unit, explain
+from .units import Unit
+from .worker import Outcomes, explain
 
 _QUEUED = 2000  # jobs that the scheduler holds at once
 
@@ -29,6 +31,10 @@ def run_on_cluster(
             "and give the address that it prints, such as tcp://host:8786."
         ) from error
     with client:
+        if not client.nthreads():
+            logging.getLogger("gpudiff").warning(
+                f"The scheduler has no workers yet. Waiting for one: run `dask worker {address}`."
+            )
         pending, submitted, finished = iter(jobs), {}, as_completed(loop=client.loop)
 
         def submit(count: int) -> None:

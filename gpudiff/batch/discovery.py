@@ -8,11 +8,14 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import NamedTuple
 
-from ..files import holds_image, zarr
+from ..files import data_files, holds_image, zarr
 from ..files.document import FileError
-from ..files.formats import FORMATS, format_of_name, identify
+from ..files.formats import FORMATS, VENDORS, VIDEO_ADVICE, identify, is_video, output_name
 from ..files.staging import PARTIAL, is_temporary
 from . import manifest
+
+
+_STORE = "a Zarr store"
 
 
 class Job(NamedTuple):
@@ -29,7 +32,7 @@ class Found:
     jobs: list[Job] = field(default_factory=list)
     unreadable: list[tuple[str, str]] = field(default_factory=list)  # name, cause
     others: list[str] = field(default_factory=list)
-    dicom: list[str] = field(default_factory=list)  # those of the jobs
+    formats: dict[str, str] = field(default_factory=dict)  # of each job that is a file
     warnings: list[str] = field(default_factory=list)
 
 
@@ -44,9 +47,7 @@ def discover(
 ) -> Found:
     """Sort a folder's files into images, unreadable images and others. Zarr `stores` may count."""
     if not source.is_dir():
-        cause = (
-            "is a file; use `gpudiff denoise` for one file" if source.exists() else "does not exist"
-        )
+        cause = "is a file; use `gpudiff denoise` for one file" if source.exists() else "does not exist"
         raise ValueError(f"The source must be a folder, but {source} {cause}.")
     if stores and zarr.is_store(source):
         raise ValueError(
@@ -60,16 +61,21 @@ def discover(
         path = source / name
         kind, problem = _identify(path, stores)
         if kind:
-            found.jobs.append(Job(name, name if kind == "zarr" else _output_name(name, format)))
-            found.dicom += [name] * (kind == "dicom")
+            found.jobs.append(Job(name, name if kind == _STORE else output_name(name, kind, format)))
+            found.formats |= {} if kind == _STORE else {name: kind}
         elif problem:
             found.unreadable.append((name, problem))
         else:
             found.others.append(name)
+    data = {file for name in found.formats for file in data_files(source / name)}
+    found.unreadable = [pair for pair in found.unreadable if source / pair[0] not in data]
+    found.others = [name for name in found.others if source / name not in data]
+    if videos := list(filter(is_video, found.others)):
+        found.warnings.append(f"Passed over {videos[0]}{' and other videos' * (len(videos) > 1)}. {VIDEO_ADVICE}")
     found.warnings += [f"The pattern {pattern!r} matches no file." for pattern in sorted(unused)]
     if not found.jobs and not found.unreadable:
         chosen = " that match the patterns" if include or exclude else ""
-        known = f"gpudiff reads {', '.join(FORMATS)}."
+        known = f"gpudiff reads {', '.join([*FORMATS, *VENDORS])}."
         raise ValueError(" ".join([f"{source} holds no images{chosen}.", known, *found.warnings]))
     return found
 
@@ -77,7 +83,7 @@ def discover(
 def _identify(path: Path, stores: bool) -> tuple[str | None, str | None]:
     if path.is_dir():
         try:
-            return ("zarr" if stores and zarr.images(path) else None), None
+            return (_STORE if stores and zarr.images(path) else None), None
         except FileError as error:
             return None, str(error)
     kind, problem = (None, None) if path.exists() and not path.is_file() else identify(path)
@@ -117,11 +123,6 @@ def _matches(name: str, patterns: Sequence[str]) -> bool:
     parts = name.lower().split("/")
     candidates = {*parts, *("/".join(parts[:n]) for n in range(2, len(parts) + 1))}
     return any(fnmatchcase(c, p.lower().rstrip("/")) for c in candidates for p in patterns)
-
-
-def _output_name(name: str, format: str | None) -> str:
-    named, stem = format_of_name(name)
-    return name if format in (None, named) else stem + FORMATS[format or ""].suffixes[0]
 
 
 def check_outputs(source: Path, destination: Path, jobs: list[Job]) -> None:

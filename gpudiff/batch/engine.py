@@ -11,11 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from ..files import staging
-from ..files.dicom.series import find_series
 from ..settings import parameters as p
 from . import worker
 from .cluster import run_on_cluster
-from .discovery import Found, Job, check_outputs, discover
+from .discovery import Job, check_outputs, discover
 from .local import Finished, run_locally
 from .locking import claimed
 from .manifest import Manifest, is_current
@@ -23,7 +22,8 @@ from .meter import Meter
 from .recipe import Recipe
 from .results import FileResult, Summary
 from .tasks import Filter
-from .worker import Staged, Unit
+from .units import Unit, units
+from .worker import Staged
 
 _FOREIGN = "Its output exists, and is not as gpudiff wrote it. Pass --overwrite to replace it."
 
@@ -72,7 +72,7 @@ def run_folder(
     summary = Summary(settings["method"], len(found.others), 0, [], found.others, found.warnings)
     total, meter = (
         len(found.jobs) + len(found.unreadable),
-        meter or Meter(lambda *_: None, lambda _: None),
+        meter or Meter.unseen(),
     )
 
     def report(result: FileResult) -> None:
@@ -83,54 +83,67 @@ def run_folder(
     for name, problem in found.unreadable:
         report(FileResult(name, None, "failed", problem))
     with nullcontext() if schedule.dry_run else claimed(destination):
-        manifest, units, kept = Manifest(destination), [], set()
-        for unit in _units(found, source, volumes=filters and settings["stack"] != "frames"):
+        manifest, pending, kept = Manifest(destination), [], set()
+        for unit in units(found, source, recipe.stacking.stack):
             entries = [manifest.entry_for(job.output) for job in unit.jobs]
-            # If one slice of a volume is to be done, they all are: each depends on the others.
-            current = not schedule.redo and all(
-                entry and is_current(entry, job.input, source / job.input, settings)
-                for job, entry in zip(unit.jobs, entries, strict=True)
-            )
+            current = not schedule.redo and _is_current(unit, entries, source, settings)
             for job, entry in zip(unit.jobs, entries, strict=True):
                 if result := _settled(job, entry, current, destination, schedule):
                     report(result)
                     kept.add(job)
-            units += [unit] * (not kept.issuperset(unit.jobs))
+            pending += [unit] * (not kept.issuperset(unit.jobs))
         idle = []
-        if units:
-            meter.expect(
-                {unit.jobs[0].input: _bytes(source, unit) for unit in units},
-                total - len(summary.files),
-            )
-            with closing(
-                _outcomes(recipe, source, destination, units, schedule, meter)
-            ) as finished:
+        if schedule.dry_run:
+            for unit in pending:
+                errors = worker.rehearse(recipe, source, destination, unit)
+                for job in (job for job in unit.jobs if job not in kept):
+                    error = errors.get(job.input)
+                    report(FileResult(*job, "failed" if error else "planned", error))
+        elif pending:
+            sizes = {unit.jobs[0].input: _bytes(source, unit) for unit in pending}
+            meter.expect(sizes, total - len(summary.files))
+            work = _outcomes(recipe, source, destination, pending, schedule, meter)
+            with closing(work) as finished:
                 for unit, outcomes in finished:
                     meter.finished(unit.jobs[0].input)
                     for job, outcome in zip(unit.jobs, outcomes, strict=True):
                         if job not in kept:
                             report(_finish(job, outcome, destination, manifest, settings))
-                            idle += [] if isinstance(outcome, str) else [outcome.idle_flags]
+                            idle += [] if isinstance(outcome, str) else [outcome.details.idle_flags]
+                        elif not isinstance(outcome, str):
+                            outcome.temporary.unlink()
             with suppress(OSError):  # The longer manifest is as good.
                 manifest.compact()
-    summary.warnings += idle_warnings(idle) if len(idle) == total else []
+    summary.warnings += advice(recipe, summary.files, idle if len(idle) == total else [])
     summary.files.sort(key=lambda result: result.input)
     summary.seconds = time.perf_counter() - started
     return summary
 
 
-def idle_warnings(each_file: list[dict[str, str]]) -> list[str]:
-    """A warning for each flag that had no effect on any of the files."""
-    flags = (flag for flag in each_file[0] if all(flag in idle for idle in each_file))
-    return [f"{flag} had no effect: {each_file[0][flag]}." for flag in flags]
+def advice(recipe: Recipe, files: list[FileResult], idle: list[dict[str, str]]) -> list[str]:
+    """Warnings about the request, such as of a flag that is `idle` for each of the files."""
+    flags = (flag for flag in (idle[0] if idle else ()) if all(flag in each for each in idle))
+    warnings = [f"{flag} had no effect: {idle[0][flag]}." for flag in flags]
+    if not isinstance(recipe.task, Filter):
+        return warnings
+    done = (file for file in files if file.status == "done")
+    timed = [f.input for f in done if any(r.get("time_axis") and not r.get("copied") for r in f.parameters)]
+    if timed and recipe.task.choice.method == "auto" and recipe.stacking.stack == "auto":
+        warnings.append(
+            f"{min(timed)} has a time axis, and each time point was denoised alone. "
+            "--stack series uses them together, and removes more noise."
+        )
+    return [*recipe.task.choice.warnings, *warnings]
 
 
-def _units(found: Found, source: Path, *, volumes: bool) -> list[Unit]:
-    jobs, units = {job.input: job for job in found.jobs}, []
-    for names, regular in find_series(source, found.dicom) if volumes else ():
-        members = tuple(map(jobs.pop, names))
-        units += [Unit(members)] if regular else [Unit((job,), worker.IRREGULAR) for job in members]
-    return units + [Unit((job,)) for job in jobs.values()]
+def _is_current(
+    unit: Unit, entries: list[dict[str, Any] | None], source: Path, settings: dict[str, Any]
+) -> bool:
+    """If one file of a stack is to be done, they all are."""
+    pairs = zip(unit.jobs, entries, strict=True)
+    found = [e for job, e in pairs if e and is_current(e, job.input, source / job.input, settings)]
+    together = unit.fingerprint([entry["input_stamp"]["sha256"] for entry in found])
+    return len(found) == len(entries) and all(e.get("together", together) == together for e in found)
 
 
 def _settled(
@@ -143,7 +156,7 @@ def _settled(
         )
     if not entry and not schedule.overwrite and os.path.lexists(destination / job.output):
         return FileResult(*job, "failed", _FOREIGN)
-    return FileResult(*job, "planned") if schedule.dry_run else None
+    return None
 
 
 def _bytes(source: Path, unit: Unit) -> int:
@@ -156,16 +169,16 @@ def _outcomes(
     recipe: Recipe,
     source: Path,
     destination: Path,
-    units: list[Unit],
+    pending: list[Unit],
     schedule: Schedule,
     meter: Meter,
 ) -> Finished:
     if schedule.scheduler:
         work = partial(worker.process, recipe, source.resolve(), destination.resolve())
-        return run_on_cluster(work, units, schedule.scheduler, recipe.backend)
+        return run_on_cluster(work, pending, schedule.scheduler, recipe.backend)
     work = partial(worker.process, recipe, source, destination)
     return run_locally(
-        work, units, meter, backend=recipe.backend, workers=schedule.workers, memory=schedule.memory
+        work, pending, meter, backend=recipe.backend, workers=schedule.workers, memory=schedule.memory
     )
 
 
@@ -176,10 +189,11 @@ def _finish(
     if isinstance(outcome, str):
         return FileResult(*job, "failed", outcome)
     stamps = {"input_stamp": outcome.input._asdict(), "output_stamp": outcome.output._asdict()}
-    details = {"settings": settings, "parameters": outcome.parameters, "notes": outcome.notes}
+    parameters, notes, _ = outcome.details
+    details = {"settings": settings, "parameters": parameters, "notes": notes, "together": outcome.together}
     try:
         manifest.add(job._asdict() | details | stamps)
         staging.put_in_place(outcome.temporary, destination / job.output)
     except OSError as error:
         return FileResult(*job, "failed", str(staging.WriteError(destination / job.output, error)))
-    return FileResult(*job, "done", None, tuple(outcome.notes), tuple(outcome.parameters))
+    return FileResult(*job, "done", None, tuple(notes), tuple(parameters))

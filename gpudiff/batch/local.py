@@ -10,7 +10,8 @@ from itertools import islice
 from ..backends import cuda, progress, selection, threads
 from ..files.document import Admit
 from .meter import Meter
-from .worker import Outcomes, Unit
+from .units import Unit
+from .worker import Outcomes
 
 Finished = Generator[tuple[Unit, Outcomes], None, None]
 

@@ -11,10 +11,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
-from ..files import staging
+from ..files import data_files, staging
 
 NAME = ".gpudiff-manifest.jsonl"
 FORMAT = 1
+# A copy can bring its old time of modification along. Elsewhere the time of change then moves, but
+# on Windows that field is the time of creation, which stays.
+_TIMES_TELL = os.name != "nt"
 
 
 class Stamp(NamedTuple):
@@ -26,14 +29,16 @@ class Stamp(NamedTuple):
     sha256: str
 
     def matches(self, path: Path, *, renamed: bool = False) -> bool:
-        """Whether a file has this content. It is read only if its times have moved."""
+        """Whether a file has this content. It is read only if its times may have moved."""
         size, modified, changed = _sizes_and_times(_files(path))
-        same_times = modified == self.modified and (renamed or changed == self.changed)
+        same_times = modified == self.modified and (renamed or (_TIMES_TELL and changed == self.changed))
         return size == self.size and (same_times or stamp(path).sha256 == self.sha256)
 
 
 def _files(path: Path) -> list[Path]:
-    return sorted(p for p in path.rglob("*") if p.is_file()) if path.is_dir() else [path]
+    if path.is_dir():
+        return sorted(p for p in path.rglob("*") if p.is_file())
+    return [path, *(file for file in data_files(path) if file.is_file())]
 
 
 def _sizes_and_times(files: list[Path]) -> tuple[int, int, int]:
@@ -45,12 +50,12 @@ def _sizes_and_times(files: list[Path]) -> tuple[int, int, int]:
 
 
 def stamp(path: Path) -> Stamp:
-    """Read a file, or all the files of a Zarr store, to identify it."""
+    """Read a file with its data files, or all the files of a Zarr store, to identify it."""
     digest, files = hashlib.sha256(), _files(path)
     found = _sizes_and_times(files)
     for part in files:
         if part != path:
-            digest.update(os.fsencode(part.relative_to(path).as_posix()))
+            digest.update(os.fsencode(part.relative_to(path).as_posix() if path.is_dir() else part.name))
         with part.open("rb", buffering=0) as file:
             while block := file.read(min(found[0] + 1, 1 << 20)):
                 digest.update(block)

@@ -15,6 +15,11 @@ class Meter:
         self._open: dict[str, tuple[int, float]] = {}  # pixels, and the share of them that is done
         self._waiting_bytes = self._seen_bytes = self._seen_pixels = self._finished_pixels = 0
 
+    @classmethod
+    def unseen(cls) -> "Meter":
+        """One that shows nothing."""
+        return cls(lambda *_: None, lambda _: None)
+
     def expect(self, sizes: Mapping[str, int], files: int) -> None:
         """Begin, with the bytes of each piece of work."""
         self._begin(files)

@@ -5,9 +5,12 @@ from dataclasses import dataclass
 
 from .. import __version__
 from ..files.document import Document, FileError
-from ..files.formats import FORMATS, format_of_name
+from ..files.formats import FORMATS, format_of_name, written_as
+from ..files.stacks import Stacking
+from ..methods.planning import Record
+from ..methods.table import METHODS
 from ..settings import parameters as p
-from .tasks import Filter, FindEdges, Record, Task
+from .tasks import Filter, FindEdges, Task
 
 
 @dataclass
@@ -33,6 +36,11 @@ class Recipe:
         if self.format and (problem := self._cannot_hold(self.format)):
             raise ValueError(problem)
 
+    @property
+    def stacking(self) -> Stacking:
+        """Only filters take stacks for more than their frames."""
+        return self.task.stacking if isinstance(self.task, Filter) else Stacking("frames")
+
     def _cannot_hold(self, format: str) -> str | None:
         strengths = isinstance(self.task, FindEdges) and self.task.output == "strength"
         if FORMATS[format].floats or not (self.dtype or (strengths and not self.allow_loss)):
@@ -45,7 +53,7 @@ class Recipe:
 
     def check_format(self, format: str) -> None:
         """Refuse a file of that format whose result could not be written."""
-        if problem := self._cannot_hold(self.format or format):
+        if problem := self._cannot_hold(self.format or written_as(format)):
             raise FileError(problem.replace("Write tiff or npy", "Add --format tiff"))
 
     def settings(self) -> Record:
@@ -58,50 +66,32 @@ class Recipe:
         chosen = (f"{k}={json.dumps(v)}" for k, v in self.task.settings().items() if v is not None)
         return f"gpudiff {__version__}: {' '.join(chosen)}".replace('"', "")
 
-    def idle_flags(self, before: Document | None, format: str) -> dict[str, str]:
+    def idle_flags(self, before: Document | None, format: str, records: list[Record]) -> dict[str, str]:
         """The flags that were given but do nothing to a file, or to a Zarr store, and why not."""
         pictures = before.pictures if before else []
-        options = self.task.choice.options if isinstance(self.task, Filter) else {}
-        stack = getattr(self.task, "stack", "auto")
-        stacks = len(pictures) != 1 or pictures[0].planes()[..., 0, 0, 0].size > 1
-        volumes = (
-            stacks
-            and stack != "frames"
-            and (stack == "volume" or not pictures or any("Z" in p.axes for p in pictures))
-        )
-        colours = not pictures or any(
-            picture.planes().shape[-1] > 1 + (picture.alpha is not None) for picture in pictures
-        )
-        auto = "fast" in options
         reasons = {
             "--quality": (
                 self.quality and not (before and FORMATS[self.format or format].lossy),
-                "it applies to JPEG, WebP, AVIF and HEIC output",
+                "it applies to JPEG, JPEG XL, WebP, AVIF and HEIC output",
             ),
-            "--allow-loss": (
-                self.allow_loss and self.format in (None, format),
-                "no file was converted",
-            ),
+            "--allow-loss": (self.allow_loss and self.format in (None, format), "no file was converted"),
             "--channel-axis": (
-                self.channel_axis != "auto" and format not in ("npy", "zarr"),
+                self.channel_axis != "auto" and before and FORMATS[format].names_axes,
                 "it applies to .npy and Zarr arrays",
             ),
             "--dtype": (
-                self.dtype
-                and pictures
-                and all(p.pixels.dtype.name == self.dtype for p in pictures),
+                pictures and all(picture.pixels.dtype.name == self.dtype for picture in pictures),
                 "the files hold that type already",
             ),
-            "--stack": (stack != "auto" and not stacks, "no file is a stack"),
-            "--spacing": (
-                auto and options["spacing"] and not volumes,
-                "method auto uses it for volumes only",
-            ),
-            "--fast": (options.get("fast") and volumes and pictures, "volumes have only one model"),
-            "--color": (
-                options.get("color", "auto") not in ("auto", None if auto else "independent")
-                and not colours,
-                "no file has colour channels",
-            ),
         }
-        return {flag: why for flag, (idle, why) in reasons.items() if idle}
+        idle = {flag: why for flag, (idle, why) in reasons.items() if idle}
+        if not isinstance(self.task, Filter):
+            return idle
+        method, taken = METHODS[self.task.choice.method], {record.get("stack") for record in records}
+        if self.stacking.stack == "series" and not method.plans_batches:
+            idle["--stack"] = "only method auto uses the frames of a series together"
+        elif self.stacking.stack != "auto" and taken == {None}:
+            idle["--stack"] = "no file is a stack"
+        colours = not pictures or any(p.planes().shape[-1] > 1 + (p.alpha is not None) for p in pictures)
+        unused = method.idle(self.task.choice.options, volumes="volume" in taken, colours=colours)
+        return idle | {f"--{name}": why for name, why in unused.items()}

@@ -1,7 +1,15 @@
 """What a batch reports."""
 
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
+
+
+class Details(NamedTuple):
+    """What the work on one file found."""
+
+    parameters: list[dict[str, Any]]
+    notes: list[str]
+    idle_flags: dict[str, str]  # those that did nothing to it, and why not
 
 
 @dataclass(frozen=True, slots=True)

@@ -6,19 +6,19 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from .. import files
 from ..backends import progress, selection
-from ..backends.protocol import BackendError
-from ..files import staging
+from ..files import scratch, staging
 from ..files.document import Admit
-from ..files.formats import FORMATS, format_of_name, identify
+from ..files.formats import FORMATS, VENDORS, format_of_name, identify, VIDEO_ADVICE, is_video, is_zipped, may_be_named, output_name
 from ..files.zarr import is_store
-from . import worker
-from .engine import Schedule, idle_warnings
+from . import reading, worker
+from .discovery import Job
+from .engine import Schedule, advice
 from .meter import Meter
 from .recipe import Recipe
-from .results import FileResult, Summary
+from .results import Details, FileResult, Summary
 from .tasks import Filter
+from .units import Unit
 
 
 def run_file(
@@ -35,40 +35,36 @@ def run_file(
         )
     recipe = recipe if store else _with_format(recipe, source, target)
     selection.select(recipe.backend)
-    result, warnings = FileResult(str(source), str(target), "planned"), []
-    if not schedule.dry_run:
+    name, errors, idle = str(source), dict[str, str](), []
+    result = FileResult(name, str(target), "planned")
+    if schedule.dry_run:
+        errors = worker.rehearse(recipe, Path(), Path(), Unit((Job(name, str(target)),)))
+    else:
         meter.expect({"": 1}, 1)
-        try:
-            with progress.listening(partial(meter.advanced, "")):
-                done = _write(recipe, source, target, lambda pixels, _: meter.opened("", pixels))
-            result = replace(
-                result, status="done", notes=tuple(done.notes), parameters=tuple(done.parameters)
-            )
-            warnings = idle_warnings([done.idle_flags])
-        except BackendError:
-            raise
-        except Exception as error:
-            result = replace(result, status="failed", error=worker.explain(error))
-    seconds = time.perf_counter() - started
+        with worker.failing(errors, name), progress.listening(partial(meter.advanced, "")), scratch.beside(target):
+            parameters, notes, flags = _write(recipe, source, target, lambda pixels, _: meter.opened("", pixels))
+            result = replace(result, status="done", notes=tuple(notes), parameters=tuple(parameters))
+            idle.append(flags)
+    if errors:
+        result = replace(result, status="failed", error=errors[name])
+    seconds, warnings = time.perf_counter() - started, advice(recipe, [result], idle)
     return Summary(recipe.settings()["method"], 0, seconds, [result], warnings=warnings)
 
 
-def _write(recipe: Recipe, source: Path, target: Path, opened: Admit) -> worker.Prepared:
+def _write(recipe: Recipe, source: Path, target: Path, opened: Admit) -> Details:
     staging.check_writable(target)
     if source.is_dir():
         from .streaming import stream
 
-        folder, done = stream(recipe, source, target, opened)
+        folder, details = stream(recipe, source, target, opened)
         staging.put_in_place(folder, target)
-        return done
-    (done,) = worker.prepare(recipe, [source], "", opened)
-    zipped, document = target.suffix.lower() == ".gz", done.document
-    if zipped != (source.suffix.lower() == ".gz") and not document:
-        document = files.read(source, max_pixels=recipe.max_pixels)
-    if document and hasattr(document.native, "zipped"):
-        document.native = document.native._replace(zipped=zipped)
+        return details
+    original = reading.read(recipe, source, opened)
+    ((document, details),) = worker.results(recipe, reading.alone("", original), "")
+    if is_zipped(target.name) != is_zipped(source.name):
+        document = replace(document or original, zipped=is_zipped(target.name))
     staging.publish(target, partial(worker.emit, recipe, source, document))
-    return done
+    return details
 
 
 def check_paths(source: Path, target: Path, *, overwrite: bool) -> None:
@@ -94,11 +90,16 @@ def _with_format(recipe: Recipe, source: Path, target: Path) -> Recipe:
         raise ValueError(
             f"--format is {recipe.format}, but {target.name} is named as {named}. Change one."
         )
-    if (
-        not (recipe.format or named)
-        and target.suffix.lower() != source.suffix.lower()
-        and not _bare_dicom(source, target)
-    ):
+    own = identify(source)[0]
+    if not own and is_video(source.name):
+        raise ValueError(f"{source}: {VIDEO_ADVICE}")
+    if not (recipe.format or named) and own in VENDORS:
+        raise ValueError(
+            f"{own.upper()} is written as OME-TIFF. Name the output as in "
+            f"{output_name(source.name, own, None)}."
+        )
+    alike = target.suffix.lower() == source.suffix.lower() or may_be_named(own, target.name)
+    if not (recipe.format or named or alike):
         suffixes = ", ".join(format.suffixes[0] for format in FORMATS.values())
         raise ValueError(f"The name {target.name} gives no format. End it in one of {suffixes}.")
     # A file that is misnamed keeps its real format when the output is named like it.
@@ -107,8 +108,3 @@ def _with_format(recipe: Recipe, source: Path, target: Path) -> Recipe:
         if named == format_of_name(source.name)[0] and isinstance(recipe.task, Filter)
         else replace(recipe, format=recipe.format or named)
     )
-
-
-def _bare_dicom(source: Path, target: Path) -> bool:
-    """A DICOM file's name often has no suffix, or ends in part of a UID."""
-    return not target.suffix[1:].isalpha() and identify(source)[0] == "dicom"

@@ -1,47 +1,33 @@
-"""One file, one DICOM series or one Zarr store, from its source to temporary outputs.
+"""One file, one stack of files or one Zarr store, from its source to temporary outputs.
 
 This runs on a thread or on a Dask worker.
 """
 
 import os
 import shutil
-from collections.abc import Sequence
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 from .. import files
 from ..backends.protocol import BackendError
-from ..files import staging
+from ..files import scratch, staging
 from ..files.conversion import as_floats, convert
-from ..files.dicom import series
 from ..files.document import Admit, Document
-from ..files.formats import identify
-from .discovery import Job
+from ..files.formats import FORMATS
+from ..files.pieces import count_pieces
+from ..settings.naming import as_flags
+from . import reading
 from .manifest import Stamp, stamp
+from .reading import Stack
 from .recipe import Recipe
-from .tasks import Filter, Record
-
-IRREGULAR = "Its series is not a regular volume, so each of its slices is denoised alone."
-
-
-class Unit(NamedTuple):
-    """Files that are filtered together, which is more than one only for a DICOM series."""
-
-    jobs: tuple[Job, ...]
-    note: str | None = None
-
-
-class Prepared(NamedTuple):
-    """A result that is yet to be written. With no document, the source is already that result."""
-
-    document: Document | None
-    parameters: list[Record]
-    notes: list[str]
-    idle_flags: dict[str, str]
+from .results import Details
+from .units import Unit
 
 
 class Staged(NamedTuple):
@@ -50,58 +36,45 @@ class Staged(NamedTuple):
     temporary: Path
     input: Stamp
     output: Stamp
-    parameters: list[Record]
-    notes: list[str]
-    idle_flags: dict[str, str]
+    details: Details
+    together: str  # the unit's fingerprint
 
 
 Outcomes = list[Staged | str]  # for each job of a unit: its output, or why there is none
 
 
-def prepare(
-    recipe: Recipe, sources: Sequence[Path], name: str, reserve: Admit | None = None
-) -> list[Prepared]:
-    """Read and filter one file, or the slices of one volume."""
-
-    def reserve_all(pixels: int, size: int) -> None:
-        if reserve:
-            reserve(pixels * len(sources), size * len(sources))
-
-    if format := identify(sources[0])[0]:
-        recipe.check_format(format)
-    read = partial(files.read, max_pixels=recipe.max_pixels, channel_axis=recipe.channel_axis)
-    originals = [read(path, reserve=None if n else reserve_all) for n, path in enumerate(sources)]
-    inputs = [as_floats(document) if recipe.dtype else document for document in originals]
-    if isinstance(recipe.task, Filter) and recipe.format not in (None, inputs[0].format):
-        # What the format cannot hold is better found out before the work.
-        convert(inputs[0], recipe.format or "", allow_loss=recipe.allow_loss)
-    before = series.join(inputs) if len(inputs) > 1 else inputs[0]
-    after, parameters = recipe.task.apply(before, name, recipe.backend)
-    idle = recipe.idle_flags(before if len(inputs) > 1 else originals[0], before.format)
-    results = series.split(after, inputs) if len(inputs) > 1 else [after]
-    notes = [note for record in parameters for note in record.pop("notes", ())][:1]
+def results(recipe: Recipe, stack: Stack, name: str) -> Iterator[tuple[Document | None, Details]]:
+    """Each member's result, yet to be written. With no document, the source is already that."""
+    before = as_floats(stack.whole) if recipe.dtype else stack.whole
+    after, records = recipe.task.apply(before, name, recipe.backend)
+    idle = recipe.idle_flags(stack.whole, before.format, records)
+    notes = list(dict.fromkeys(note for record in records for note in record.pop("notes", ())))[:3]
     if any(picture.pixels.dtype == bool for picture in after.pictures):
         notes.append("Bilevel images pass through unchanged.")
-    documents = [_to_write(recipe, *pair) for pair in zip(originals, results, strict=True)]
-    return [Prepared(d, parameters, notes + (d.notes if d else []), idle) for d in documents]
+    members = len(stack.members)
+    for n, (original, result) in enumerate(zip(stack.members.values(), stack.split(after), strict=True)):
+        # A record may be for one member, for several or for all.
+        own = records[n * len(records) // members : -(-(n + 1) * len(records) // members)]
+        document = _to_write(recipe, original, result)
+        yield document, Details(own, notes + original.remarks + (document.notes if document else []), idle)
 
 
 def _to_write(recipe: Recipe, before: Document, after: Document) -> Document | None:
     if recipe.format not in (None, after.format):
         return convert(after, recipe.format or "", allow_loss=recipe.allow_loss)
-    # All files of a DICOM series must join the new series, also those that did not change.
-    if not (recipe.quality or after.notes or after.format == "dicom") and _same_pixels(
-        before, after
-    ):
+    derived = FORMATS[after.format].always_rewritten and not after.pictures[0].not_measured
+    renewed = recipe.quality or after.notes or derived
+    if not renewed and _same_pixels(before, after):
         return None  # Encoding again could only lose something.
     return replace(after, history=recipe.history())
 
 
 def _same_pixels(before: Document, after: Document) -> bool:
     def same(a: np.ndarray, b: np.ndarray) -> bool:
-        middle, floats = len(a) // 2, a.dtype.kind == "f"
-        alike = a.dtype.name == b.dtype.name and np.array_equal(a[middle], b[middle], floats)
-        return alike and np.array_equal(a, b, floats)
+        step = max(len(a) // 16, 1) if a.nbytes < 1 << 26 else 1
+        parts = [np.s_[len(a) // 2], *(np.s_[n : n + step] for n in range(0, len(a), step))]
+        floats = a.dtype.kind == "f"
+        return a.dtype.name == b.dtype.name and all(np.array_equal(a[n], b[n], floats) for n in parts)
 
     return all(
         same(a.pixels, b.pixels) for a, b in zip(before.pictures, after.pictures, strict=True)
@@ -121,41 +94,77 @@ def process(
     recipe: Recipe, source: Path, destination: Path, unit: Unit, reserve: Admit | None = None
 ) -> Outcomes:
     """Do a unit. No file may stop the others, so each error becomes an outcome."""
-    sources, first = [source / job.input for job in unit.jobs], unit.jobs[0]
-    try:
-        stamps = list(map(stamp, sources))
-        staging.check_writable(destination / first.output)
-        if sources[0].is_dir():
+    outputs = {job.input: destination / job.output for job in unit.jobs}
+    outcomes: dict[str, Staged | str] = {}
+    stamps: dict[str, Stamp] = {}
+    for name in outputs:
+        with failing(outcomes, name):
+            stamps[name] = stamp(source / name)
+    together = unit.fingerprint([each.sha256 for each in stamps.values()])
+
+    def staged(name: str, temporary: Path, details: Details) -> None:
+        notes = details.notes + ([unit.group.note] if unit.group and unit.group.note else [])
+        outcomes[name] = Staged(temporary, stamps[name], stamp(temporary), details._replace(notes=notes), together)
+
+    first = unit.jobs[0].input
+    with failing(outcomes, *outputs), scratch.beside(outputs[first]):
+        staging.check_writable(outputs[first])
+        if (source / first).is_dir():
             from .streaming import stream
 
-            folder, done = stream(recipe, sources[0], destination / first.output, reserve)
-            return [Staged(folder, stamps[0], stamp(folder), *done[1:])]
-        prepared = prepare(recipe, sources, first.input, reserve)
+            staged(first, *stream(recipe, source / first, outputs[first], reserve))
+            return [outcomes[first]]
+        for stack in _stacks(recipe, source, unit, reserve, outcomes):
+            with failing(outcomes, *stack.members):
+                for name, (document, details) in zip(stack.members, results(recipe, stack, first), strict=True):
+                    with failing(outcomes, name):
+                        write = partial(emit, recipe, source / name, document)
+                        staged(name, staging.stage(outputs[name], write), details)
+    return [outcomes[name] for name in outputs]
+
+
+def rehearse(recipe: Recipe, source: Path, destination: Path, unit: Unit) -> dict[str, str]:
+    """Why files of a unit would fail, as far as reading them shows. This writes nothing."""
+    errors: dict[str, str] = {}
+    first, target = unit.jobs[0].input, destination / unit.jobs[0].output
+    with failing(errors, *(job.input for job in unit.jobs)), scratch.beside(target):
+        staging.check_writable(target)
+        if (source / first).is_dir():
+            from .streaming import open_store
+
+            open_store(recipe, source / first)
+            return errors
+        for stack in _stacks(recipe, source, unit, None, errors):
+            with failing(errors, *stack.members):
+                count_pieces(stack.whole, recipe.stacking)
+    return errors
+
+
+def _stacks(
+    recipe: Recipe, source: Path, unit: Unit, reserve: Admit | None, outcomes: dict[str, Any]
+) -> Iterator[Stack]:
+    if not unit.group:
+        name = unit.jobs[0].input
+        yield reading.alone(name, reading.read(recipe, source / name, reserve))
+        return
+    for found in reading.read_group(recipe, source, unit.group, reserve):
+        if isinstance(found, Stack):
+            yield found
+        else:
+            outcomes.setdefault(found[0], explain(found[1]))
+
+
+@contextmanager
+def failing(outcomes: dict[str, Any], *names: str) -> Iterator[None]:
+    """An error becomes the outcome of those of the files that have none yet."""
+    try:
+        with as_flags():
+            yield
     except BackendError:
         raise  # A backend that was asked for by name would fail every file alike.
     except Exception as error:
-        if len(sources) == 1:
-            return [explain(error)]
-        # One bad slice must not cost the rest of its series.
-        return [
-            process(recipe, source, destination, Unit((job,), IRREGULAR), reserve)[0]
-            for job in unit.jobs
-        ]
-    outcomes: Outcomes = []
-    for job, path, original, done in zip(unit.jobs, sources, stamps, prepared, strict=True):
-        try:
-            temporary = staging.stage(
-                destination / job.output, partial(emit, recipe, path, done.document)
-            )
-            notes = done.notes + ([unit.note] if unit.note else [])
-            outcomes.append(
-                Staged(
-                    temporary, original, stamp(temporary), done.parameters, notes, done.idle_flags
-                )
-            )
-        except Exception as error:
-            outcomes.append(explain(error))
-    return outcomes
+        for name in names:
+            outcomes.setdefault(name, explain(error))
 
 
 def explain(error: Exception) -> str:

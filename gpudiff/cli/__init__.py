@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 from .. import __version__
+from ..settings.naming import as_flags
 from .compare import compare
 from .doctor import doctor
 from .processing import batch, denoise, edges, noise
@@ -27,13 +28,13 @@ class _Commands(click.Group):
     """Turns errors into one message and an exit status."""
 
     def invoke(self, ctx: click.Context) -> Any:
-        for library in ("tifffile", "imagecodecs", "nibabel", "distributed"):
+        for library in ("tifffile", "imagecodecs", "nibabel", "liffile", "nd2", "distributed"):
             logging.getLogger(library).setLevel(logging.CRITICAL)  # We name each fault ourselves.
         log, notices = logging.getLogger("gpudiff"), _Notices()
         log.setLevel(logging.INFO)
         log.addHandler(notices)
         try:
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), as_flags():
                 warnings.showwarning = lambda message, *_: say(f"Warning: {message}")
                 return super().invoke(ctx)
         except KeyboardInterrupt:

@@ -3,8 +3,8 @@
 import click
 
 _GROUPS = {
-    "Common options": "strength fast format dtype report redo dry_run backend",
-    "Choosing the method": "method preset sigma color spacing stack channel_axis",
+    "Common options": "strength fast assume_noisy format dtype report redo dry_run backend",
+    "Choosing the method": "method preset sigma color spacing stack axes channel_axis",
     "Diffusion methods": (
         "kappa iterations dt conductance scheme presmooth time window speckle contrast"
     ),

@@ -7,6 +7,7 @@ from typing import Any
 
 import click
 
+from ..methods import table
 from ..settings import parameters as p
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
@@ -94,13 +95,11 @@ def take(arguments: dict[str, Any], names: Any) -> dict[str, Any]:
 
 def _shared_option(name: str) -> Decorator:
     """The option for a parameter that several methods have, perhaps with different defaults."""
-    each = [
-        parameter for listed in p.METHODS.values() for parameter in listed if parameter.name == name
-    ]
+    each = [o for method in table.METHODS.values() for o in method.options if o.name == name]
     if name == "color":
         help = (
-            "With --method auto: auto, rgb or independent. Otherwise: independent, "
-            "coupled or opponent."
+            "With --method auto: auto, rgb or independent. For diffusions: independent, coupled or "
+            "opponent; alone, those three choose perona-malik."
         )
         return option(replace(p.COLOR, help=help, choices=()), default=False)
     return option(each[0], default=len({parameter.default for parameter in each}) == 1)
@@ -124,10 +123,11 @@ CHANNEL_AXIS = click.option(
     help="Which axis of a .npy or Zarr array holds channels.",
 )
 METHOD = together(
-    option(p.METHOD),
+    option(table.METHOD),
     click.option("--preset", type=PATH, help="Take the method and its options from this file."),
-    *map(_shared_option, p.OPTIONS),
+    *map(_shared_option, table.OPTIONS),
 )
+STACK = together(option(p.STACK), option(p.AXES))
 OUTPUT = together(
     option(p.FORMAT, default=False),
     option(p.QUALITY),

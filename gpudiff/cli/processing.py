@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from ..methods.choosing import settings
+from ..methods.table import METHODS, OPTIONS
 from ..settings import parameters as p
 from . import options
 from .command import Grouped
@@ -24,20 +26,18 @@ _IN_OUT = options.together(
 _SHEET = "gpudiff-report.html"
 
 
+def _report(help: str) -> options.Decorator:
+    return click.option("--report", is_flag=False, flag_value="", metavar="[FILE.html]", help=help)
+
+
 @click.command(cls=Grouped)
 @click.argument("source", metavar="SRC", type=PATH)
 @click.argument("destination", metavar="DST", type=PATH)
 @options.METHOD
-@option(p.STACK)
+@options.STACK
 @options.OUTPUT
 @options.FOLDER
-@click.option(
-    "--report",
-    is_flag=False,
-    flag_value="",
-    metavar="[FILE.html]",
-    help=f"Write a contact sheet, by default to DST/{_SHEET}.",
-)
+@_report(f"Write a contact sheet, by default to DST/{_SHEET}.")
 def batch(source: Path, destination: Path, report: str | None, **arguments: Any) -> None:
     """Denoise a folder, with its subfolders.
 
@@ -49,27 +49,16 @@ def batch(source: Path, destination: Path, report: str | None, **arguments: Any)
       gpudiff batch ./noisy ./out --report
       gpudiff batch ./scans ./out --include '*.tif' --strength 0.7 --dtype float32
     """
-    sheet = None if report is None or arguments["dry_run"] else Path(report or destination / _SHEET)
-    if sheet:
-        from ..report.page import check_target
-
-        check_target(sheet, overwrite=arguments["overwrite"])
-    summary = _run(_filter(arguments), source, destination, arguments, folder=True)
-    if sheet:
-        from ..report.sheet import write_sheet
-
-        write_sheet(summary, source, destination, sheet)
-        if not arguments["quiet"]:
-            say(f"Wrote the report to {sheet}")
-    _exit(summary)
+    _denoise(source, destination, report, destination / _SHEET, arguments, folder=True)
 
 
 @click.command(cls=Grouped)
 @_IN_OUT
 @options.METHOD
-@option(p.STACK)
+@options.STACK
 @options.OUTPUT
-def denoise(source: Path, destination: Path, **arguments: Any) -> None:
+@_report("Write a page of before and after, by default to OUT.html.")
+def denoise(source: Path, destination: Path, report: str | None, **arguments: Any) -> None:
     """Denoise one file, or stream one Zarr store.
 
     OUT's suffix chooses its format.
@@ -79,7 +68,8 @@ def denoise(source: Path, destination: Path, **arguments: Any) -> None:
       gpudiff denoise noisy.jpg clean.png
       gpudiff denoise fibres.tif smooth.tif --method coherence-enhancing
     """
-    _exit(_run(_filter(arguments), source, destination, arguments, folder=False))
+    page = destination.with_name(f"{destination.name}.html")
+    _denoise(source, destination, report, page, arguments, folder=False)
 
 
 @click.command()
@@ -89,7 +79,7 @@ def denoise(source: Path, destination: Path, **arguments: Any) -> None:
 @options.flag("--strength-map", "Write each pixel's edge strength, as floats, in place of edges.")
 @options.flag("--segment", "Write the segmentation by a threshold, in place of edges.")
 @option(p.THRESHOLD)
-@options.together(*(option(o, default=False) for o in p.METHODS["perona-malik"] if o != p.SPACING))
+@options.together(*(option(o, default=False) for o in METHODS["perona-malik"].options if o != p.SPACING))
 @options.OUTPUT
 @options.FOLDER
 def edges(
@@ -103,13 +93,13 @@ def edges(
     from ..batch.tasks import FindEdges
     from ..operations.edges import check_thresholds
 
-    limits, diffusion = take(arguments, ["low", "high", "threshold"]), take(arguments, p.OPTIONS)
+    limits, diffusion = take(arguments, ["low", "high", "threshold"]), take(arguments, OPTIONS)
     segment = segment or "threshold" in limits
     if strength_map + segment + bool(limits.keys() - {"threshold"}) > 1:
         raise ValueError(
             "Choose one of --low and --high, --strength-map, or --segment and --threshold."
         )
-    p.settings("perona-malik", **diffusion)
+    settings("perona-malik", **diffusion)
     check_thresholds(limits.get("low"), limits.get("high"))
     if source.is_dir():
         arguments["format"] = arguments["format"] or ("tiff" if strength_map else "png")
@@ -142,12 +132,44 @@ def noise(
     _exit(_run(task, source, destination, arguments, folder=source.is_dir()))
 
 
+def _denoise(
+    source: Path, destination: Path, report: str | None, usual: Path, arguments: dict[str, Any], *, folder: bool
+) -> None:
+    """`usual` is where the report goes if it is given no name."""
+    sheet = None if report is None or arguments["dry_run"] else Path(report or usual)
+    if sheet:
+        from ..report.page import check_target
+
+        check_target(sheet, overwrite=arguments["overwrite"])
+    summary = _run(_filter(arguments), source, destination, arguments, folder=folder)
+    if sheet:
+        from ..report.sheet import write_sheet
+
+        folders = (source, destination) if folder else (Path(), Path())
+        write_sheet(summary, *folders, sheet, source.resolve().name)
+        if not arguments["quiet"]:
+            say(f"Wrote the report to {sheet}")
+    if summary.count("done"):
+        _mark_old_reports(sorted(destination.glob("*.htm*")) if folder else [usual], sheet, arguments["quiet"])
+    _exit(summary)
+
+
+def _mark_old_reports(pages: list[Path], new: Path | None, quiet: bool) -> None:
+    for path in pages:
+        if path.is_file() and not (new and path.samefile(new)):
+            from ..report.page import mark_outdated
+
+            if mark_outdated(path) and not quiet:
+                say(f"The report {path} shows earlier results. Pass --report to renew it.")
+
+
 def _filter(arguments: dict[str, Any]) -> "Task":
     from ..batch.tasks import Filter
-    from ..settings.presets import choose
+    from ..files.stacks import Stacking
+    from ..methods.presets import choose
 
-    choice = choose(arguments.pop("preset"), arguments.pop("method"), take(arguments, p.OPTIONS))
-    return Filter(choice, **take(arguments, ["stack"]))
+    choice = choose(arguments.pop("preset"), arguments.pop("method"), take(arguments, OPTIONS))
+    return Filter(choice, Stacking.checked(**take(arguments, ["stack", "axes"])))
 
 
 def _run(

@@ -79,7 +79,7 @@ class Progress:
         counts = [
             f"{summary.count(key)} {label}" for key, label in labels.items() if summary.count(key)
         ]
-        counts += [f"{summary.skipped} skipped (not images)"] * bool(summary.skipped)
+        counts += [f"{summary.skipped} skipped (not images that gpudiff reads)"] * bool(summary.skipped)
         backend = f" Backend: {', '.join(summary.backends)}." * bool(summary.backends)
         say(
             f"Files: {', '.join(counts)}. Method: {summary.method}.{backend} "
@@ -87,16 +87,28 @@ class Progress:
         )
         if found := _noise_found(summary):
             say(f"Noise: {found}.")
+        if stacks := _stacks(summary):
+            say(f"Stacks: {stacks}. To change that, pass --stack volume, frames or series.")
         if summary.copied:
-            say(f"Copied unchanged, with no noise worth removing: {_files(summary.copied)}.")
+            say(
+                f"Copied unchanged, with no noise worth removing: {_files(summary.copied)}. "
+                "If you see noise there, pass --assume-noisy."
+            )
 
 
 def _files(count: int) -> str:
     return f"{count} file" + "s" * (count != 1)
 
 
+def _stacks(summary: Summary) -> str:
+    taken = [{r.get("stack") for r in f.parameters} for f in summary.files if f.status == "done"]
+    ways = {"volume": "in 3-D, as volumes", "frames": "frame by frame", "series": "as series in time"}
+    counts = {way: sum(key in each for each in taken) for key, way in ways.items()}
+    return "; ".join(f"{_files(count)} {way}" for way, count in counts.items() if count)
+
+
 def _noise_found(summary: Summary) -> str:
-    files = [f.parameters for f in summary.files if f.status == "done" and f.parameters]
+    files = [[r for r in f.parameters if "sigma" in r] for f in summary.files if f.status == "done"]
     files = [records for records in files if not all(record.get("copied") for record in records)]
     if summary.method != "auto" or not files:
         return ""

@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+from ..methods.table import METHODS, OPTIONS
 from ..settings import parameters as p
 from . import options
 from .options import PATH, option, take
@@ -22,7 +23,7 @@ from .terminal import print_json, say
     show_default=True,
     help="The preset to write.",
 )
-@options.together(*(option(o, default=False) for o in (p.SIGMA, *p.METHODS["perona-malik"])))
+@options.together(*(option(o, default=False) for o in (p.SIGMA, *METHODS["perona-malik"].options)))
 @options.CHANNEL_AXIS
 @options.BACKEND
 @options.flag("--overwrite", "Replace the preset if it exists.")
@@ -39,8 +40,10 @@ def tune(
     """Find the best diffusion for an image, and write a preset.
 
     Searches kappa, dt, iterations and conductance, except those that are given. With no reference,
-    the error is estimated from the image itself. Use the preset with `batch --preset`.
+    the result of the default denoiser stands in. Use the preset with `batch --preset`.
     """
+    import numpy as np
+
     from ..batch.single import check_paths
     from ..files.staging import check_writable
     from ..files.viewing import first_piece
@@ -53,7 +56,7 @@ def tune(
     clean = first_piece(reference, channel_axis).values if reference else None
     given: dict[str, Any] = {"spacing": noisy.spacing} | take(arguments, list(arguments))
     found = search(noisy.values, clean, channel_axis=-1, **given)
-    found.options["kappa"] *= abs(noisy.picture.unit)
+    found.options["kappa"] *= abs(float(np.mean(noisy.picture.unit)))
     found.save(output)
     if as_json:
         print_json({"options": found.options, "mse": found.mse, "estimated": found.estimated})
@@ -61,7 +64,11 @@ def tune(
         searched = ("conductance", "kappa", "dt", "iterations")
         values = (found.options[name] for name in searched)
         click.echo("--conductance {} --kappa {:.4g} --dt {:.4g} --iterations {}".format(*values))
-    say(f"{'Estimated' if found.estimated else 'Measured'} MSE: {found.mse:.4g}. Wrote {output}.")
+    if not found.estimated:
+        say(f"Measured MSE: {found.mse:.4g}. Wrote {output}.")
+    else:
+        basis = "an estimate of the error" if "sigma" in given else "the default denoiser's result"
+        say(f"Tuned against {basis}, as there is no --reference. Wrote {output}.")
 
 
 @click.command()
@@ -96,7 +103,7 @@ def report(
     """
     from ..files.viewing import first_piece
     from ..report.page import check_target
-    from ..settings.presets import choose
+    from ..methods.presets import choose
 
     try:
         from ..report.study import write_study
@@ -107,7 +114,7 @@ def report(
         ) from error
 
     check_target(target, overwrite=overwrite)
-    choice = choose(arguments.pop("preset"), arguments.pop("method"), take(arguments, p.OPTIONS))
+    choice = choose(arguments.pop("preset"), arguments.pop("method"), take(arguments, OPTIONS))
     noisy = first_piece(source, channel_axis)
     clean = first_piece(reference, channel_axis) if reference else None
     write_study(source.name, noisy, clean, choice, target, **take(arguments, list(arguments)))

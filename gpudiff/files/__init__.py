@@ -1,31 +1,33 @@
 """Decoding and encoding image files, with their metadata. Nothing here is public."""
 
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from importlib import import_module
 from math import prod
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 from ..arrays.checking import inspect
 from ..settings.parameters import MAX_PIXELS
 from .document import Admit, Document, FileError, Picture
-from .formats import identify
+from .formats import VENDORS, identify, why_not_read
+from .joining import Group
 from .limits import check_frames, check_size
 
 
 def read(
     path: Path,
-    *,
     max_pixels: int = MAX_PIXELS.default,
     channel_axis: int | str | None = "auto",
+    axes: str | None = None,
     reserve: Admit | None = None,
 ) -> Document:
     """Decode a file of any format. `reserve` hears its size before the memory is taken."""
     format, problem = identify(path)
     if format is None:
-        raise FileError(problem or "It is not an image in a format that gpudiff reads.")
+        raise FileError(problem or why_not_read(path))
 
-    file_size = path.stat().st_size
+    file_size = sum(file.stat().st_size for file in (path, *data_files(path)) if file.is_file())
 
     def admit(pixels: int, size: int) -> None:
         check_size(pixels, size, file_size, max_pixels)
@@ -33,7 +35,7 @@ def read(
             reserve(pixels, size)
 
     try:
-        document: Document = import_module(f".{format}", __name__).read(path, admit)
+        document: Document = _codec(format).read(path, admit)
     except (FileError, MemoryError):
         raise
     except Exception as error:  # Decoders raise all sorts on damaged data.
@@ -43,9 +45,29 @@ def read(
         ) from error
     if not document.pictures or not all(picture.pixels.size for picture in document.pictures):
         raise FileError("It holds no pixels.")
-    document.pictures = [_with_axes(picture, channel_axis) for picture in document.pictures]
+    document.pictures = [_with_axes(picture, channel_axis, axes) for picture in document.pictures]
     check_frames(sum(map(_count_frames, document.pictures)), file_size)
     return document
+
+
+def _codec(format: str) -> Any:
+    return import_module(f".vendors.{format}" if format in VENDORS else f".{format}", __name__)
+
+
+def groups(folder: Path, formats: Mapping[str, str]) -> Iterator[Group]:
+    """The stacks that headers make of several files, which are given with their formats."""
+    for format in ("dicom", "tiff"):
+        if names := [name for name in formats if formats[name] == format]:
+            yield from _codec(format).find_groups(folder, names)
+
+
+def data_files(path: Path) -> list[Path]:
+    """The files in which a detached header's pixels lie."""
+    format = {".nhdr": "nrrd", ".mhd": "metaimage"}.get(path.suffix.lower())
+    try:
+        return list(_codec(format).data_files(path)) if format else []
+    except Exception:
+        return []  # Reading it will say what is wrong.
 
 
 def _count_frames(picture: Picture) -> int:
@@ -54,11 +76,14 @@ def _count_frames(picture: Picture) -> int:
     )
 
 
-def _with_axes(picture: Picture, channel_axis: int | str | None) -> Picture:
+def _with_axes(picture: Picture, channel_axis: int | str | None, axes: str | None) -> Picture:
     """Name a bare array's axes by the API's rules."""
     if picture.axes:
         return picture
     pixels = picture.pixels
+    if axes:  # They are applied when it is filtered, as to any other file.
+        samples = axes.endswith("C")
+        return replace(picture, axes=("Q" * pixels.ndim + "YX" + "S" * samples)[-pixels.ndim :])
     image = inspect(pixels.view("u1") if pixels.dtype == bool else pixels, channel_axis)
     return replace(picture, axes="".join(image.with_channels("ZYX"[-len(image.shape) :], "S")))
 
@@ -68,7 +93,7 @@ def holds_image(path: Path, format: str) -> bool:
     if format not in ("dicom", "fits"):
         return True
     try:
-        return bool(import_module(f".{format}", __name__).holds_image(path))
+        return bool(_codec(format).holds_image(path))
     except Exception:
         return True  # Reading it will say what is wrong.
 
@@ -76,7 +101,7 @@ def holds_image(path: Path, format: str) -> bool:
 def write(document: Document, file: IO[bytes], quality: int | None = None) -> None:
     """Encode a document in its format."""
     try:
-        import_module(f".{document.format}", __name__).write(document, file, quality)
+        _codec(document.format).write(document, file, quality)
     except (FileError, MemoryError):
         raise
     except Exception as error:  # So do encoders, on the damaged metadata that a reader let pass.

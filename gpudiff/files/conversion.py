@@ -1,11 +1,11 @@
 """Fitting a document to another format. A loss of depth, alpha or frames must be asked for."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from . import ifd
+from . import ifd, scratch
 from .document import Document, FileError, Metadata, Picture
 from .formats import FORMATS
 
@@ -33,7 +33,9 @@ def convert(document: Document, format: str, *, allow_loss: bool) -> Document:
         raise FileError(
             f"{name} can be written only from {name}. Use tiff or npy.".replace("NIFTI", "NIfTI")
         )
-    pictures = [_unscaled(picture) for picture in document.pictures]
+    real = document.format in FORMATS and FORMATS[document.format].real_values
+    pictures = [_unscaled(p) if real or np.ndim(p.unit) else p for p in document.pictures]
+    notes += dict.fromkeys(note for picture in pictures for note in _meaning_lost(picture, name))
     longest = max(max(picture.planes().shape[-3:-1]) for picture in pictures)
     if longest > target.longest_side:
         raise FileError(
@@ -70,23 +72,39 @@ def _dropped(found: Metadata, document: Document, format: str) -> list[str]:
         dropped.append("text")
     if any(picture.spacing or picture.nodata is not None for picture in document.pictures):
         dropped.append("calibration or georeferencing")
-    return dropped + ["header"] * (document.format in ("dicom", "mrc", "fits"))
+    return dropped + ["header"] * (document.format in FORMATS and FORMATS[document.format].header)
+
+
+def _meaning_lost(picture: Picture, name: str) -> Iterator[str]:
+    if (picture.unit, picture.zero) != (1, 0):
+        yield (
+            f"{name} holds its stored values, without their rescaling. For real ones, multiply by "
+            f"the slope {picture.unit:.9g} and add the intercept {picture.zero:.9g}."
+        )
+    if picture.inverted:
+        yield f"Its lowest value is white (MONOCHROME1). {name} does not say so, and shows it inverted."
 
 
 def _unscaled(picture: Picture) -> Picture:
-    if picture.zero is None:
+    if np.all(picture.unit == 1) and np.all(picture.zero == 0):
         return picture
     real = picture.real_values().astype(np.promote_types(picture.pixels.dtype, np.float32))
-    return replace(picture, pixels=real, unit=1.0, zero=None, nodata=None)
+    return replace(picture, pixels=real, unit=1.0, zero=0.0, nodata=None)
 
 
 def as_floats(document: Document) -> Document:
     """The document with float32 values, in the same units. Bilevel pictures stay."""
     pictures = [
-        p if p.pixels.dtype == bool else replace(p, pixels=p.pixels.astype(np.float32), white=None)
+        p if p.pixels.dtype == bool else replace(p, pixels=_floats(p.pixels), white=None)
         for p in document.pictures
     ]
     return replace(document, pictures=pictures)
+
+
+def _floats(pixels: np.ndarray) -> np.ndarray:
+    floats = scratch.empty_like(pixels, np.float32)
+    floats[...] = pixels
+    return floats
 
 
 def frames(picture: Picture) -> list[Picture]:

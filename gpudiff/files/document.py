@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays.image import Facts
+
 # A reader calls this with (pixels, bytes) as soon as a header gives them, before it allocates.
 Admit = Callable[[int, int], None]
 
@@ -30,9 +32,10 @@ def optional_library(module: str, format: str, extra: str) -> Any:
 class Picture:
     """An image, or a stack of images of one size.
 
-    `axes` has a letter for each axis: Y and X, S for the samples of a pixel, Z for depth, and any
-    other for images that never mix, such as time points. Bilevel pixels are booleans, True for
-    white. Palettes are already looked up.
+    `axes` has a letter for each axis: Y and X, S for the samples of a pixel, Z for depth, T for
+    time, C for channels that lie apart, L for slices that make no volume, Q where the file does not
+    say, and any other for separate images. Bilevel pixels are booleans, True for white. Palettes
+    are already looked up.
     """
 
     pixels: np.ndarray
@@ -44,9 +47,14 @@ class Picture:
     nodata: float | None = None
     nodata_limit: float | None = None  # if all values from `nodata` to this one mean "no data"
     spacing: tuple[float, ...] | None = None  # z, y, x
-    unit: float = 1.0  # what one step of the stored values stands for
-    zero: float | None = None  # what 0 stands for, if a conversion must apply it and `unit`
+    # A stored value stands for `zero + unit * value`. Where frames differ in that, both are arrays.
+    unit: Any = 1.0
+    zero: Any = 0.0
+    inverted: bool = False  # Its lowest value is shown as white.
     duration: float | None = None  # in milliseconds
+    facts: Facts = field(default_factory=Facts)
+    kept: np.ndarray | None = None  # True where pixels must stay as they are, such as in text
+    not_measured: str | None = None  # what it is instead, such as "a label map"
 
     @classmethod
     def flat(cls, pixels: np.ndarray, **fields: Any) -> "Picture":
@@ -67,10 +75,16 @@ class Picture:
 
     def real_values(self) -> np.ndarray:
         """What the stored values stand for, as floats, with NaN for "no data"."""
-        values = self.pixels * np.float64(self.unit) + (self.zero or 0)
+        values = self.pixels * np.float64(self.unit) + self.zero
         return (
             values if self.nodata is None else np.where(self.is_nodata(self.pixels), np.nan, values)
         )
+
+    @property
+    def stack_axes(self) -> dict[int, str]:
+        """The letter of each axis of `planes` along which there are several images."""
+        shape = self.planes().shape
+        return {n: a for n, a in enumerate(self.axes.replace("S", "")[:-2]) if shape[n] > 1}
 
     def planes(self) -> np.ndarray:
         """A view as (*stack axes, y, x, samples)."""
@@ -105,4 +119,7 @@ class Document:
     metadata: Metadata = field(default_factory=Metadata)
     native: Any = None
     notes: list[str] = field(default_factory=list)
+    zipped: bool = False  # Its file is wrapped in gzip.
+    separate: bool = False  # Its pictures are never the pages of one stack.
+    remarks: list[str] = field(default_factory=list)  # notes that hold even if it is only copied
     history: str = ""  # what was done to it, for the formats that record that

@@ -9,16 +9,14 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
+from ..arrays.image import Facts
 from . import zipping
 from .document import Admit, Document, FileError, Picture, optional_library
+from .meaning import names_no_measurement
 
 _BLOCK = 2880
-# A word in an extension's name or class that marks it as something other than a measurement.
-_NOT_SCIENCE = re.compile(
-    r"MASK|FLAG|QUALITY|WEIGHT|UNCERT|VARIANCE|ERROR|WCSDVARR|D2IMARR|(?<![A-Z])(DQ|GROUPDQ|PIXELDQ|QUAL"
-    r"|BPM|BADPIX|ERR|ERRS|VAR|IVAR|INVVAR|STAT|SIGMA|STD|RMS|WHT|WMAP|CTX|CON|SEG|SEGMAP|EXP|EXPMAP"
-    r"|SAMP|TIME|AREA|WAVE|WAVELENGTH|PSF|APERTURE)(?![A-Z])"
-)
+_MAIN = re.compile(r"SCI|SCIENCE|IMAGE|IMG|DATA|FLUX|SIGNAL|PRIMARY")
+_ANOTHER = re.compile(r"|CCD|CHIP|AMP|DET|IM|EXT|FRAME|EXPOSURE|R|G|B|L|RED|GREEN|BLUE|LUMINANCE")
 
 
 class Unit(NamedTuple):
@@ -28,39 +26,49 @@ class Unit(NamedTuple):
     compression: dict[str, Any] | None
 
 
-class Source(NamedTuple):
-    """Each header and data unit: a `Unit` for the next picture, or bytes to copy."""
-
-    units: list[Unit | bytes]
-    zipped: bool
-
-
 def _fits() -> Any:
     warnings.filterwarnings("ignore", module="astropy")  # It remarks on each imperfect card.
     return optional_library("astropy.io.fits", "FITS", "fits")
 
 
-def _is_science(hdu: Any) -> bool:
-    names = " ".join(str(hdu.header.get(key, "")) for key in ("EXTNAME", "HDUCLAS2", "EXTTYPE"))
+def _is_image(hdu: Any) -> bool:
     image = hdu.is_image and not isinstance(hdu, _fits().GroupsHDU)
-    return bool(
-        image and len(hdu.shape) >= 2 and min(hdu.shape) and not _NOT_SCIENCE.search(names.upper())
-    )
+    return bool(image and len(hdu.shape) >= 2 and min(hdu.shape))
+
+
+def _science(hdus: Any) -> list[Any]:
+    """The images that are measurements.
+
+    No list of the others' names is complete. So where one is named as the main image, those that
+    cover the same pixels describe it, unless their names make them further exposures or chips.
+    """
+
+    def marked(hdu: Any) -> bool:
+        keys = ("EXTNAME", "HDUCLAS2", "EXTTYPE")
+        return names_no_measurement(" ".join(str(hdu.header.get(key, "")) for key in keys))
+
+    def named(hdu: Any, names: re.Pattern[str]) -> bool:
+        return any(map(names.fullmatch, re.findall("[A-Z]+", hdu.name.upper()) or [""]))
+
+    images = [hdu for hdu in hdus if _is_image(hdu) and not marked(hdu)]
+    main = {hdu.shape for hdu in images if named(hdu, _MAIN)}
+    return [h for h in images if h.shape not in main or named(h, _MAIN) or named(h, _ANOTHER)]
 
 
 def holds_image(path: Path) -> bool:
     """Whether there is an image to denoise, or else damage to report."""
     with zipping.opened(path) as (file, _), _fits().open(file, memmap=False) as hdus:
-        return any(map(_is_science, hdus)) or bool(file.seek(0, io.SEEK_END) % _BLOCK)
+        return bool(_science(hdus) or file.seek(0, io.SEEK_END) % _BLOCK)
 
 
 def read(path: Path, admit: Admit) -> Document:
     """Read the stored values, without their scaling. The planes of a cube do not mix."""
+    # Each unit is the header of the next picture, or bytes to copy.
     fits, units, pictures = _fits(), list[Unit | bytes](), []
     with zipping.opened(path) as (file, zipped):
         data = file.read()
     hdus = fits.open(io.BytesIO(data), do_not_scale_image_data=True, lazy_load_hdus=False)
-    science = [hdu for hdu in hdus if _is_science(hdu)]
+    science = _science(hdus)
     sizes = [(prod(hdu.shape), abs(hdu.header["BITPIX"]) // 8) for hdu in science]
     admit(sum(count for count, _ in sizes), sum(map(prod, sizes)))
     end = 0
@@ -82,7 +90,11 @@ def read(path: Path, admit: Admit) -> Document:
         pictures.append(_picture(np.asarray(hdu.data), hdu.header))
     if data[end:].startswith(b"XTENSION"):
         raise FileError("It is truncated or damaged: its last extension cannot be read.")
-    return Document("fits", pictures, native=Source([*units, data[end:]], zipped))
+    document = Document("fits", pictures, native=[*units, data[end:]], zipped=zipped)
+    if others := [h.name for h in hdus if _is_image(h) and not any(h is each for each in science)]:
+        names = ", ".join(list(dict.fromkeys(others))[:12])
+        document.remarks.append(f"These extensions are not taken for measurements, and stay as they are: {names}.")
+    return document
 
 
 def _sign_bit(header: Any) -> int:
@@ -99,6 +111,14 @@ def _picture(stored: np.ndarray, header: Any) -> Picture:
         picture.pixels = picture.pixels.view(f"u{stored.itemsize}") ^ offset
     elif scaling != (1, 0):
         picture.unit, picture.zero = map(float, scaling)
+    # Programs leave the pattern's name in the header after they have made three colours from it.
+    pattern = " ".join(str(header.get(key, "")) for key in ("BAYERPAT", "COLORTYP", "CFAIMAGE"))
+    mosaic = bool(re.search("[RGBCMY]{4}", pattern.upper())) and stored.shape[:-2] != (3,)
+    picture.facts = Facts(mosaic, instrument=True, linear=True)
+    if stored.ndim > 2 and re.match("TIME|UTC|MJD|JD", str(header.get("CTYPE3", "")).upper()):
+        picture.axes = picture.axes[:-3] + "TYX"
+    elif stored.shape[:-2] == (3,):
+        picture.axes = "NYX"  # Colours say nothing about each other's noise.
     if "BLANK" in header and stored.dtype.kind != "f":
         picture.nodata = header["BLANK"] + offset
     return picture
@@ -109,9 +129,9 @@ def write(document: Document, file: IO[bytes], quality: int | None) -> None:
     pictures = iter(document.pictures)
     parts = (
         unit if isinstance(unit, bytes) else _encoded(unit, next(pictures), document.history)
-        for unit in document.native.units
+        for unit in document.native
     )
-    zipping.write(file, parts, document.native.zipped)
+    zipping.write(file, parts, document.zipped)
 
 
 def _encoded(unit: Unit, picture: Picture, history: str) -> bytes:

@@ -29,6 +29,15 @@ class Format:
     lossy: bool = False  # whether --quality applies
     floats: bool = False
     own_source: bool = False  # It is written only under the header of a source of this format.
+    header: bool = False  # It has a header of its own, which no other format holds.
+    real_values: bool = False  # A conversion applies its scaling.
+    names_axes: bool = True
+    always_rewritten: bool = False  # All files of a series join the new one, changed or not.
+    any_suffix: bool = False  # Its names often have none, or end in part of an identifier.
+
+
+def _scientific(*suffixes: str, floats: bool = True, **more: bool) -> Format:
+    return Format(suffixes, None, floats=floats, own_source=True, header=True, **more)
 
 
 FORMATS = {
@@ -67,16 +76,20 @@ FORMATS = {
         bilevel=True,
         metadata=("text",),
     ),
-    "npy": Format((".npy",), None, bilevel=True, floats=True),
+    "npy": Format((".npy",), None, bilevel=True, floats=True, names_axes=False),
     "nifti": Format((".nii", ".nii.gz"), None, floats=True, own_source=True),
-    "dicom": Format((".dcm", ".dicom"), None, own_source=True),
-    "mrc": Format(
-        (".mrc", ".mrcs", ".mrc.gz", *_SHARED_SUFFIXES), None, floats=True, own_source=True
-    ),
-    "fits": Format(
-        (".fits", ".fit", ".fts", ".fz", ".fits.gz"), None, floats=True, own_source=True
-    ),
+    "dicom": _scientific(".dcm", ".dicom", ".dcm.gz", floats=False, always_rewritten=True, any_suffix=True),
+    "mrc": _scientific(".mrc", ".mrcs", ".mrc.gz", *_SHARED_SUFFIXES),
+    "fits": _scientific(".fits", ".fit", ".fts", ".fz", ".fits.gz", real_values=True),
+    "nrrd": _scientific(".nrrd", ".nhdr"),
+    "metaimage": _scientific(".mha", ".mhd"),
+    "mgh": _scientific(".mgz", ".mgh", ".mgh.gz"),
+    "exr": _scientific(".exr"),
+    "jxl": Format((".jxl",), 16, frames=False, lossy=True, metadata=("exif", "xmp")),
+    "jpeg2000": Format((".jp2", ".j2k", ".j2c", ".jpf", ".jpx"), 16, frames=False),
 }
+# These are read by the modules of `vendors`, and written as OME-TIFF.
+VENDORS = {"czi": (".czi",), "lsm": (".lsm",), "stk": (".stk",), "nd2": (".nd2",), "lif": (".lif",), "dm": (".dm3", ".dm4")}
 
 _SIGNATURES = {
     # First, since its preamble may be a TIFF's header. Old files start with the data set itself.
@@ -96,12 +109,38 @@ _SIGNATURES = {
     "nifti": rb".{344}n\+1\0|....n\+2\0",
     "mrc": rb".{208}MAP[ \0]",
     "fits": rb"SIMPLE  = +T",
+    "nrrd": rb"NRRD000\d\r?\n",
+    "metaimage": rb"(?:\w+ *=[^\n]*\n){0,9}NDims *=",
+    "exr": rb"v/1\x01",
+    "jxl": rb"\0\0\0\x0cJXL \r\n\x87\n",
+    "jpeg2000": rb"\0\0\0\x0cjP  \r\n\x87\n|\xff\x4f\xff\x51",
+    "czi": rb"ZISRAWFILE",
+    "nd2": rb"\xda\xce\xbe\x0a",
+    "lif": rb"\x70\0\0\0....\x2a",
 }
+# These are too short, or are another format's too, so they count only under the right name.
+_WEAK_SIGNATURES = {
+    "jxl": rb"\xff\x0a",
+    "mgh": rb"\0\0\0\x01",
+    "dm": rb"\0\0\0[\x03\x04]",
+    "lsm": _SIGNATURES["tiff"],
+    "stk": _SIGNATURES["tiff"],
+    "nd2": _SIGNATURES["jpeg2000"],
+}
+_MAY_BE_ZIPPED = ("nifti", "mrc", "fits", "dicom", "mgh")
 _RAW = (
     "3fr arw cr2 cr3 crw dcr dng erf iiq kdc mef mos mrw nef nrw orf pef "
-    "raf raw rw2 rwl sr2 srf srw x3f"
+    "raf rw2 rwl sr2 srf srw x3f"
 )
-_OTHER_IMAGES = "czi dds exr hdr ico j2k jp2 jxl jxr lif nd2 nrrd pam pcx pfm psb psd qoi tga xcf"
+_OTHER_IMAGES = (
+    "bif bpg cin dds dpx dv emd flif hdr ico icns ics ims jng jxr lof lei mnc mrxs oib oif oir "
+    "pam pcx pfm pic pict psb psd qoi ras raw ser sgi spe tga vsi wdp xcf xisf xlef xpm zvi"
+)
+_VIDEOS = "avi m4v mkv mov mp4 mpeg mpg mts webm wmv"
+VIDEO_ADVICE = (
+    "gpudiff does not read videos. Extract the frames into a folder, as in "
+    "`ffmpeg -i clip.mp4 frames/%05d.png`, and run `gpudiff batch frames out --stack series`."
+)
 _CLUTTER = (".thm", ".lrv")  # A camera's previews of its videos.
 
 
@@ -114,6 +153,29 @@ def format_of_name(name: str) -> tuple[str | None, str]:
     return None, name
 
 
+def written_as(format: str) -> str:
+    """The format that a file of some format is written in, unless the user chooses one."""
+    return "tiff" if format in VENDORS else format
+
+
+def output_name(name: str, own: str | None, format: str | None) -> str:
+    """The name for the result of a file of its `own` format, in the one chosen."""
+    if own in VENDORS and format in (None, "tiff"):
+        return f"{name}.ome.tif"
+    named, stem = format_of_name(name)
+    return name if format in (None, named) else stem + FORMATS[format or ""].suffixes[0]
+
+
+def is_zipped(name: str) -> bool:
+    """Whether a name calls for gzip."""
+    return name.lower().endswith((".gz", ".mgz"))
+
+
+def may_be_named(format: str | None, name: str) -> bool:
+    """Whether a name without a known suffix suits a format."""
+    return format in FORMATS and FORMATS[format or ""].any_suffix and not Path(name).suffix[1:].isalpha()
+
+
 def identify(path: Path) -> tuple[str | None, str | None]:
     """(format, None) for an image, (None, why) for one that we cannot read, else (None, None)."""
     suffix = path.suffix.lower()
@@ -121,30 +183,51 @@ def identify(path: Path) -> tuple[str | None, str | None]:
         return None, None
     if suffix[1:] in _RAW.split():
         return None, "It is a camera raw file. Develop it to a 16-bit TIFF first."
-    expected, _ = format_of_name(path.name)
+    vendor = next((name for name, suffixes in VENDORS.items() if suffix in suffixes), None)
+    expected = vendor or format_of_name(path.name)[0]
     try:
         with path.open("rb") as file:
             head = file.read(4096)
     except OSError as error:
         return None, f"It cannot be read: {error.strerror}." if expected else None
-    if head.startswith(b"\x1f\x8b"):
-        with suppress(zlib.error):
-            inner = zlib.decompressobj(31).decompress(head, 348)
-            zipped = (re.match(_SIGNATURES[f], inner, re.DOTALL) for f in ("nifti", "mrc", "fits"))
-            head = inner if any(zipped) else head
-    for format, signature in _SIGNATURES.items():
-        if re.match(signature, head, re.DOTALL):
-            return format, None
-    if PNM_HEADER.match(head):
-        return "pnm", None
-    if expected == "mrc" and _is_old_mrc(head):
-        return "mrc", None
+    if format := _by_content(head, expected):
+        return format, None
     if expected and not path.name.lower().endswith(_SHARED_SUFFIXES):
         why = f"Its content is not {expected.upper()} or any other image format that gpudiff reads."
         return None, why if head else "It is empty."
     if suffix[1:] in _OTHER_IMAGES.split():
         return None, f"gpudiff does not read {suffix} files. Convert it to TIFF or PNG first."
     return None, None
+
+
+def why_not_read(path: Path) -> str:
+    """For a file that `identify` does not take for an image."""
+    if is_video(path.name):
+        return VIDEO_ADVICE
+    return "Its format is not one that gpudiff reads. If it is an image, convert it to TIFF or PNG."
+
+
+def is_video(name: str) -> bool:
+    """Whether a name is that of a video container."""
+    return name.rpartition(".")[2].lower() in _VIDEOS.split()
+
+
+def _by_content(head: bytes, expected: str | None) -> str | None:
+    if head.startswith(b"\x1f\x8b"):
+        with suppress(zlib.error):
+            inner = _by_signature(zlib.decompressobj(31).decompress(head, 348), expected)
+            return inner if inner in _MAY_BE_ZIPPED else None
+    return _by_signature(head, expected)
+
+
+def _by_signature(head: bytes, expected: str | None) -> str | None:
+    weak = [(expected, _WEAK_SIGNATURES[expected])] if expected in _WEAK_SIGNATURES else []
+    for format, signature in (*weak, *_SIGNATURES.items()):
+        if re.match(signature, head, re.DOTALL):
+            return format
+    if PNM_HEADER.match(head):
+        return "pnm"
+    return "mrc" if expected == "mrc" and _is_old_mrc(head) else None
 
 
 def _is_old_mrc(head: bytes) -> bool:

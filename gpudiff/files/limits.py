@@ -4,16 +4,24 @@ from ..settings.parameters import MAX_PIXELS
 from .document import FileError
 
 ALWAYS_ALLOWED, MOST_EXPANSION = 64_000_000, 10_000  # decoded bytes; and for each byte of a file
+_LOSSLESS_EXPANSION = 8  # Noise does not compress further than this.
 FRAMES_ALWAYS_ALLOWED, BYTES_PER_FRAME = 10_000, 1000
 
 
-def check_size(pixels: int, size: int, file_size: int, max_pixels: int) -> None:
-    """Refuse a header's claim of that many pixels, or decoded bytes, before taking the memory."""
+def check_pixels(pixels: int, max_pixels: int) -> None:
+    """Refuse more pixels than the user allows."""
     if pixels > max_pixels:
         raise FileError(
             f"Its header claims {pixels:,} pixels, and the limit is {max_pixels:,}. "
             "If that is right, raise --max-pixels."
         )
+
+
+def check_size(pixels: int, size: int, file_size: int, max_pixels: int) -> None:
+    """Refuse a header's claim of that many pixels, or decoded bytes, before taking the memory."""
+    # The default limit is against false claims. A long recording really holds its pixels.
+    if max_pixels != MAX_PIXELS.default or not 0 < size <= _LOSSLESS_EXPANSION * file_size:
+        check_pixels(pixels, max_pixels)
     size = max(size, pixels)
     if size > max(ALWAYS_ALLOWED, MOST_EXPANSION * file_size) and max_pixels <= MAX_PIXELS.default:
         raise FileError(

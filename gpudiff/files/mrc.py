@@ -6,22 +6,22 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from . import zipping
+from ..arrays.image import Facts
+from . import scratch, zipping
 from .document import Admit, Document, FileError, Picture, optional_library
 
 _IMOD = (1146047817).to_bytes(4, "little")  # After this stamp, a flag says if bytes have a sign.
 
 
 class Source(NamedTuple):
-    """The header as a record, the extended header, and whether the file is gzipped."""
+    """The header as a record, and the extended header."""
 
     header: Any
     extended: bytes
-    zipped: bool
 
 
 def read(path: Path, admit: Admit) -> Document:
-    """Read. The space group tells images (0) from a volume, and from a stack of them (401 up)."""
+    """Read images, a volume, or a stack of volumes."""
     mrcfile = optional_library("mrcfile", "MRC", "mrc")
     with zipping.opened(path) as (file, zipped):
         start = file.read(1024)
@@ -40,15 +40,26 @@ def read(path: Path, admit: Admit) -> Document:
             raise FileError("It holds a Fourier transform. Transform it back to an image first.")
         size = prod(shape) * dtype.itemsize
         admit(prod(shape), size + int(fields.nsymbt))
-        extended, data = file.read(max(fields.nsymbt, 0)), file.read(size)
-    if len(data) < size:
-        raise FileError(f"It is truncated: it has {len(data):,} of {size:,} bytes of voxels.")
-    unsigned = fields.mode == 0 and start[152:156] == _IMOD and not start[156] & 1
-    axes = "QYX" if fields.ispg == 0 else "QZYX"[-len(shape) :]
-    picture = Picture(np.frombuffer(data, "u1" if unsigned else dtype).reshape(shape), axes)
+        extended = file.read(max(fields.nsymbt, 0))
+        unsigned = fields.mode == 0 and start[152:156] == _IMOD and not start[156] & 1
+        pixels = scratch.read(file, shape, "u1" if unsigned else dtype)
+    picture = Picture(pixels, _axes(path, fields, shape), facts=Facts(instrument=True, linear=True))
     steps = {n + 1: fields.cella[x] / (fields[f"m{x}"] or 1) for n, x in enumerate("xyz")}
     picture.spacing = tuple(float(steps.get(fields[f"map{a}"], 0)) for a in "src")
-    return Document("mrc", [picture], native=Source(header, extended, zipped))
+    return Document("mrc", [picture], native=Source(header, extended), zipped=zipped)
+
+
+def _axes(path: Path, fields: Any, shape: tuple[int, ...]) -> str:
+    """The space group should tell images (0) from volumes, but many programs set it carelessly.
+
+    The suffixes of stacks are more reliable, and so is being a cube, or having the suffix of a map.
+    """
+    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
+    if len(shape) == 4:
+        return "NZYX"
+    if suffix in (".mrcs", ".st"):
+        return "QYX"
+    return "ZYX" if fields.ispg or len(set(shape)) == 1 or suffix in (".map", ".rec") else "QYX"
 
 
 def _shape(fields: Any) -> tuple[int, ...]:
@@ -71,4 +82,4 @@ def write(document: Document, file: IO[bytes], quality: int | None) -> None:
     variance = sum(np.nansum((s.astype(np.float64) - mean) ** 2) for s in sections) / known
     header["dmin"], header["dmax"] = np.fmin.reduce(pixels, None), np.fmax.reduce(pixels, None)
     header["dmean"], header["rms"] = mean, np.sqrt(variance)
-    zipping.write(file, [header.tobytes(), source.extended, pixels.data], source.zipped)
+    zipping.write(file, [header.tobytes(), source.extended, pixels.data], document.zipped)

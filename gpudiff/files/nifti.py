@@ -2,20 +2,18 @@
 
 from math import prod
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, Any
 
 import nibabel
 import numpy as np
 
-from . import zipping
+from ..arrays.image import Facts
+from . import scratch, zipping
 from .document import Admit, Document, FileError, Picture
 
 
-class Source(NamedTuple):
-    """All of the file that comes before the voxels, and whether it is gzipped."""
-
-    header: bytes
-    zipped: bool
+_MEASUREMENTS = (0, 1001, 2001, 2003, 2004)  # intents: none, an estimate, a time series, colours
+_LABELS = (1002, 1003)
 
 
 def _header(start: bytes) -> Any:
@@ -28,26 +26,24 @@ def read(path: Path, admit: Admit) -> Document:
     with zipping.opened(path) as (file, zipped):
         header = _header(file.read(540))
         shape, dtype = header.get_data_shape(), header.get_data_dtype()
-        size = prod(shape) * dtype.itemsize
-        admit(prod(shape), size)
+        admit(prod(shape), prod(shape) * dtype.itemsize)
         file.seek(0)
         before = file.read(max(header.get_data_offset(), header.single_vox_offset))
-        data = file.read(size)
-    if len(data) < size:
-        raise FileError(f"It is truncated: it has {len(data):,} of {size:,} bytes of voxels.")
-    samples = len(dtype.names or ())
-    pixels = np.frombuffer(data, "u1" if samples else dtype)
-    pixels = pixels.reshape(*shape[::-1], samples) if samples else pixels.reshape(shape[::-1])
-    picture = Picture(pixels, "XYZTUVW"[: len(shape)][::-1] + "S" * bool(samples))
+        samples = len(dtype.names or ())
+        pixels = scratch.read(file, shape[::-1] + (samples,) * bool(samples), "u1" if samples else dtype)
+    picture = Picture(pixels, "XYZTUVW"[: len(shape)][::-1] + "S" * bool(samples), facts=Facts(instrument=True))
     picture.alpha = 3 if samples == 4 else None
     picture.spacing = tuple(abs(float(step)) for step in header["pixdim"][3:0:-1])
-    picture.unit = abs(float(np.nan_to_num(header["scl_slope"]))) or 1.0
-    return Document("nifti", [picture], native=Source(before, zipped))
+    if slope := float(np.nan_to_num(header["scl_slope"])):
+        picture.unit, picture.zero = slope, float(np.nan_to_num(header["scl_inter"]))
+    if (intent := int(header["intent_code"])) not in _MEASUREMENTS:
+        picture.not_measured = "a label map" if intent in _LABELS else "statistics or vectors"
+    return Document("nifti", [picture], native=before, zipped=zipped)
 
 
 def write(document: Document, file: IO[bytes], quality: int | None) -> None:
     """Write under the source's header."""
-    before, pixels = document.native.header, document.pictures[0].pixels
+    before, pixels = document.native, document.pictures[0].pixels
     header = _header(before)
     if pixels.dtype.kind == "f" and pixels.dtype != header.get_data_dtype():
         if "S" in document.pictures[0].axes:
@@ -57,4 +53,4 @@ def write(document: Document, file: IO[bytes], quality: int | None) -> None:
             header.binaryblock + before[header.sizeof_hdr :],
             pixels.astype(header.get_data_dtype()),
         )
-    zipping.write(file, [before, np.ascontiguousarray(pixels).data], document.native.zipped)
+    zipping.write(file, [before, np.ascontiguousarray(pixels).data], document.zipped)

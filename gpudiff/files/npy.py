@@ -5,6 +5,7 @@ from typing import IO
 
 import numpy as np
 
+from . import scratch
 from .document import Admit, Document, FileError, Picture
 
 
@@ -13,14 +14,18 @@ def read(path: Path, admit: Admit) -> Document:
     with path.open("rb") as file:
         old = np.lib.format.read_magic(file) == (1, 0)
         header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-        shape, _, dtype = header(file)
+        shape, fortran, dtype = header(file)
+        start = file.tell()
     if dtype.kind not in "buif" or len(shape) < 2:
         raise FileError(
             f"It holds {dtype} of shape {shape}, but an image has 2 or more axes of real numbers."
         )
     count = int(np.prod(shape, dtype=object))
     admit(count // shape[-1] if 0 < shape[-1] <= 4 else count, count * dtype.itemsize)
-    return Document("npy", [Picture(np.load(path, allow_pickle=False), "")])
+    with path.open("rb") as file:
+        file.seek(start)
+        pixels = scratch.read(file, shape[::-1], dtype).T if fortran else scratch.read(file, shape, dtype)
+    return Document("npy", [Picture(pixels, "")])
 
 
 def write(document: Document, file: IO[bytes], quality: int | None) -> None:

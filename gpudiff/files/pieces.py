@@ -1,4 +1,4 @@
-"""Applying an operation to a file's pictures: by image or volume, and to their colours only."""
+"""Applying an operation to a file's pictures: by image, volume or series, to their colours only."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -6,48 +6,93 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..arrays.checking import inspect
+from ..arrays.image import Image, rounded_to
+from . import joining, scratch
 from .document import Document, FileError, Picture
+from .stacks import Roles, Stacking
 
 
 class Piece(NamedTuple):
-    """An image or volume as (*spatial, channels), masked where it is transparent or has no data."""
+    """Part of a picture, masked where it is transparent, has no data, or must be kept."""
 
     values: np.ndarray
+    axes: str  # as in the API, and ending in YXC
     spacing: tuple[float, ...] | None  # relative to the finest, so that no unit of length matters
     picture: Picture
+    timed: bool = False  # The file says that its first axis is time.
+
+    def image(self) -> Image:
+        """The values, with what the file states about them."""
+        frames = "repeats" if self.timed else "slices"
+        facts = self.picture.facts._replace(frames=frames) if "N" in self.axes else self.picture.facts
+        return replace(inspect(self.values, "auto", axes=self.axes), facts=facts)
 
 
-Operation = Callable[[Piece], np.ndarray]
+# It fills an array of the piece's shape and type.
+Operation = Callable[[Piece, np.ndarray], None]
 
 
-def transform(document: Document, operation: Operation, stack: str) -> Document:
+def transform(document: Document, operation: Operation, stacking: Stacking) -> Document:
     """The document with each piece replaced by the operation's result. Bilevel pictures stay."""
-    pictures = document.pictures
-    if stack == "volume" and len(pictures) > 1:
-        if len({(p.pixels.shape, p.pixels.dtype, p.axes) for p in pictures}) > 1:
-            raise FileError(
-                "Its pages differ in size or type, so they are no volume. Leave out --stack."
-            )
-        pages = np.stack([picture.pixels for picture in pictures])
-        joined = replace(pictures[0], pixels=pages, axes="Q" + pictures[0].axes)
-        results = list(_transformed(joined, operation, stack))
-    else:
-        results = [_transformed(picture, operation, stack) for picture in pictures]
-    changed = [replace(p, pixels=pixels) for p, pixels in zip(pictures, results, strict=True)]
+    stacks = _stacks(document, stacking)
+    results = [_transformed(picture, operation, stacking) for picture in stacks]
+    each = results if len(stacks) == len(document.pictures) else results[0]
+    changed = [replace(p, pixels=pixels) for p, pixels in zip(document.pictures, each, strict=True)]
     return replace(document, pictures=changed)
 
 
+def count_pieces(document: Document, stacking: Stacking) -> int:
+    """How many times `transform` calls its operation. It raises what that would."""
+    pictures = [stacking.renamed(p) for p in _stacks(document, stacking, fill=False) if p.pixels.dtype != bool]
+    return sum(len(_views(p.pixels, p, stacking.roles(p))) for p in pictures)
+
+
+def _stacks(document: Document, stacking: Stacking, *, fill: bool = True) -> list[Picture]:
+    """The pictures, or their pages as one stack if they belong together."""
+    pictures, first = document.pictures, document.pictures[0]
+    if stacking.axes:
+        asked = not stacking.letters(first)
+    else:
+        asked = stacking.stack in ("volume", "series") and not first.stack_axes
+    if len(pictures) == 1 or (document.separate and not stacking.axes):
+        return pictures
+    if len(set(map(joining.kind, pictures))) > 1:
+        if asked:
+            raise FileError(
+                f"Its pages differ in size or type, so they are no {stacking.stack.replace('auto', 'stack')}. "
+                f"Leave out {'--axes' if stacking.axes else '--stack'}."
+            )
+        return pictures
+    if not (asked or first.duration):
+        return pictures
+    shape = (len(pictures), *first.pixels.shape)
+    pages = np.broadcast_to(first.pixels, shape)
+    if fill:
+        pages = np.stack([p.pixels for p in pictures], out=scratch.empty(shape, pages.dtype))
+    return [joining.stack(pictures, pages, "T" if first.duration else "Q")]
+
+
 def pieces(picture: Picture, stack: str) -> Iterator[Piece]:
-    """The parts of a picture that are filtered apart."""
-    for planes in _views(picture, stack):
-        values = planes if picture.alpha is None else np.delete(planes, picture.alpha, -1)
-        hidden = None if picture.nodata is None else picture.is_nodata(values)
+    """Each single image or volume of a picture."""
+    return _pieces(picture, Roles(depth=Stacking(stack).roles(picture).depth))
+
+
+def _pieces(picture: Picture, roles: Roles) -> Iterator[Piece]:
+    axes = "".join(a for a, n in zip("NTZ", _in_order(roles), strict=True) if n is not None) + "YXC"
+    spacing = relative(picture.spacing) if "Z" in axes else None
+    timed = roles.frames is not None and picture.stack_axes[roles.frames] == "T"
+    kept = None if picture.kept is None else _views(picture.kept, picture, roles)
+    for n, planes in enumerate(_views(picture.pixels, picture, roles)):
+        values = _colours(planes, picture)
+        masks = [] if kept is None else [_colours(kept[n], picture)]
+        if picture.nodata is not None:
+            masks.append(picture.is_nodata(values))
         if picture.alpha is not None and not planes[..., picture.alpha].all():
-            clear = np.broadcast_to(planes[..., picture.alpha, None] == 0, values.shape)
-            hidden = clear if hidden is None else hidden | clear
-        if hidden is not None and hidden.any():
-            values = np.ma.MaskedArray(values, hidden)
-        yield Piece(values, relative(picture.spacing) if values.ndim == 4 else None, picture)
+            masks.append(np.broadcast_to(planes[..., picture.alpha, None] == 0, values.shape))
+        if masks := [mask for mask in masks if mask.any()]:
+            values = np.ma.MaskedArray(values, np.any(masks, 0))
+        yield Piece(values, axes, spacing, picture, timed)
 
 
 def relative(steps: Sequence[float] | None) -> tuple[float, ...] | None:
@@ -57,41 +102,57 @@ def relative(steps: Sequence[float] | None) -> tuple[float, ...] | None:
     return tuple(round(float(step / min(steps)), 6) for step in steps)
 
 
-def count_pieces(document: Document, stack: str) -> int:
-    """How many times `transform` calls its operation."""
-    counts = [len(_views(p, stack)) for p in document.pictures if p.pixels.dtype != bool]
-    return max(counts, default=0) if stack == "volume" and len(counts) > 1 else sum(counts)
+def _in_order(roles: Roles) -> tuple[int | None, ...]:
+    return roles.frames, roles.time, roles.depth
 
 
-def _views(picture: Picture, stack: str) -> list[np.ndarray]:
-    """Views of (y, x, samples), or of (z, y, x, samples) if the picture is to be a volume."""
-    planes, axes = picture.planes(), picture.axes.replace("S", "")[:-2]
-    deep = [n for n, letter in enumerate(axes) if planes.shape[n] > 1 and letter != "C"]
-    named = [n for n in deep if axes[n] == "Z"]
-    depth = {"auto": named, "volume": named or deep, "frames": []}[stack][-1:]
-    if depth:
-        planes = np.moveaxis(planes, depth[0], -4)
-    return [planes[index] for index in np.ndindex(planes.shape[: len(axes) - len(depth)])]
+def _colours(planes: np.ndarray, picture: Picture) -> np.ndarray:
+    return planes if picture.alpha is None else np.delete(planes, picture.alpha, -1)
 
 
-def _transformed(picture: Picture, operation: Operation, stack: str) -> np.ndarray:
-    if picture.pixels.dtype == bool:
-        return picture.pixels
-    result = replace(picture, pixels=np.empty_like(picture.pixels))
-    views = zip(_views(picture, stack), _views(result, stack), strict=True)
-    for piece, (before, after) in zip(pieces(picture, stack), views, strict=True):
-        values = np.ma.getdata(operation(piece))
+def _views(values: np.ndarray, picture: Picture, roles: Roles) -> list[np.ndarray]:
+    """For each piece, a view of an array that has a value for each of the picture's."""
+    if values.shape != picture.pixels.shape:
+        values = np.broadcast_to(values, picture.pixels.shape)
+    planes = replace(picture, pixels=values).planes()
+    inner = [axis for axis in _in_order(roles) if axis is not None]
+    planes = np.moveaxis(planes, inner, range(-3 - len(inner), -3))
+    return [planes[index] for index in np.ndindex(planes.shape[: -3 - len(inner)])]
+
+
+def _transformed(stored: Picture, operation: Operation, stacking: Stacking) -> np.ndarray:
+    if stored.pixels.dtype == bool:
+        return stored.pixels
+    if np.ndim(stored.unit):
+        return _as_real_values(stored, operation, stacking)
+    result = scratch.empty_like(stored.pixels)
+    picture, target = stacking.renamed(stored), stacking.renamed(replace(stored, pixels=result))
+    roles = stacking.roles(picture)
+    views = (_views(each.pixels, picture, roles) for each in (picture, target))
+    for piece, before, after in zip(_pieces(picture, roles), *views, strict=True):
+        given = np.ma.getdata(piece.values)
+        values = after if picture.alpha is None else np.empty_like(given)
+        operation(piece, values)
         if picture.white:
-            values = np.minimum(values, picture.white)
+            np.minimum(values, picture.white, out=values)
         if picture.nodata is not None:  # A valid pixel must not turn into the no-data value.
-            values = np.where(picture.is_nodata(values), np.ma.getdata(piece.values), values)
-        if picture.alpha is None:
-            if values.shape == picture.pixels.shape and picture.axes[-1] == "S":
-                return values
-            after[...] = values
-            continue
-        alpha = before[..., picture.alpha]
-        if picture.premultiplied:
-            values = np.minimum(values, np.maximum(alpha[..., None], np.ma.getdata(piece.values)))
-        after[...] = np.insert(values, picture.alpha, alpha, -1)
-    return result.pixels
+            np.copyto(values, given, where=picture.is_nodata(values))
+        if picture.alpha is not None:
+            alpha = before[..., picture.alpha]
+            if picture.premultiplied:
+                values = np.minimum(values, np.maximum(alpha[..., None], given))
+            after[...] = np.insert(values, picture.alpha, alpha, -1)
+    return result
+
+
+def _as_real_values(picture: Picture, operation: Operation, stacking: Stacking) -> np.ndarray:
+    """Frames that are stored on scales of their own can be compared only as what they stand for."""
+    real = picture.real_values().astype(np.float32)
+    plain = replace(picture, pixels=real, unit=1.0, zero=0.0, nodata=None, white=None)
+    result = _transformed(plain, operation, stacking)
+    changed = (result != real) & ~np.isnan(result)
+    stored = np.where(changed, (result - picture.zero) / picture.unit, picture.pixels)
+    stored = rounded_to(stored, picture.pixels.dtype)
+    if picture.nodata is not None:
+        np.copyto(stored, picture.pixels, where=picture.is_nodata(stored))
+    return stored

@@ -7,9 +7,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .document import FileError
+from .meaning import names_no_measurement
 from .pieces import relative
 
+_SMALLEST_SIDE = 8
 _METADATA = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
 
 
@@ -18,12 +22,12 @@ class Multiscale(NamedTuple):
 
     levels: list[str]  # paths within the store, from the full size down
     scales: list[list[float]]  # of each level, on each axis
-    spatial: list[int] | None  # the axes of space
+    axes: str = ""  # as a `Picture` has them
 
     @property
     def spacing(self) -> tuple[float, ...] | None:
         """The relative spacing of the spatial axes."""
-        return relative([self.scales[0][axis] for axis in self.spatial]) if self.spatial else None
+        return relative([self.scales[0][n] for n, axis in enumerate(self.axes) if axis in "ZYX"])
 
 
 def is_store(path: Path) -> bool:
@@ -36,18 +40,19 @@ def _metadata(node: Path) -> dict[str, Any]:
     if (node / "zarr.json").is_file():
         return dict(json.loads((node / "zarr.json").read_bytes()))
     attributes = json.loads((node / ".zattrs").read_bytes()) if (node / ".zattrs").is_file() else {}
-    return {
-        "node_type": "array" if (node / ".zarray").is_file() else "group",
-        "attributes": attributes,
-    }
+    if not (node / ".zarray").is_file():
+        return {"node_type": "group", "attributes": attributes}
+    array = json.loads((node / ".zarray").read_bytes())
+    kind = np.dtype(array["dtype"]).name if isinstance(array["dtype"], str) else ""
+    return {"node_type": "array", "attributes": attributes, "shape": array["shape"], "data_type": kind}
 
 
 def images(store: Path) -> list[Multiscale]:
-    """The array itself, or each OME-Zarr image in a group or plate. Labels are not images."""
+    """The OME-Zarr images in a group or plate, without their labels; or else its bare arrays."""
     try:
         if _metadata(store)["node_type"] == "array":
-            return [Multiscale([""], [], None)]
-        return list(_images(store, store))
+            return [Multiscale([""], [])]
+        return list(_images(store, store)) or list(_bare_arrays(store, store))
     except (ValueError, TypeError, LookupError, AttributeError) as error:
         raise FileError(
             f"Its Zarr metadata is damaged, or older than OME-Zarr 0.4: {error!r}."
@@ -65,6 +70,22 @@ def _images(store: Path, group: Path) -> Iterator[Multiscale]:
     for child in sorted(group.iterdir()):
         if not child.is_symlink() and is_store(child):
             yield from _images(store, child)
+
+
+def _bare_arrays(store: Path, node: Path) -> Iterator[Multiscale]:
+    """Those that may be images. Tables, coordinates and labels are copied as they are."""
+    found = _metadata(node)
+    attributes = found.get("attributes", {})
+    if {"labels", "image-label"} & attributes.get("ome", attributes).keys():
+        return
+    if found["node_type"] == "array":
+        numbers = str(found["data_type"]).startswith(("uint", "int", "float"))
+        if numbers and sum(n >= _SMALLEST_SIDE for n in found["shape"]) >= 2 and not names_no_measurement(node.name):
+            yield Multiscale([node.relative_to(store).as_posix()], [])
+        return
+    for child in sorted(node.iterdir()):
+        if not child.is_symlink() and is_store(child):
+            yield from _bare_arrays(store, child)
 
 
 _METRES = {
@@ -92,7 +113,10 @@ def _multiscale(store: Path, group: Path, entry: dict[str, Any]) -> Multiscale:
     spatial = [n for n, axis in enumerate(axes) if axis.get("type") == "space"]
     if len(spatial) not in (2, 3) or not levels:
         raise ValueError(f"an image has {len(spatial)} axes of space and {len(levels)} levels")
-    return Multiscale(levels, scales, spatial)
+    letters = [{"time": "T", "channel": "C"}.get(axis.get("type"), "N") for axis in axes]
+    for axis, letter in zip(spatial[::-1], "XYZ", strict=False):
+        letters[axis] = letter
+    return Multiscale(levels, scales, "".join(letters))
 
 
 def copy_skeleton(store: Path, target: Path, emptied: list[str], *, floats: bool) -> None:

@@ -12,10 +12,11 @@ from scipy.ndimage import gaussian_filter
 from ..arrays.image import Image
 from ..arrays.running import run
 from ..metrics import mse
-from ..noise.estimation import measure_noise
-from ..operations.methods import DIFFUSIONS, plan_method
+from ..methods.choosing import settings
+from ..methods.planning import plan_method
+from ..methods.table import METHODS
+from ..noise.measures import measure_noise
 from ..operations.tune import tune
-from ..settings import parameters as p
 
 Row = tuple[str, dict[str, Any], np.ndarray]
 
@@ -26,7 +27,7 @@ def best_of_each(noisy: np.ndarray, clean: np.ndarray, backend: str) -> Iterator
     sigma = measure_noise(image)
 
     def apply(method: str, **options: Any) -> np.ndarray:
-        return run(plan_method(p.settings(method, **options), image)[0], image, backend)
+        return run(plan_method(settings(method, **options), image)[0], image, backend)
 
     def best(name: str, function: Callable[..., np.ndarray], **grid: Any) -> Row:
         choices = [dict(zip(grid, values, strict=True)) for values in product(*grid.values())]
@@ -34,13 +35,11 @@ def best_of_each(noisy: np.ndarray, clean: np.ndarray, backend: str) -> Iterator
         return name, options, function(**options)
 
     yield "auto", {}, apply("auto")
-    for method, fixed in DIFFUSIONS.items():
-        found = tune(noisy, clean, channel_axis=2, backend=backend, **fixed).options
-        searched = {"conductance", "kappa", "dt", "iterations"} & {
-            o.name for o in p.METHODS[method]
-        }
+    for method in (method for method in METHODS.values() if method.is_diffusion):
+        found = tune(noisy, clean, channel_axis=2, backend=backend, **method.fixed).options
+        searched = {"conductance", "kappa", "dt", "iterations"} & method.defaults.keys()
         options = {name: value for name, value in found.items() if name in searched}
-        yield method, options, apply(method, **options)
+        yield method.name, options, apply(method.name, **options)
     if np.isnan(noisy).any():
         return  # The rest cannot take missing pixels.
     window = {"size": (3, 5, 7), "iterations": (1, 2, 3)}

@@ -13,9 +13,11 @@ from ..arrays.running import run
 from ..backends.numpy.diffusion import CONDUCTANCES
 from ..backends.plans import Diffusion
 from ..files.pieces import Piece
-from ..operations.diffuse import evolve, step_limit
+from ..operations.diffuse import evolve
 from ..operations.edges import edges, segment
-from ..operations.methods import DIFFUSIONS, plan_method
+from ..methods.choosing import Settings, settings
+from ..methods.planning import plan_method
+from ..methods.table import METHODS, heat_limit
 from ..settings import parameters as p
 from ..weights.shapes import KNOTS, SCALES
 from . import page, plots
@@ -33,7 +35,7 @@ def write_study(
     name: str,
     noisy: Piece,
     clean: Piece | None,
-    choice: p.Settings,
+    choice: Settings,
     target: Path,
     *,
     steps: Sequence[int],
@@ -57,7 +59,7 @@ def write_study(
     if steps[0] < 0:
         raise ValueError(f"--steps must be whole numbers from 0 up, but got {steps[0]}.")
     image = Image(to_floats(values, np.float32), 2)
-    diffusion = choice if choice.method in DIFFUSIONS else p.settings("perona-malik")
+    diffusion = choice if METHODS[choice.method].is_diffusion else settings("perona-malik")
     plan, _ = plan_method(diffusion, image)
     assert isinstance(plan, Diffusion)
     study = _Study(image, plan, page.limits(values), noisy.picture.cmyk, backend)
@@ -139,8 +141,8 @@ class _Study:
         options = {name: getattr(self.plan, name) for name in names}
         return evolve(self.image.array, steps, channel_axis=2, backend=self.backend, **options)
 
-    def overview(self, choice: p.Settings) -> Iterator[str]:
-        plan, record = plan_method(choice, self.image)
+    def overview(self, choice: Settings) -> Iterator[str]:
+        plan, (record,) = plan_method(choice, self.image)
         before, after = self.image.array, run(plan, self.image, self.backend)
         yield page.heading(
             "Before and after",
@@ -227,7 +229,7 @@ class _Study:
             return (run(plan, self.image, self.backend) for plan in plans)
 
         kappas = self.plan.kappa * np.geomspace(0.25, 4, 17)
-        sizes = step_limit(self.plan.spacing) * np.linspace(0.1, 1, 10)
+        sizes = heat_limit(self.plan.spacing) * np.linspace(0.1, 1, 10)
         steps = range(0, last + 1, max(last // 50, 1))
         yield page.heading(
             "Perona-Malik against the reference",

@@ -182,6 +182,12 @@ FORMAT = choice(
         "dicom",
         "mrc",
         "fits",
+        "nrrd",
+        "metaimage",
+        "mgh",
+        "exr",
+        "jxl",
+        "jpeg2000",
     ),
     "Convert to this format.",
 )
@@ -194,7 +200,7 @@ QUALITY = Parameter(
     int,
     None,
     (
-        "Quality of JPEG, WebP, AVIF and HEIC output. Left out, JPEG is at least as "
+        "Quality of JPEG, JPEG XL, WebP, AVIF and HEIC output. Left out, JPEG is at least as "
         "fine as its source."
     ),
     "a whole number from 1 to 100",

@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from .. import zipping
 from ..document import Admit, Document, FileError, Picture
 from ..limits import check_frames
-from . import geometry
+from .frames import arranged
 from .library import CODECS, pydicom
+from .meaning import describe
 
 PIXEL_TAGS = ("PixelData", "FloatPixelData", "DoubleFloatPixelData")
 # RLE, JPEG-LS and JPEG 2000, each lossless: the compressions that can be written again.
@@ -17,8 +19,8 @@ REWRITABLE = ("1.2.840.10008.1.2.5", "1.2.840.10008.1.2.4.80", "1.2.840.10008.1.
 
 def header(path: Path) -> Any:
     """All but the pixels."""
-    with pydicom("reading its header") as library:
-        return library.dcmread(path, stop_before_pixels=True, force=True)
+    with pydicom("reading its header") as library, zipping.opened(path) as (file, _):
+        return library.dcmread(file, stop_before_pixels=True, force=True)
 
 
 def holds_image(path: Path) -> bool:
@@ -33,10 +35,10 @@ def holds_image(path: Path) -> bool:
 
 def read(path: Path, admit: Admit) -> Document:
     """Read the stored values, without their rescaling. Colour comes as RGB."""
-    with pydicom("reading it") as library:
-        dataset = library.dcmread(path, force=True)
+    with pydicom("reading it") as library, zipping.opened(path) as (file, zipped):
+        dataset = library.dcmread(file, force=True)
         if not any(tag in dataset for tag in PIXEL_TAGS):
-            cut = "It is truncated or damaged" if holds_image(path) else "It is not an image"
+            cut = "It is truncated or damaged" if holds_image(path) else "It holds no image"
             raise FileError(f"{cut}: the DICOM has no pixel data.")
         if "TransferSyntaxUID" not in dataset.file_meta:
             implicit, little = dataset.original_encoding
@@ -46,7 +48,7 @@ def read(path: Path, admit: Admit) -> Document:
         count = frames * dataset.Rows * dataset.Columns
         admit(count, count * dataset.SamplesPerPixel * max(dataset.BitsAllocated // 8, 1))
         check_frames(frames, path.stat().st_size)
-        document = Document("dicom", [], native=dataset)
+        document = Document("dicom", [], native=dataset, zipped=zipped)
         with CODECS:
             pixels = _colours(library, library.pixels.pixel_array(dataset), document)
         document.pictures = [_picture(pixels, dataset)]
@@ -72,6 +74,9 @@ def _colours(library: Any, pixels: np.ndarray, document: Document) -> np.ndarray
         if (table == table[:, :1]).all() and (np.diff(table[:, 0].astype(int)) >= 0).all():
             return pixels
         pixels = library.pixels.apply_color_lut(pixels, dataset)[..., :3]
+        if pixels.itemsize > 1 and dataset.get("SOPClassUID") != library.uid.SecondaryCaptureImageStorage:
+            # No other class allows deeper colours. A table's high bytes are what screens show.
+            pixels = (pixels >> 8 * int(table.max() > 255)).astype(np.uint8)
         for element in [e for e in dataset if "PaletteColorLookupTable" in e.keyword]:
             del dataset[element.tag]
         dataset.SamplesPerPixel, dataset.PlanarConfiguration, dataset.PixelRepresentation = 3, 0, 0
@@ -86,41 +91,9 @@ def _colours(library: Any, pixels: np.ndarray, document: Document) -> np.ndarray
 def _picture(pixels: np.ndarray, dataset: Any) -> Picture:
     flat = "YXS" if dataset.SamplesPerPixel > 1 else "YX"
     pixels = pixels.astype(bool if dataset.BitsAllocated == 1 else pixels.dtype.newbyteorder("="))
-    picture = Picture(pixels, "T" * (pixels.ndim - len(flat)) + flat)
-    slope = geometry.lookup(dataset, 0, "PixelValueTransformationSequence", "RescaleSlope")
-    picture.unit = float(slope or 1) or 1.0
-    if flat == "YX":
-        names = ("PixelPaddingValue", "PixelPaddingRangeLimit")
-        picture.nodata, picture.nodata_limit = (
-            _padding(dataset, name, pixels.dtype) for name in names
-        )
-    if picture.axes[0] == "T" and (spacing := _frame_spacing(dataset, len(pixels))):
-        picture.axes, picture.spacing = "Z" + flat, spacing
-    return picture
-
-
-def _padding(dataset: Any, name: str, dtype: np.dtype) -> float | None:
-    value = dataset.get(name, dataset.get(f"Float{name}"))
-    if isinstance(value, bytes):
-        value = int.from_bytes(value, "little")
-    if isinstance(value, int) and dtype.kind == "i" and value >= 2**15:
-        return value - 2**16  # Scanners often store a negative value in an unsigned tag.
-    return value if isinstance(value, int | float) else None
-
-
-def _frame_spacing(dataset: Any, frames: int) -> tuple[float, ...] | None:
-    """The spacing, if the frames are the slices of one volume, in order and on one scale."""
-    if "PerFrameFunctionalGroupsSequence" not in dataset:
-        gap, pixel = dataset.get("SpacingBetweenSlices"), dataset.get("PixelSpacing")
-        timed = "FrameTime" in dataset or "FrameTimeVector" in dataset
-        return (abs(float(gap)), *map(float, pixel)) if gap and pixel and not timed else None
-    scales = {
-        tuple(
-            geometry.lookup(dataset, n, "PixelValueTransformationSequence", f"Rescale{name}")
-            for name in ("Slope", "Intercept")
-        )
-        for n in range(frames)
-    }
-    found = geometry.stacked([geometry.plane(dataset, n) for n in range(frames)])
-    in_order = found and sorted(found[0]) in (found[0], found[0][::-1])
-    return found[1] if found and in_order and len(scales) == 1 else None
+    picture = Picture(pixels, "Q" * (pixels.ndim - len(flat)) + flat)
+    if picture.axes == flat:
+        describe(picture, dataset, 1)
+        return picture
+    describe(picture, dataset, len(pixels))
+    return arranged(picture, dataset)

@@ -1,106 +1,68 @@
-"""The files of a series as one volume."""
+"""The stacks that the files of a series make."""
 
 from collections import defaultdict
+from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import numpy as np
-
-from ...arrays.image import rounded_to
-from ..document import Document, FileError, Picture
+from ..document import FileError
+from ..joining import Group
 from . import geometry
 from .library import pydicom
 from .reading import header
 
-_ALIKE = (
-    "Rows",
-    "Columns",
-    "SamplesPerPixel",
-    "BitsAllocated",
-    "PixelRepresentation",
-    "PhotometricInterpretation",
-)
-
-
-class Series(NamedTuple):
-    """Names of files. If they make a `regular` volume, they are in the order of their positions."""
-
-    names: list[str]
-    regular: bool
+_IRREGULAR = "Its series is not a regular volume, so each of its slices is denoised alone."
+_ALIKE = ("Rows", "Columns", "SamplesPerPixel", "BitsAllocated", "PixelRepresentation", "PhotometricInterpretation")
+# The images at one place follow each other by these.
+_ORDER = ("DiffusionBValue", "TemporalPositionIdentifier", "TriggerTime", "AcquisitionNumber", "InstanceNumber")
 
 
 class _Slice(NamedTuple):
+    order: tuple[float, ...]
     name: str
     instance: str
     kind: tuple[str, ...]
     plane: geometry.Plane | None
 
 
-def find_series(folder: Path, names: list[str]) -> list[Series]:
-    """The series of more than one single-frame file, among some DICOM files."""
+def find_groups(folder: Path, names: list[str]) -> Iterator[Group]:
+    """The series of more than one single-frame file. Each echo is a series of its own."""
     found = defaultdict(list)
     for name in names:
         with suppress(FileError, OSError), pydicom("reading its header"):  # Reading it will say so.
             tags = header(folder / name)
             if tags.get("SeriesInstanceUID") and int(tags.get("NumberOfFrames") or 1) == 1:
-                kind = tuple(str(tags.get(key)) for key in _ALIKE)
-                entry = _Slice(name, str(tags.get("SOPInstanceUID")), kind, geometry.plane(tags))
-                found[str(tags.SeriesInstanceUID)].append(entry)
-    groups = defaultdict(list)
-    for uid, slices in found.items():
+                echo = tags.get("EchoNumbers") or tags.get("EchoTime")
+                found[str(tags.SeriesInstanceUID), str(echo), str(tags.get("ImageType"))].append(_slice(name, tags))
+    for slices in found.values():
         copied = len({entry.instance for entry in slices}) < len(slices)  # to a second folder
+        copies = defaultdict(list)
         for entry in slices:
-            groups[uid, Path(entry.name).parent if copied else None].append(entry)
-    return [_ordered(slices) for slices in groups.values() if len(slices) > 1]
+            copies[Path(entry.name).parent if copied else None].append(entry)
+        yield from (_group(sorted(each)) for each in copies.values() if len(each) > 1)
 
 
-def _ordered(slices: list[_Slice]) -> Series:
-    alike = len({entry.kind for entry in slices}) == 1
-    stack = geometry.stacked([entry.plane for entry in slices]) if alike else None
-    return Series(
-        [slices[n].name for n in (stack[0] if stack else range(len(slices)))], bool(stack)
-    )
+def _slice(name: str, tags: Any) -> _Slice:
+    values = (tags.get(key) for key in _ORDER)
+    order = tuple(float(value) if isinstance(value, int | float) else 0.0 for value in values)
+    kind = tuple(str(tags.get(key)) for key in _ALIKE)
+    return _Slice(order, name, str(tags.get("SOPInstanceUID")), kind, geometry.plane(tags))
 
 
-def _scale(document: Document) -> tuple[float, float]:
-    with pydicom("reading its header"):
-        return document.pictures[0].unit, float(document.native.get("RescaleIntercept") or 0)
-
-
-def join(documents: list[Document]) -> Document:
-    """One volume from the slices in order. If their scales differ, it holds their real values."""
-    pictures = [document.pictures[0] for document in documents]
-    with pydicom("reading its header"):
-        stack = geometry.stacked([geometry.plane(document.native) for document in documents])
-    volume = replace(pictures[0], axes="Z" + pictures[0].axes, spacing=stack and stack[1])
-    if (
-        len(
-            {
-                (_scale(d), p.nodata, p.nodata_limit)
-                for d, p in zip(documents, pictures, strict=True)
-            }
-        )
-        == 1
-    ):
-        return Document("dicom", [replace(volume, pixels=np.stack([p.pixels for p in pictures]))])
-    real = [replace(d.pictures[0], zero=_scale(d)[1]).real_values().astype("f4") for d in documents]
-    return Document(
-        "dicom", [Picture(np.stack(real), volume.axes, spacing=volume.spacing, zero=0.0)]
-    )
-
-
-def split(volume: Document, documents: list[Document]) -> list[Document]:
-    """The slices again, with the pixels of a volume that `join` made."""
-    results, (joined,) = [], volume.pictures
-    for pixels, document in zip(joined.pixels, documents, strict=True):
-        (before,) = document.pictures
-        if joined.zero is not None:
-            slope, intercept = _scale(document)
-            values = np.where(np.isnan(pixels), before.pixels, (pixels - intercept) / slope)
-            pixels = rounded_to(values, before.pixels.dtype)
-            if before.nodata is not None:
-                pixels = np.where(before.is_nodata(pixels), before.pixels, pixels)
-        results.append(replace(document, pictures=[replace(before, pixels=pixels)]))
-    return results
+def _group(slices: list[_Slice]) -> Group:
+    at: dict[geometry.Plane | None, list[str]] = defaultdict(list)
+    for entry in slices:
+        at[entry.plane].append(entry.name)
+    names, columns = tuple(entry.name for entry in slices), list(at.values())
+    alike = len({entry.kind for entry in slices}) == 1 and len(set(map(len, columns))) == 1
+    if not alike or None in at:
+        return Group(names, "L", note=_IRREGULAR)
+    if len(at) == 1:
+        return Group(names, "T")
+    order, spacing = geometry.stacked(list(at)) or (list(range(len(at))), None)
+    names = tuple(name for volume in zip(*(columns[n] for n in order), strict=True) for name in volume)
+    depth, note = ("Z", None) if spacing else ("L", _IRREGULAR)
+    if len(at) == len(slices):
+        return Group(names, depth, spacing=spacing, note=note)
+    return Group(names, "T" + depth, len(at), spacing, note)

@@ -1,11 +1,13 @@
 """Writing a DICOM file as a derived image."""
 
 import hashlib
+import io
 from contextlib import suppress
 from typing import IO, Any
 
 import numpy as np
 
+from .. import zipping
 from ..document import Document
 from .library import CODECS, pydicom
 from .reading import PIXEL_TAGS, REWRITABLE
@@ -14,6 +16,8 @@ from .reading import PIXEL_TAGS, REWRITABLE
 def write(document: Document, file: IO[bytes], quality: int | None) -> None:
     """Write the source's data set with the new pixels. This uses the document up."""
     dataset, pixels = document.native, document.pictures[0].pixels
+    if (stack := len(document.pictures[0].axes.rstrip("YXS"))) > 1:
+        pixels = pixels.reshape(-1, *pixels.shape[stack:])
     with pydicom("writing it") as library:
         if pixels.dtype != bool:
             _set_pixels(library, dataset, pixels)
@@ -25,7 +29,10 @@ def write(document: Document, file: IO[bytes], quality: int | None) -> None:
                 dataset[tag] = dataset[
                     tag
                 ]  # The source left out its types, against its own syntax.
-        library.dcmwrite(file, dataset, enforce_file_format=bool(dataset.get("SOPClassUID")))
+        coded: Any = io.BytesIO() if document.zipped else file
+        library.dcmwrite(coded, dataset, enforce_file_format=bool(dataset.get("SOPClassUID")))
+    if document.zipped:
+        zipping.write(file, [coded.getbuffer()], zipped=True)
 
 
 def _set_pixels(library: Any, dataset: Any, pixels: np.ndarray) -> None:
@@ -83,5 +90,9 @@ def _mark_derived(library: Any, dataset: Any, history: str, pixels: np.ndarray) 
     dataset.SeriesInstanceUID = renewed("SeriesInstanceUID")
     kinds = dataset.get("ImageType") or ["", "SECONDARY"]
     dataset.ImageType = ["DERIVED", *(["SECONDARY"] if isinstance(kinds, str) else kinds[1:])]
+    groups = ("SharedFunctionalGroupsSequence", "PerFrameFunctionalGroupsSequence")
+    for element in (e for name in groups for group in dataset.get(name) or [] for e in group.iterall()):
+        if element.keyword == "FrameType" and element.VM > 1:
+            element.value = ["DERIVED", *element.value[1:]]
     if not dataset.get("DerivationDescription"):
         dataset.DerivationDescription = f"{history}. Not for diagnosis."[:1024]

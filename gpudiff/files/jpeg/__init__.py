@@ -1,5 +1,5 @@
 """JPEG. The source's metadata segments are used again as they are."""
 
-from .coding import read, write
+from .coding import decode, read, write
 
-__all__ = ["read", "write"]
+__all__ = ["decode", "read", "write"]

@@ -25,7 +25,11 @@ class _Source(NamedTuple):
 
 def read(path: Path, admit: Admit) -> Document:
     """Read the main picture."""
-    data = path.read_bytes()
+    return decode(path.read_bytes(), admit)
+
+
+def decode(data: bytes, admit: Admit) -> Document:
+    """The same from a file's content."""
     image = JpegImageFile(io.BytesIO(data))
     admit(image.width * image.height, image.width * image.height * len(image.getbands()))
     segments, end = split(data)

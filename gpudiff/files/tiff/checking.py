@@ -49,7 +49,7 @@ def check_pages(tiff: Any, found: list[Any], file: IO[bytes]) -> None:
         raise FileError("It is truncated or damaged: the TIFF has no page.")
     if tiff.is_dng or any(p.keyframe.photometric in (32803, 34892) for p in found):
         raise FileError("It is a camera raw file. Develop it to a 16-bit TIFF first.")
-    if tiff.is_lsm or tiff.is_ndpi or tiff.is_stk:
+    if tiff.is_ndpi:
         raise FileError("Its vendor's layout cannot be written again. Export it as OME-TIFF first.")
     dialect = ifd.Dialect(tiff.byteorder, tiff.is_bigtiff)
     file.seek(tiff.pages.next_page_offset)

@@ -10,9 +10,11 @@ import numpy as np
 import tifffile
 from tifffile import COMPRESSION, PHOTOMETRIC
 
-from .. import ifd, pillow
+from ...arrays.image import Facts
+from .. import ifd, pillow, scratch
 from ..document import Admit, Document, FileError, Metadata, Picture
-from . import checking, pages
+from ..vendors import lsm, stk
+from . import checking, filesets, pages
 from .calibration import spacing
 from .pages import Page, Source
 
@@ -30,6 +32,8 @@ def read(path: Path, admit: Admit) -> Document:
 
 def _read(path: Path, file: IO[bytes], admit: Admit) -> Document:
     with tifffile.TiffFile(file, name="image", _multifile=False) as tiff:
+        if tiff.is_lsm or tiff.is_stk:
+            return (lsm if tiff.is_lsm else stk).read(path, admit)
         tree = checking.tree(tiff)
         checking.check_pages(tiff, [page for page, _ in tree], file)
         stacks = [stack for stack in _stacks(tiff) if None not in list(stack.pages)]
@@ -43,9 +47,16 @@ def _read(path: Path, file: IO[bytes], admit: Admit) -> Document:
         document = Document("tiff", [], native=source)
         places: dict[Any, Any] = {}
         for stack in stacks:
-            picture, model = _picture(stack.asarray(), stack.axes, stack.keyframe, document)
+            pixels = stack.asarray(out=scratch.empty(stack.shape, stack.dtype))
+            picture, model = _picture(pixels, stack.axes, stack.keyframe, document)
             picture.spacing = spacing(tiff, stack)
             places |= {page.offset: (model, plane) for plane, page in enumerate(stack.pages)}
+        if not stacks and len(tree) > 1 and (share := filesets.share(tiff, path)):
+            ordered = [tiff.pages[n].aspage() for n in np.lexsort(share.places.T[::-1]).tolist()]
+            pixels = np.stack([page.asarray() for page in ordered]).reshape(*share.shape, *ordered[0].shape)
+            picture, model = _picture(pixels, "TCZ" + ordered[0].axes, ordered[0], document)
+            picture.spacing = share.spacing
+            places |= {page.offset: (model, plane) for plane, page in enumerate(ordered)}
         for page, parent in tree:
             if page.offset not in places:
                 page = page.aspage()
@@ -57,6 +68,7 @@ def _read(path: Path, file: IO[bytes], admit: Admit) -> Document:
             }
             source.pages.append(replace(model, plane=plane, tags=tags, parent=parent))
         _add_implied_pages(document)
+        document.separate = tiff.is_ome and tiff.ome_metadata.count("<Pixels") > 1
         document.metadata = _metadata(tree[0][0], source.pages[0].tags, described=bool(stacks))
     return document
 
@@ -123,6 +135,7 @@ def _picture(pixels: np.ndarray, axes: str, page: Any, document: Document) -> tu
     if white:
         coding |= {"bitspersample": bits, "compression": None, "predictor": None}
     picture = Picture(pixels if flip is None else pixels ^ flip, axes, white=white)
+    picture.facts = Facts(instrument=(page.parent.is_ome or page.parent.is_imagej) and "S" not in axes)
     picture.cmyk = page.photometric == PHOTOMETRIC.SEPARATED
     for index, kind in enumerate(page.extrasamples, page.samplesperpixel - len(page.extrasamples)):
         if kind in (_ASSOCIATED, _UNASSOCIATED) and picture.alpha is None:

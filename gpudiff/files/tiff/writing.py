@@ -12,6 +12,7 @@ import tifffile
 
 from .. import ifd
 from ..document import Document, Picture
+from ..vendors import ome
 from . import pages
 from .pages import Page, Source
 
@@ -20,6 +21,9 @@ _MOST_CLASSIC = 2**32 - 2**26  # bytes of pixels, leaving room for tags
 
 def write(document: Document, file: IO[bytes], quality: int | None) -> None:
     """Write the pixels, then replace each page's directory with one that has its own tags too."""
+    if isinstance(document.native, ome.Source):
+        ome.write(document, file)
+        return
     source: Source = document.native or _layout(document)
     wanted = [
         _for_type(page, document.pictures[page.picture].pixels.dtype) for page in source.pages

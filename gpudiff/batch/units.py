@@ -1,0 +1,37 @@
+"""Which files of a batch are filtered together."""
+
+import hashlib
+import json
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from .. import files
+from ..files.joining import Group, numbered
+from .discovery import Found, Job
+
+
+class Unit(NamedTuple):
+    """One file, or the files of a stack."""
+
+    jobs: tuple[Job, ...]
+    group: Group | None = None
+
+    def fingerprint(self, contents: Sequence[str]) -> str:
+        """Each file's result depends on all the others: on their hashes, and on their order."""
+        return hashlib.sha256(json.dumps([self.group, contents]).encode()).hexdigest()[:16] if self.group else ""
+
+
+def units(found: Found, source: Path, stack: str) -> list[Unit]:
+    """Headers tie the slices of a volume together. For a series, so do numbers in names."""
+    jobs, together = {job.input: job for job in found.jobs}, []
+
+    def groups() -> Iterator[Group]:
+        if stack != "frames":
+            yield from files.groups(source, found.formats)
+        if stack == "series":
+            yield from numbered([name for name in jobs if name in found.formats])
+
+    for group in groups():
+        together.append(Unit(tuple(map(jobs.pop, group.names)), group))
+    return together + [Unit((job,)) for job in jobs.values()]

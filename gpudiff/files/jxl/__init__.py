@@ -1,0 +1,5 @@
+"""JPEG XL."""
+
+from .coding import read, write
+
+__all__ = ["read", "write"]

@@ -1,0 +1,39 @@
+"""FreeSurfer's MGH and MGZ. What comes before and after the voxels is copied byte for byte."""
+
+import io
+from math import prod
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+from nibabel.freesurfer.mghformat import DATA_OFFSET, MGHHeader
+
+from ..arrays.image import Facts
+from . import scratch, zipping
+from .document import Admit, Document, Picture
+
+_TYPE, _FLOAT = slice(20, 24), (3).to_bytes(4)
+
+
+def read(path: Path, admit: Admit) -> Document:
+    """Read a volume, or several in time."""
+    with zipping.opened(path) as (file, zipped):
+        before = file.read(DATA_OFFSET)
+        header = MGHHeader(before[: MGHHeader._hdrdtype.itemsize], check=False)
+        shape, dtype = tuple(map(int, header.get_data_shape()))[::-1], header.get_data_dtype()
+        admit(prod(shape), size := prod(shape) * dtype.itemsize)
+        pixels = scratch.read(file, shape, dtype)
+        file.seek(DATA_OFFSET + size, io.SEEK_SET)
+        after = file.read()
+    picture = Picture(pixels, "TZYX"[-len(shape) :], facts=Facts(instrument=True))
+    picture.spacing = tuple(header["delta"].tolist())[::-1]
+    return Document("mgh", [picture], native=(before, after), zipped=zipped)
+
+
+def write(document: Document, file: IO[bytes], quality: int | None) -> None:
+    """Write between the source's header and its tags."""
+    (before, after), pixels = document.native, document.pictures[0].pixels
+    if pixels.dtype.kind == "f":
+        before = before[: _TYPE.start] + _FLOAT + before[_TYPE.stop :]
+    data = np.ascontiguousarray(pixels, pixels.dtype.newbyteorder(">")).data
+    zipping.write(file, [before, data, after], document.zipped)

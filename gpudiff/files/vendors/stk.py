@@ -1,0 +1,27 @@
+"""MetaMorph STK, a kind of TIFF."""
+
+from pathlib import Path
+
+import numpy as np
+import tifffile
+
+from ..document import Admit, Document
+from . import ome
+from .lsm import first_series
+
+_METRES = {"um": 1e-6, "µm": 1e-6, "micron": 1e-6, "microns": 1e-6, "nm": 1e-9, "mm": 1e-3}
+
+
+def read(path: Path, admit: Admit) -> Document:
+    """Read the planes. Those that are neither slices nor evenly timed count as time points."""
+    with tifffile.TiffFile(path) as tiff:
+        pixels, axes = first_series(tiff, admit)
+        found = tiff.stk_metadata or {}
+    steps = {"Z": 1e-6 * float(np.median(found.get("ZDistance", 0)))}
+    if found.get("SpatialCalibration") and (unit := _METRES.get(str(found.get("CalibrationUnits")))):
+        steps |= {axis: unit * float(found.get(f"{axis}Calibration", 0)) for axis in "YX"}
+    if len(times := found.get("TimeCreated", ())) > 1:
+        steps["T"] = float(np.median(np.diff(np.asarray(times, float)))) / 1000
+    document = ome.new_document("STK", "\n".join(map(str, found.get("PlaneDescriptions", ())[:1])))
+    ome.add(document, pixels, axes.replace("I", "T").replace("Q", "T"), path.stem, steps, [str(found.get("Name", ""))])
+    return document
