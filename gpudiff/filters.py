@@ -131,7 +131,9 @@ def edge_enhancing(
     time
         Flat regions are blurred by a variance of twice this. Left out, 5 pixels squared.
     """
-    chosen = settings("edge-enhancing", kappa=kappa, presmooth=presmooth, time=time, spacing=spacing)
+    chosen = settings(
+        "edge-enhancing", kappa=kappa, presmooth=presmooth, time=time, spacing=spacing
+    )
     return apply(chosen, inspect(image, channel_axis, batch_axis, axes), backend)
 
 
@@ -165,7 +167,14 @@ def coherence_enhancing(
     time
         Fibres are blurred lengthwise by a variance of twice this. Left out, 15 pixels squared.
     """
-    chosen = settings("coherence-enhancing", kappa=kappa, presmooth=presmooth, window=window, time=time, spacing=spacing)
+    chosen = settings(
+        "coherence-enhancing",
+        kappa=kappa,
+        presmooth=presmooth,
+        window=window,
+        time=time,
+        spacing=spacing,
+    )
     return apply(chosen, inspect(image, channel_axis, batch_axis, axes), backend)
 
 
@@ -217,7 +226,9 @@ def gradient_diffusion(
     image's root mean square slope. That mean is taken again at each step, so an image cannot be
     cut into Dask chunks. `dt` is at most ``1 / (2 sum(1 / spacing))``; left out, ITK's 0.125.
     """
-    chosen = settings("gradient-diffusion", contrast=contrast, iterations=iterations, dt=dt, spacing=spacing)
+    chosen = settings(
+        "gradient-diffusion", contrast=contrast, iterations=iterations, dt=dt, spacing=spacing
+    )
     return apply(chosen, inspect(image, channel_axis, batch_axis, axes), backend)
 
 
@@ -238,7 +249,9 @@ def curvature_diffusion(
     `contrast` and the rule for Dask are as there. At a spacing of 1, `dt` is at most 0.125 in 2-D
     and 0.068 in 3-D; left out, it is ITK's 0.0625.
     """
-    chosen = settings("curvature-diffusion", contrast=contrast, iterations=iterations, dt=dt, spacing=spacing)
+    chosen = settings(
+        "curvature-diffusion", contrast=contrast, iterations=iterations, dt=dt, spacing=spacing
+    )
     return apply(chosen, inspect(image, channel_axis, batch_axis, axes), backend)
 
 

@@ -83,8 +83,8 @@ GD_FN void fold_row(const Cells& grid, Index z, Index y, Span part, const float*
 // Elements are cells, of `side` pixels a side. `coarse` holds the change that the last level made.
 // `profile` has a factor on the noise for each slice.
 GD_KERNEL void fold(Span span, Cells grid, Index channels, const float* image, const float* coarse,
-                    const NoiseMap* maps, const float* profile, Index side, float* noisy, float* cells,
-                    float* inverse_noise) {
+                    const NoiseMap* maps, const float* profile, Index side, float* noisy,
+                    float* cells, float* inverse_noise) {
   for_each_cell_row(span, grid, [&](Index z, Index y, Span part) {
     if (channels == 1) {
       fold_row<1>(grid, z, y, part, image, coarse, noisy, cells);
@@ -92,7 +92,8 @@ GD_KERNEL void fold(Span span, Cells grid, Index channels, const float* image, c
       fold_row<3>(grid, z, y, part, image, coarse, noisy, cells);
     }
     const NoiseMap& map = maps[z / grid.depth];
-    const float down = minimum((map.corner[0] + (y + 0.5f) * side) * map.nodes_per_pixel[0], kNodes - 1.0f);
+    const float down =
+        minimum((map.corner[0] + (y + 0.5f) * side) * map.nodes_per_pixel[0], kNodes - 1.0f);
     const int node = minimum(int(down), kNodes - 2);
     float line[kNodes];
     GD_UNROLL
@@ -104,7 +105,8 @@ GD_KERNEL void fold(Span span, Cells grid, Index channels, const float* image, c
     float* const out = inverse_noise + grid.row(z, y, 1);
     const float scale = channels == 1 ? 0.25f : 0.25f * opponent<3>(0, 0);
     const float darkest = map.darkest, inverse_span = map.inverse_span;
-    const float first_cell = map.corner[1] / side + 0.5f, nodes_per_cell = map.nodes_per_pixel[1] * side;
+    const float first_cell = map.corner[1] / side + 0.5f,
+                nodes_per_cell = map.nodes_per_pixel[1] * side;
     float curve[kKnots];
     GD_UNROLL
     for (int k = 0; k < kKnots; ++k) curve[k] = map.curve[k];
@@ -120,10 +122,12 @@ GD_KERNEL void fold(Span span, Cells grid, Index channels, const float* image, c
 }
 
 // Elements are cells. Their noise is given, in place of what `fold` found.
-GD_KERNEL void given_noise(Span span, Cells grid, const float* variance, float* __restrict__ inverse_noise) {
+GD_KERNEL void given_noise(Span span, Cells grid, const float* variance,
+                           float* __restrict__ inverse_noise) {
   for_each_cell_row(span, grid, [&](Index z, Index y, Span part) {
     for (Index x = part.begin; x < part.end; ++x)
-      inverse_noise[grid.row(z, y, 1) + x] = 1 / sqrtf(variance[(z * grid.rows + y) * grid.columns + x]);
+      inverse_noise[grid.row(z, y, 1) + x] =
+          1 / sqrtf(variance[(z * grid.rows + y) * grid.columns + x]);
   });
 }
 

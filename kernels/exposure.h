@@ -6,8 +6,8 @@
 constexpr int kLightSide = 8;
 
 // Elements are blocks. Each gets the mean of the light that `change` removes.
-GD_KERNEL void removed_light(Span span, const NoiseMap* maps, Index layers, Index height, Index width,
-                             const float* image, const float* change, float* light) {
+GD_KERNEL void removed_light(Span span, const NoiseMap* maps, Index layers, Index height,
+                             Index width, const float* image, const float* change, float* light) {
   const Index columns = width / kLightSide;
   for_each_row(span, columns, [&](Index row, Span part) {
     const float origin = maps[row * kLightSide / height / layers].origin;
@@ -28,7 +28,8 @@ GD_KERNEL void removed_light(Span span, const NoiseMap* maps, Index layers, Inde
 }
 
 // Elements are blocks.
-GD_KERNEL void spread_light(Span span, Index rows, Index columns, const float* light, float* spread) {
+GD_KERNEL void spread_light(Span span, Index rows, Index columns, const float* light,
+                            float* spread) {
   for_each_row(span, columns, [&](Index row, Span part) {
     const Index y = row % rows;
     for (Index x = part.begin; x < part.end; ++x) {
@@ -42,8 +43,9 @@ GD_KERNEL void spread_light(Span span, Index rows, Index columns, const float* l
 }
 
 // Elements are the runs of a block's width in each row of pixels.
-GD_KERNEL void restore_light(Span span, const NoiseMap* maps, Index layers, Index height, Index width,
-                             const float* image, const float* light, float* __restrict__ change) {
+GD_KERNEL void restore_light(Span span, const NoiseMap* maps, Index layers, Index height,
+                             Index width, const float* image, const float* light,
+                             float* __restrict__ change) {
   const Index rows = height / kLightSide, columns = width / kLightSide;
   for_each_row(span, columns, [&](Index row, Span part) {
     const NoiseMap& map = maps[row / height / layers];

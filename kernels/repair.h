@@ -99,13 +99,14 @@ GD_FN bool is_hot(const Around& at, double value, double height) {
 }
 
 // Elements are the image's pixels, unless a comment says otherwise.
-GD_KERNEL void normalise(Span span, const char* sources, Layout from, const Item* items, Index height,
-                         Index width, float* __restrict__ image) {
+GD_KERNEL void normalise(Span span, const char* sources, Layout from, const Item* items,
+                         Index height, Index width, float* __restrict__ image) {
   for_each_run(span, width, [&](Index row, Span part) {
     const Item& item = items[row / height / from.shape[kChannel]];
     const char* const source = sources + item.source;
     const double offset = item.levels.offset, scale = 1 / item.levels.unit;
-    const Index layer = row / height % from.shape[kChannel], y = reflect(row % height, from.shape[kZ]);
+    const Index layer = row / height % from.shape[kChannel],
+                y = reflect(row % height, from.shape[kZ]);
     const Index inside = maximum(minimum(part.end, from.shape[kX]) - part.begin, Index(0));
     double values[kRunLength];
     read_run(source + from.offset(layer, y, 0, part.begin), from, inside, values);
@@ -195,10 +196,10 @@ GD_KERNEL void relax(Span span, const float* moving, const float* image, float* 
 }
 
 // Elements are the targets' pixels. A target starts at (first, top, left) of its source.
-GD_KERNEL void finish(Span span, const char* sources, Layout from, const Item* items, const float* holes,
-                      const float* image, const float* change, Index height, Index width,
-                      Index filled, Index changed, Index first, Index top, Index left, char* targets,
-                      Layout to) {
+GD_KERNEL void finish(Span span, const char* sources, Layout from, const Item* items,
+                      const float* holes, const float* image, const float* change, Index height,
+                      Index width, Index filled, Index changed, Index first, Index top, Index left,
+                      char* targets, Layout to) {
   for_each_run(span, to.shape[kX], [&](Index row, Span part) {
     const Index n = row / to.shape[kZ] / to.shape[kChannel], y = top + row % to.shape[kZ];
     const Index layer = first + row / to.shape[kZ] % to.shape[kChannel];
@@ -207,7 +208,8 @@ GD_KERNEL void finish(Span span, const char* sources, Layout from, const Item* i
     char* const target = targets + items[n].target;
     const Index count = part.end - part.begin, x = left + part.begin;
     const Index pixel = ((n * from.shape[kChannel] + layer) * height + y) * width + x;
-    const double low = levels.low[layer % levels.channels], high = levels.high[layer % levels.channels];
+    const double low = levels.low[layer % levels.channels],
+                 high = levels.high[layer % levels.channels];
     const double unit = levels.unit;
     double values[kRunLength], steps[kRunLength];
     read_run(source + from.offset(layer, y, 0, x), from, count, values);

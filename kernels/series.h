@@ -20,7 +20,8 @@ GD_FN Index covering(Index size, Index side) { return (size + side - 1) / side; 
 GD_FN float unit_range(float x) { return minimum(maximum(x, 0.0f), 1.0f); }
 
 // Elements are the target's values.
-GD_KERNEL void weighted_sum(Span span, double a, const float* x, double b, const float* y, float* sum) {
+GD_KERNEL void weighted_sum(Span span, double a, const float* x, double b, const float* y,
+                            float* sum) {
   const float first = a, second = b;
   GD_EACH(i, span) sum[i] = first * x[i] + second * y[i];
 }
@@ -51,7 +52,8 @@ GD_KERNEL void blur_down(Span span, Planes p, const float* taps, Index reach, co
     float* const out = blurred + row * p.width;
     for (Index x = part.begin; x < part.end; ++x) out[x] = 0;
     for (Index n = -reach; n <= reach; ++n) {
-      const float *const in = planes + (row - y + reflect(y + n, p.height)) * p.width, tap = taps[n + reach];
+      const float *const in = planes + (row - y + reflect(y + n, p.height)) * p.width,
+                         tap = taps[n + reach];
       for (Index x = part.begin; x < part.end; ++x) out[x] += tap * in[x];
     }
   });
@@ -89,11 +91,13 @@ GD_KERNEL void noise_variance(Span span, Planes p, const NoiseMap* noise, const 
     }
     GD_UNROLL
     for (int k = 0; k < kKnots; ++k) curve[k] = map.curve[k];
-    const float darkest = map.darkest, inverse_span = map.inverse_span, step = map.nodes_per_pixel[1];
+    const float darkest = map.darkest, inverse_span = map.inverse_span,
+                step = map.nodes_per_pixel[1];
     const Index at = row * p.width;
     for (int x = part.begin; x < int(part.end); ++x) {
       const float knot = sqrtf(maximum((brightness[at + x] - darkest) * inverse_span, 0.0f));
-      variance[at + x] = square(interpolate(curve, knot * (kKnots - 1)) * interpolate(line, (2 * x + 1) * step));
+      variance[at + x] =
+          square(interpolate(curve, knot * (kKnots - 1)) * interpolate(line, (2 * x + 1) * step));
     }
   });
 }
@@ -135,7 +139,8 @@ template <int Side> struct Moved {
         for (int n = 0; n < Side + 8; ++n) line[n] += rows[k] * in[left + n];
       } else {
         GD_UNROLL_ON_GPU
-        for (int n = 0; n < Side + kTaps - 1; ++n) line[n] += rows[k] * in[clamp(left + n, p.width)];
+        for (int n = 0; n < Side + kTaps - 1; ++n)
+          line[n] += rows[k] * in[clamp(left + n, p.width)];
       }
     }
     GD_UNROLL_ON_GPU
@@ -163,18 +168,20 @@ struct Patch {
 
 // Elements are the values of a flow. `scale` is 2 if it comes from the coarser level, and 0
 // if there is none.
-GD_KERNEL void inherit_flow(Span span, Planes p, Index scale, const float* coarse, float* __restrict__ flow) {
+GD_KERNEL void inherit_flow(Span span, Planes p, Index scale, const float* coarse,
+                            float* __restrict__ flow) {
   const Index rows = covering(p.height, 2), columns = covering(p.width, 2);
   for_each_row(span, p.width, [&](Index row, Span part) {
     const Index from = (row / p.height * rows + row % p.height / 2) * columns;
-    for (Index x = part.begin; x < part.end; ++x) flow[row * p.width + x] = scale ? scale * coarse[from + x / 2] : 0;
+    for (Index x = part.begin; x < part.end; ++x)
+      flow[row * p.width + x] = scale ? scale * coarse[from + x / 2] : 0;
   });
 }
 
 // Elements are the blocks of a window. Each gets the five sums of Lucas and Kanade's equations.
-GD_KERNEL void flow_equations(Span span, Planes p, const float* own, const float* window, const float* flow,
-                              const float* prior, const float* variance, double stiffness,
-                              float* __restrict__ sums) {
+GD_KERNEL void flow_equations(Span span, Planes p, const float* own, const float* window,
+                              const float* flow, const float* prior, const float* variance,
+                              double stiffness, float* __restrict__ sums) {
   GD_EACH(i, span) {
     const Patch block(i, p, kFlowSide);
     const float dy = flow[block.at(0, 2)], dx = flow[block.at(1, 2)];
@@ -196,7 +203,8 @@ GD_KERNEL void flow_equations(Span span, Planes p, const float* own, const float
         yy += gy * gy, xy += gy * gx, xx += gx * gx, yt += gy * change, xt += gx * change;
       }
     }
-    const float pull = float(stiffness) * variance[block.map % p.slices * block.count + block.index];
+    const float pull =
+        float(stiffness) * variance[block.map % p.slices * block.count + block.index];
     sums[block.at(0, 5)] = yy + pull, sums[block.at(1, 5)] = xy, sums[block.at(2, 5)] = xx + pull;
     sums[block.at(3, 5)] = yt + yy * dy + xy * dx + pull * prior[block.at(0, 2)];
     sums[block.at(4, 5)] = xt + xy * dy + xx * dx + pull * prior[block.at(1, 2)];
@@ -208,18 +216,21 @@ GD_KERNEL void solve_flow(Span span, Index count, const float* sums, float* __re
   for_each_row(span, count, [&](Index map, Span part) {
     const float* const s = sums + 5 * map * count;
     for (Index i = part.begin; i < part.end; ++i) {
-      const float scale = 1 / (s[i] + s[2 * count + i] + 1e-30f), yt = scale * s[3 * count + i], xt = scale * s[4 * count + i];
+      const float scale = 1 / (s[i] + s[2 * count + i] + 1e-30f), yt = scale * s[3 * count + i],
+                  xt = scale * s[4 * count + i];
       const float yy = scale * s[i], xy = scale * s[count + i], xx = scale * s[2 * count + i];
       const float determinant = maximum(yy * xx - xy * xy, 1e-5f);
       flow[2 * map * count + i] = minimum(maximum((xx * yt - xy * xt) / determinant, -1e4f), 1e4f);
-      flow[(2 * map + 1) * count + i] = minimum(maximum((yy * xt - xy * yt) / determinant, -1e4f), 1e4f);
+      flow[(2 * map + 1) * count + i] =
+          minimum(maximum((yy * xt - xy * yt) / determinant, -1e4f), 1e4f);
     }
   });
 }
 
 // Elements are the blocks of a window. Each gets its misfit without the flow, and with it.
-GD_KERNEL void flow_misfits(Span span, Planes p, const float* own, const float* window, const float* flow,
-                            const float* variance, double outlier, float* __restrict__ misfits) {
+GD_KERNEL void flow_misfits(Span span, Planes p, const float* own, const float* window,
+                            const float* flow, const float* variance, double outlier,
+                            float* __restrict__ misfits) {
   GD_EACH(i, span) {
     const Patch block(i, p, kFlowSide);
     const Moved<kFlowSide> moved(flow[block.at(0, 2)], flow[block.at(1, 2)]);
@@ -245,8 +256,8 @@ GD_KERNEL void flow_misfits(Span span, Planes p, const float* own, const float* 
 }
 
 // Elements are the blocks of a window, with `count` in a map.
-GD_KERNEL void earned_flow(Span span, Index count, const float* misfits, double least, double enough,
-                           const float* flow, float* __restrict__ kept) {
+GD_KERNEL void earned_flow(Span span, Index count, const float* misfits, double least,
+                           double enough, const float* flow, float* __restrict__ kept) {
   for_each_row(span, count, [&](Index map, Span part) {
     for (Index i = 2 * map * count + part.begin; i < 2 * map * count + part.end; ++i) {
       const float gain = 1 - misfits[i + count] / (misfits[i] + 1e-6f);
@@ -256,10 +267,11 @@ GD_KERNEL void earned_flow(Span span, Index count, const float* misfits, double 
   });
 }
 
-// Elements are the blocks of a window of frames. Each cell gets the mean of its differences from the
-// own frame, for each channel, and their mean square.
-GD_KERNEL void cell_differences(Span span, Planes p, const float* own, const float* window, const float* flow,
-                                float* __restrict__ differences, float* __restrict__ squares) {
+// Elements are the blocks of a window of frames. Each cell gets the mean of its differences from
+// the own frame, for each channel, and their mean square.
+GD_KERNEL void cell_differences(Span span, Planes p, const float* own, const float* window,
+                                const float* flow, float* __restrict__ differences,
+                                float* __restrict__ squares) {
   constexpr int kSide = 2 * kFlowSide;
   GD_EACH(i, span) {
     const Patch block(i, p, kSide);
@@ -282,19 +294,22 @@ GD_KERNEL void cell_differences(Span span, Planes p, const float* own, const flo
         }
       }
       GD_UNROLL
-      for (int n = 0; n < kFlowSide; ++n) squares[block.map * (p.area() / 4) + cell + n] = sums[n] / p.channels;
+      for (int n = 0; n < kFlowSide; ++n)
+        squares[block.map * (p.area() / 4) + cell + n] = sums[n] / p.channels;
     }
   }
 }
 
-// What noise alone may explain, and the weights of what is left, all in units of a pixel's variance.
+// What noise alone may explain, and the weights of what is left, all in units of a pixel's
+// variance.
 struct Tolerance {
   float fine, broad, fine_weight, broad_weight;
 };
 
 // Elements are the cells of a window's maps.
-GD_KERNEL void conductance_in_time(Span span, Planes p, Tolerance tolerance, const float* votes, const float* own_variance,
-                                   const float* variances, const float* squares, const float* differences,
+GD_KERNEL void conductance_in_time(Span span, Planes p, Tolerance tolerance, const float* votes,
+                                   const float* own_variance, const float* variances,
+                                   const float* squares, const float* differences,
                                    float* __restrict__ weights) {
   for_each_row(span, p.area(), [&](Index map, Span part) {
     const float* const own = own_variance + map % p.slices * p.area();
@@ -309,16 +324,18 @@ GD_KERNEL void conductance_in_time(Span span, Planes p, Tolerance tolerance, con
       const float inverse = 2 / (own[i] + variances[map * p.area() + i]);
       const float fine = maximum(squares[map * p.area() + i] * inverse - tolerance.fine, 0.0f);
       const float broad = maximum(out[i] * inverse - tolerance.broad, 0.0f);
-      out[i] = vote / (1 + square(minimum(fine * tolerance.fine_weight + broad * tolerance.broad_weight, 1e9f)));
+      out[i] =
+          vote / (1 + square(minimum(fine * tolerance.fine_weight + broad * tolerance.broad_weight,
+                                     1e9f)));
     }
   });
 }
 
 // Elements are the blocks of one frame. Each cell also gets the share of the noise's variance that
 // is left, and the weight of the frames that agree with it as they lie.
-GD_KERNEL void merge_frames(Span span, Planes p, Index frames, const float* window, const float* flow,
-                            const float* weights, float* __restrict__ merged, float* __restrict__ left,
-                            float* __restrict__ unmoved) {
+GD_KERNEL void merge_frames(Span span, Planes p, Index frames, const float* window,
+                            const float* flow, const float* weights, float* __restrict__ merged,
+                            float* __restrict__ left, float* __restrict__ unmoved) {
   constexpr int kSide = 2 * kFlowSide;
   GD_EACH(i, span) {
     const Patch block(i, p, kSide);
@@ -329,7 +346,8 @@ GD_KERNEL void merge_frames(Span span, Planes p, Index frames, const float* wind
       GD_ROLLED
       for (Index map = block.map; map < frames * p.slices; map += p.slices) {
         const Index at = 2 * map * block.count + block.index;
-        const float rest = unit_range(1 - 4 * (magnitude(flow[at]) + magnitude(flow[at + block.count])));
+        const float rest =
+            unit_range(1 - 4 * (magnitude(flow[at]) + magnitude(flow[at + block.count])));
         GD_UNROLL
         for (int n = 0; n < kFlowSide; ++n) {
           const float weight = weights[map * (p.area() / 4) + cell + n];
@@ -360,19 +378,22 @@ GD_KERNEL void merge_frames(Span span, Planes p, Index frames, const float* wind
         }
         float* const out = merged + (block.map * p.channels + c) * p.area() + y * p.width + block.x;
         GD_UNROLL
-        for (int n = 0; n < kSide; ++n) out[n] = top[n] / total[n / 2], out[p.width + n] = bottom[n] / total[n / 2];
+        for (int n = 0; n < kSide; ++n)
+          out[n] = top[n] / total[n / 2], out[p.width + n] = bottom[n] / total[n / 2];
       }
     }
   }
 }
 
 // Elements are the cells of a frame's maps. Each gets the mean square, over its channels, of a - b.
-GD_KERNEL void squared_distance(Span span, Planes p, const float* a, const float* b, float* __restrict__ squares) {
+GD_KERNEL void squared_distance(Span span, Planes p, const float* a, const float* b,
+                                float* __restrict__ squares) {
   for_each_row(span, p.area(), [&](Index map, Span part) {
     float* const out = squares + map * p.area();
     const float share = 1.0f / p.channels;
     for (Index i = part.begin; i < part.end; ++i) out[i] = 0;
-    for (Index at = map * p.channels * p.area(); at < (map + 1) * p.channels * p.area(); at += p.area())
+    for (Index at = map * p.channels * p.area(); at < (map + 1) * p.channels * p.area();
+         at += p.area())
       for (Index i = part.begin; i < part.end; ++i) out[i] += share * square(a[at + i] - b[at + i]);
   });
 }
@@ -383,19 +404,21 @@ struct Gate {
 };
 
 // Elements are cells.
-GD_KERNEL void background_gate(Span span, Gate limits, const float* detail, const float* detail_left, const float* variance,
-                               const float* left, const float* unmoved, float* __restrict__ gate) {
+GD_KERNEL void background_gate(Span span, Gate limits, const float* detail,
+                               const float* detail_left, const float* variance, const float* left,
+                               const float* unmoved, float* __restrict__ gate) {
   GD_EACH(i, span) {
     const float noise = limits.noise * variance[i] * left[i];
-    const float before = maximum(detail[i] - noise, 0.0f), after = maximum(detail_left[i] - noise, 0.0f);
+    const float before = maximum(detail[i] - noise, 0.0f),
+                after = maximum(detail_left[i] - noise, 0.0f);
     gate[i] = unit_range(1.5f - after / (before + 0.5f * noise)) *
               unit_range((unmoved[i] - limits.shut) / (limits.open - limits.shut));
   }
 }
 
 // Elements are cells.
-GD_KERNEL void variance_left(Span span, double in_background, double factor, const float* variance, const float* left,
-                             const float* gate, float* __restrict__ result) {
+GD_KERNEL void variance_left(Span span, double in_background, double factor, const float* variance,
+                             const float* left, const float* gate, float* __restrict__ result) {
   GD_EACH(i, span) {
     const float taken = gate[i] * (2 - gate[i]) * float(in_background);
     result[i] = float(factor) * variance[i] * maximum(left[i] - taken, 0.05f * left[i]);
@@ -403,11 +426,13 @@ GD_KERNEL void variance_left(Span span, double in_background, double factor, con
 }
 
 // Elements are the values of a frame.
-GD_KERNEL void add_gated(Span span, Planes p, const float* frame, double sign, const float* gate, const float* detail,
-                         float* __restrict__ sum) {
+GD_KERNEL void add_gated(Span span, Planes p, const float* frame, double sign, const float* gate,
+                         const float* detail, float* __restrict__ sum) {
   for_each_row(span, p.width, [&](Index row, Span part) {
-    const float* const cells = gate + (row / p.height / p.channels * p.height + row % p.height) / 2 * (p.width / 2);
+    const float* const cells =
+        gate + (row / p.height / p.channels * p.height + row % p.height) / 2 * (p.width / 2);
     const Index at = row * p.width;
-    for (Index x = part.begin; x < part.end; ++x) sum[at + x] = frame[at + x] + float(sign) * cells[x / 2] * detail[at + x];
+    for (Index x = part.begin; x < part.end; ++x)
+      sum[at + x] = frame[at + x] + float(sign) * cells[x / 2] * detail[at + x];
   });
 }

@@ -58,10 +58,13 @@ template <int Half> GD_FN void haar(const float* values, float* smooth, float* d
     const float *const top = values + 4 * y * Half, *const bottom = top + 2 * Half;
     GD_VECTOR
     for (int x = 0; x < Half; ++x) {
-      const float a = (top[2 * x] + bottom[2 * x]) / 2, b = (top[2 * x + 1] + bottom[2 * x + 1]) / 2;
-      const float c = (top[2 * x] - bottom[2 * x]) / 2, d = (top[2 * x + 1] - bottom[2 * x + 1]) / 2;
+      const float a = (top[2 * x] + bottom[2 * x]) / 2,
+                  b = (top[2 * x + 1] + bottom[2 * x + 1]) / 2;
+      const float c = (top[2 * x] - bottom[2 * x]) / 2,
+                  d = (top[2 * x + 1] - bottom[2 * x + 1]) / 2;
       smooth[y * Half + x] = a + b, details[y * Half + x] = fabsf(a - b);
-      details[(Half + y) * Half + x] = fabsf(c + d), details[(2 * Half + y) * Half + x] = fabsf(c - d);
+      details[(Half + y) * Half + x] = fabsf(c + d),
+                                  details[(2 * Half + y) * Half + x] = fabsf(c - d);
     }
   }
 }
@@ -132,7 +135,8 @@ GD_FN float band_product(const Block& a, const Block& b, int top, int left, int 
 }
 
 // Reads a block as 0 to 1, and notes its range and its holes.
-GD_FN void read_block(const double* first, const Groups& groups, Block* plain, BlockStatistics& out) {
+GD_FN void read_block(const double* first, const Groups& groups, Block* plain,
+                      BlockStatistics& out) {
   const Index layer_stride = groups.layer_step * groups.height * groups.width;
   const double infinity = same_bits<float>(0x7f800000);
   double lowest = infinity, highest = -infinity;
@@ -145,7 +149,8 @@ GD_FN void read_block(const double* first, const Groups& groups, Block* plain, B
     for (int i = 0; i < kArea; i += 4) {
       const double* const at = first + c * layer_stride + i / kSide * groups.width + i % kSide;
       GD_VECTOR
-      for (int n = 0; n < 4; ++n) lows[n] = minimum(at[n], lows[n]), highs[n] = maximum(at[n], highs[n]);
+      for (int n = 0; n < 4; ++n)
+        lows[n] = minimum(at[n], lows[n]), highs[n] = maximum(at[n], highs[n]);
     }
     out.low[c] = minimum(minimum(lows[0], lows[1]), minimum(lows[2], lows[3]));
     out.high[c] = maximum(maximum(highs[0], highs[1]), maximum(highs[2], highs[3]));
@@ -175,7 +180,8 @@ GD_FN void describe_pixels(const Block* plain, int layers, BlockStatistics& out)
     const float mean = total<kArea>([=](int i) { return v[i]; }) / kArea;
     out.moments[c][0] = total<kArea>([=](int i) { return square(v[i] - mean); });
     out.moments[c][1] = total<kArea>([=](int i) { return square(v[i] - mean) * (v[i] - mean); });
-    if (total<kArea>([=](int i) { return fabsf(v[i] - other[i]) > 0 ? 1.0f : 0.0f; }) > 0) out.grey = 0;
+    if (total<kArea>([=](int i) { return fabsf(v[i] - other[i]) > 0 ? 1.0f : 0.0f; }) > 0)
+      out.grey = 0;
     float across[kArea], down[kSide] = {};
     GD_VECTOR
     for (int i = 0; i < kArea - 1; ++i) across[i] = fabsf(v[i + 1] - v[i]);
@@ -198,14 +204,16 @@ GD_FN void describe_pixels(const Block* plain, int layers, BlockStatistics& out)
   out.step = steps / maximum(changes, 1.0f);
 }
 
-// Elements are blocks: row by row, and group by group. `cosines` is the DCT, and then its transpose.
+// Elements are blocks: row by row, and group by group. `cosines` is the DCT, and then its
+// transpose.
 GD_KERNEL void describe_blocks(Span span, const double* sample, Groups groups, const float* cosines,
                                BlockStatistics* statistics) {
   const Index columns = groups.width / kSide, rows = groups.height / kSide;
   const int layers = groups.layers;
   GD_EACH(i, span) {
     BlockStatistics& out = statistics[i];
-    const Index top = i / columns / rows * groups.group_step * groups.height + i / columns % rows * kSide;
+    const Index top =
+        i / columns / rows * groups.group_step * groups.height + i / columns % rows * kSide;
     Block plain[3], spectra[3], work;
     read_block(sample + top * groups.width + i % columns * kSide, groups, plain, out);
     describe_pixels(plain, layers, out);
@@ -218,9 +226,11 @@ GD_KERNEL void describe_blocks(Span span, const double* sample, Groups groups, c
     for (int c = 0; c < layers; ++c) {
       GD_UNROLL
       for (int band = 0; band < 3; ++band) {
-        const int top = band * (band + 1) * 3 / 2, left = maximum(top, 1), side = band ? 4 + band : 3;
+        const int top = band * (band + 1) * 3 / 2, left = maximum(top, 1),
+                  side = band ? 4 + band : 3;
         out.energies[c][band] = band_product(spectra[c], spectra[c], top, left, side);
-        out.products[c][band] = band_product(spectra[c], spectra[c ? c - 1 : layers - 1], top, left, side);
+        out.products[c][band] =
+            band_product(spectra[c], spectra[c ? c - 1 : layers - 1], top, left, side);
       }
       const auto rotate = [&](const Block* from) {
         const float a = opponent<3>(c, 0), b = opponent<3>(c, 1), d = opponent<3>(c, 2);
@@ -238,7 +248,8 @@ GD_KERNEL void describe_blocks(Span span, const double* sample, Groups groups, c
       describe_details(work[0], c, layers == 1 ? 0.25f : 0.25f * opponent<3>(0, 0), out);
       rotate(spectra);
       describe_power(work, out.power[c]);
-      if (c == 0) out.phases[0] = work[0][15], out.phases[1] = work[15][0], out.phases[2] = work[15][15];
+      if (c == 0)
+        out.phases[0] = work[0][15], out.phases[1] = work[15][0], out.phases[2] = work[15][15];
     }
   }
 }
@@ -249,10 +260,12 @@ GD_KERNEL void count_suspects(Span span, const double* sample, Index height, Ind
                               const double* limits, float* counts) {
   GD_EACH(row, span) {
     const Index y = row % height;
-    const double *const plane = sample + (row - y) * width, *const ends = limits + 3 * (row / height);
+    const double *const plane = sample + (row - y) * width, *const ends =
+                                                                limits + 3 * (row / height);
     const double low = ends[0], high = ends[1], least = ends[2], range = high - low;
-    const double *const here = plane + y * width, *const above = plane + reflect_once(y - 1, height) * width,
-                 *const below = plane + reflect_once(y + 1, height) * width;
+    const double *const here = plane + y * width,
+                        *const above = plane + reflect_once(y - 1, height) * width,
+                        *const below = plane + reflect_once(y + 1, height) * width;
     const auto at = [=](Index dy, Index x) {
       return plane[reflect_once(y + dy, height) * width + reflect_once(x, width)];
     };
@@ -263,7 +276,8 @@ GD_KERNEL void count_suspects(Span span, const double* sample, Index height, Ind
       const double top = maximum(above[x], below[x]), bottom = minimum(above[x], below[x]);
       // Most pixels are ruled out by the two beside them.
       const bool dark = (value == low) | ((value < low + 0.15 * range) & (top > low + 0.4 * range));
-      const bool light = (value == high) | ((value > high - 0.15 * range) & (bottom < high - 0.4 * range));
+      const bool light =
+          (value == high) | ((value > high - 0.15 * range) & (bottom < high - 0.4 * range));
       if (!(dark | light | (raised > bottom))) continue;
       int far = 0, rivals = 0;
       GD_ROLLED

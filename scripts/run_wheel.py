@@ -21,9 +21,9 @@ from typing import Any
 import numpy as np
 
 import gpudiff
-from gpudiff.backends import selftest
 from gpudiff.backends.native import Native
 from gpudiff.backends.native.library import INSTRUCTION_SETS
+from gpudiff.operations import checkup
 
 ROOT = Path(__file__).parents[1]
 BUILD = runpy.run_path(str(ROOT / "hatch_build.py"))
@@ -122,9 +122,9 @@ def check(wheel: Path) -> bool:
         ):
             backend: Any = Native.__new__(Native)
             backend.library = Remote(server, libraries[simd])
-            wrong = [text for job in selftest.JOBS if (text := selftest.check(backend, job))]
+            wrong = [text for job in checkup.jobs() if (text := checkup.check(backend, job))]
             print(
-                f"{target}, {simd}: {len(selftest.JOBS) - len(wrong)} jobs agree with NumPy",
+                f"{target}, {simd}: {len(checkup.jobs()) - len(wrong)} jobs agree with NumPy",
                 *wrong,
                 sep="\n",
             )

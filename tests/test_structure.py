@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 
 import click
@@ -9,12 +10,13 @@ import pytest
 
 import gpudiff
 from gpudiff.cli import main
+from gpudiff.files.formats import FORMATS, VENDORS
 from tests.support import ROOT, python
 
 # A module may import from its own layer and those before it.
 LAYERS = [
-    *("__version__", "settings", "weights", "backends", "arrays", "noise", "files", "operations"),
-    *("filters", "metrics", "batch", "report", "cli", "napari"),
+    *("__version__", "settings", "weights", "backends", "arrays", "noise", "methods", "files"),
+    *("operations", "filters", "metrics", "batch", "report", "cli", "napari"),
 ]
 
 
@@ -47,6 +49,28 @@ def test_imports_point_down():
             if name.startswith("gpudiff."):
                 assert LAYERS.index(layer(name)) <= LAYERS.index(own), (path, name)
                 assert (own, layer(name)) != ("files", "backends"), path
+
+
+def test_no_import_runs_in_a_circle():
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in ROOT.glob("gpudiff/*/**/*.py")
+    }
+    needs = {
+        module: {name if name in paths else name.rpartition(".")[0] for name in imports(path)}
+        & paths.keys()
+        for module, path in paths.items()
+    }
+    assert "gpudiff.batch.worker" in needs["gpudiff.batch.engine"]
+    TopologicalSorter(needs).prepare()  # It raises CycleError.
+
+
+def test_only_the_readers_know_formats_by_name():
+    for path in ROOT.glob("gpudiff/**/*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Compare) and "files" not in path.relative_to(ROOT).parts:
+                words = {part.value for part in ast.walk(node) if isinstance(part, ast.Constant)}
+                assert not words & {*FORMATS, *VENDORS}, (path, node.lineno)
 
 
 def test_the_top_level_is_a_list_of_subjects():
@@ -95,4 +119,4 @@ def test_the_public_surface_is_the_released_one():
 
 def test_an_unknown_name_is_an_attribute_error():
     with pytest.raises(AttributeError, match="no attribute 'difuse'"):
-        gpudiff.difuse  # noqa: B018
+        gpudiff.difuse

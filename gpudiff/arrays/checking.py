@@ -65,7 +65,11 @@ def _colours(picture: Array) -> tuple[Array, Callable[[Array], Array] | None]:
     if picture.mode[-1] not in "Aa":
         return values, None
     colours, alpha = values[..., :-1], values[..., -1:]
-    shown = colours if alpha.all() else np.ma.masked_where(alpha.repeat(colours.shape[2], 2) == 0, colours)
+    shown = (
+        colours
+        if alpha.all()
+        else np.ma.masked_where(alpha.repeat(colours.shape[2], 2) == 0, colours)
+    )
     return shown, lambda result: np.concatenate([np.ma.getdata(result), alpha], 2)
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from ..backends import selection
 from ..backends.dispatch import execute
 from ..backends.plans import Plan
-from ..backends.regions import for_part, needs_whole_image, overlap
 from ..backends.protocol import Array, Backend, work_type
+from ..backends.regions import for_part, needs_whole_image, overlap
 from . import gpu
 from .image import Image, like, to_floats, to_host
 

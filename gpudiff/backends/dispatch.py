@@ -43,7 +43,11 @@ def execute(backend: Backend, plan: Plan, source: Array, target: Array) -> None:
             job = Restore(replace(simple, missing=missing), *layers)
             alike[simple.model, job.source.shape, job.source.strides].append(job)
         elif isinstance(simple, Series):
-            frames = (before.swapaxes(0, 1), after.swapaxes(0, 1)) if before.ndim == 4 else (before[0], after[0])
+            frames = (
+                (before.swapaxes(0, 1), after.swapaxes(0, 1))
+                if before.ndim == 4
+                else (before[0], after[0])
+            )
             each = tuple(replace(frame, missing=missing) for frame in simple.frames)
             calls.append(partial(backend.series, replace(simple, frames=each), *frames))
         else:
@@ -93,7 +97,7 @@ def _groups(jobs: list[Restore], most_values: int) -> list[list[Restore]]:
 
 def _has_missing(backend: Backend, source: Array) -> bool:
     if source.ndim > 4:
-        return any([_has_missing(backend, part) for part in source])  # noqa: C419 (All must be finite.)
+        return any([_has_missing(backend, part) for part in source])
     missing, infinite = backend.survey(source) if source.dtype.kind == "f" else (False, False)
     if infinite:
         raise ValueError(

@@ -35,7 +35,10 @@ def overlap(plan: Plan, axes: int) -> tuple[list[int], list[int]]:
             return [halo[axis] for axis in back], [grid[axis] for axis in back]
         case Mosaic():
             halo, grid = _widest(plan.planes, axes)
-            return [*halo[:-2], *(2 * n for n in halo[-2:])], [*grid[:-2], *(2 * n for n in grid[-2:])]
+            return [*halo[:-2], *(2 * n for n in halo[-2:])], [
+                *grid[:-2],
+                *(2 * n for n in grid[-2:]),
+            ]
         case Series():
             return [plan.reach] + [WHOLE] * (axes - 1), [1] * axes
         case Restoration():  # Any part may turn out to have missing pixels.

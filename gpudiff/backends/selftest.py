@@ -58,7 +58,11 @@ def series(channels: int, size: tuple[int, int] = (21, 50)) -> Job:
     plan, _ = restoration("grey-fast" if channels == 1 else "colour-fast", size)
     assert isinstance(plan, Restoration)
     plan = replace(plan, exposure=Exposure())
-    return Series((plan,) * 3, (1, 2, 3), ((0, 2), (2, 3)), (plan,) * 2, range(3)), (channels, 3, *size)
+    return Series((plan,) * 3, (1, 2, 3), ((0, 2), (2, 3)), (plan,) * 2, range(3)), (
+        channels,
+        3,
+        *size,
+    )
 
 
 # Beside each method's own self-test, these reach the other options and the rims of blocks.
@@ -169,7 +173,11 @@ class FirstUse:
     def __call__(self, plan: Simple, source: Array) -> None:
         """Raise a BackendError unless the plan's kernels agree with NumPy."""
         name, job = miniature(plan, source.shape)
-        dtype = np.dtype(np.float32) if isinstance(plan, Restoration | Series) else work_type(source.dtype)
+        dtype = (
+            np.dtype(np.float32)
+            if isinstance(plan, Restoration | Series)
+            else work_type(source.dtype)
+        )
         self._once((job, dtype), name, lambda: compare(self._backend, job[0], sample(*job, dtype)))
 
     def statistics(self, device: Callable[[], Device]) -> None:

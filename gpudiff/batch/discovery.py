@@ -14,7 +14,6 @@ from ..files.formats import FORMATS, VENDORS, VIDEO_ADVICE, identify, is_video, 
 from ..files.staging import PARTIAL, is_temporary
 from . import manifest
 
-
 _STORE = "a Zarr store"
 
 
@@ -47,7 +46,9 @@ def discover(
 ) -> Found:
     """Sort a folder's files into images, unreadable images and others. Zarr `stores` may count."""
     if not source.is_dir():
-        cause = "is a file; use `gpudiff denoise` for one file" if source.exists() else "does not exist"
+        cause = (
+            "is a file; use `gpudiff denoise` for one file" if source.exists() else "does not exist"
+        )
         raise ValueError(f"The source must be a folder, but {source} {cause}.")
     if stores and zarr.is_store(source):
         raise ValueError(
@@ -61,7 +62,9 @@ def discover(
         path = source / name
         kind, problem = _identify(path, stores)
         if kind:
-            found.jobs.append(Job(name, name if kind == _STORE else output_name(name, kind, format)))
+            found.jobs.append(
+                Job(name, name if kind == _STORE else output_name(name, kind, format))
+            )
             found.formats |= {} if kind == _STORE else {name: kind}
         elif problem:
             found.unreadable.append((name, problem))
@@ -71,7 +74,9 @@ def discover(
     found.unreadable = [pair for pair in found.unreadable if source / pair[0] not in data]
     found.others = [name for name in found.others if source / name not in data]
     if videos := list(filter(is_video, found.others)):
-        found.warnings.append(f"Passed over {videos[0]}{' and other videos' * (len(videos) > 1)}. {VIDEO_ADVICE}")
+        found.warnings.append(
+            f"Passed over {videos[0]}{' and other videos' * (len(videos) > 1)}. {VIDEO_ADVICE}"
+        )
     found.warnings += [f"The pattern {pattern!r} matches no file." for pattern in sorted(unused)]
     if not found.jobs and not found.unreadable:
         chosen = " that match the patterns" if include or exclude else ""

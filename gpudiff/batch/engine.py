@@ -127,7 +127,11 @@ def advice(recipe: Recipe, files: list[FileResult], idle: list[dict[str, str]]) 
     if not isinstance(recipe.task, Filter):
         return warnings
     done = (file for file in files if file.status == "done")
-    timed = [f.input for f in done if any(r.get("time_axis") and not r.get("copied") for r in f.parameters)]
+    timed = [
+        f.input
+        for f in done
+        if any(r.get("time_axis") and not r.get("copied") for r in f.parameters)
+    ]
     if timed and recipe.task.choice.method == "auto" and recipe.stacking.stack == "auto":
         warnings.append(
             f"{min(timed)} has a time axis, and each time point was denoised alone. "
@@ -143,7 +147,9 @@ def _is_current(
     pairs = zip(unit.jobs, entries, strict=True)
     found = [e for job, e in pairs if e and is_current(e, job.input, source / job.input, settings)]
     together = unit.fingerprint([entry["input_stamp"]["sha256"] for entry in found])
-    return len(found) == len(entries) and all(e.get("together", together) == together for e in found)
+    return len(found) == len(entries) and all(
+        e.get("together", together) == together for e in found
+    )
 
 
 def _settled(
@@ -178,7 +184,12 @@ def _outcomes(
         return run_on_cluster(work, pending, schedule.scheduler, recipe.backend)
     work = partial(worker.process, recipe, source, destination)
     return run_locally(
-        work, pending, meter, backend=recipe.backend, workers=schedule.workers, memory=schedule.memory
+        work,
+        pending,
+        meter,
+        backend=recipe.backend,
+        workers=schedule.workers,
+        memory=schedule.memory,
     )
 
 
@@ -190,7 +201,12 @@ def _finish(
         return FileResult(*job, "failed", outcome)
     stamps = {"input_stamp": outcome.input._asdict(), "output_stamp": outcome.output._asdict()}
     parameters, notes, _ = outcome.details
-    details = {"settings": settings, "parameters": parameters, "notes": notes, "together": outcome.together}
+    details = {
+        "settings": settings,
+        "parameters": parameters,
+        "notes": notes,
+        "together": outcome.together,
+    }
     try:
         manifest.add(job._asdict() | details | stamps)
         staging.put_in_place(outcome.temporary, destination / job.output)

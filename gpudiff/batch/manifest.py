@@ -31,7 +31,9 @@ class Stamp(NamedTuple):
     def matches(self, path: Path, *, renamed: bool = False) -> bool:
         """Whether a file has this content. It is read only if its times may have moved."""
         size, modified, changed = _sizes_and_times(_files(path))
-        same_times = modified == self.modified and (renamed or (_TIMES_TELL and changed == self.changed))
+        same_times = modified == self.modified and (
+            renamed or (_TIMES_TELL and changed == self.changed)
+        )
         return size == self.size and (same_times or stamp(path).sha256 == self.sha256)
 
 
@@ -55,7 +57,9 @@ def stamp(path: Path) -> Stamp:
     found = _sizes_and_times(files)
     for part in files:
         if part != path:
-            digest.update(os.fsencode(part.relative_to(path).as_posix() if path.is_dir() else part.name))
+            digest.update(
+                os.fsencode(part.relative_to(path).as_posix() if path.is_dir() else part.name)
+            )
         with part.open("rb", buffering=0) as file:
             while block := file.read(min(found[0] + 1, 1 << 20)):
                 digest.update(block)

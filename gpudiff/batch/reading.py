@@ -40,9 +40,15 @@ def read(recipe: Recipe, path: Path, reserve: Admit | None) -> Document:
     """Read a file. What its result's format cannot hold is better found out before the work."""
     if format := identify(path)[0]:
         recipe.check_format(format)
-    document = files.read(path, recipe.max_pixels, recipe.channel_axis, recipe.stacking.axes, reserve)
+    document = files.read(
+        path, recipe.max_pixels, recipe.channel_axis, recipe.stacking.axes, reserve
+    )
     if isinstance(recipe.task, Filter) and recipe.format not in (None, document.format):
-        convert(as_floats(document) if recipe.dtype else document, recipe.format or "", allow_loss=recipe.allow_loss)
+        convert(
+            as_floats(document) if recipe.dtype else document,
+            recipe.format or "",
+            allow_loss=recipe.allow_loss,
+        )
     return document
 
 
@@ -86,10 +92,19 @@ def read_group(
 def _is_a_layer(recipe: Recipe, document: Document, group: Group) -> bool:
     """Whether a file is one slice or time point, and not a whole recording."""
     picture, stacking = document.pictures[0], recipe.stacking
-    if len(document.pictures) > 1 or np.ndim(picture.unit) or (stacking.axes and stacking.letters(picture)):
+    if (
+        len(document.pictures) > 1
+        or np.ndim(picture.unit)
+        or (stacking.axes and stacking.letters(picture))
+    ):
         return False
     own = set(picture.stack_axes.values()) - {"C"}
-    return not own or group.axes != "T" or bool(stacking.axes) or (own == {"Z"} and bool(picture.spacing))
+    return (
+        not own
+        or group.axes != "T"
+        or bool(stacking.axes)
+        or (own == {"Z"} and bool(picture.spacing))
+    )
 
 
 def _stacks(group: Group, members: dict[str, Document], pixels: np.ndarray) -> Iterator[Stack]:

@@ -66,7 +66,9 @@ class Recipe:
         chosen = (f"{k}={json.dumps(v)}" for k, v in self.task.settings().items() if v is not None)
         return f"gpudiff {__version__}: {' '.join(chosen)}".replace('"', "")
 
-    def idle_flags(self, before: Document | None, format: str, records: list[Record]) -> dict[str, str]:
+    def idle_flags(
+        self, before: Document | None, format: str, records: list[Record]
+    ) -> dict[str, str]:
         """The flags that were given but do nothing to a file, or to a Zarr store, and why not."""
         pictures = before.pictures if before else []
         reasons = {
@@ -74,7 +76,10 @@ class Recipe:
                 self.quality and not (before and FORMATS[self.format or format].lossy),
                 "it applies to JPEG, JPEG XL, WebP, AVIF and HEIC output",
             ),
-            "--allow-loss": (self.allow_loss and self.format in (None, format), "no file was converted"),
+            "--allow-loss": (
+                self.allow_loss and self.format in (None, format),
+                "no file was converted",
+            ),
             "--channel-axis": (
                 self.channel_axis != "auto" and before and FORMATS[format].names_axes,
                 "it applies to .npy and Zarr arrays",
@@ -87,11 +92,16 @@ class Recipe:
         idle = {flag: why for flag, (idle, why) in reasons.items() if idle}
         if not isinstance(self.task, Filter):
             return idle
-        method, taken = METHODS[self.task.choice.method], {record.get("stack") for record in records}
+        method, taken = (
+            METHODS[self.task.choice.method],
+            {record.get("stack") for record in records},
+        )
         if self.stacking.stack == "series" and not method.plans_batches:
             idle["--stack"] = "only method auto uses the frames of a series together"
         elif self.stacking.stack != "auto" and taken == {None}:
             idle["--stack"] = "no file is a stack"
-        colours = not pictures or any(p.planes().shape[-1] > 1 + (p.alpha is not None) for p in pictures)
+        colours = not pictures or any(
+            p.planes().shape[-1] > 1 + (p.alpha is not None) for p in pictures
+        )
         unused = method.idle(self.task.choice.options, volumes="volume" in taken, colours=colours)
         return idle | {f"--{name}": why for name, why in unused.items()}

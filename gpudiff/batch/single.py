@@ -9,7 +9,17 @@ from pathlib import Path
 from ..backends import progress, selection
 from ..files import scratch, staging
 from ..files.document import Admit
-from ..files.formats import FORMATS, VENDORS, format_of_name, identify, VIDEO_ADVICE, is_video, is_zipped, may_be_named, output_name
+from ..files.formats import (
+    FORMATS,
+    VENDORS,
+    VIDEO_ADVICE,
+    format_of_name,
+    identify,
+    is_video,
+    is_zipped,
+    may_be_named,
+    output_name,
+)
 from ..files.zarr import is_store
 from . import reading, worker
 from .discovery import Job
@@ -34,6 +44,8 @@ def run_file(
             f"A Zarr store is written only as Zarr, not as {named}. End the output's name in .zarr."
         )
     recipe = recipe if store else _with_format(recipe, source, target)
+    if isinstance(task := recipe.task, Filter):
+        recipe = replace(recipe, task=replace(task, choice=replace(task.choice, one_file=True)))
     selection.select(recipe.backend)
     name, errors, idle = str(source), dict[str, str](), []
     result = FileResult(name, str(target), "planned")
@@ -41,9 +53,17 @@ def run_file(
         errors = worker.rehearse(recipe, Path(), Path(), Unit((Job(name, str(target)),)))
     else:
         meter.expect({"": 1}, 1)
-        with worker.failing(errors, name), progress.listening(partial(meter.advanced, "")), scratch.beside(target):
-            parameters, notes, flags = _write(recipe, source, target, lambda pixels, _: meter.opened("", pixels))
-            result = replace(result, status="done", notes=tuple(notes), parameters=tuple(parameters))
+        with (
+            worker.failing(errors, name),
+            progress.listening(partial(meter.advanced, "")),
+            scratch.beside(target),
+        ):
+            parameters, notes, flags = _write(
+                recipe, source, target, lambda pixels, _: meter.opened("", pixels)
+            )
+            result = replace(
+                result, status="done", notes=tuple(notes), parameters=tuple(parameters)
+            )
             idle.append(flags)
     if errors:
         result = replace(result, status="failed", error=errors[name])

@@ -56,7 +56,9 @@ def open_store(recipe: Recipe, source: Path) -> list[tuple[stores.Multiscale, An
             "A Zarr store is written only as Zarr. Leave out --format, or --exclude the store."
         )
     if not (images := stores.images(source)):
-        raise FileError("It is a Zarr group that holds no image: no array of numbers with 2 or more axes.")
+        raise FileError(
+            "It is a Zarr group that holds no image: no array of numbers with 2 or more axes."
+        )
     arrays = [zarr.open_array(source / image.levels[0], mode="r") for image in images]
     if recipe.max_pixels != MAX_PIXELS.default:  # The default is a limit on memory.
         check_pixels(sum(array.size for array in arrays), recipe.max_pixels)
@@ -90,7 +92,9 @@ def stream(
         for n, (image, stored) in enumerate(images):
             arrays = [zarr.open_array(folder / level, mode="r+") for level in image.levels]
             with progress.part(n, len(images)):
-                records += chunked.filter_array(_filtering(recipe), image, stored, arrays[0], journal.once)
+                records += chunked.filter_array(
+                    _filtering(recipe), image, stored, arrays[0], journal.once
+                )
             for k, (larger, smaller) in enumerate(pairwise(arrays)):
                 factors = np.divide(image.scales[k + 1], image.scales[k])
                 chunked.fill_level(larger, smaller, factors, image.levels[k + 1], journal.once)
@@ -101,7 +105,9 @@ def stream(
         shutil.rmtree(folder, ignore_errors=True)
         if isinstance(error, ValueError | MemoryError | BackendError):
             raise
-        raise FileError(f"A chunk of it is damaged: {error}. Copy it again from its source.") from error
+        raise FileError(
+            f"A chunk of it is damaged: {error}. Copy it again from its source."
+        ) from error
     journal.path.unlink()
     notes = [note for record in records for note in record.pop("notes", ())][:1]
     return folder, Details(records, notes, recipe.idle_flags(None, "", records))
@@ -109,7 +115,9 @@ def stream(
 
 def _request(recipe: Recipe, source: Path) -> str:
     """Changes when the settings or any of the source's files do."""
-    digest = hashlib.sha256(json.dumps([recipe.history(), recipe.settings(), chunked.TILE_BYTES]).encode())
+    digest = hashlib.sha256(
+        json.dumps([recipe.history(), recipe.settings(), chunked.TILE_BYTES]).encode()
+    )
     for path in sorted(source.rglob("*")):
         found = path.stat()
         digest.update(

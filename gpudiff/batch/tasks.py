@@ -36,7 +36,11 @@ class Filter:
     def settings(self) -> Record:
         """The method and its options."""
         axes = {"axes": self.stacking.axes} if self.stacking.axes else {}
-        return {"method": self.choice.method, **self.choice.stored(), "stack": self.stacking.stack} | axes
+        return {
+            "method": self.choice.method,
+            **self.choice.stored(),
+            "stack": self.stacking.stack,
+        } | axes
 
     def apply(self, document: Document, name: str, backend: str) -> tuple[Document, list[Record]]:
         """Filter each image, volume or series."""

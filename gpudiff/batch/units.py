@@ -19,7 +19,11 @@ class Unit(NamedTuple):
 
     def fingerprint(self, contents: Sequence[str]) -> str:
         """Each file's result depends on all the others: on their hashes, and on their order."""
-        return hashlib.sha256(json.dumps([self.group, contents]).encode()).hexdigest()[:16] if self.group else ""
+        return (
+            hashlib.sha256(json.dumps([self.group, contents]).encode()).hexdigest()[:16]
+            if self.group
+            else ""
+        )
 
 
 def units(found: Found, source: Path, stack: str) -> list[Unit]:

@@ -4,6 +4,7 @@ This runs on a thread or on a Dask worker.
 """
 
 import os
+import re
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -48,15 +49,22 @@ def results(recipe: Recipe, stack: Stack, name: str) -> Iterator[tuple[Document 
     before = as_floats(stack.whole) if recipe.dtype else stack.whole
     after, records = recipe.task.apply(before, name, recipe.backend)
     idle = recipe.idle_flags(stack.whole, before.format, records)
-    notes = list(dict.fromkeys(note for record in records for note in record.pop("notes", ())))[:3]
+    # Notes that differ only in a figure say the same.
+    said = (note for record in records for note in record.pop("notes", ()))
+    notes = list({re.sub(r"[-+]\d+%", "", note): note for note in said}.values())
     if any(picture.pixels.dtype == bool for picture in after.pictures):
         notes.append("Bilevel images pass through unchanged.")
     members = len(stack.members)
-    for n, (original, result) in enumerate(zip(stack.members.values(), stack.split(after), strict=True)):
+    for n, (original, result) in enumerate(
+        zip(stack.members.values(), stack.split(after), strict=True)
+    ):
         # A record may be for one member, for several or for all.
         own = records[n * len(records) // members : -(-(n + 1) * len(records) // members)]
         document = _to_write(recipe, original, result)
-        yield document, Details(own, notes + original.remarks + (document.notes if document else []), idle)
+        yield (
+            document,
+            Details(own, notes + original.remarks + (document.notes if document else []), idle),
+        )
 
 
 def _to_write(recipe: Recipe, before: Document, after: Document) -> Document | None:
@@ -74,7 +82,9 @@ def _same_pixels(before: Document, after: Document) -> bool:
         step = max(len(a) // 16, 1) if a.nbytes < 1 << 26 else 1
         parts = [np.s_[len(a) // 2], *(np.s_[n : n + step] for n in range(0, len(a), step))]
         floats = a.dtype.kind == "f"
-        return a.dtype.name == b.dtype.name and all(np.array_equal(a[n], b[n], floats) for n in parts)
+        return a.dtype.name == b.dtype.name and all(
+            np.array_equal(a[n], b[n], floats) for n in parts
+        )
 
     return all(
         same(a.pixels, b.pixels) for a, b in zip(before.pictures, after.pictures, strict=True)
@@ -104,7 +114,9 @@ def process(
 
     def staged(name: str, temporary: Path, details: Details) -> None:
         notes = details.notes + ([unit.group.note] if unit.group and unit.group.note else [])
-        outcomes[name] = Staged(temporary, stamps[name], stamp(temporary), details._replace(notes=notes), together)
+        outcomes[name] = Staged(
+            temporary, stamps[name], stamp(temporary), details._replace(notes=notes), together
+        )
 
     first = unit.jobs[0].input
     with failing(outcomes, *outputs), scratch.beside(outputs[first]):
@@ -116,7 +128,9 @@ def process(
             return [outcomes[first]]
         for stack in _stacks(recipe, source, unit, reserve, outcomes):
             with failing(outcomes, *stack.members):
-                for name, (document, details) in zip(stack.members, results(recipe, stack, first), strict=True):
+                for name, (document, details) in zip(
+                    stack.members, results(recipe, stack, first), strict=True
+                ):
                     with failing(outcomes, name):
                         write = partial(emit, recipe, source / name, document)
                         staged(name, staging.stage(outputs[name], write), details)

@@ -17,7 +17,7 @@ from .terminal import say
 
 if TYPE_CHECKING:
     from ..batch.results import Summary
-    from ..batch.tasks import Task
+    from ..batch.tasks import Filter, Task
 
 _IN_OUT = options.together(
     click.argument("source", metavar="IN", type=PATH),
@@ -79,7 +79,9 @@ def denoise(source: Path, destination: Path, report: str | None, **arguments: An
 @options.flag("--strength-map", "Write each pixel's edge strength, as floats, in place of edges.")
 @options.flag("--segment", "Write the segmentation by a threshold, in place of edges.")
 @option(p.THRESHOLD)
-@options.together(*(option(o, default=False) for o in METHODS["perona-malik"].options if o != p.SPACING))
+@options.together(
+    *(option(o, default=False) for o in METHODS["perona-malik"].options if o != p.SPACING)
+)
 @options.OUTPUT
 @options.FOLDER
 def edges(
@@ -133,7 +135,13 @@ def noise(
 
 
 def _denoise(
-    source: Path, destination: Path, report: str | None, usual: Path, arguments: dict[str, Any], *, folder: bool
+    source: Path,
+    destination: Path,
+    report: str | None,
+    usual: Path,
+    arguments: dict[str, Any],
+    *,
+    folder: bool,
 ) -> None:
     """`usual` is where the report goes if it is given no name."""
     sheet = None if report is None or arguments["dry_run"] else Path(report or usual)
@@ -141,16 +149,21 @@ def _denoise(
         from ..report.page import check_target
 
         check_target(sheet, overwrite=arguments["overwrite"])
-    summary = _run(_filter(arguments), source, destination, arguments, folder=folder)
+    task, channel_axis = _filter(arguments), arguments["channel_axis"]
+    summary = _run(task, source, destination, arguments, folder=folder)
     if sheet:
-        from ..report.sheet import write_sheet
+        from ..report.sheet import Run, write_sheet
 
         folders = (source, destination) if folder else (Path(), Path())
-        write_sheet(summary, *folders, sheet, source.resolve().name)
+        write_sheet(
+            summary, Run(*folders, task.stacking, channel_axis), sheet, source.resolve().name
+        )
         if not arguments["quiet"]:
             say(f"Wrote the report to {sheet}")
     if summary.count("done"):
-        _mark_old_reports(sorted(destination.glob("*.htm*")) if folder else [usual], sheet, arguments["quiet"])
+        _mark_old_reports(
+            sorted(destination.glob("*.htm*")) if folder else [usual], sheet, arguments["quiet"]
+        )
     _exit(summary)
 
 
@@ -163,7 +176,7 @@ def _mark_old_reports(pages: list[Path], new: Path | None, quiet: bool) -> None:
                 say(f"The report {path} shows earlier results. Pass --report to renew it.")
 
 
-def _filter(arguments: dict[str, Any]) -> "Task":
+def _filter(arguments: dict[str, Any]) -> "Filter":
     from ..batch.tasks import Filter
     from ..files.stacks import Stacking
     from ..methods.presets import choose

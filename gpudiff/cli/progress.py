@@ -79,7 +79,9 @@ class Progress:
         counts = [
             f"{summary.count(key)} {label}" for key, label in labels.items() if summary.count(key)
         ]
-        counts += [f"{summary.skipped} skipped (not images that gpudiff reads)"] * bool(summary.skipped)
+        counts += [f"{summary.skipped} skipped (not images that gpudiff reads)"] * bool(
+            summary.skipped
+        )
         backend = f" Backend: {', '.join(summary.backends)}." * bool(summary.backends)
         say(
             f"Files: {', '.join(counts)}. Method: {summary.method}.{backend} "
@@ -102,7 +104,11 @@ def _files(count: int) -> str:
 
 def _stacks(summary: Summary) -> str:
     taken = [{r.get("stack") for r in f.parameters} for f in summary.files if f.status == "done"]
-    ways = {"volume": "in 3-D, as volumes", "frames": "frame by frame", "series": "as series in time"}
+    ways = {
+        "volume": "in 3-D, as volumes",
+        "frames": "frame by frame",
+        "series": "as series in time",
+    }
     counts = {way: sum(key in each for each in taken) for key, way in ways.items()}
     return "; ".join(f"{_files(count)} {way}" for way, count in counts.items() if count)
 

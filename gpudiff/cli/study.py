@@ -102,8 +102,8 @@ def report(
     With a reference, the page also plots PSNR against each parameter, and compares all methods.
     """
     from ..files.viewing import first_piece
-    from ..report.page import check_target
     from ..methods.presets import choose
+    from ..report.page import check_target
 
     try:
         from ..report.study import write_study

@@ -25,7 +25,9 @@ def split(data: bytes) -> list[Box]:
             length, skip = int.from_bytes(data[start + 8 : start + 16]), 16
         length = length or len(data) - start
         if not skip <= length <= len(data) - start:
-            raise FileError("It is truncated: a box lies past its end. Copy it again from its source.")
+            raise FileError(
+                "It is truncated: a box lies past its end. Copy it again from its source."
+            )
         boxes.append(Box(name, data[start + skip : start + length]))
         start += length
     return boxes

@@ -17,11 +17,15 @@ def listed(header: Path, field: str, following: Sequence[str]) -> list[Path]:
         names = [line.strip() for line in following if line.strip()]
     elif "%" in words[0] and len(words) >= 3:
         first, last, step = map(int, [*words[1:4], "1"][:3])
-        names = [words[0] % n for n in range(first, last + (1 if step > 0 else -1), step)[:_MOST_FILES]]
+        names = [
+            words[0] % n for n in range(first, last + (1 if step > 0 else -1), step)[:_MOST_FILES]
+        ]
     else:
         names = [field]
     if any(Path(name).is_absolute() or ".." in Path(name).parts for name in names):
-        raise FileError("Its voxels lie outside its own folder. Put them beside it, and correct the header.")
+        raise FileError(
+            "Its voxels lie outside its own folder. Put them beside it, and correct the header."
+        )
     return [header.parent / name for name in names]
 
 

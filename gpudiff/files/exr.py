@@ -35,9 +35,17 @@ def read(path: Path, admit: Admit) -> Document:
     admit(sum(count for count, _ in sizes), sum(4 * count * channels for count, channels in sizes))
     file, source = exr.File(str(path), separate_channels=True), Source([], [])
     if len(file.parts) < len(sizes):
-        raise FileError("It is truncated or damaged: a part cannot be decoded. Copy it again from its source.")
+        raise FileError(
+            "It is truncated or damaged: a part cannot be decoded. Copy it again from its source."
+        )
     document, others = Document("exr", [], native=source, separate=True), []
-    lossy = (exr.PXR24_COMPRESSION, exr.B44_COMPRESSION, exr.B44A_COMPRESSION, exr.DWAA_COMPRESSION, exr.DWAB_COMPRESSION)
+    lossy = (
+        exr.PXR24_COMPRESSION,
+        exr.B44_COMPRESSION,
+        exr.B44A_COMPRESSION,
+        exr.DWAA_COMPRESSION,
+        exr.DWAB_COMPRESSION,
+    )
     for n, part in enumerate(file.parts):
         header, channels = dict(part.header), {name: c.pixels for name, c in part.channels.items()}
         if header["compression"] in lossy:  # Coding them again would change the other layers too.
@@ -48,15 +56,21 @@ def read(path: Path, admit: Admit) -> Document:
         for names in layers:
             pixels = np.stack([channels[name] for name in names], -1)
             kept = np.isinf(pixels)
-            picture = Picture(pixels, "YXS", facts=Facts(linear=True), kept=kept if kept.any() else None)
+            picture = Picture(
+                pixels, "YXS", facts=Facts(linear=True), kept=kept if kept.any() else None
+            )
             document.pictures.append(picture)
             source.layers.append((n, names))
     if not document.pictures:
         name, pixels = next(iter(source.parts[0][1].items()))
-        document.pictures.append(Picture(pixels[..., None], "YXS", not_measured="no colour layer, but other data"))
+        document.pictures.append(
+            Picture(pixels[..., None], "YXS", not_measured="no colour layer, but other data")
+        )
         source.layers.append((0, [name]))
     elif others := [name for name in others if name.rpartition(".")[2] != "A"]:
-        document.remarks.append(f"These channels are not light, and stay as they are: {', '.join(others[:12])}.")
+        document.remarks.append(
+            f"These channels are not light, and stay as they are: {', '.join(others[:12])}."
+        )
     return document
 
 
@@ -65,7 +79,9 @@ def _check(exr: Any, header: dict[str, Any]) -> tuple[int, int]:
     levelled = "tiles" in header and header["tiles"].mode != exr.ONE_LEVEL
     sparse = any(channel.xSampling * channel.ySampling != 1 for channel in header["channels"])
     if header.get("type") in (exr.deepscanline, exr.deeptile) or levelled or sparse:
-        raise FileError("It has deep pixels, smaller levels or subsampled channels. Save it as a flat RGB image first.")
+        raise FileError(
+            "It has deep pixels, smaller levels or subsampled channels. Save it as a flat RGB image first."
+        )
     (left, top), (right, bottom) = (corner.tolist() for corner in header["dataWindow"])
     return (right - left + 1) * (bottom - top + 1), len(header["channels"])
 
@@ -79,7 +95,9 @@ def _colour_layers(channels: dict[str, np.ndarray], part: str) -> list[list[str]
         grey = [] if f"{prefix}X" in channels else ["Y"]
         for colours in ("RGB", "rgb", ["red", "green", "blue"], grey):
             names = [prefix + colour for colour in colours]
-            if names and all(name in channels and channels[name].dtype.kind == "f" for name in names):
+            if names and all(
+                name in channels and channels[name].dtype.kind == "f" for name in names
+            ):
                 layers.append(names)
                 break
     return layers
@@ -92,5 +110,8 @@ def write(document: Document, file: IO[bytes], quality: int | None) -> None:
         channels = source.parts[part][1]
         for name, plane in zip(names, np.moveaxis(picture.pixels, -1, 0), strict=True):
             channels[name] = np.ascontiguousarray(plane)
-    parts = [exr.Part({k: v for k, v in header.items() if k != "channels"}, channels) for header, channels in source.parts]
+    parts = [
+        exr.Part({k: v for k, v in header.items() if k != "channels"}, channels)
+        for header, channels in source.parts
+    ]
     exr.File(parts).write(file)

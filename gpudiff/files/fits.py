@@ -93,7 +93,9 @@ def read(path: Path, admit: Admit) -> Document:
     document = Document("fits", pictures, native=[*units, data[end:]], zipped=zipped)
     if others := [h.name for h in hdus if _is_image(h) and not any(h is each for each in science)]:
         names = ", ".join(list(dict.fromkeys(others))[:12])
-        document.remarks.append(f"These extensions are not taken for measurements, and stay as they are: {names}.")
+        document.remarks.append(
+            f"These extensions are not taken for measurements, and stay as they are: {names}."
+        )
     return document
 
 

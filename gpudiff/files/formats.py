@@ -78,7 +78,9 @@ FORMATS = {
     ),
     "npy": Format((".npy",), None, bilevel=True, floats=True, names_axes=False),
     "nifti": Format((".nii", ".nii.gz"), None, floats=True, own_source=True),
-    "dicom": _scientific(".dcm", ".dicom", ".dcm.gz", floats=False, always_rewritten=True, any_suffix=True),
+    "dicom": _scientific(
+        ".dcm", ".dicom", ".dcm.gz", floats=False, always_rewritten=True, any_suffix=True
+    ),
     "mrc": _scientific(".mrc", ".mrcs", ".mrc.gz", *_SHARED_SUFFIXES),
     "fits": _scientific(".fits", ".fit", ".fts", ".fz", ".fits.gz", real_values=True),
     "nrrd": _scientific(".nrrd", ".nhdr"),
@@ -89,7 +91,14 @@ FORMATS = {
     "jpeg2000": Format((".jp2", ".j2k", ".j2c", ".jpf", ".jpx"), 16, frames=False),
 }
 # These are read by the modules of `vendors`, and written as OME-TIFF.
-VENDORS = {"czi": (".czi",), "lsm": (".lsm",), "stk": (".stk",), "nd2": (".nd2",), "lif": (".lif",), "dm": (".dm3", ".dm4")}
+VENDORS = {
+    "czi": (".czi",),
+    "lsm": (".lsm",),
+    "stk": (".stk",),
+    "nd2": (".nd2",),
+    "lif": (".lif",),
+    "dm": (".dm3", ".dm4"),
+}
 
 _SIGNATURES = {
     # First, since its preamble may be a TIFF's header. Old files start with the data set itself.
@@ -173,7 +182,11 @@ def is_zipped(name: str) -> bool:
 
 def may_be_named(format: str | None, name: str) -> bool:
     """Whether a name without a known suffix suits a format."""
-    return format in FORMATS and FORMATS[format or ""].any_suffix and not Path(name).suffix[1:].isalpha()
+    return (
+        format in FORMATS
+        and FORMATS[format or ""].any_suffix
+        and not Path(name).suffix[1:].isalpha()
+    )
 
 
 def identify(path: Path) -> tuple[str | None, str | None]:

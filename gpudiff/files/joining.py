@@ -30,7 +30,9 @@ class Group(NamedTuple):
             if (self.length and n % self.length == 0) or (name in damaged and "Z" in self.axes):
                 runs.append([])
             runs[-1] += [name] * (name not in damaged)
-        return [self._replace(names=tuple(run), axes=self.axes[-1], length=0) for run in runs if run]
+        return [
+            self._replace(names=tuple(run), axes=self.axes[-1], length=0) for run in runs if run
+        ]
 
 
 def numbered(names: Sequence[str]) -> Iterator[Group]:

@@ -32,20 +32,26 @@ def read(path: Path, admit: Admit) -> Document:
     found = [] if data.startswith(_START) else boxes.split(data)
     stream = next((box.content for box in found if box.name == b"jp2c"), data)
     if not stream.startswith(_START) or _END not in stream[-16:]:
-        raise FileError("It is truncated: its codestream does not end. Copy it again from its source.")
+        raise FileError(
+            "It is truncated: its codestream does not end. Copy it again from its source."
+        )
     right, bottom, left, top = struct.unpack_from(">4I", stream, 8)
     samples, bits = struct.unpack_from(">HB", stream, 40)
     count, bits = (right - left) * (bottom - top), (bits & 127) + 1
     admit(count, 4 * count * samples)
     pixels = imagecodecs.jpeg2k_decode(data, planar=False)
-    header = {b.name: b.content for box in found if box.name == b"jp2h" for b in boxes.split(box.content)}
+    header = {
+        b.name: b.content for box in found if box.name == b"jp2h" for b in boxes.split(box.content)
+    }
     colours = header.get(b"colr", b"\1")
     converted = b"pclr" in header or colours[3:] == _YCC
     bits = 8 * pixels.itemsize if b"pclr" in header else bits
     white = 2**bits - 1 if bits % 8 and pixels.dtype.kind == "u" else None
     metadata = Metadata(icc=colours[3:] if colours[0] > 1 else None)
     for content in (box.content for box in found if box.name == b"uuid"):
-        metadata.exif = content[16:].removeprefix(b"Exif\0\0") if content.startswith(_EXIF) else metadata.exif
+        metadata.exif = (
+            content[16:].removeprefix(b"Exif\0\0") if content.startswith(_EXIF) else metadata.exif
+        )
         metadata.xmp = content[16:] if content.startswith(_XMP) else metadata.xmp
     source = Source(found, bits, _is_reversible(stream), converted)
     return Document("jpeg2000", [Picture.flat(pixels, white=white)], metadata, source)
@@ -65,7 +71,14 @@ def write(document: Document, file: IO[bytes], quality: int | None) -> None:
         file.write(imagecodecs.jpeg2k_encode(pixels, codecformat="jp2", reversible=True))
         return
     level = None if source.lossless else _DECIBELS + 6 * max(source.bits - 8, 0)
-    coded = imagecodecs.jpeg2k_encode(pixels, level, codecformat="jp2", bitspersample=source.bits, reversible=source.lossless, planar=False)
+    coded = imagecodecs.jpeg2k_encode(
+        pixels,
+        level,
+        codecformat="jp2",
+        bitspersample=source.bits,
+        reversible=source.lossless,
+        planar=False,
+    )
     new = {box.name: box for box in boxes.split(bytes(coded))}
     if not source.boxes:
         file.write(new[b"jp2c"].content)

@@ -24,9 +24,13 @@ def _header(file: IO[bytes], path: Path) -> tuple[dict[str, str], list[Path]]:
     """The fields, and the data files. The field that names those is always the last."""
     fields: dict[str, str] = {}
     while "ElementDataFile" not in fields:
-        name, equals, value = file.readline(detached.LONGEST_HEADER).decode("utf-8", "surrogateescape").partition("=")
+        name, equals, value = (
+            file.readline(detached.LONGEST_HEADER).decode("utf-8", "surrogateescape").partition("=")
+        )
         if not name:
-            raise FileError("It is truncated: its header has no ElementDataFile. Copy it again from its source.")
+            raise FileError(
+                "It is truncated: its header has no ElementDataFile. Copy it again from its source."
+            )
         fields |= {name.strip(): value.strip()} if equals else {}
     if (where := fields["ElementDataFile"]).upper() == "LOCAL":
         return fields, []
@@ -47,21 +51,42 @@ def read(path: Path, admit: Admit) -> Document:
     """Read. A fourth axis is time, and so is the third of a tracked sequence."""
     with path.open("rb") as file:
         fields, others = _header(file, path)
-        shape, samples = tuple(map(int, fields["DimSize"].split()))[::-1], int(fields.get("ElementNumberOfChannels", 1))
+        shape, samples = (
+            tuple(map(int, fields["DimSize"].split()))[::-1],
+            int(fields.get("ElementNumberOfChannels", 1)),
+        )
         kind = fields["ElementType"].removeprefix("MET_").removesuffix("_ARRAY")
-        if kind not in _TYPES or not 2 <= len(shape) <= 5 or min(*shape, samples) < 1 or fields.get("BinaryData") == "False":
-            raise FileError(f"It holds {kind} of size {shape}, but an image has 2 to 5 axes of binary numbers.")
-        dtype, count = np.dtype("<>"[_says(fields, *_BYTE_ORDER)] + _TYPES[kind]), prod(shape) * samples
+        if (
+            kind not in _TYPES
+            or not 2 <= len(shape) <= 5
+            or min(*shape, samples) < 1
+            or fields.get("BinaryData") == "False"
+        ):
+            raise FileError(
+                f"It holds {kind} of size {shape}, but an image has 2 to 5 axes of binary numbers."
+            )
+        dtype, count = (
+            np.dtype("<>"[_says(fields, *_BYTE_ORDER)] + _TYPES[kind]),
+            prod(shape) * samples,
+        )
         detached.check_present(others)
         admit(prod(shape), count * dtype.itemsize)
         parts = [] if others else [_voxels(file, fields, count, dtype)]
     for other in others:
         with other.open("rb") as file:
             parts.append(_voxels(file, fields, count // len(others), dtype))
-    pixels = (np.concatenate(parts) if len(parts) > 1 else parts[0]).reshape(shape + (samples,) * (samples > 1))
-    letters = "TYX" if len(shape) == 3 and any(key.startswith("Seq_Frame") for key in fields) else "NTZYX"
-    picture = Picture(pixels, letters[-len(shape) :] + "S" * (samples > 1), facts=Facts(instrument=True))
-    picture.spacing = tuple(map(float, fields.get("ElementSpacing", fields.get("ElementSize", "")).split()))[2::-1]
+    pixels = (np.concatenate(parts) if len(parts) > 1 else parts[0]).reshape(
+        shape + (samples,) * (samples > 1)
+    )
+    letters = (
+        "TYX" if len(shape) == 3 and any(key.startswith("Seq_Frame") for key in fields) else "NTZYX"
+    )
+    picture = Picture(
+        pixels, letters[-len(shape) :] + "S" * (samples > 1), facts=Facts(instrument=True)
+    )
+    picture.spacing = tuple(
+        map(float, fields.get("ElementSpacing", fields.get("ElementSize", "")).split())
+    )[2::-1]
     return Document("metaimage", [picture], native=fields, notes=[detached.ATTACHED] * bool(others))
 
 
@@ -80,9 +105,13 @@ def write(document: Document, file: IO[bytes], quality: int | None) -> None:
     pixels = document.pictures[0].pixels
     if pixels.dtype.name == "float32":
         fields["ElementType"] = "MET_FLOAT"
-    data: Any = np.ascontiguousarray(pixels, pixels.dtype.newbyteorder(">" if _says(fields, *_BYTE_ORDER) else "<")).data
+    data: Any = np.ascontiguousarray(
+        pixels, pixels.dtype.newbyteorder(">" if _says(fields, *_BYTE_ORDER) else "<")
+    ).data
     if _says(fields, "CompressedData"):
         data = zlib.compress(data, 1)
         fields["CompressedDataSize"] = str(len(data))
-    text = "".join(f"{name} = {value}\n" for name, value in (fields | {"ElementDataFile": "LOCAL"}).items())
+    text = "".join(
+        f"{name} = {value}\n" for name, value in (fields | {"ElementDataFile": "LOCAL"}).items()
+    )
     file.writelines([text.encode("utf-8", "surrogateescape"), data])

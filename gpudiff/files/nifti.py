@@ -11,7 +11,6 @@ from ..arrays.image import Facts
 from . import scratch, zipping
 from .document import Admit, Document, FileError, Picture
 
-
 _MEASUREMENTS = (0, 1001, 2001, 2003, 2004)  # intents: none, an estimate, a time series, colours
 _LABELS = (1002, 1003)
 
@@ -30,8 +29,12 @@ def read(path: Path, admit: Admit) -> Document:
         file.seek(0)
         before = file.read(max(header.get_data_offset(), header.single_vox_offset))
         samples = len(dtype.names or ())
-        pixels = scratch.read(file, shape[::-1] + (samples,) * bool(samples), "u1" if samples else dtype)
-    picture = Picture(pixels, "XYZTUVW"[: len(shape)][::-1] + "S" * bool(samples), facts=Facts(instrument=True))
+        pixels = scratch.read(
+            file, shape[::-1] + (samples,) * bool(samples), "u1" if samples else dtype
+        )
+    picture = Picture(
+        pixels, "XYZTUVW"[: len(shape)][::-1] + "S" * bool(samples), facts=Facts(instrument=True)
+    )
     picture.alpha = 3 if samples == 4 else None
     picture.spacing = tuple(abs(float(step)) for step in header["pixdim"][3:0:-1])
     if slope := float(np.nan_to_num(header["scl_slope"])):

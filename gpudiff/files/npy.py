@@ -24,7 +24,11 @@ def read(path: Path, admit: Admit) -> Document:
     admit(count // shape[-1] if 0 < shape[-1] <= 4 else count, count * dtype.itemsize)
     with path.open("rb") as file:
         file.seek(start)
-        pixels = scratch.read(file, shape[::-1], dtype).T if fortran else scratch.read(file, shape, dtype)
+        pixels = (
+            scratch.read(file, shape[::-1], dtype).T
+            if fortran
+            else scratch.read(file, shape, dtype)
+        )
     return Document("npy", [Picture(pixels, "")])
 
 

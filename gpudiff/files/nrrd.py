@@ -14,7 +14,9 @@ from ..arrays.image import Facts
 from . import detached, scratch, zipping
 from .document import Admit, Document, FileError, Picture, optional_library
 
-_STORAGE = re.compile(rb"(?:data ?file|line ?skip|byte ?skip|encoding|endian|type): ", re.IGNORECASE)
+_STORAGE = re.compile(
+    rb"(?:data ?file|line ?skip|byte ?skip|encoding|endian|type): ", re.IGNORECASE
+)
 _SPACE = ("domain", "space", "???", "none")
 _NAMES = {"float32": "float", "float64": "double"}
 
@@ -69,8 +71,12 @@ def read(path: Path, admit: Admit) -> Document:
             pixels = (np.concatenate(parts) if len(parts) > 1 else parts[0]).reshape(shape)
         else:
             pixels = _voxels(file, header, prod(shape), dtype).reshape(shape)
-    source = Source([line for line in lines if not _STORAGE.match(line)], header["encoding"] != "raw")
-    return Document("nrrd", [_picture(pixels, header)], native=source, notes=[detached.ATTACHED] * bool(others))
+    source = Source(
+        [line for line in lines if not _STORAGE.match(line)], header["encoding"] != "raw"
+    )
+    return Document(
+        "nrrd", [_picture(pixels, header)], native=source, notes=[detached.ATTACHED] * bool(others)
+    )
 
 
 def _voxels(file: Any, header: dict[str, Any], count: int, dtype: np.dtype) -> np.ndarray:
@@ -92,8 +98,13 @@ def _picture(pixels: np.ndarray, header: dict[str, Any]) -> Picture:
     kinds = [kind.lower() for kind in header.get("kinds", ["domain"] * pixels.ndim)]
     steps = np.abs(header.get("spacings", np.ones(pixels.ndim)))
     if "space directions" in header:
-        steps = np.array([np.nan if d is None else np.linalg.norm(d) for d in header["space directions"]])
-        kinds = ["list" if k in _SPACE and np.isnan(step) else k for k, step in zip(kinds, steps, strict=True)]
+        steps = np.array(
+            [np.nan if d is None else np.linalg.norm(d) for d in header["space directions"]]
+        )
+        kinds = [
+            "list" if k in _SPACE and np.isnan(step) else k
+            for k, step in zip(kinds, steps, strict=True)
+        ]
     space = [n for n, kind in enumerate(kinds) if kind in _SPACE][:3]
     if len(space) < 2:
         raise FileError(f"It has {len(space)} axes of space, but an image has 2 or 3.")

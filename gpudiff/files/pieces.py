@@ -25,7 +25,9 @@ class Piece(NamedTuple):
     def image(self) -> Image:
         """The values, with what the file states about them."""
         frames = "repeats" if self.timed else "slices"
-        facts = self.picture.facts._replace(frames=frames) if "N" in self.axes else self.picture.facts
+        facts = (
+            self.picture.facts._replace(frames=frames) if "N" in self.axes else self.picture.facts
+        )
         return replace(inspect(self.values, "auto", axes=self.axes), facts=facts)
 
 
@@ -44,7 +46,11 @@ def transform(document: Document, operation: Operation, stacking: Stacking) -> D
 
 def count_pieces(document: Document, stacking: Stacking) -> int:
     """How many times `transform` calls its operation. It raises what that would."""
-    pictures = [stacking.renamed(p) for p in _stacks(document, stacking, fill=False) if p.pixels.dtype != bool]
+    pictures = [
+        stacking.renamed(p)
+        for p in _stacks(document, stacking, fill=False)
+        if p.pixels.dtype != bool
+    ]
     return sum(len(_views(p.pixels, p, stacking.roles(p))) for p in pictures)
 
 
@@ -76,6 +82,14 @@ def _stacks(document: Document, stacking: Stacking, *, fill: bool = True) -> lis
 def pieces(picture: Picture, stack: str) -> Iterator[Piece]:
     """Each single image or volume of a picture."""
     return _pieces(picture, Roles(depth=Stacking(stack).roles(picture).depth))
+
+
+def first_of(document: Document, stacking: Stacking) -> Piece:
+    """The first piece that `transform` would meet, or the first frame of one file of several."""
+    if stacking.axes and len(document.pictures) == 1 and not stacking.letters(document.pictures[0]):
+        stacking = Stacking()
+    picture = stacking.renamed(_stacks(document, stacking)[0])
+    return next(_pieces(picture, stacking.roles(picture)))
 
 
 def _pieces(picture: Picture, roles: Roles) -> Iterator[Piece]:

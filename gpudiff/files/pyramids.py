@@ -24,7 +24,9 @@ class Reduction:
 
     def fill(self, region: tuple[slice, ...]) -> None:
         """Compute that part of the smaller level."""
-        bounds = [at[part.start : part.stop + 1] for at, part in zip(self._starts, region, strict=True)]
+        bounds = [
+            at[part.start : part.stop + 1] for at, part in zip(self._starts, region, strict=True)
+        ]
         values = np.asarray(self._larger[tuple(slice(at[0], at[-1]) for at in bounds)])
         for axis, at in enumerate(bounds):
             counts = np.diff(at).reshape(-1, *[1] * (values.ndim - 1 - axis))

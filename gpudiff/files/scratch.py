@@ -54,7 +54,9 @@ def empty(shape: Sequence[int], dtype: Any) -> np.ndarray:
 def empty_like(model: np.ndarray, dtype: Any = None) -> np.ndarray:
     """Like `np.empty_like`."""
     dtype = dtype or model.dtype
-    return empty(model.shape, dtype) if is_large(model.shape, dtype) else np.empty_like(model, dtype)
+    return (
+        empty(model.shape, dtype) if is_large(model.shape, dtype) else np.empty_like(model, dtype)
+    )
 
 
 def read(file: Any, shape: Sequence[int], dtype: Any) -> np.ndarray:
@@ -87,7 +89,7 @@ class Pile:
     def __init__(self, *, in_memory: bool) -> None:
         self._file: IO[bytes] = io.BytesIO()
         if not in_memory:
-            self._file = tempfile.TemporaryFile(dir=_folder.get())  # noqa: SIM115
+            self._file = tempfile.TemporaryFile(dir=_folder.get())
 
     def add(self, values: np.ndarray) -> None:
         """Take a copy."""

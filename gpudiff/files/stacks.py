@@ -31,7 +31,10 @@ class Stacking:
         """A T among the axes asks for a series."""
         stack, axes = p.STACK.check(stack), p.AXES.check(axes)
         timed = axes is not None and "T" in axes.upper()
-        if axes and stack not in ("auto", "series" if timed else "volume" if "Z" in axes.upper() else "frames"):
+        if axes and stack not in (
+            "auto",
+            "series" if timed else "volume" if "Z" in axes.upper() else "frames",
+        ):
             raise ValueError(f"--axes {axes} and --stack {stack} disagree. Leave out --stack.")
         return cls("series" if timed else stack, axes and axes.upper())
 

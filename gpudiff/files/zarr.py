@@ -44,7 +44,12 @@ def _metadata(node: Path) -> dict[str, Any]:
         return {"node_type": "group", "attributes": attributes}
     array = json.loads((node / ".zarray").read_bytes())
     kind = np.dtype(array["dtype"]).name if isinstance(array["dtype"], str) else ""
-    return {"node_type": "array", "attributes": attributes, "shape": array["shape"], "data_type": kind}
+    return {
+        "node_type": "array",
+        "attributes": attributes,
+        "shape": array["shape"],
+        "data_type": kind,
+    }
 
 
 def images(store: Path) -> list[Multiscale]:
@@ -80,7 +85,11 @@ def _bare_arrays(store: Path, node: Path) -> Iterator[Multiscale]:
         return
     if found["node_type"] == "array":
         numbers = str(found["data_type"]).startswith(("uint", "int", "float"))
-        if numbers and sum(n >= _SMALLEST_SIDE for n in found["shape"]) >= 2 and not names_no_measurement(node.name):
+        if (
+            numbers
+            and sum(n >= _SMALLEST_SIDE for n in found["shape"]) >= 2
+            and not names_no_measurement(node.name)
+        ):
             yield Multiscale([node.relative_to(store).as_posix()], [])
         return
     for child in sorted(node.iterdir()):

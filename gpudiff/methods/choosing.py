@@ -18,6 +18,7 @@ class Settings:
     method: str
     options: Mapping[str, Any]
     warnings: tuple[str, ...] = ()
+    one_file: bool = False  # Its options must suit that file. In a folder, they give way.
 
     def stored(self) -> dict[str, Any]:
         """The options as a manifest holds them.

@@ -72,7 +72,9 @@ def plan(image: Image, **options: Any) -> Iterator[tuple[Plan, dict[str, Any]]]:
     order = tuple(map(image.plan_axes.index, turned.plan_axes))
     for parts in (_apart if image.time_axis is None else _together)(request, turned):
         whole = PerChannel(tuple(part[:3] for part in parts), order)
-        record = describe(whole, [each for part in parts for each in part[3]], untouched=not request.strength)
+        record = describe(
+            whole, [each for part in parts for each in part[3]], untouched=not request.strength
+        )
         yield whole, record | {"spacing": spacing}
 
 
@@ -86,13 +88,24 @@ def _apart(request: Request, image: Image) -> Iterator[list[Part]]:
 
 
 def _together(request: Request, image: Image) -> Iterator[list[Part]]:
-    plans = partial(series.plans, color=request.color, sigma=request.sigma, alone=partial(restoration, request))
+    plans = partial(
+        series.plans, color=request.color, sigma=request.sigma, alone=partial(restoration, request)
+    )
     for item in image.items():
         assert item.time_axis is not None
         grey = item.channels == 1 and len(item.shape) == 2 and min(item.shape) >= 2
-        if grey and (item.facts.mosaic or next(estimates(item.at(item.time_axis, 0)))[0].estimate.mosaic):
+        if grey and (
+            item.facts.mosaic or next(estimates(item.at(item.time_axis, 0)))[0].estimate.mosaic
+        ):
             planes = [plans(plane)[0] for plane in mosaic_planes(item)]
-            yield [(0, 1, Mosaic(tuple(plane[2] for plane in planes)), [e for plane in planes for e in plane[3]])]
+            yield [
+                (
+                    0,
+                    1,
+                    Mosaic(tuple(plane[2] for plane in planes)),
+                    [e for plane in planes for e in plane[3]],
+                )
+            ]
         else:
             yield list(plans(item))
 
@@ -138,7 +151,10 @@ def restoration(request: Request, image: Image, estimate: Estimate) -> Restorati
         if image.shape[0] > 1 and not estimate.apart:
             steps = check_spacing(image, request.spacing)
             step = log(min(steps[0] / min(steps), _THICKEST))
-            model, noise = "volume", replace(noise, traits=noise.traits._replace(log_slice_step=step))
+            model, noise = (
+                "volume",
+                replace(noise, traits=noise.traits._replace(log_slice_step=step)),
+            )
     offset, size = float(np.mean(estimate.limits)), image.shape[-2:]
     result = Restoration(model if removes else None, noise, faults, offset, estimate.limits, size)
     curved = estimate.before_curve > 0.5 and low >= 0 and not image.facts.linear

@@ -26,7 +26,9 @@ def plan_method(settings: Settings, image: Image) -> tuple[Plan, list[Record]]:
     arguments = options | dict(method.fixed) | ({"step": method.step} if method.step else {})
     if method.plans_batches:
         planned = list(planner(image, **arguments))
-    elif method.measured is not None and all(options.get(n, 0) is not None for n in method.measured):
+    elif method.measured is not None and all(
+        options.get(n, 0) is not None for n in method.measured
+    ):
         planned = [planner(next(image.items()), **arguments)] * prod(image.batch_shape)
     else:
         planned = [planner(item, **arguments) for item in image.items()]

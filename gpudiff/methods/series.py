@@ -31,16 +31,24 @@ def plans(
     spans = tuple(pairwise(count * n // parts for n in range(parts + 1)))
     with progress.listening(None):
         measured = list[dict[tuple[int, int], Measured]]()
-        progress.each(spans, lambda span: measured.append(measure(image, range(*span), color, sigma)))
+        progress.each(
+            spans, lambda span: measured.append(measure(image, range(*span), color, sigma))
+        )
     frame = image.at(image.time_axis, 0)
     found = {channels: [each[channels] for each in measured] for channels in measured[0]}
     return [
-        (*channels, _series(frame, spans, each, alone), [span.frames[len(span.frames) // 2] for span in each])
+        (
+            *channels,
+            _series(frame, spans, each, alone),
+            [span.frames[len(span.frames) // 2] for span in each],
+        )
         for channels, each in found.items()
     ]
 
 
-def _series(frame: Image, spans: tuple[tuple[int, int], ...], measured: list[Measured], alone: Planner) -> Series | Diffusion:
+def _series(
+    frame: Image, spans: tuple[tuple[int, int], ...], measured: list[Measured], alone: Planner
+) -> Series | Diffusion:
     estimates = [estimate for span in measured for estimate in span.frames]
     frames = [alone(frame, estimate) for estimate in estimates]
     noisy = [plan for plan in frames if isinstance(plan, Restoration)]
@@ -49,7 +57,14 @@ def _series(frame: Image, spans: tuple[tuple[int, int], ...], measured: list[Mea
     unit = float(np.median([plan.noise.sigma for plan in [p for p in noisy if p.model] or noisy]))
     ends = np.array([estimate.limits for estimate in estimates])
     limits = tuple(zip(ends[..., 0].min(0).tolist(), ends[..., 1].max(0).tolist(), strict=True))
-    clean = Restoration(None, Noise.white(_CLEAN * unit, len(limits)), Faults(), float(np.mean(limits)), limits, noisy[0].size)
+    clean = Restoration(
+        None,
+        Noise.white(_CLEAN * unit, len(limits)),
+        Faults(),
+        float(np.mean(limits)),
+        limits,
+        noisy[0].size,
+    )
 
     def in_common_units(plan: Restoration | Diffusion, factor: float = 1.0) -> Restoration:
         plan = plan if isinstance(plan, Restoration) else clean
@@ -65,4 +80,10 @@ def _series(frame: Image, spans: tuple[tuple[int, int], ...], measured: list[Mea
         for (first, end), span in zip(spans, measured, strict=True)
     ]
     exposures = accumulate(int(not copy) for span in measured for copy in span.repeated)
-    return Series(tuple(map(in_common_units, frames)), tuple(exposures), spans, tuple(backgrounds), range(len(frames)))
+    return Series(
+        tuple(map(in_common_units, frames)),
+        tuple(exposures),
+        spans,
+        tuple(backgrounds),
+        range(len(frames)),
+    )

@@ -73,9 +73,15 @@ class Method:
         if volumes:
             reasons = dict.fromkeys(self.flat_only, "volumes have only one model")
         else:
-            reasons = dict.fromkeys(self.volumes_only, f"method {self.name} uses it for volumes only")
+            reasons = dict.fromkeys(
+                self.volumes_only, f"method {self.name} uses it for volumes only"
+            )
         reasons |= {} if colours else {"color": "no file has colour channels"}
-        return {name: why for name, why in reasons.items() if options.get(name) != self.defaults.get(name)}
+        return {
+            name: why
+            for name, why in reasons.items()
+            if options.get(name) != self.defaults.get(name)
+        }
 
     def at_strength(self, strength: float) -> dict[str, Any]:
         """The options that make it that many times as strong as it is by default."""

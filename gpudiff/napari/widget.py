@@ -12,9 +12,9 @@ from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QFileDialog
 
 from ..files import staging
-from ..settings import parameters as p
-from ..settings import presets
-from .work import Job, options_for
+from ..methods import presets
+from ..methods.table import METHODS
+from .work import Job, layer_axes
 
 PREVIEW = "gpudiff preview"
 _LARGEST_PREVIEW = 1536  # pixels a side; a wider view is previewed in its middle
@@ -30,9 +30,10 @@ class Denoiser(widgets.Container):
         self._job: tuple[tuple[Any, ...], Job] | None = None
         self._shown: Any = None  # what the preview shows, or is about to
         self.layer = widgets.ComboBox(label="Layer", choices=self._image_layers)
-        self.method = widgets.ComboBox(label="Method", choices=list(p.METHODS))
+        self.method = widgets.ComboBox(label="Method", choices=list(METHODS))
         self.strength = widgets.FloatSlider(label="Strength", value=1, min=0, max=3, step=0.05)
         self.volume = widgets.CheckBox(text="The last three axes are a volume", value=True)
+        self.series = widgets.CheckBox(text="The first axis is time: use its frames together")
         self.live = widgets.CheckBox(text="Preview the visible region", value=True)
         self.apply = widgets.PushButton(text="Apply to the whole layer")
         self.save = widgets.PushButton(text="Save a preset for gpudiff batch")
@@ -41,7 +42,7 @@ class Denoiser(widgets.Container):
         self.status.native.setSizePolicy(self.apply.native.sizePolicy())
         self.status.min_height = 4 * self.status.native.fontMetrics().lineSpacing()
         self.status.native.setTextFormat(type(self.status.native.textFormat()).PlainText)
-        controls = [self.layer, self.method, self.strength, self.volume, self.live]
+        controls = [self.layer, self.method, self.strength, self.volume, self.series, self.live]
         super().__init__(widgets=[*controls, self.apply, self.save])
         self.native.layout().addWidget(self.status.native)  # across the whole width
         self.native.layout().addStretch()
@@ -61,7 +62,12 @@ class Denoiser(widgets.Container):
         """The job is kept while only the view moves, so that the noise is measured once."""
         layer = self.layer.value
         data = layer.data[0] if layer.multiscale else layer.data
-        axes = 3 if self.volume.value and layer.ndim > 2 else 2
+        axes = layer_axes(
+            data.shape[: layer.ndim],
+            self.method.value,
+            volume=self.volume.value,
+            series=self.series.value,
+        )
         settings = (tuple(layer.scale), layer.rgb, axes, self.method.value, self.strength.value)
         if self._job is None or self._job[0] != settings or self._job[1].data is not data:
             self._job = settings, Job(data, *settings)
@@ -166,7 +172,7 @@ class Denoiser(widgets.Container):
         if not name:
             return
         method = self.method.value
-        text = presets.dumps(method, options_for(method, self.strength.value))
+        text = presets.dumps(method, METHODS[method].at_strength(self.strength.value))
         try:
             staging.publish(Path(name), lambda file: file.write(text.encode()))
             self.status.value = f"Saved. Use it as: gpudiff batch IN OUT --preset {name}"

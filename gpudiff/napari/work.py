@@ -1,69 +1,69 @@
 """What the plug-in computes. This needs neither napari nor Qt."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from ..arrays.image import Image, inspect
-from ..arrays.running import overlap, run
+from ..arrays.checking import inspect
+from ..arrays.image import Image
+from ..arrays.running import run
 from ..backends import progress
-from ..backends.plans import Plan, for_part, needs_whole_image
+from ..backends.plans import Plan
+from ..backends.regions import for_part, overlap
 from ..files.pieces import relative
-from ..operations.methods import plan_method
-from ..operations.structure import TIMES
-from ..settings import parameters as p
+from ..methods.choosing import settings
+from ..methods.planning import plan_method
+from ..methods.table import METHODS
 
 
-def options_for(method: str, strength: float) -> dict[str, Any]:
-    """The options that make a method `strength` times as strong as it is by default."""
-    defaults = p.settings(method).options
-    if "strength" in defaults:
-        return {"strength": strength}
-    if "time" in defaults:
-        return {"time": strength * TIMES[method == "coherence-enhancing"]}
-    if "size" in defaults:
-        return {"size": 2 * round(strength * (defaults["size"] // 2)) + 1}
-    return {"iterations": round(strength * defaults["iterations"])}
+def layer_axes(shape: Sequence[int], method: str, *, volume: bool, series: bool) -> str:
+    """A layer's axes in the API's letters. Time comes first, and space last."""
+    time = "T" * (series and len(shape) > 2 and shape[0] > 1 and METHODS[method].plans_batches)
+    space = "ZYX" if volume and len(shape) > 2 + series else "YX"
+    return time + space.rjust(len(shape) - len(time), "N")
 
 
 @dataclass
 class Job:
-    """A layer's data and what to do to it. The last `axes` of `scale` are those of one image."""
+    """A layer's data and what to do to it. `axes` has a letter for each axis of `scale`."""
 
     data: Any
     scale: Sequence[float]
     rgb: bool
-    axes: int
+    axes: str
     method: str
     strength: float
     _plans: dict[tuple[int, ...], Plan] = field(default_factory=dict)
 
     def compute(self, region: Sequence[slice]) -> np.ndarray:
         """That part of the result. The noise is measured on whole images, whatever the part."""
-        leading, spatial = region[: -self.axes], region[-self.axes :]
+        first, count = self.axes.count("T"), self.axes.count("N")
+        items, before = region[first : first + count], (slice(None),) * first
         result = np.array(self.data[tuple(region)])
 
         def work(offsets: tuple[int, ...]) -> None:
-            index = tuple(part.start + n for part, n in zip(leading, offsets, strict=True))
+            index = tuple(part.start + n for part, n in zip(items, offsets, strict=True))
             colours = (..., slice(3)) if self.rgb else (...,)  # Alpha stays as it is.
-            image = inspect(self.data[index][colours], -1 if self.rgb else None)
-            result[offsets][colours] = self._part(index, image, spatial)
+            axes = self.axes.replace("N", "") + "C" * self.rgb
+            image = inspect(self.data[before + index][colours], "auto", axes=axes)
+            wanted = [*region[:first], *region[first + count :]]
+            result[before + offsets][colours] = self._part(index, image, wanted)
 
-        progress.each(list(np.ndindex(result.shape[: len(leading)])), work)
+        progress.each(list(np.ndindex(result.shape[first : first + count])), work)
         return result
 
     def _part(self, index: tuple[int, ...], image: Image, wanted: Sequence[slice]) -> np.ndarray:
         if index not in self._plans:
-            options = options_for(self.method, self.strength)
-            if p.SPACING in p.METHODS[self.method]:
-                options["spacing"] = relative(np.abs(self.scale[-self.axes :]).tolist())
-            self._plans[index], _ = plan_method(p.settings(self.method, **options), image)
+            method = METHODS[self.method]
+            options = method.at_strength(self.strength)
+            if "spacing" in method.defaults:
+                options["spacing"] = relative(np.abs(self.scale[-len(image.shape) :]).tolist())
+            self._plans[index], _ = plan_method(settings(self.method, **options), image)
         plan, outer, crop = self._plans[index], [], []
-        for part, size, halo, grid in zip(wanted, image.shape, *overlap(plan, image), strict=True):
-            halo = size if needs_whole_image(plan) else halo
+        for part, halo, grid in zip(wanted, *overlap(plan, len(wanted)), strict=True):
             outer.append(slice(max(part.start - halo, 0) // grid * grid, part.stop + halo))
             crop.append(slice(part.start - outer[-1].start, part.stop - outer[-1].start))
-        piece = Image(np.asarray(image.array[tuple(outer)]), image.channel_axis)
+        piece = replace(image, array=np.asarray(image.array[tuple(outer)]))
         return run(for_part(plan, outer), piece, "auto")[tuple(crop)]

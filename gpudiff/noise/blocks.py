@@ -43,7 +43,10 @@ def usable(sample: Sample) -> Blocks:
 
 
 def _limits(lows: np.ndarray, highs: np.ndarray, channels: int) -> Limits:
-    ends = np.fmin.reduce(lows.reshape(channels, -1), 1), np.fmax.reduce(highs.reshape(channels, -1), 1)
+    ends = (
+        np.fmin.reduce(lows.reshape(channels, -1), 1),
+        np.fmax.reduce(highs.reshape(channels, -1), 1),
+    )
     return tuple(zip(*(end.tolist() for end in ends), strict=True))
 
 

@@ -89,7 +89,9 @@ def _estimate(sample: Sample, sigma: float | None, *, judge: bool) -> Estimate:
 
 
 def _white(blocks: Blocks, sigma: float, channels: int) -> Estimate:
-    return Estimate(Noise.white(sigma, channels), blocks.faults, blocks.limits, float(sigma > 0), sigma)
+    return Estimate(
+        Noise.white(sigma, channels), blocks.faults, blocks.limits, float(sigma > 0), sigma
+    )
 
 
 def _learnt(sample: Sample, blocks: Blocks) -> Estimate:
@@ -103,7 +105,9 @@ def _learnt(sample: Sample, blocks: Blocks) -> Estimate:
     answer = network.answer(features, np.hstack([at_places, at_depths]))
     places, profile = np.split(answer.places, [at_places.shape[1]])
 
-    level = features.contrast * float(np.sqrt(features.shares @ (answer.curve / features.contrast) ** 2))
+    level = features.contrast * float(
+        np.sqrt(features.shares @ (answer.curve / features.contrast) ** 2)
+    )
     channels = 3 if sample.kind == "colour" else 1
     if rules.is_a_smooth_curve(level, answer, features, blocks):
         return replace(_white(blocks, 0.0, channels), apart=answer.apart > 0.5)
@@ -111,7 +115,9 @@ def _learnt(sample: Sample, blocks: Blocks) -> Estimate:
     if rules.is_uneven(profile[at_depths.sum(0) > _BLOCKS_PER_DEPTH / 4]):
         noise = replace(noise, sigma=level, profile=tuple(profile.tolist()))
     elif deep:
-        noise = replace(noise, sigma=noise.sigma * rules.within_the_finest_band(level, answer, blocks))
+        noise = replace(
+            noise, sigma=noise.sigma * rules.within_the_finest_band(level, answer, blocks)
+        )
     doubt = rules.with_doubt(answer)
     sigma = noise.sigma * doubt
     if answer.noisy <= 0.5:

@@ -89,7 +89,9 @@ def _log(size: np.ndarray) -> np.ndarray:
     return np.log(size + _FLOOR)
 
 
-def _by_brightness(at: np.ndarray, finest: np.ndarray, coarse: np.ndarray) -> tuple[np.ndarray, ...]:
+def _by_brightness(
+    at: np.ndarray, finest: np.ndarray, coarse: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """The typical size of details at each knot, and the share of the pixels there."""
     knot = np.rint(at).astype(np.intp).ravel()
     counts = np.bincount(knot, minlength=KNOTS)

@@ -34,7 +34,9 @@ def one_verdict(frames: Sequence[Estimate]) -> list[Estimate]:
     measured = [frame for frame in frames if frame.noise.sigma]
     if not measured:
         return list(frames)
-    likelihood, doubt = np.median([(frame.likelihood, frame.doubt) for frame in measured], 0).tolist()
+    likelihood, doubt = np.median(
+        [(frame.likelihood, frame.doubt) for frame in measured], 0
+    ).tolist()
     return [replace(frame, likelihood=likelihood, doubt=doubt) for frame in frames]
 
 

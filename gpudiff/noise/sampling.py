@@ -145,7 +145,10 @@ class _Planes:
         if kind not in self._described:
             self._described[kind] = self._describe(kind)
         members = self._members(kind)[index]
-        shape, values = (len(members), *self._planes.shape[1:]), cache(lambda: self._on_host[members])
+        shape, values = (
+            (len(members), *self._planes.shape[1:]),
+            cache(lambda: self._on_host[members]),
+        )
         return Sample(shape, kind, *self._described[kind][index], values)
 
     def _describe(self, kind: Kind) -> list[tuple[np.ndarray, Suspects]]:

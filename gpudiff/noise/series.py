@@ -16,7 +16,9 @@ from .sampling import from_values, sample_values
 _SMOOTHING = 1.5  # pixels. It leaves the network no fine detail to take for noise.
 _MARGIN = 1.1  # Differences that show more than this times one frame's noise show motion too.
 _SURE = 0.9
-_FIXED_MARGIN = 1.3  # A mean with this times the noise that it should have left has a fixed pattern.
+_FIXED_MARGIN = (
+    1.3  # A mean with this times the noise that it should have left has a fixed pattern.
+)
 
 
 class Measured(NamedTuple):
@@ -35,7 +37,9 @@ def colour_of(image: Image, color: str, sigma: float | None) -> str:
     return "rgb" if first.end == 3 else "independent"
 
 
-def measure(image: Image, span: range, color: str, sigma: float | None) -> dict[tuple[int, int], Measured]:
+def measure(
+    image: Image, span: range, color: str, sigma: float | None
+) -> dict[tuple[int, int], Measured]:
     """The noise of each run of channels, in a span of frames."""
 
     def estimated(values: np.ndarray) -> dict[tuple[int, int], Estimate]:
@@ -54,7 +58,9 @@ def measure(image: Image, span: range, color: str, sigma: float | None) -> dict[
         return {channels: Measured(each, None, repeated) for channels, each in alone.items()}
     mean, count, found = total / len(span), repeated.count(False), {}
     of_mean = estimated(mean)
-    changing = estimated(_smooth(mean) + (middle[-1] - middle[-2]) / np.sqrt(2)) if count > 1 else {}
+    changing = (
+        estimated(_smooth(mean) + (middle[-1] - middle[-2]) / np.sqrt(2)) if count > 1 else {}
+    )
     for channels, each in alone.items():
         frames = one_verdict(smoothed(each))
         if channels in changing:
@@ -75,7 +81,10 @@ def _samples(image: Image, span: range) -> Iterator[np.ndarray]:
 
 def _smooth(values: np.ndarray) -> np.ndarray:
     known = ~np.isnan(values)
-    sums, weights = (gaussian_filter(x, _SMOOTHING, axes=(-2, -1)) for x in (np.where(known, values, 0), known * 1.0))
+    sums, weights = (
+        gaussian_filter(x, _SMOOTHING, axes=(-2, -1))
+        for x in (np.where(known, values, 0), known * 1.0)
+    )
     return np.where(known, sums / np.maximum(weights, 1e-9), np.nan)
 
 
@@ -84,16 +93,28 @@ def _is_still(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> bool:
     return bool(np.nansum((c - a) ** 2) < _MARGIN * np.nansum((c - b) ** 2))
 
 
-def _overruled(frames: list[Estimate], beside: Estimate, changing: Estimate, *, still: bool) -> list[Estimate]:
+def _overruled(
+    frames: list[Estimate], beside: Estimate, changing: Estimate, *, still: bool
+) -> list[Estimate]:
     """What changes between two frames stands for the noise of all that look like the one `beside`."""
     if not changing.noisy:
         return frames
-    trusted = changing.sigma < _MARGIN * beside.sigma if beside.noisy else still and changing.likelihood > _SURE
+    trusted = (
+        changing.sigma < _MARGIN * beside.sigma
+        if beside.noisy
+        else still and changing.likelihood > _SURE
+    )
     if not trusted:
         return frames
     level = beside.noise.sigma
     return [
-        replace(changing, faults=frame.faults, limits=frame.limits, apart=frame.apart, before_curve=frame.before_curve)
+        replace(
+            changing,
+            faults=frame.faults,
+            limits=frame.limits,
+            apart=frame.apart,
+            before_curve=frame.before_curve,
+        )
         if not beside.noisy or level / ALIKE <= frame.noise.sigma <= level * ALIKE
         else frame
         for frame in frames

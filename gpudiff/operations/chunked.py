@@ -48,22 +48,32 @@ class Request:
         if not named:
             image = inspect(pixels, self.channel_axis)
             named = "".join(image.with_channels("ZYX"[-len(image.shape) :], "C"))
-        stack = [n for n, letter in enumerate(named) if letter not in "YX" and (layout.axes or letter != "C")]
+        stack = [
+            n
+            for n, letter in enumerate(named)
+            if letter not in "YX" and (layout.axes or letter != "C")
+        ]
         shape = [stored.shape[n] for n in stack]
         outline = Picture(np.empty((*shape, 0, 0)), "".join(named[n] for n in stack) + "YX")
         time, depth, _ = self.stacking.roles(outline)
-        roles = {axis: "T" if n == time else "Z" if n == depth else "N" for n, axis in enumerate(stack)}
+        roles = {
+            axis: "T" if n == time else "Z" if n == depth else "N" for n, axis in enumerate(stack)
+        }
         return "".join(roles.get(n, letter) for n, letter in enumerate(named))
 
 
-def filter_array(request: Request, layout: Multiscale, stored: Any, result: Any, once: Once) -> list[Record]:
+def filter_array(
+    request: Request, layout: Multiscale, stored: Any, result: Any, once: Once
+) -> list[Record]:
     """Filter each image, volume or series of an array into another."""
     import dask.array
 
     whole = inspect(dask.array.from_zarr(stored), "auto", axes=request.axes(layout, stored))
     whole = replace(as_seen_by(request.settings, whole), facts=Facts(instrument=bool(layout.axes)))
     inner = [axis for axis in range(stored.ndim) if axis not in whole.batch_axes]
-    stack = "series" if whole.time_axis is not None else "volume" if len(whole.shape) == 3 else "frames"
+    stack = (
+        "series" if whole.time_axis is not None else "volume" if len(whole.shape) == 3 else "frames"
+    )
     taken: Record = {"stack": stack} if stack != "frames" or prod(whole.batch_shape) > 1 else {}
     if stack != "series" and "T" in layout.axes and stored.shape[layout.axes.index("T")] > 1:
         taken["time_axis"] = True
@@ -93,15 +103,22 @@ def filter_array(request: Request, layout: Multiscale, stored: Any, result: Any,
 
         def work(tile: Tile) -> None:
             wanted, outer, crop = (image.with_channels(part, slice(None)) for part in tile)
-            piece, part = replace(image, array=np.asarray(stored[index(outer)])), for_part(plan, tile.outer)
+            piece, part = (
+                replace(image, array=np.asarray(stored[index(outer)])),
+                for_part(plan, tile.outer),
+            )
             values = run(part, piece, request.backend, result.dtype)
             exact = result.dtype.kind == "f" or stack == "series"  # Its halo's frames are not done.
-            if not (exact or "notes" in record) and (note := rounding_note(part, piece, values, request.backend)):
+            if not (exact or "notes" in record) and (
+                note := rounding_note(part, piece, values, request.backend)
+            ):
                 record["notes"] = [note]
             result[index(wanted)] = values[crop]
 
         tiles = _tiles(shape, chunks, item_size, *overlap(plan, count))
-        jobs = [partial(once, (layout.levels[0], position, t.inner), partial(work, t)) for t in tiles]
+        jobs = [
+            partial(once, (layout.levels[0], position, t.inner), partial(work, t)) for t in tiles
+        ]
         cuda.spread(jobs, selection.gpus_in_use(request.backend))
         records.append(record | {"backend": selection.select(request.backend).name})
 
@@ -111,7 +128,12 @@ def filter_array(request: Request, layout: Multiscale, stored: Any, result: Any,
 
 def _labels(settings: Settings, layout: Multiscale, image: Image) -> str | None:
     """A bare array may be a label map. Its middle shows that."""
-    if settings.method != "auto" or settings.options["assume_noisy"] or layout.axes or image.channels > 1:
+    if (
+        settings.method != "auto"
+        or settings.options["assume_noisy"]
+        or layout.axes
+        or image.channels > 1
+    ):
         return None
     reach = 256 if len(image.plan_axes) == 2 else 48
     middle = tuple(slice(max(n // 2 - reach, 0), n // 2 + reach) for n in image.array.shape)
@@ -122,7 +144,9 @@ def fill_level(larger: Any, smaller: Any, factors: np.ndarray, name: str, once: 
     """Compute a level of a pyramid from the one before it."""
     reduction = Reduction(larger, smaller, factors, name)
     cost, axes = 8 * -(-larger.size // smaller.size), smaller.ndim
-    for tile in _tiles(smaller.shape, list(smaller.shards or smaller.chunks), cost, [0] * axes, [1] * axes):
+    for tile in _tiles(
+        smaller.shape, list(smaller.shards or smaller.chunks), cost, [0] * axes, [1] * axes
+    ):
         check_stopped()
         once((name, tile.inner), partial(reduction.fill, tile.inner))
 
@@ -131,7 +155,10 @@ def _tiles(
     shape: tuple[int, ...], chunks: list[int], item_size: int, halo: list[int], grid: list[int]
 ) -> list[Tile]:
     """Tiles of whole chunks, so that each is written once. They grow most where halos are wide."""
-    sides = [n if far >= WHOLE else min(chunk, n) for n, chunk, far in zip(shape, chunks, halo, strict=True)]
+    sides = [
+        n if far >= WHOLE else min(chunk, n)
+        for n, chunk, far in zip(shape, chunks, halo, strict=True)
+    ]
     while 2 * prod(sides) * item_size <= TILE_BYTES:
         growing = [axis for axis, side in enumerate(sides) if side < shape[axis]]
         if not growing:

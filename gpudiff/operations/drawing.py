@@ -22,7 +22,9 @@ def with_noise(document: Document, seed: int, **options: Any) -> tuple[Document,
     def operation(piece: Piece, target: np.ndarray) -> None:
         for index in np.ndindex(target.shape[:-3]):
             seeds.append(seed + len(seeds))
-            noisy = add_noise(piece.values[index], seed=seeds[-1], peak=piece.picture.white, **options)
+            noisy = add_noise(
+                piece.values[index], seed=seeds[-1], peak=piece.picture.white, **options
+            )
             target[index] = np.ma.getdata(noisy)
 
     return transform(document, operation, Stacking("frames")), seeds

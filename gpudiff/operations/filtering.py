@@ -79,7 +79,7 @@ def plan_for_file(
     # A folder mixes RGB with CMYK and the like.
     if options.get("color") == "opponent" and image.channels != 3:
         options["color"] = "coupled"
-    if options.get("color") == "rgb" and image.channels not in (3, 4):
+    if options.get("color") == "rgb" and image.channels not in (3, 4) and not settings.one_file:
         options["color"] = "independent"
     options |= {name: options[name] / unit for name in _IN_IMAGE_UNITS if options.get(name)}
     plan, records = plan_method(replace(settings, options=options), image)
@@ -119,7 +119,10 @@ def _change(before: np.ndarray, after: np.ndarray) -> float:
 def rounding_note(plan: Plan, image: Image, result: np.ndarray, backend: str) -> str | None:
     """A warning, if rounding the result to integers changed its total by over 1%."""
     # Rounding moves a value by at most a half, which is 1% of 50.
-    if image.dtype.kind == "f" or not np.nansum(np.abs(some := _thinned(image.array))) < 60 * some.size:
+    if (
+        image.dtype.kind == "f"
+        or not np.nansum(np.abs(some := _thinned(image.array))) < 60 * some.size
+    ):
         return None
     known: Any = ~np.ma.getmask(image.array)
 
@@ -128,7 +131,11 @@ def rounding_note(plan: Plan, image: Image, result: np.ndarray, backend: str) ->
 
     before, after = total(image.array), total(result)
     signed = image.dtype.kind == "i"
-    size = sum(np.ma.filled(abs(part), 0).sum(dtype=np.float64) for part in image.array) if signed else before
+    size = (
+        sum(np.ma.filled(abs(part), 0).sum(dtype=np.float64) for part in image.array)
+        if signed
+        else before
+    )
     if not abs(after - before) > 0.005 * size:
         return None
     with progress.listening(None):  # The filter itself may have changed the total.

@@ -10,7 +10,7 @@ _FIRST_LOOK, _SECOND_LOOK = 1 << 12, 1 << 22  # values
 
 
 def not_a_measurement(values: np.ndarray) -> str | None:
-    """"a mask" or "a label map", if that is what a (..., y, x) array of one channel is."""
+    """ "a mask" or "a label map", if that is what a (..., y, x) array of one channel is."""
     some = _rows(values, _FIRST_LOOK)
     if some.shape[1] < 2 or np.mean(some[:, 1:] == some[:, :-1]) < _SOLID:
         return None

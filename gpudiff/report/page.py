@@ -4,6 +4,7 @@ import base64
 import html
 import io
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,10 @@ from .text import printable
 
 _HEAD = (
     '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="generator" content="gpudiff">'
+)
+SHEET = '<p class="totals">'  # Only a contact sheet has this.
+_OUTDATED = (
+    b'<p class="failures">Out of date: files were denoised again after this was written.</p>'
 )
 
 
@@ -30,7 +35,15 @@ def heading(title: str, lead: str = "") -> str:
 
 def describe(options: Mapping[str, Any]) -> str:
     """Parameters as a phrase."""
-    hidden = ("spectrum", "by_brightness", "by_place", "change", "backend")
+    hidden = (
+        "spectrum",
+        "direction",
+        "by_brightness",
+        "by_place",
+        "change",
+        "backend",
+        "time_axis",
+    )
     shown = {
         name: f"{v:.3g}" if isinstance(v, float) else v
         for name, v in options.items()
@@ -58,12 +71,27 @@ def image(pixels: np.ndarray, label: str, *, thumbnail: int | None = None) -> st
     return embed(file.getvalue(), kind, label)
 
 
+def chart(lines: Mapping[str, np.ndarray], label: str) -> str:
+    """Rows of numbers on one scale, each in the style that has its name."""
+    low, high = (float(end([end(row) for row in lines.values()])) for end in (np.nanmin, np.nanmax))
+    drawn = []
+    for name, row in lines.items():
+        x, y = np.linspace(2, 998, len(row)), 195 - 190 * (row - low) / (high - low or 1)
+        points = " ".join(f"{a:.1f},{b:.1f}" for a, b in zip(x, y, strict=True) if np.isfinite(b))
+        drawn.append(f'<polyline class="{name}" points="{points}"/>')
+    caption = f"{label} The scale runs from {low:.4g} to {high:.4g}."
+    return figure(
+        f'<svg viewBox="0 0 1000 200" role="img" aria-label="{text(label)}">{"".join(drawn)}</svg>',
+        caption,
+    )
+
+
 def limits(values: np.ndarray) -> tuple[float, float]:
-    """The values to show as black and white."""
-    if values.dtype == np.uint8:
-        return 0.0, 255.0
+    """The values to show as black and white. Only 8-bit pictures that are not dim keep theirs."""
     known = np.ma.masked_invalid(values).compressed()
-    low, high = np.percentile(known, (0.1, 99.9)) if known.size else (0, 0)
+    low, high = np.percentile(known, (0.5, 99.5)) if known.size else (0, 0)
+    if values.dtype == np.uint8 and (high > 127 or high == low):
+        return 0.0, 255.0
     return float(low), float(high if high > low else low + 1)
 
 
@@ -123,6 +151,19 @@ def check_target(path: Path, *, overwrite: bool) -> None:
                 raise ValueError(
                     f"{path} exists, and is not a gpudiff report. Pass --overwrite to replace it."
                 )
+
+
+def mark_outdated(path: Path) -> bool:
+    """If a file is one of our contact sheets, make it say that newer results exist."""
+    with suppress(OSError), path.open("rb") as file:
+        if (head := file.read(len(_HEAD))) == _HEAD.encode() and SHEET.encode() in (
+            rest := file.read()
+        ):
+            file.close()
+            marked = rest.replace(_OUTDATED, b"").replace(b"</h1>", b"</h1>" + _OUTDATED, 1)
+            staging.publish(path, lambda new: new.write(head + marked))
+            return True
+    return False
 
 
 def write(path: Path, title: str, parts: Iterable[str]) -> None:

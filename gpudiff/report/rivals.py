@@ -11,10 +11,10 @@ from scipy.ndimage import gaussian_filter
 
 from ..arrays.image import Image
 from ..arrays.running import run
-from ..metrics import mse
 from ..methods.choosing import settings
 from ..methods.planning import plan_method
 from ..methods.table import METHODS
+from ..metrics import mse
 from ..noise.measures import measure_noise
 from ..operations.tune import tune
 

@@ -13,11 +13,11 @@ from ..arrays.running import run
 from ..backends.numpy.diffusion import CONDUCTANCES
 from ..backends.plans import Diffusion
 from ..files.pieces import Piece
-from ..operations.diffuse import evolve
-from ..operations.edges import edges, segment
 from ..methods.choosing import Settings, settings
 from ..methods.planning import plan_method
 from ..methods.table import METHODS, heat_limit
+from ..operations.diffuse import evolve
+from ..operations.edges import edges, segment
 from ..settings import parameters as p
 from ..weights.shapes import KNOTS, SCALES
 from . import page, plots

@@ -1,11 +1,12 @@
 // One trained stage in one launch, as a chain of tiled matrix products.
 //
 // An item is cut into bands of `block_rows` rows, which are laid side by side, each with its halo.
-// So narrow images leave no lane idle. A block streams down 128 cells of that row of bands. Each lane of a warp has four neighbouring cells, and
-// each warp a quarter of a product's outputs, so a thread sums 4 x 8 to 4 x 16 values in registers.
-// Weights and inputs are in shared memory: a warp reads 128 consecutive inputs, or one set of four
-// weights, so no two lanes meet in a bank. Responses and fluxes never leave the chip. What a row
-// gives to the rows above and below it is carried in registers, so each row is read once.
+// So narrow images leave no lane idle. A block streams down 128 cells of that row of bands. Each
+// lane of a warp has four neighbouring cells, and each warp a quarter of a product's outputs, so a
+// thread sums 4 x 8 to 4 x 16 values in registers. Weights and inputs are in shared memory: a warp
+// reads 128 consecutive inputs, or one set of four weights, so no two lanes meet in a bank.
+// Responses and fluxes never leave the chip. What a row gives to the rows above and below it is
+// carried in registers, so each row is read once.
 #include "../trained.h"
 
 constexpr int kThreads = 128, kWarps = 4, kStrip = kThreads - 4;  // Two cells a side are halo.
@@ -99,9 +100,11 @@ __global__ void __launch_bounds__(kThreads, 1)
   const int pitched = grid.end[2] - grid.begin[2] + 4, height = grid.rows, pitch = grid.pitch;
   const int bands = int(grid.end[1] - grid.begin[1] + block_rows - 1) / block_rows;
   const int slices = minimum(grid.end[0] - grid.begin[0], grid.depth);
-  const int strips = (slices * bands * pitched - 4 + kStrip - 1) / kStrip, item = blockIdx.x / strips;
+  const int strips = (slices * bands * pitched - 4 + kStrip - 1) / kStrip,
+            item = blockIdx.x / strips;
   // Threads past the last band repeat its last column.
-  const int place = minimum(int(blockIdx.x % strips * kStrip + thread), slices * bands * pitched - 1);
+  const int place =
+      minimum(int(blockIdx.x % strips * kStrip + thread), slices * bands * pitched - 1);
   const int z = grid.begin[0] + item * slices + place / pitched / bands;
   const int top = grid.begin[1] + place / pitched % bands * block_rows;
   const int bottom = minimum(top + block_rows, int(grid.end[1]));

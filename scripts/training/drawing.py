@@ -174,5 +174,10 @@ def palette(rng: Random) -> np.ndarray:
         return levels * np.ones(3)
     if kind < 0.6:
         tint = rng.uniform(0.4, 1, 3)
-        return 255 * (levels / 255) ** (1 + rng.uniform(-0.3, 0.3, 3) * chance(rng, 0.4)) * tint / tint.max()
+        return (
+            255
+            * (levels / 255) ** (1 + rng.uniform(-0.3, 0.3, 3) * chance(rng, 0.4))
+            * tint
+            / tint.max()
+        )
     return cv2.applyColorMap(levels, int(rng.integers(22)))[:, 0, ::-1]

@@ -63,7 +63,9 @@ class Estimator(nn.Module):
         by_knot = at_knots.mT @ self.by_knot(h) / (at_knots.sum(1)[..., None] + 0.1)
         by_node = at_nodes.mT @ self.by_node(h) / (at_nodes.sum(1)[..., None] + 0.1)
         summary = self.summary(torch.cat([mean, by_knot.flatten(1), knots], 1)).relu()
-        answers = dict(zip(ANSWERS, self.answer(summary).split([*ANSWERS.values()], 1), strict=True))
+        answers = dict(
+            zip(ANSWERS, self.answer(summary).split([*ANSWERS.values()], 1), strict=True)
+        )
         places = self.node((by_node + self.node_context(mean)[:, None]).relu())[..., 0]
         return answers | {"curve": answers["curve"] + self.level(mean), "places": places}
 

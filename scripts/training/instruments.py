@@ -33,7 +33,9 @@ def back_projection(scene: np.ndarray, rng: Random) -> Pair:
         noise += unit(fft.irfft2(spectrum, (side, side), axes=(0, 1))) * share
     if scene.shape[2] > 1 and chance(rng, 0.4):  # Slices overlap.
         noise = noise + rng.uniform(0.1, 0.6) * (np.roll(noise, 1, 2) + np.roll(noise, -1, 2))
-    return scene, np.rint(scene + unit(noise) * log_uniform(rng, 2.5, 40) * unevenness(rng, side, 0.4))
+    return scene, np.rint(
+        scene + unit(noise) * log_uniform(rng, 2.5, 40) * unevenness(rng, side, 0.4)
+    )
 
 
 def echoes(scene: np.ndarray, rng: Random) -> Pair:

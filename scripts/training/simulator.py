@@ -181,7 +181,9 @@ class Simulator:
 
     def crowd(self, side: int, _channels: int) -> Example:
         """A sky whose stars overlap."""
-        return Example(*instruments.telescope(drawing.crowd(self.rng, side), self.rng), micrograph=True)
+        return Example(
+            *instruments.telescope(drawing.crowd(self.rng, side), self.rng), micrograph=True
+        )
 
     def echoes(self, side: int, _channels: int) -> Example:
         """Ultrasound or optical coherence tomography."""

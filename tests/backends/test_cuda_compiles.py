@@ -16,7 +16,10 @@ STENCILS = re.findall(r"\bX\((\w+)\)", kernels.source("stencil"))
 TEMPLATE_ARGUMENTS = {
     **{name: [(t,) for t in TYPES] for name in ("blur", "central_conductance", "step")},
     "fused": list(product(TYPES, range(5), ("false", "true"))),
-    "filter": [*product(["float"], range(4), (0, 3, 5, 7)), *product(["double"], range(4), (0, 3, 5))],
+    "filter": [
+        *product(["float"], range(4), (0, 3, 5, 7)),
+        *product(["double"], range(4), (0, 3, 5)),
+    ],
     "stage": [(n,) for n in range(len(SHAPES))],
     "stencil": list(product(STENCILS, TYPES, (2, 3))),
 }

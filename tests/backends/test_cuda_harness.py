@@ -11,6 +11,7 @@ from gpudiff.backends import selection, selftest
 from gpudiff.backends.compiled.structs import Layout, Span
 from gpudiff.backends.cuda import kernels
 from gpudiff.backends.dispatch import execute
+from gpudiff.operations import checkup
 from tests.cuda_double import Violation, machine_code, ptx
 from tests.cuda_double.sanitizers import replay
 from tests.support import random
@@ -19,7 +20,7 @@ from tests.support import random
 def record(double, jobs):
     double.probe.recorded = launches = []
     for job in jobs:
-        assert selftest.check(selection.load("cuda"), job) is None
+        assert checkup.check(selection.load("cuda"), job) is None
     return launches
 
 
@@ -35,7 +36,7 @@ def altered(old, new):
 def test_every_kernel_is_clean(cupy, double, sanitizer):
     alike = ("rational", "tukey", "charbonnier", "linear")  # These differ in one expression.
     launches = record(
-        double, [job for job in selftest.JOBS if not job.endswith(alike) and "denoise" not in job]
+        double, [job for job in checkup.jobs() if not job.endswith(alike) and "denoise" not in job]
     )
     for model in ("grey-fast", "colour-fast", "volume"):
         plan, shape = selftest.restoration(model, (5, 9))
@@ -83,7 +84,7 @@ def test_a_fault_at_a_blocks_rim_is_caught(cupy, double, monkeypatch, old, new, 
         )
 
     monkeypatch.setattr(device, "compiled", cache(compiled))
-    assert "and the reference" in selftest.check(selection.load("cuda"), job)
+    assert "and the reference" in checkup.check(selection.load("cuda"), job)
 
 
 def test_too_few_blocks_are_caught(double, monkeypatch):
@@ -92,7 +93,7 @@ def test_too_few_blocks_are_caught(double, monkeypatch):
     wrong = inspect.getsource(operations.diffuse_fused).replace("- 2 * steps", "- steps")
     exec(wrong, names := dict(vars(operations)))
     monkeypatch.setattr(operations, "diffuse_fused", names["diffuse_fused"])
-    assert "gives nan" in selftest.check(selection.load("cuda"), "diffuse long")
+    assert "gives nan" in checkup.check(selection.load("cuda"), "diffuse long")
 
 
 def test_a_lost_atomic_is_caught(cupy, double):
@@ -104,10 +105,10 @@ def test_a_lost_atomic_is_caught(cupy, double):
     )
 
 
-@pytest.mark.parametrize("job", selftest.JOBS)
+@pytest.mark.parametrize("job", checkup.jobs())
 def test_nvrtcs_own_code_passes(double, job):
     double.probe.ptx = True
-    assert selftest.check(selection.load("cuda"), job) is None
+    assert checkup.check(selection.load("cuda"), job) is None
 
 
 def test_nvrtcs_own_code_takes_a_sample(cupy, double):

@@ -10,10 +10,10 @@ from numpy.testing import assert_array_equal
 
 import gpudiff
 from gpudiff import BackendError
-from gpudiff.backends import selftest
 from gpudiff.backends.native import Native
 from gpudiff.backends.native.library import INSTRUCTION_SETS
 from gpudiff.backends.threads import thread_count
+from gpudiff.operations import checkup
 from gpudiff.weights.shapes import macros
 from tests.support import ROOT, python, random, tool
 
@@ -34,7 +34,7 @@ def test_each_instruction_set(native, simd, monkeypatch):
             Native()
         return
     monkeypatch.setenv("GPUDIFF_SIMD", simd)
-    assert [selftest.check(Native(), job) for job in selftest.JOBS] == [None] * len(selftest.JOBS)
+    assert [checkup.check(Native(), job) for job in checkup.jobs()] == [None] * len(checkup.jobs())
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="The install built it for this machine.")

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from ome_zarr_models import open_ome_zarr
 
 from gpudiff import denoise, diffuse
-from gpudiff.batch import streaming
+from gpudiff.operations import chunked
 from tests.support import cli, noisy, photo, random, save
 
 STACK = random((2, 2, 6, 21, 26), "u2")
@@ -18,7 +18,7 @@ STACK = random((2, 2, 6, 21, 26), "u2")
 @pytest.mark.parametrize("version", [2, 3])
 @pytest.mark.parametrize("volume", [False, True])
 def test_zarr_streams_to_zarr(tmp_path, monkeypatch, version, volume):
-    monkeypatch.setattr(streaming, "_TILE_BYTES", 20_000)
+    monkeypatch.setattr(chunked, "TILE_BYTES", 20_000)
     pixels = noisy(
         np.stack([photo(side=40)] * 30) if volume else photo(colour=True, side=200)
     ).astype("f4")
@@ -97,9 +97,9 @@ def test_a_group_gets_a_new_pyramid_and_keeps_its_labels(tmp_path, version, dtyp
 
 @pytest.mark.parametrize("changed", [False, True])
 def test_an_interrupted_stream_goes_on_unless_the_request_changed(tmp_path, monkeypatch, changed):
-    monkeypatch.setattr(streaming, "_TILE_BYTES", 4000)
+    monkeypatch.setattr(chunked, "TILE_BYTES", 4000)
     zarr.create_array(tmp_path / "a.zarr", data=random((90, 90)), chunks=(30, 30))
-    calls, run = [], streaming.run
+    calls, run = [], chunked.run
 
     def counted(*arguments):
         calls.append(1)
@@ -107,7 +107,7 @@ def test_an_interrupted_stream_goes_on_unless_the_request_changed(tmp_path, monk
             raise KeyboardInterrupt
         return run(*arguments)
 
-    monkeypatch.setattr(streaming, "run", counted)
+    monkeypatch.setattr(chunked, "run", counted)
     cli("denoise", tmp_path / "a.zarr", tmp_path / "b.zarr", "--kappa", 30, status=130)
     assert not (tmp_path / "b.zarr").exists()
     cli("denoise", tmp_path / "a.zarr", tmp_path / "b.zarr", "--kappa", 30 + changed)
@@ -121,7 +121,7 @@ def test_an_interrupted_stream_goes_on_unless_the_request_changed(tmp_path, monk
 
 
 def test_what_cannot_be_streamed_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(streaming, "_TILE_BYTES", 4000)
+    monkeypatch.setattr(chunked, "TILE_BYTES", 4000)
     group = zarr.create_group(tmp_path / "g.zarr")
     group.create_array("raw", data=random((90, 90)), chunks=(30, 30))
     array = tmp_path / "g.zarr/raw"

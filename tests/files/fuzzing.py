@@ -70,7 +70,7 @@ def attempt(parser, data, folder):
     from gpudiff.files.conversion import convert
     from gpudiff.files.document import FileError
     from gpudiff.files.pieces import transform
-    from gpudiff.settings.presets import choose
+    from gpudiff.methods.presets import choose
 
     path = folder / (manifest.NAME if parser == "manifest" else "input")
     path.write_bytes(data)

@@ -27,7 +27,7 @@ def test_in_real_napari(tmp_path):
 @pytest.mark.parametrize("method", METHODS)
 def test_a_preview_is_part_of_the_whole_result(method):
     frames = noisy(np.stack([photo(side=300)] * 2), 10).astype("f4").clip(1)
-    job = Job(frames, (1, 1, 1), False, 2, method, 0.6)
+    job = Job(frames, (1, 1, 1), False, "NYX", method, 0.6)
     whole = job.compute(np.s_[0:2, 0:300, 0:300])
     assert np.std(whole - frames) > 0.5
     assert_allclose(job.compute(np.s_[1:2, 171:203, 5:40]), whole[1:2, 171:203, 5:40], atol=1e-3)

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from gpudiff.settings.presets import choose
+from gpudiff.methods.presets import choose
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

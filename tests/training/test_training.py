@@ -126,7 +126,7 @@ def test_training_goes_on_after_an_interruption(scenes, tmp_path, monkeypatch, c
     monkeypatch.setattr(train, "SAVE_EVERY", 2)
     monkeypatch.setattr(patches, "POOL", 3)
     recipe, output = train.RECIPES["grey-fast"]._replace(steps=6), tmp_path / "model.npz"
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):  # noqa: PT012
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(train, "save", lambda *_: exec("raise KeyboardInterrupt"))
         train.train(recipe, scenes, 0, output)
     train.train(recipe, scenes, 0, output)

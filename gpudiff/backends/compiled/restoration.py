@@ -51,18 +51,34 @@ def prepared(device: Device, jobs: Sequence[Restore]) -> Prepared:
     plans, source = [job.plan for job in jobs], jobs[0].source
     height, width = (side + -side % Restoration.GRID for side in source.shape[1:])
     items = device.upload(packed(_item(device, job, jobs[0]) for job in jobs))
-    inputs, holes = (source, Layout(source), items), device.empty(len(jobs) * len(source), height, width)
+    inputs, holes = (
+        (source, Layout(source), items),
+        device.empty(len(jobs) * len(source), height, width),
+    )
     device.launch("normalise", holes.size, *inputs, height, width, holes)
     if any(plan.faults.repairs or plan.faults.padding for plan in plans):
         device.launch("mark", holes.size, *inputs, height, width, holes)
-    return Prepared(inputs, holes, _fill(device, holes) if any(plan.fills for plan in plans) else holes)
+    return Prepared(
+        inputs, holes, _fill(device, holes) if any(plan.fills for plan in plans) else holes
+    )
 
 
-def finish(device: Device, jobs: Sequence[Restore], ready: Prepared, change: Array, corner: Sequence[int]) -> None:
+def finish(
+    device: Device, jobs: Sequence[Restore], ready: Prepared, change: Array, corner: Sequence[int]
+) -> None:
     """Write each target, which starts at that `corner` of its source."""
     (inputs, holes, image), (plan, _, target, _) = ready, jobs[0]
-    arrays = (holes, image, change, *holes.shape[1:], int(image is not holes), int(bool(plan.model)))
-    device.launch("finish", len(jobs) * target.size, *inputs, *arrays, *corner, target, Layout(target))
+    arrays = (
+        holes,
+        image,
+        change,
+        *holes.shape[1:],
+        int(image is not holes),
+        int(bool(plan.model)),
+    )
+    device.launch(
+        "finish", len(jobs) * target.size, *inputs, *arrays, *corner, target, Layout(target)
+    )
 
 
 def _item(device: Device, job: Restore, first: Restore) -> Item:

@@ -43,7 +43,9 @@ class Steps(defined.Steps):
     def _planes(self, array: Array) -> Planes:
         return Planes(*array.shape[1:], self.channels, self._slices)
 
-    def _make(self, kernel: str, shape: tuple[int, ...], *inputs: object, each: int = 1, cost: int = 2) -> Array:
+    def _make(
+        self, kernel: str, shape: tuple[int, ...], *inputs: object, each: int = 1, cost: int = 2
+    ) -> Array:
         """Run a kernel whose last argument is its result, with `each` values for an element."""
         result = self.empty(*shape)
         self._device.launch(kernel, result.size // each, *inputs, result, cost=cost)
@@ -77,12 +79,17 @@ class Steps(defined.Steps):
     def shrink(self, planes: Array, channels: int = 1) -> Array:
         count, height, width = planes.shape
         shape = (count // channels, -(-height // 2), -(-width // 2))
-        return self._make("shrink", shape, Planes(height, width, channels), planes, cost=2 * channels)
+        return self._make(
+            "shrink", shape, Planes(height, width, channels), planes, cost=2 * channels
+        )
 
     def blur(self, planes: Array, reach: int) -> Array:
         if reach not in self._taps:
             self._taps[reach] = self._device.upload(defined.binomial(reach))
-        inputs, blurred = (self._planes(planes), self._taps[reach], reach), self.empty(*planes.shape)
+        inputs, blurred = (
+            (self._planes(planes), self._taps[reach], reach),
+            self.empty(*planes.shape),
+        )
         with self.scope():
             down = self._make("blur_down", planes.shape, *inputs, planes, cost=reach)
             self._device.launch("blur_across", planes.size, *inputs, down, blurred, cost=reach)
@@ -91,14 +98,22 @@ class Steps(defined.Steps):
     def noise_variance(self, plan: Restoration, brightness: Array) -> Array:
         profile = np.array(plan.noise.profile or [1] * len(brightness), np.float32)
         told = self._device.upload(packed([NoiseMap(plan)])), self._device.upload(profile)
-        return self._make("noise_variance", brightness.shape, self._planes(brightness), *told, brightness)
+        return self._make(
+            "noise_variance", brightness.shape, self._planes(brightness), *told, brightness
+        )
 
     def inherit_flow(self, coarse: Array | None, shape: tuple[int, ...]) -> Array:
         given = (0, self.empty(1)) if coarse is None else (2, coarse)
         return self._make("inherit_flow", shape, Planes(*shape[1:]), *given)
 
     def flow_equations(
-        self, own: Array, window: Array, flow: Array, prior: Array, variance: Array, stiffness: float
+        self,
+        own: Array,
+        window: Array,
+        flow: Array,
+        prior: Array,
+        variance: Array,
+        stiffness: float,
     ) -> Array:
         inputs = (self._planes(own), own, window, flow, prior, variance, float(stiffness))
         shape = (len(flow) // 2 * 5, *flow.shape[1:])
@@ -106,14 +121,20 @@ class Steps(defined.Steps):
 
     def solve_flow(self, sums: Array) -> Array:
         count, rows, columns = sums.shape
-        return self._make("solve_flow", (count // 5 * 2, rows, columns), rows * columns, sums, each=2)
+        return self._make(
+            "solve_flow", (count // 5 * 2, rows, columns), rows * columns, sums, each=2
+        )
 
-    def flow_misfits(self, own: Array, window: Array, flow: Array, variance: Array, outlier: float) -> Array:
+    def flow_misfits(
+        self, own: Array, window: Array, flow: Array, variance: Array, outlier: float
+    ) -> Array:
         inputs = (self._planes(own), own, window, flow, variance, float(outlier))
         return self._make("flow_misfits", flow.shape, *inputs, each=2, cost=_BLOCK_COST // 4)
 
     def earned_flow(self, misfits: Array, least: float, enough: float, flow: Array) -> Array:
-        return self._make("earned_flow", flow.shape, flow.size // len(flow), misfits, least, enough, flow, each=2)
+        return self._make(
+            "earned_flow", flow.shape, flow.size // len(flow), misfits, least, enough, flow, each=2
+        )
 
     def cell_differences(self, own: Array, window: Array, flow: Array) -> tuple[Array, Array]:
         cells = (own.shape[1] // 2, own.shape[2] // 2)
@@ -123,28 +144,67 @@ class Steps(defined.Steps):
         return results
 
     def conductance_in_time(
-        self, tolerance: defined.Tolerance, votes: np.ndarray, own_variance: Array, variances: Array, squares: Array, differences: Array
+        self,
+        tolerance: defined.Tolerance,
+        votes: np.ndarray,
+        own_variance: Array,
+        variances: Array,
+        squares: Array,
+        differences: Array,
     ) -> Array:
         told = (self._planes(squares), Tolerance(*tolerance), self._device.upload(votes))
-        return self._make("conductance_in_time", squares.shape, *told, own_variance, variances, squares, differences)
+        return self._make(
+            "conductance_in_time",
+            squares.shape,
+            *told,
+            own_variance,
+            variances,
+            squares,
+            differences,
+        )
 
-    def merge_frames(self, frames: int, window: Array, flow: Array, weights: Array) -> tuple[Array, Array, Array]:
+    def merge_frames(
+        self, frames: int, window: Array, flow: Array, weights: Array
+    ) -> tuple[Array, Array, Array]:
         merged = self.empty(len(window) // frames, *window.shape[1:])
         left, unmoved = (self.empty(self._slices, *weights.shape[1:]) for _ in range(2))
         arguments = (self._planes(window), frames, window, flow, weights, merged, left, unmoved)
-        self._device.launch("merge_frames", flow.size // 2 // frames, *arguments, cost=frames * _BLOCK_COST)
+        self._device.launch(
+            "merge_frames", flow.size // 2 // frames, *arguments, cost=frames * _BLOCK_COST
+        )
         return merged, left, unmoved
 
     def squared_distance(self, a: Array, b: Array) -> Array:
-        return self._make("squared_distance", (len(a) // self.channels, *a.shape[1:]), self._planes(a), a, b)
+        return self._make(
+            "squared_distance", (len(a) // self.channels, *a.shape[1:]), self._planes(a), a, b
+        )
 
     def background_gate(
-        self, limits: defined.Gate, detail: Array, detail_left: Array, variance: Array, left: Array, unmoved: Array
+        self,
+        limits: defined.Gate,
+        detail: Array,
+        detail_left: Array,
+        variance: Array,
+        left: Array,
+        unmoved: Array,
     ) -> Array:
-        return self._make("background_gate", left.shape, Gate(*limits), detail, detail_left, variance, left, unmoved)
+        return self._make(
+            "background_gate",
+            left.shape,
+            Gate(*limits),
+            detail,
+            detail_left,
+            variance,
+            left,
+            unmoved,
+        )
 
-    def variance_left(self, in_background: float, factor: float, variance: Array, left: Array, gate: Array) -> Array:
-        return self._make("variance_left", left.shape, float(in_background), float(factor), variance, left, gate)
+    def variance_left(
+        self, in_background: float, factor: float, variance: Array, left: Array, gate: Array
+    ) -> Array:
+        return self._make(
+            "variance_left", left.shape, float(in_background), float(factor), variance, left, gate
+        )
 
     def add_gated(self, frame: Array, sign: float, gate: Array, detail: Array) -> Array:
         return self._make("add_gated", frame.shape, self._planes(frame), frame, sign, gate, detail)

@@ -134,11 +134,19 @@ class Cuda:
         """Keep a window of frames on the device. Frames on the host go up and down one by one."""
         self.check(plan, source)
         for model in {each.model for each in (*plan.frames, *plan.backgrounds) if each.model}:
-            self.check(replace(plan.frames[0], model=model), source)  # It needs a stream of its own.
+            self.check(
+                replace(plan.frames[0], model=model), source
+            )  # It needs a stream of its own.
         channels = len(plan.frames[0].limits)
         with self._placed(source):
             try:
-                frames.denoise(Steps(GPU, channels, source.shape[1] // channels), self.restore, plan, source, target)
+                frames.denoise(
+                    Steps(GPU, channels, source.shape[1] // channels),
+                    self.restore,
+                    plan,
+                    source,
+                    target,
+                )
             except MemoryError as error:
                 raise MemoryError(_NO_WINDOW) from error
             finally:
@@ -214,7 +222,8 @@ class Cuda:
         sides = [min(pair) for pair in zip(sides, source.shape, strict=True)]
         while True:
             room = [
-                side / max(h // 2, 16) * may for side, h, may in zip(sides, halo, divisible, strict=True)
+                side / max(h // 2, 16) * may
+                for side, h, may in zip(sides, halo, divisible, strict=True)
             ]
             values = prod(
                 map(min, zip(np.add(sides, 2 * np.array(halo)).tolist(), source.shape, strict=True))

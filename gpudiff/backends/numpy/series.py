@@ -66,17 +66,24 @@ def _moved(planes: np.ndarray, flow: np.ndarray, side: int) -> np.ndarray:
     """Each block from where its flow points, by Lagrange's polynomial through six values."""
     result, (height, width) = planes.copy(), planes.shape[1:]
     shifts = flow.reshape(-1, 2, *flow.shape[1:])
-    for plane, out, shift in zip(planes, result, shifts.repeat(len(planes) // len(shifts), 0), strict=True):
+    for plane, out, shift in zip(
+        planes, result, shifts.repeat(len(planes) // len(shifts), 0), strict=True
+    ):
         if not shift.any():
             continue
         whole = np.floor(shift)
-        taps = [np.prod([(shift - whole - m) / np.float32(n - m) for m in _NODES if m != n], 0) for n in _NODES]
+        taps = [
+            np.prod([(shift - whole - m) / np.float32(n - m) for m in _NODES if m != n], 0)
+            for n in _NODES
+        ]
         weights = _spread(np.array(taps, np.float32), side, plane.shape)
         y, x = np.indices(plane.shape) + _spread(whole.astype(int), side, plane.shape)
         columns, out[...] = [(x + n).clip(0, width - 1) for n in _NODES], 0
         for n, down in zip(_NODES, weights[:, 0], strict=True):
             row = (y + n).clip(0, height - 1) * width
-            out += down * sum(w * plane.take(row + at) for w, at in zip(weights[:, 1], columns, strict=True))
+            out += down * sum(
+                w * plane.take(row + at) for w, at in zip(weights[:, 1], columns, strict=True)
+            )
     return result
 
 
@@ -132,33 +139,54 @@ class Steps:
         return np.zeros(shape, np.float32) if coarse is None else 2 * _spread(coarse, 2, shape)
 
     def flow_equations(
-        self, own: Array, window: Array, flow: Array, prior: Array, variance: Array, stiffness: float
+        self,
+        own: Array,
+        window: Array,
+        flow: Array,
+        prior: Array,
+        variance: Array,
+        stiffness: float,
     ) -> Array:
         """The five sums of Lucas and Kanade's equations for the whole flow, not for a step of it.
 
         Where noise drowns the slopes, they pull the flow towards the `prior`.
         """
         own = _for_each_frame(own, len(window))
-        padded, change = np.pad(own, ((0, 0), (1, 1), (1, 1)), "edge"), own - _moved(window, flow, FLOW_SIDE)
+        padded, change = (
+            np.pad(own, ((0, 0), (1, 1), (1, 1)), "edge"),
+            own - _moved(window, flow, FLOW_SIDE),
+        )
         gy = (padded[:, 2:, 1:-1] - padded[:, :-2, 1:-1]) / 2
         gx = (padded[:, 1:-1, 2:] - padded[:, 1:-1, :-2]) / 2
         products = (gy * gy, gy * gx, gx * gx, gy * change, gx * change)
         yy, xy, xx, yt, xt = (_block_sums(each, self.channels) for each in products)
-        pull, dy, dx = np.float32(stiffness) * _for_each_frame(variance, len(yy)), flow[::2], flow[1::2]
+        pull, dy, dx = (
+            np.float32(stiffness) * _for_each_frame(variance, len(yy)),
+            flow[::2],
+            flow[1::2],
+        )
         down, across = yt + yy * dy + xy * dx, xt + xy * dy + xx * dx
-        return _stacked(yy + pull, xy, xx + pull, down + pull * prior[::2], across + pull * prior[1::2])
+        return _stacked(
+            yy + pull, xy, xx + pull, down + pull * prior[::2], across + pull * prior[1::2]
+        )
 
     def solve_flow(self, sums: Array) -> Array:
         """The flow that solves those equations."""
         scale = 1 / (sums[::5] + sums[2::5] + np.float32(1e-30))
         yy, xy, xx, yt, xt = (scale * sums[n::5] for n in range(5))
         determinant = np.maximum(yy * xx - xy * xy, np.float32(1e-5))
-        return _stacked((xx * yt - xy * xt) / determinant, (yy * xt - xy * yt) / determinant).clip(-1e4, 1e4)
+        return _stacked((xx * yt - xy * xt) / determinant, (yy * xt - xy * yt) / determinant).clip(
+            -1e4, 1e4
+        )
 
-    def flow_misfits(self, own: Array, window: Array, flow: Array, variance: Array, outlier: float) -> Array:
+    def flow_misfits(
+        self, own: Array, window: Array, flow: Array, variance: Array, outlier: float
+    ) -> Array:
         """Each block's misfit without the flow, and with it. No single cell counts for over 1."""
         own, large = _for_each_frame(own, len(window)), np.float32(outlier) * variance
-        large = _for_each_frame(_spread(large, FLOW_SIDE, own.shape).repeat(self.channels, 0), len(own))
+        large = _for_each_frame(
+            _spread(large, FLOW_SIDE, own.shape).repeat(self.channels, 0), len(own)
+        )
         squares = (own - window) ** 2, (own - _moved(window, flow, FLOW_SIDE)) ** 2
         return _stacked(*(_block_sums(each / (each + large), self.channels) for each in squares))
 
@@ -174,16 +202,26 @@ class Steps:
         return differences, self.squared_distance(differences, np.float32(0))
 
     def conductance_in_time(
-        self, tolerance: Tolerance, votes: np.ndarray, own_variance: Array, variances: Array, squares: Array, differences: Array
+        self,
+        tolerance: Tolerance,
+        votes: np.ndarray,
+        own_variance: Array,
+        variances: Array,
+        squares: Array,
+        differences: Array,
     ) -> Array:
         """Perona and Malik's conductance, of the differences that noise does not explain."""
         inverse = 2 / (_for_each_frame(own_variance, len(variances)) + variances)
         fine = np.maximum(squares * inverse - tolerance.fine, 0)
-        broad = np.maximum(self.squared_distance(differences, np.float32(0)) * inverse - tolerance.broad, 0)
+        broad = np.maximum(
+            self.squared_distance(differences, np.float32(0)) * inverse - tolerance.broad, 0
+        )
         size = np.minimum(fine * tolerance.fine_weight + broad * tolerance.broad_weight, 1e9)
         return votes.repeat(len(own_variance))[:, None, None] / (1 + size**2)
 
-    def merge_frames(self, frames: int, window: Array, flow: Array, weights: Array) -> tuple[Array, Array, Array]:
+    def merge_frames(
+        self, frames: int, window: Array, flow: Array, weights: Array
+    ) -> tuple[Array, Array, Array]:
         """The weighted mean of the aligned frames, and two maps.
 
         They are the share of the noise's variance that is left, and the weight of unmoved frames.
@@ -203,7 +241,13 @@ class Steps:
         return ((a - b) ** 2).reshape(-1, self.channels, *a.shape[1:]).mean(1)
 
     def background_gate(
-        self, limits: Gate, detail: Array, detail_left: Array, variance: Array, left: Array, unmoved: Array
+        self,
+        limits: Gate,
+        detail: Array,
+        detail_left: Array,
+        variance: Array,
+        left: Array,
+        unmoved: Array,
     ) -> Array:
         """1 where the scene is still, and taking the background away leaves less detail."""
         noise = limits.noise * variance * left
@@ -211,7 +255,9 @@ class Steps:
         helps = (1.5 - after / (before + noise / 2)).clip(0, 1)
         return helps * ((unmoved - limits.shut) / (limits.open - limits.shut)).clip(0, 1)
 
-    def variance_left(self, in_background: float, factor: float, variance: Array, left: Array, gate: Array) -> Array:
+    def variance_left(
+        self, in_background: float, factor: float, variance: Array, left: Array, gate: Array
+    ) -> Array:
         """The background holds a share of the merged frame's own noise, and takes it along."""
         return factor * variance * np.maximum(left - gate * (2 - gate) * in_background, 0.05 * left)
 

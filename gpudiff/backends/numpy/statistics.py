@@ -66,7 +66,9 @@ def describe_blocks(blocks: np.ndarray) -> np.ndarray:
         "sizes": np.stack([part.mean((0, 3, 4)) for part in (fine[:2], coarse)], 2),
         "squares": np.stack([(p * p).mean((0, 3, 4)) for p in (fine[:2], coarse, fine[2:])], 2),
         "moments": np.stack([(centred * centred * by).sum((2, 3)) for by in (1, centred)], 2),
-        "products": np.stack([(spectra * np.roll(spectra, 1, 0))[b].sum((2, 3)) for b in _BANDS], 2),
+        "products": np.stack(
+            [(spectra * np.roll(spectra, 1, 0))[b].sum((2, 3)) for b in _BANDS], 2
+        ),
         "energies": np.stack([np.square(spectra[band]).sum((2, 3)) for band in _BANDS], 2),
         "equal": (steps == 0).mean((2, 3)),
         "finest": fine[2].reshape(layers, count, 4, 2, 4, 2).mean((3, 5)).reshape(layers, -1, 16),

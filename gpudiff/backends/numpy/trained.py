@@ -15,7 +15,9 @@ from . import repair
 _TAPS = [(dy, dx) for dy in range(3) for dx in range(3)]
 
 
-def restore(plan: Restoration, source: np.ndarray, variance: np.ndarray | None = None) -> np.ndarray:
+def restore(
+    plan: Restoration, source: np.ndarray, variance: np.ndarray | None = None
+) -> np.ndarray:
     """Denoise (layers, y, x) float64 values."""
     image, padding, damage = prepared(plan, source)
     change = _change(plan, plan.model, image, variance) if plan.model else image
@@ -27,14 +29,22 @@ def restore(plan: Restoration, source: np.ndarray, variance: np.ndarray | None =
 def prepared(plan: Restoration, source: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The image that the model sees, where the source is padding, and where it is damaged."""
     to_grid = ((0, 0), *((0, -side % plan.GRID) for side in source.shape[1:]))
-    padding, damage = repair.find_padding(source, plan.faults), repair.find_damage(source, plan.faults)
+    padding, damage = (
+        repair.find_padding(source, plan.faults),
+        repair.find_damage(source, plan.faults),
+    )
     image = np.where(padding | damage, np.nan, (source - plan.offset) / plan.noise.sigma)
     image = np.pad(image.astype(np.float32), to_grid, "symmetric")
     return repair.fill(image) if plan.fills else image, padding, damage
 
 
 def finished(
-    plan: Restoration, source: np.ndarray, image: np.ndarray, change: np.ndarray, padding: np.ndarray, damage: np.ndarray
+    plan: Restoration,
+    source: np.ndarray,
+    image: np.ndarray,
+    change: np.ndarray,
+    padding: np.ndarray,
+    damage: np.ndarray,
 ) -> np.ndarray:
     """The result, in the source's units. A plan without a model makes no change."""
     (_, height, width), unit = source.shape, plan.noise.sigma
@@ -65,15 +75,20 @@ def _exposed(plan: Restoration, image: np.ndarray, change: np.ndarray) -> np.nda
     for axis in (1, 2):
         count = light.shape[axis]
         blocks, pixels = np.arange(count), (np.arange(count * side) + 0.5) / side - 0.5
-        light = (light.take(blocks - 1 + (blocks == 0), axis) + 2 * light
-                 + light.take(blocks + 1, axis, mode="clip")) / 4
+        light = (
+            light.take(blocks - 1 + (blocks == 0), axis)
+            + 2 * light
+            + light.take(blocks + 1, axis, mode="clip")
+        ) / 4
         first = np.floor(pixels).astype(int)
         low, high = (light.take(index, axis, mode="clip") for index in (first, first + 1))
         light = low + (high - low) * (pixels - first).astype("f4").reshape(-1, *[1] * (2 - axis))
     return np.sqrt(np.maximum(after * after + np.float32(plan.exposure.share) * light, 0)) - before
 
 
-def _change(plan: Restoration, model: str, image: np.ndarray, variance: np.ndarray | None) -> np.ndarray:
+def _change(
+    plan: Restoration, model: str, image: np.ndarray, variance: np.ndarray | None
+) -> np.ndarray:
     """What the stages add to the image."""
     shape, levels = MODELS[model]
     basis = opponent_basis(shape.channels).astype(np.float32)
@@ -129,7 +144,9 @@ def _stage(
     return outflow[:, 1:-1, 1:-1], state.reshape(STATES, rows, columns)
 
 
-def _inverse_noise(plan: Restoration, u: np.ndarray, level: int, variance: np.ndarray | None) -> np.ndarray:
+def _inverse_noise(
+    plan: Restoration, u: np.ndarray, level: int, variance: np.ndarray | None
+) -> np.ndarray:
     """One over the noise's deviation in each cell, from its brightness and its place."""
     if variance is not None:
         return variance.reshape(len(u), u.shape[2], 1 << level, u.shape[3], -1).mean((2, 4)) ** -0.5

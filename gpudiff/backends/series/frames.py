@@ -33,13 +33,19 @@ class _Run:
     """One pass over (time, layers, y, x)."""
 
     def __init__(
-        self, steps: Steps, restore: Callable[[list[Restore]], None], plan: Series, source: Callable[[int], Array]
+        self,
+        steps: Steps,
+        restore: Callable[[list[Restore]], None],
+        plan: Series,
+        source: Callable[[int], Array],
     ) -> None:
         self._steps, self._restore, self._plan, self._source = steps, restore, plan, source
         layers, *sides = source(plan.wanted[0]).shape
         shape = (layers, *(side + -side % Restoration.GRID for side in sides))
         self._window, self._spans = Window(steps, plan, shape), [-1] * min(len(plan.spans), 2)
-        self._backgrounds = [_Background(steps.empty(*shape), steps.empty(*shape)) for _ in self._spans]
+        self._backgrounds = [
+            _Background(steps.empty(*shape), steps.empty(*shape)) for _ in self._spans
+        ]
 
     def denoise(self, time: int, target: Array) -> None:
         steps, own = self._steps, self._plan.frames[time]
@@ -56,8 +62,13 @@ class _Run:
             gate = self._gate(own, merged, background.noisy, variance)
             taken = sum(share / self._plan.independent(span) for span, share in shares.items())
             variance = steps.variance_left(taken, _FACTOR, variance, merged.left, gate)
-            rest = self._stages(own, steps.add_gated(merged.frame, -1.0, gate, background.noisy), variance)
-            steps.save(Restore(own, self._source(time), target), steps.add_gated(rest, 1.0, gate, background.clean))
+            rest = self._stages(
+                own, steps.add_gated(merged.frame, -1.0, gate, background.noisy), variance
+            )
+            steps.save(
+                Restore(own, self._source(time), target),
+                steps.add_gated(rest, 1.0, gate, background.clean),
+            )
 
     def _load(self, time: int) -> Array:
         return self._steps.load(self._plan.frames[time], self._source(time))
@@ -66,7 +77,9 @@ class _Run:
         if not plan.model:
             return image
         limits, result = ((-inf, inf),) * len(plan.limits), self._steps.empty(*image.shape)
-        bare = Restoration(plan.model, replace(plan.noise, sigma=1.0), Faults(), 0.0, limits, image.shape[1:])
+        bare = Restoration(
+            plan.model, replace(plan.noise, sigma=1.0), Faults(), 0.0, limits, image.shape[1:]
+        )
         with progress.listening(None):
             self._restore([Restore(bare, image, result, variance)])
         return result
@@ -77,7 +90,12 @@ class _Run:
         for count, time in enumerate(times, 1):
             with steps.scope():
                 frame = self._load(time)
-                steps.copy(steps.weighted_sum(1 - 1 / count, mean, 1 / count, frame) if count > 1 else frame, mean)
+                steps.copy(
+                    steps.weighted_sum(1 - 1 / count, mean, 1 / count, frame)
+                    if count > 1
+                    else frame,
+                    mean,
+                )
         v = variance_of(steps, plan, mean, 1)
         clean = self._stages(plan, mean, steps.weighted_sum(_BF, v, 0, v))
         smooth = steps.blur(clean, _SMOOTH_REACH)
@@ -96,16 +114,28 @@ class _Run:
         steps, others = self._steps, max(merged.voters - 1, 1)
 
         def detail(cells: Array) -> Array:
-            return steps.blur(steps.squared_distance(cells, steps.blur(cells, _DETAIL_REACH)), _ENERGY_REACH)
+            return steps.blur(
+                steps.squared_distance(cells, steps.blur(cells, _DETAIL_REACH)), _ENERGY_REACH
+            )
 
         cells = steps.shrink(merged.frame)
         details = detail(cells), detail(steps.weighted_sum(1, cells, -1, steps.shrink(background)))
-        limits = Gate(_DETAIL_SHARE * cell_shares(plan.noise)[0], 1 + _SHUT * others, 1 + _OPEN * others)
+        limits = Gate(
+            _DETAIL_SHARE * cell_shares(plan.noise)[0], 1 + _SHUT * others, 1 + _OPEN * others
+        )
         unmoved = steps.blur(merged.unmoved, _STILL_REACH)
-        return steps.blur(steps.background_gate(limits, *details, variance, merged.left, unmoved), _GATE_REACH)
+        return steps.blur(
+            steps.background_gate(limits, *details, variance, merged.left, unmoved), _GATE_REACH
+        )
 
 
-def denoise(steps: Steps, restore: Callable[[list[Restore]], None], plan: Series, source: Array, target: Array) -> None:
+def denoise(
+    steps: Steps,
+    restore: Callable[[list[Restore]], None],
+    plan: Series,
+    source: Array,
+    target: Array,
+) -> None:
     """Run a plan between (time, layers, y, x) views. `restore` runs the trained stages."""
     if not plan.wanted:
         return

@@ -34,7 +34,11 @@ def guides(steps: Steps, cells: Array) -> list[Array]:
 
 
 def follow(
-    steps: Steps, own: Sequence[Array], window: Sequence[Array], variance: Array, shares: Sequence[float]
+    steps: Steps,
+    own: Sequence[Array],
+    window: Sequence[Array],
+    variance: Array,
+    shares: Sequence[float],
 ) -> Array:
     """The flow from the own frame's guides to those of each frame, in cells.
 
@@ -44,12 +48,22 @@ def follow(
     for _ in own[1:]:
         variances.append(steps.shrink(variances[-1]))
     for level in reversed(range(len(own))):
-        pair, noise, blocks = (own[level], window[level]), _BLURRED * shares[level], variances[level]
+        pair, noise, blocks = (
+            (own[level], window[level]),
+            _BLURRED * shares[level],
+            variances[level],
+        )
         maps = len(window[level]) // steps.channels
-        flow = prior = steps.inherit_flow(flow, (2 * maps, *(-(-n // FLOW_SIDE) for n in pair[0].shape[1:])))
+        flow = prior = steps.inherit_flow(
+            flow, (2 * maps, *(-(-n // FLOW_SIDE) for n in pair[0].shape[1:]))
+        )
         for _ in range(_ROUNDS):
-            sums = steps.flow_equations(*pair, flow, prior, blocks, _STIFFNESS * noise * steps.channels)
+            sums = steps.flow_equations(
+                *pair, flow, prior, blocks, _STIFFNESS * noise * steps.channels
+            )
             flow = steps.solve_flow(steps.blur(sums, _WINDOW))
-        misfits = steps.blur(steps.flow_misfits(*pair, flow, blocks, _OUTLIER * noise), max(_AREA >> 2 * level, 1))
+        misfits = steps.blur(
+            steps.flow_misfits(*pair, flow, blocks, _OUTLIER * noise), max(_AREA >> 2 * level, 1)
+        )
         flow = steps.earned_flow(misfits, _LEAST_GAIN, _ENOUGH_GAIN, flow)
     return flow

@@ -32,7 +32,9 @@ def cell_shares(noise: Noise) -> list[float]:
     return np.cumsum(bands[::-1])[::-1][1:].tolist()
 
 
-def variance_of(steps: Steps, plan: Restoration, frame: Array, reach: int = _BRIGHTNESS_REACH) -> Array:
+def variance_of(
+    steps: Steps, plan: Restoration, frame: Array, reach: int = _BRIGHTNESS_REACH
+) -> Array:
     """The map of the noise that a plan expects at a frame's brightness."""
     return steps.noise_variance(plan, steps.blur(steps.shrink(frame, steps.channels), reach))
 
@@ -45,7 +47,9 @@ class Window:
         self._held, cells = [-1] * len(plan.window(0)), (height // 2, width // 2)
         self._frames = steps.empty(len(self._held), *shape)
         self._variances = steps.empty(len(self._held), layers // steps.channels, *cells)
-        self._guides = [steps.empty(len(self._held), layers, *n) for n in motion.guide_shapes(cells)]
+        self._guides = [
+            steps.empty(len(self._held), layers, *n) for n in motion.guide_shapes(cells)
+        ]
 
     def lacks(self, time: int) -> list[int]:
         """The frames to `put` before that one can be merged."""
@@ -64,16 +68,21 @@ class Window:
         """Align the frames to one of them, and average them where they agree with it."""
         steps, slot, noise = self._steps, time % len(self._held), self._plan.frames[time].noise
         frames, variances, *guides = (
-            slots.reshape(-1, *slots.shape[2:]) for slots in (self._frames, self._variances, *self._guides)
+            slots.reshape(-1, *slots.shape[2:])
+            for slots in (self._frames, self._variances, *self._guides)
         )
         own, shares = [level[slot] for level in self._guides], cell_shares(noise)
         flow = motion.follow(steps, own, guides, self._variances[slot], shares)
         differences, squares = steps.cell_differences(self._frames[slot], frames, flow)
         broad = min(16 * shares[2] * float(np.sum(binomial(_BROAD_REACH) ** 2)) ** 2, shares[0])
-        tolerance = Tolerance(2 * _FINE_MARGIN * shares[0], 2 * _BROAD_MARGIN * broad, 1 / _FINE_EDGE, 1 / _BROAD_EDGE)
+        tolerance = Tolerance(
+            2 * _FINE_MARGIN * shares[0], 2 * _BROAD_MARGIN * broad, 1 / _FINE_EDGE, 1 / _BROAD_EDGE
+        )
         votes = self._votes(time)
         blurred = steps.blur(squares, _FINE_REACH), steps.blur(differences, _BROAD_REACH)
-        weights = steps.conductance_in_time(tolerance, votes, self._variances[slot], variances, *blurred)
+        weights = steps.conductance_in_time(
+            tolerance, votes, self._variances[slot], variances, *blurred
+        )
         return Merged(*steps.merge_frames(len(votes), frames, flow, weights), int(votes.sum()))
 
     def _votes(self, time: int) -> np.ndarray:

@@ -10,7 +10,12 @@ from ..document import Picture
 from . import geometry
 
 # Nuclear medicine numbers each frame along these.
-_VECTORS = {"SliceVector": "Z", "TimeSlotVector": "T", "TimeSliceVector": "T", "AngularViewVector": "Q"}
+_VECTORS = {
+    "SliceVector": "Z",
+    "TimeSlotVector": "T",
+    "TimeSliceVector": "T",
+    "AngularViewVector": "Q",
+}
 
 Layout = tuple[tuple[int, ...], str, tuple[float, ...] | None]  # shape, axes and spacing
 
@@ -25,7 +30,9 @@ def arranged(picture: Picture, dataset: Any) -> Picture:
         return values.reshape(*shape, *values.shape[1:]) if np.ndim(values) else values
 
     pixels, unit, zero = map(split, (picture.pixels, picture.unit, picture.zero))
-    return replace(picture, pixels=pixels, axes=axes + picture.axes[1:], spacing=spacing, unit=unit, zero=zero)
+    return replace(
+        picture, pixels=pixels, axes=axes + picture.axes[1:], spacing=spacing, unit=unit, zero=zero
+    )
 
 
 def _by_vectors(dataset: Any, count: int) -> Layout:
@@ -48,7 +55,10 @@ def _by_vectors(dataset: Any, count: int) -> Layout:
 def _by_positions(dataset: Any, count: int) -> Layout:
     """A volume's frames are in order. Repeats follow as whole volumes, or at each slice."""
     planes = [geometry.plane(dataset, n) for n in range(count)]
-    echoes = {str(geometry.lookup(dataset, n, "MREchoSequence", "EffectiveEchoTime")) for n in range(count)}
+    echoes = {
+        str(geometry.lookup(dataset, n, "MREchoSequence", "EffectiveEchoTime"))
+        for n in range(count)
+    }
     repeat, places = "T" if len(echoes) == 1 else "N", list(dict.fromkeys(planes))
     if len(places) == 1:
         return (count,), repeat if places[0] or "FrameTime" in dataset else "Q", None

@@ -21,7 +21,9 @@ def describe(picture: Picture, dataset: Any, frames: int) -> None:
     picture.not_measured = _NOT_MEASURED.get(str(dataset.get("Modality")))
     picture.inverted = dataset.PhotometricInterpretation == "MONOCHROME1"
     each = range(frames if "PerFrameFunctionalGroupsSequence" in dataset else 1)
-    slopes, intercepts = ([_rescale(dataset, n, name) for n in each] for name in ("Slope", "Intercept"))
+    slopes, intercepts = (
+        [_rescale(dataset, n, name) for n in each] for name in ("Slope", "Intercept")
+    )
     slopes = [slope or 1.0 for slope in slopes]
     picture.unit, picture.zero = slopes[0], intercepts[0]
     if len(set(zip(slopes, intercepts, strict=True))) > 1:
@@ -29,7 +31,9 @@ def describe(picture: Picture, dataset: Any, frames: int) -> None:
         picture.unit, picture.zero = np.reshape(slopes, shape), np.reshape(intercepts, shape)
     if "S" not in picture.axes:
         names = ("PixelPaddingValue", "PixelPaddingRangeLimit")
-        picture.nodata, picture.nodata_limit = (_padding(dataset, name, picture.pixels.dtype) for name in names)
+        picture.nodata, picture.nodata_limit = (
+            _padding(dataset, name, picture.pixels.dtype) for name in names
+        )
     planes, burnt_in = picture.planes(), dataset.get("BurnedInAnnotation")
     first = planes.reshape(-1, *planes.shape[-3:])[0]
     kept = _outside_regions(dataset, first.shape[:2])
@@ -40,7 +44,9 @@ def describe(picture: Picture, dataset: Any, frames: int) -> None:
 
 
 def _rescale(dataset: Any, frame: int, name: str) -> float:
-    return float(geometry.lookup(dataset, frame, "PixelValueTransformationSequence", f"Rescale{name}") or 0)
+    return float(
+        geometry.lookup(dataset, frame, "PixelValueTransformationSequence", f"Rescale{name}") or 0
+    )
 
 
 def _padding(dataset: Any, name: str, dtype: np.dtype) -> float | None:
@@ -57,7 +63,10 @@ def _outside_regions(dataset: Any, shape: tuple[int, ...]) -> np.ndarray:
     outside = np.full(shape, bool(regions))
     for region in regions:
         if region.get("RegionSpatialFormat") in (_TISSUE_OR_FLOW, _M_MODE):
-            x0, y0, x1, y1 = (region.get(f"RegionLocation{at}") or 0 for at in ("MinX0", "MinY0", "MaxX1", "MaxY1"))
+            x0, y0, x1, y1 = (
+                region.get(f"RegionLocation{at}") or 0
+                for at in ("MinX0", "MinY0", "MaxX1", "MaxY1")
+            )
             outside[y0 : y1 + 1, x0 : x1 + 1] = False
     return outside
 

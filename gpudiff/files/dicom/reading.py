@@ -74,7 +74,10 @@ def _colours(library: Any, pixels: np.ndarray, document: Document) -> np.ndarray
         if (table == table[:, :1]).all() and (np.diff(table[:, 0].astype(int)) >= 0).all():
             return pixels
         pixels = library.pixels.apply_color_lut(pixels, dataset)[..., :3]
-        if pixels.itemsize > 1 and dataset.get("SOPClassUID") != library.uid.SecondaryCaptureImageStorage:
+        if (
+            pixels.itemsize > 1
+            and dataset.get("SOPClassUID") != library.uid.SecondaryCaptureImageStorage
+        ):
             # No other class allows deeper colours. A table's high bytes are what screens show.
             pixels = (pixels >> 8 * int(table.max() > 255)).astype(np.uint8)
         for element in [e for e in dataset if "PaletteColorLookupTable" in e.keyword]:

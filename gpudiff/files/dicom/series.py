@@ -13,9 +13,22 @@ from .library import pydicom
 from .reading import header
 
 _IRREGULAR = "Its series is not a regular volume, so each of its slices is denoised alone."
-_ALIKE = ("Rows", "Columns", "SamplesPerPixel", "BitsAllocated", "PixelRepresentation", "PhotometricInterpretation")
+_ALIKE = (
+    "Rows",
+    "Columns",
+    "SamplesPerPixel",
+    "BitsAllocated",
+    "PixelRepresentation",
+    "PhotometricInterpretation",
+)
 # The images at one place follow each other by these.
-_ORDER = ("DiffusionBValue", "TemporalPositionIdentifier", "TriggerTime", "AcquisitionNumber", "InstanceNumber")
+_ORDER = (
+    "DiffusionBValue",
+    "TemporalPositionIdentifier",
+    "TriggerTime",
+    "AcquisitionNumber",
+    "InstanceNumber",
+)
 
 
 class _Slice(NamedTuple):
@@ -34,7 +47,9 @@ def find_groups(folder: Path, names: list[str]) -> Iterator[Group]:
             tags = header(folder / name)
             if tags.get("SeriesInstanceUID") and int(tags.get("NumberOfFrames") or 1) == 1:
                 echo = tags.get("EchoNumbers") or tags.get("EchoTime")
-                found[str(tags.SeriesInstanceUID), str(echo), str(tags.get("ImageType"))].append(_slice(name, tags))
+                found[str(tags.SeriesInstanceUID), str(echo), str(tags.get("ImageType"))].append(
+                    _slice(name, tags)
+                )
     for slices in found.values():
         copied = len({entry.instance for entry in slices}) < len(slices)  # to a second folder
         copies = defaultdict(list)
@@ -61,7 +76,9 @@ def _group(slices: list[_Slice]) -> Group:
     if len(at) == 1:
         return Group(names, "T")
     order, spacing = geometry.stacked(list(at)) or (list(range(len(at))), None)
-    names = tuple(name for volume in zip(*(columns[n] for n in order), strict=True) for name in volume)
+    names = tuple(
+        name for volume in zip(*(columns[n] for n in order), strict=True) for name in volume
+    )
     depth, note = ("Z", None) if spacing else ("L", _IRREGULAR)
     if len(at) == len(slices):
         return Group(names, depth, spacing=spacing, note=note)

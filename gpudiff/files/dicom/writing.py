@@ -91,7 +91,9 @@ def _mark_derived(library: Any, dataset: Any, history: str, pixels: np.ndarray) 
     kinds = dataset.get("ImageType") or ["", "SECONDARY"]
     dataset.ImageType = ["DERIVED", *(["SECONDARY"] if isinstance(kinds, str) else kinds[1:])]
     groups = ("SharedFunctionalGroupsSequence", "PerFrameFunctionalGroupsSequence")
-    for element in (e for name in groups for group in dataset.get(name) or [] for e in group.iterall()):
+    for element in (
+        e for name in groups for group in dataset.get(name) or [] for e in group.iterall()
+    ):
         if element.keyword == "FrameType" and element.VM > 1:
             element.value = ["DERIVED", *element.value[1:]]
     if not dataset.get("DerivationDescription"):

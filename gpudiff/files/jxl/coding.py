@@ -39,10 +39,17 @@ def read(path: Path, admit: Admit) -> Document:
     """Read at the file's own depth, the right way up."""
     data = path.read_bytes()
     found = [] if data.startswith(b"\xff\x0a") else boxes.split(data)
-    stream = b"".join(box.content[4 * (box.name == b"jxlp") :] for box in found if box.name in _CODED[:2]) or data
+    stream = (
+        b"".join(
+            box.content[4 * (box.name == b"jxlp") :] for box in found if box.name in _CODED[:2]
+        )
+        or data
+    )
     header = parse(stream)
     if header.animated:
-        raise FileError("It is an animated JPEG XL, whose timing cannot be kept. Convert it to APNG first.")
+        raise FileError(
+            "It is an animated JPEG XL, whose timing cannot be kept. Convert it to APNG first."
+        )
     admit(header.width * header.height, header.width * header.height * 4 * -(-header.bits // 8))
     if any(box.name == b"jbrd" for box in found):
         inner = jpeg.decode(bytes(imagecodecs.jpegxl_decode_jpeg(data)), admit)
@@ -51,7 +58,9 @@ def read(path: Path, admit: Admit) -> Document:
     white = 2**header.bits - 1 if header.bits % 8 and not header.floats else None
     picture = Picture.flat(pixels, white=white, facts=Facts(linear=header.floats))
     others = [box for box in found if box.name not in _CODED]
-    return Document("jxl", [picture], _metadata(others), Source(others, header, stream[:_LONGEST_HEADER]))
+    return Document(
+        "jxl", [picture], _metadata(others), Source(others, header, stream[:_LONGEST_HEADER])
+    )
 
 
 def _metadata(found: list[Box]) -> Metadata:
@@ -75,11 +84,17 @@ def write(document: Document, file: IO[bytes], quality: int | None) -> None:
         return
     if source is None:
         exif, xmp = document.metadata.exif, document.metadata.xmp
-        others = _START + [Box(b"Exif", bytes(4) + (exif or b""))] * bool(exif) + [Box(b"xml ", xmp or b"")] * bool(xmp)
+        others = (
+            _START
+            + [Box(b"Exif", bytes(4) + (exif or b""))] * bool(exif)
+            + [Box(b"xml ", xmp or b"")] * bool(xmp)
+        )
         stream = _encoded(pixels, quality, None)
     elif source.header.srgb:
         others = source.boxes
-        stream = _encoded(pixels, quality or (_QUALITY if source.header.lossy else None), source.header)
+        stream = _encoded(
+            pixels, quality or (_QUALITY if source.header.lossy else None), source.header
+        )
     else:
         others, stream = source.boxes, _in_own_colours(pixels, source)
     file.writelines(map(bytes, [*others, Box(b"jxlc", stream)]) if others else [stream])
@@ -87,11 +102,18 @@ def write(document: Document, file: IO[bytes], quality: int | None) -> None:
 
 def _encoded(pixels: np.ndarray, quality: int | None, header: Header | None) -> bytes:
     bits = header.bits if header and not header.floats else None
-    options = {"effort": _EFFORT, "lossless": not quality, "bitspersample": bits, "usecontainer": False}
+    options = {
+        "effort": _EFFORT,
+        "lossless": not quality,
+        "bitspersample": bits,
+        "usecontainer": False,
+    }
     coded = bytes(imagecodecs.jpegxl_encode(pixels, quality, **options))
     if coded.startswith(b"\xff\x0a"):
         return coded
-    return b"".join(b.content[4 * (b.name == b"jxlp") :] for b in boxes.split(coded) if b.name in _CODED[:2])
+    return b"".join(
+        b.content[4 * (b.name == b"jxlp") :] for b in boxes.split(coded) if b.name in _CODED[:2]
+    )
 
 
 def _in_own_colours(pixels: np.ndarray, source: Source) -> bytes:
@@ -101,7 +123,9 @@ def _in_own_colours(pixels: np.ndarray, source: Source) -> bytes:
     """
     new = _encoded(pixels, None, source.header)
     blank = _encoded(np.zeros_like(pixels), None, source.header)
-    shared = next((n for n, (a, b) in enumerate(zip(new, blank, strict=False)) if a != b), len(blank))
+    shared = next(
+        (n for n, (a, b) in enumerate(zip(new, blank, strict=False)) if a != b), len(blank)
+    )
     if not source.header.lossy:
         for end in range(4, len(source.start)):
             for start in range(4, min(shared, 16)):

@@ -40,7 +40,9 @@ class _Bits:
         small = self.take(1)
 
         def side() -> int:
-            return 8 * (self.take(5) + 1) if small else self.choice((9, 1), (13, 1), (18, 1), (30, 1))
+            return (
+                8 * (self.take(5) + 1) if small else self.choice((9, 1), (13, 1), (18, 1), (30, 1))
+            )
 
         height, ratio = side(), _RATIOS[self.take(3)]
         return height * ratio[0] // ratio[1] if ratio else side(), height
@@ -63,14 +65,18 @@ def parse(stream: bytes) -> Header:
         if bits.take(1):
             bits.size()
         if bits.take(1):
-            raise FileError("It is a JPEG XL with a preview, which cannot be kept. Convert it to PNG first.")
+            raise FileError(
+                "It is a JPEG XL with a preview, which cannot be kept. Convert it to PNG first."
+            )
         if bits.take(1):
             return Header(*size, animated=True)
     depth = bits.depth()
     bits.take(1)
     extra = bits.choice((0, 0), (0, 1), (4, 2), (12, 1))
     if extra > 1 or (extra and not _is_plain_alpha(bits)):
-        raise FileError("It is a JPEG XL with channels beside colour and plain alpha. Convert it to TIFF first.")
+        raise FileError(
+            "It is a JPEG XL with channels beside colour and plain alpha. Convert it to TIFF first."
+        )
     return Header(*size, *depth, bool(bits.take(1)), _is_srgb(bits))
 
 
@@ -78,7 +84,10 @@ def _is_plain_alpha(bits: _Bits) -> bool:
     if bits.take(1):
         return True
     kind, _ = bits.enum(), bits.depth()
-    shrunk, named = bits.choice((0, 0), (0, 3), (0, 4), (3, 1)), bits.choice((0, 0), (4, 0), (5, 16), (10, 48))
+    shrunk, named = (
+        bits.choice((0, 0), (0, 3), (0, 4), (3, 1)),
+        bits.choice((0, 0), (4, 0), (5, 16), (10, 48)),
+    )
     return not (kind or shrunk or named or bits.take(1))
 
 

@@ -33,5 +33,7 @@ def ome_spacing(pixels: Mapping[str, str], shrunk: float = 1.0) -> tuple[float, 
 
 
 def _in_metres(sizes: Sequence[float], units: Sequence[str]) -> tuple[float, ...] | None:
-    metres = [abs(size) * _METRES.get(unit, _MICROMETRE) for size, unit in zip(sizes, units, strict=True)]
+    metres = [
+        abs(size) * _METRES.get(unit, _MICROMETRE) for size, unit in zip(sizes, units, strict=True)
+    ]
     return tuple(metres) if min(metres) > 0 else None

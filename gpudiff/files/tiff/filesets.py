@@ -40,14 +40,29 @@ def share(tiff: Any, path: Path) -> Share | None:
         other = path.with_name(Path(pointer.get("MetadataFile", "")).name)
         if not other.is_file():
             return None
-        root = ElementTree.fromstring(other.read_bytes() if other.suffix == ".ome" else tifffile.tiffcomment(other) or "")
+        root = ElementTree.fromstring(
+            other.read_bytes() if other.suffix == ".ome" else tifffile.tiffcomment(other) or ""
+        )
     for pixels in root.iterfind(".//{*}Pixels"):
-        entries = [(data, uuid) for data in pixels.iterfind("{*}TiffData") if (uuid := data.find("{*}UUID")) is not None]
-        mine = [data for data, uuid in entries if uuid.text == own or uuid.get("FileName") == path.name]
+        entries = [
+            (data, uuid)
+            for data in pixels.iterfind("{*}TiffData")
+            if (uuid := data.find("{*}UUID")) is not None
+        ]
+        mine = [
+            data for data, uuid in entries if uuid.text == own or uuid.get("FileName") == path.name
+        ]
         if 0 < len(mine) < len(entries):
             places = _places(pixels, mine, len(tiff.pages), tiff.filehandle.size)
-            found = Share(f"{pixels.get('ID')} {entries[0][1].text}", places, ome_spacing(pixels.attrib))
-            whole = prod(found.shape) == len(np.unique(places, axis=0)) == len(tiff.pages) == len(places)
+            found = Share(
+                f"{pixels.get('ID')} {entries[0][1].text}", places, ome_spacing(pixels.attrib)
+            )
+            whole = (
+                prod(found.shape)
+                == len(np.unique(places, axis=0))
+                == len(tiff.pages)
+                == len(places)
+            )
             return found if whole else None
     return None
 
@@ -57,7 +72,9 @@ def _places(pixels: Any, entries: list[Any], pages: int, file_size: int) -> np.n
     sizes = [int(pixels.get(f"Size{axis}", 1)) for axis in order]
     planes: dict[int, int] = {}
     for entry in entries:
-        first = int(np.ravel_multi_index([int(entry.get(f"First{axis}", 0)) for axis in order], sizes))
+        first = int(
+            np.ravel_multi_index([int(entry.get(f"First{axis}", 0)) for axis in order], sizes)
+        )
         count = int(entry.get("PlaneCount", 1 if "IFD" in entry.attrib else pages))
         planes |= {int(entry.get("IFD", 0)) + n: first + n for n in range(min(count, pages))}
         check_frames(len(planes), file_size)
@@ -78,4 +95,9 @@ def find_groups(folder: Path, names: list[str]) -> Iterator[Group]:
         times, slices = (sorted(set(column)) for column in zip(*files, strict=True))
         if 1 < len(files) == len(times) * len(slices) and slices[-1] - slices[0] < len(slices):
             axes = "T" * (len(times) > 1) + "Z" * (len(slices) > 1)
-            yield Group(tuple(files[key] for key in sorted(files)), axes, len(slices) * (len(axes) - 1), spacing)
+            yield Group(
+                tuple(files[key] for key in sorted(files)),
+                axes,
+                len(slices) * (len(axes) - 1),
+                spacing,
+            )

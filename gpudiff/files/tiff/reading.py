@@ -53,7 +53,9 @@ def _read(path: Path, file: IO[bytes], admit: Admit) -> Document:
             places |= {page.offset: (model, plane) for plane, page in enumerate(stack.pages)}
         if not stacks and len(tree) > 1 and (share := filesets.share(tiff, path)):
             ordered = [tiff.pages[n].aspage() for n in np.lexsort(share.places.T[::-1]).tolist()]
-            pixels = np.stack([page.asarray() for page in ordered]).reshape(*share.shape, *ordered[0].shape)
+            pixels = np.stack([page.asarray() for page in ordered]).reshape(
+                *share.shape, *ordered[0].shape
+            )
             picture, model = _picture(pixels, "TCZ" + ordered[0].axes, ordered[0], document)
             picture.spacing = share.spacing
             places |= {page.offset: (model, plane) for plane, page in enumerate(ordered)}
@@ -135,7 +137,9 @@ def _picture(pixels: np.ndarray, axes: str, page: Any, document: Document) -> tu
     if white:
         coding |= {"bitspersample": bits, "compression": None, "predictor": None}
     picture = Picture(pixels if flip is None else pixels ^ flip, axes, white=white)
-    picture.facts = Facts(instrument=(page.parent.is_ome or page.parent.is_imagej) and "S" not in axes)
+    picture.facts = Facts(
+        instrument=(page.parent.is_ome or page.parent.is_imagej) and "S" not in axes
+    )
     picture.cmyk = page.photometric == PHOTOMETRIC.SEPARATED
     for index, kind in enumerate(page.extrasamples, page.samplesperpixel - len(page.extrasamples)):
         if kind in (_ASSOCIATED, _UNASSOCIATED) and picture.alpha is None:

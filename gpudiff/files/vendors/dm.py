@@ -11,9 +11,30 @@ from ..document import Admit, Document, FileError
 from . import ome
 from .dm_tags import Tags
 
-_TYPES = {1: "i2", 2: "f4", 6: "u1", 7: "i4", 9: "i1", 10: "u2", 11: "u4", 12: "f8", 14: "u1", 39: "i8", 40: "u8"}
+_TYPES = {
+    1: "i2",
+    2: "f4",
+    6: "u1",
+    7: "i4",
+    9: "i1",
+    10: "u2",
+    11: "u4",
+    12: "f8",
+    14: "u1",
+    39: "i8",
+    40: "u8",
+}
 _BGRA = 23
-_METRES = {"m": 1, "mm": 1e-3, "µm": 1e-6, "μm": 1e-6, "um": 1e-6, "nm": 1e-9, "Å": 1e-10, "pm": 1e-12}
+_METRES = {
+    "m": 1,
+    "mm": 1e-3,
+    "µm": 1e-6,
+    "μm": 1e-6,
+    "um": 1e-6,
+    "nm": 1e-9,
+    "Å": 1e-10,
+    "pm": 1e-12,
+}
 _SECONDS = {"s": 1, "ms": 1e-3, "µs": 1e-6}
 
 
@@ -24,7 +45,9 @@ def read(path: Path, admit: Admit) -> Document:
         tags = Tags(file, path.stat().st_size)
         root = tags.group()
         thumbnails = {entry.get("ImageIndex") for entry in root.get("Thumbnails", {}).values()}
-        images = [image for n, image in enumerate(root["ImageList"].values()) if n not in thumbnails]
+        images = [
+            image for n, image in enumerate(root["ImageList"].values()) if n not in thumbnails
+        ]
         count = sum(prod(image["ImageData"]["Dimensions"].values()) for image in images)
         admit(count, sum(image["ImageData"]["Data"].size for image in images))
         for image in images:
@@ -42,9 +65,15 @@ def _add(document: Document, file: IO[bytes], tags: Tags, image: dict[str, Any])
         return
     dtype = np.dtype("u1" if colour else tags.order + _TYPES[data["DataType"]])
     if prod(shape) * (4 if colour else dtype.itemsize) != data["Data"].size:
-        raise FileError(f"It is damaged: its size {shape} does not fit its pixels. Copy it again from its source.")
+        raise FileError(
+            f"It is damaged: its size {shape} does not fit its pixels. Copy it again from its source."
+        )
     file.seek(data["Data"].offset)
-    pixels = scratch.read(file, (*shape, 4), dtype)[..., 2::-1] if colour else scratch.read(file, shape, dtype)
+    pixels = (
+        scratch.read(file, (*shape, 4), dtype)[..., 2::-1]
+        if colour
+        else scratch.read(file, shape, dtype)
+    )
     scales = list(data.get("Calibrations", {}).get("Dimension", {}).values())[::-1]
     scales = scales if len(scales) == len(shape) else [{}] * len(shape)
     units = [tags.text(scale.get("Units")) for scale in scales]
@@ -54,7 +83,9 @@ def _add(document: Document, file: IO[bytes], tags: Tags, image: dict[str, Any])
         for axis, scale, unit in zip(axes, scales, units, strict=True)
     }
     kind = tags.text(image.get("ImageTags", {}).get("Meta Data", {}).get("Format"))
-    spectral = len(shape) == 1 or kind.startswith("Spectrum") or any(unit.endswith("eV") for unit in units)
+    spectral = (
+        len(shape) == 1 or kind.startswith("Spectrum") or any(unit.endswith("eV") for unit in units)
+    )
     what = f"the spectrum {name!r}" if spectral else None
     ome.add(document, pixels, [*axes, *"S" * colour], name, steps, not_measured=what)
 

@@ -90,4 +90,6 @@ def _size(kinds: list[int]) -> int:
 
 
 def _damaged(why: str) -> FileError:
-    return FileError(f"It is a truncated or damaged DigitalMicrograph file: {why}. Copy it again from its source.")
+    return FileError(
+        f"It is a truncated or damaged DigitalMicrograph file: {why}. Copy it again from its source."
+    )

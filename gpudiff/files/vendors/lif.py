@@ -22,7 +22,9 @@ def read(path: Path, admit: Admit) -> Document:
         size = sum(image.nbytes for image in images)
         admit(sum(image.size // image.sizes.get("S", 1) for image in images), size)
         if size > path.stat().st_size:
-            raise FileError("It is truncated: its images need more bytes than it has. Copy it again from its source.")
+            raise FileError(
+                "It is truncated: its images need more bytes than it has. Copy it again from its source."
+            )
         for image in images:
             _add(document, image)
     return document
@@ -30,8 +32,14 @@ def read(path: Path, admit: Admit) -> Document:
 
 def _add(document: Document, image: Any) -> None:
     pixels, axes = image.asarray(out=scratch.empty(image.shape, image.dtype)), list(image.dims)
-    steps = {a: (at[-1] - at[0]) / (len(at) - 1) for a, at in image.coords.items() if a in "TZYX" and len(at) > 1}
-    described = image.xml_element.iterfind("./Data/Image/ImageDescription/Channels/ChannelDescription")
+    steps = {
+        a: (at[-1] - at[0]) / (len(at) - 1)
+        for a, at in image.coords.items()
+        if a in "TZYX" and len(at) > 1
+    }
+    described = image.xml_element.iterfind(
+        "./Data/Image/ImageDescription/Channels/ChannelDescription"
+    )
     names = [channel.get("LUTName", "") for channel in described]
     swept = next((axis for axis in _WAVELENGTHS if axis in axes and "C" not in axes), None)
     if swept:

@@ -16,7 +16,9 @@ def read(path: Path, admit: Admit) -> Document:
     with tifffile.TiffFile(path) as tiff:
         pixels, axes = first_series(tiff, admit)
         found = tiff.lsm_metadata or {}
-    steps = {axis: found.get(f"VoxelSize{axis}") for axis in "ZYX"} | {"T": found.get("TimeIntervall")}
+    steps = {axis: found.get(f"VoxelSize{axis}") for axis in "ZYX"} | {
+        "T": found.get("TimeIntervall")
+    }
     document = ome.new_document("LSM", str(found.get("ScanInformation", "")))
     names = found.get("ChannelColors", {}).get("ColorNames", ())
     # Its channels may be tagged as RGB, though they are stains.
@@ -29,10 +31,20 @@ def first_series(tiff: Any, admit: Admit) -> tuple[np.ndarray, str]:
     series, handle = tiff.series[0], tiff.filehandle
     admit(series.size, series.nbytes)
     pages = [page for page in series.pages if page is not None]
-    ends = [sum(pair) for page in pages for pair in zip(page.dataoffsets, page.databytecounts, strict=True)]
+    ends = [
+        sum(pair)
+        for page in pages
+        for pair in zip(page.dataoffsets, page.databytecounts, strict=True)
+    ]
     # The lengths of compressed strips are often wrong in LSM, but their starts are right.
     starts = [offset for page in pages for offset in page.dataoffsets]
     plain = series.keyframe.compression == tifffile.COMPRESSION.NONE
-    if len(pages) < len(series.pages) or max(ends if plain else starts) > handle.size or (plain and series.nbytes > handle.size):
-        raise FileError("It is truncated: some planes lie past its end. Copy it again from its source.")
+    if (
+        len(pages) < len(series.pages)
+        or max(ends if plain else starts) > handle.size
+        or (plain and series.nbytes > handle.size)
+    ):
+        raise FileError(
+            "It is truncated: some planes lie past its end. Copy it again from its source."
+        )
     return series.asarray(out=scratch.empty(series.shape, series.dtype)), series.axes

@@ -42,6 +42,8 @@ def _time_step(file: Any, sizes: dict[str, int]) -> float:
     if file.is_legacy:
         return 0.0
     loops = {axis: n for axis, n in sizes.items() if axis not in "CYXS"}
-    last = int(np.ravel_multi_index([(n - 1) * (a == "T") for a, n in loops.items()], [*loops.values()]))
+    last = int(
+        np.ravel_multi_index([(n - 1) * (a == "T") for a, n in loops.items()], [*loops.values()])
+    )
     start, end = (file.frame_metadata(n).channels[0].time.relativeTimeMs for n in (0, last))
     return float(end - start) / 1000 / (sizes["T"] - 1)

@@ -52,7 +52,9 @@ def add(
     others = [n for n, axis in enumerate(axes) if axis not in known]
     pixels = pixels.transpose([*others, *map(axes.index, known)])
     sizes = {a: abs(float(s)) for a, s in steps.items() if s and isfinite(s) and abs(s) > _SMALLEST}
-    shared: dict[str, Any] = {f"PhysicalSize{a}": sizes[a] * 1e6 for a in "ZYX" if a in sizes and a in axes}
+    shared: dict[str, Any] = {
+        f"PhysicalSize{a}": sizes[a] * 1e6 for a in "ZYX" if a in sizes and a in axes
+    }
     shared |= {"TimeIncrement": sizes["T"]} if "T" in sizes and "T" in axes else {}
     count = pixels.shape[len(others) + known.index("C")] if "C" in known else 1
     if len(channels) == count:
@@ -60,7 +62,9 @@ def add(
     spacing = tuple(sizes[axis] for axis in "ZYX") if sizes.keys() >= {*"ZYX"} else None
     for index in np.ndindex(pixels.shape[: len(others)]):
         facts = Facts(instrument=True)
-        picture = Picture(pixels[index], "".join(known), spacing=spacing, facts=facts, not_measured=not_measured)
+        picture = Picture(
+            pixels[index], "".join(known), spacing=spacing, facts=facts, not_measured=not_measured
+        )
         document.pictures.append(picture)
         where = (f" {axes[n]}{at + 1}" for n, at in zip(others, index, strict=True))
         document.native.images.append(shared | {"Name": _text(name + "".join(where))})
@@ -81,7 +85,9 @@ def write(document: Document, file: IO[bytes]) -> None:
                 shape=picture.pixels.shape,
                 dtype=dtype,
                 photometric="rgb" if colour else "minisblack",
-                metadata=described | comment | {"axes": picture.axes, "Description": document.history},
+                metadata=described
+                | comment
+                | {"axes": picture.axes, "Description": document.history},
             )
             comment = {}
 

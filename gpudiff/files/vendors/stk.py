@@ -18,10 +18,19 @@ def read(path: Path, admit: Admit) -> Document:
         pixels, axes = first_series(tiff, admit)
         found = tiff.stk_metadata or {}
     steps = {"Z": 1e-6 * float(np.median(found.get("ZDistance", 0)))}
-    if found.get("SpatialCalibration") and (unit := _METRES.get(str(found.get("CalibrationUnits")))):
+    if found.get("SpatialCalibration") and (
+        unit := _METRES.get(str(found.get("CalibrationUnits")))
+    ):
         steps |= {axis: unit * float(found.get(f"{axis}Calibration", 0)) for axis in "YX"}
     if len(times := found.get("TimeCreated", ())) > 1:
         steps["T"] = float(np.median(np.diff(np.asarray(times, float)))) / 1000
     document = ome.new_document("STK", "\n".join(map(str, found.get("PlaneDescriptions", ())[:1])))
-    ome.add(document, pixels, axes.replace("I", "T").replace("Q", "T"), path.stem, steps, [str(found.get("Name", ""))])
+    ome.add(
+        document,
+        pixels,
+        axes.replace("I", "T").replace("Q", "T"),
+        path.stem,
+        steps,
+        [str(found.get("Name", ""))],
+    )
     return document
