@@ -16,6 +16,7 @@ from typing import Any
 import nibabel
 import numpy as np
 from measuring.table import Row, print_table
+from measuring.worst import worst
 from PIL import Image
 from scipy import ndimage
 from skimage import color, feature
@@ -26,7 +27,7 @@ SIGMAS = (15, 25, 50)
 PASS_LINES = {"set12": (32.30, 29.85, 26.55), "mcmaster": (33.8, 31.5, 28.3)}
 AIMS = {"set12": (32.50, 30.06, 26.81), "mcmaster": (34.66, 32.35, 29.18)}
 # (must, aim) at sigma 25
-BLIND = {"set12": (30.15, 30.44), "mcmaster": (32.15, 32.5)}
+BLIND = {"set12": (30.22, 30.4), "mcmaster": (32.19, 32.4)}
 FAST = {"set12": (29.6, 29.97), "mcmaster": (31.4, 31.66)}
 
 
@@ -79,10 +80,16 @@ def white(data: Path) -> Iterator[Row]:
 
 
 def real(data: Path) -> Iterator[Row]:
-    """`denoise` on the real noise of microscopes and cameras."""
+    """`denoise` on the real noise of microscopes, cameras and a scanner of retinas."""
     sets = {
-        "fmd": ([load(data / "fmd" / kind) for kind in ("gt", "raw")], 34.7, 35.4),
-        "polyu": ([load(data / "polyu", f"*_{kind}.JPG") for kind in ("mean", "real")], 38.3, 38.8),
+        "fmd": ([load(data / "fmd" / kind) for kind in ("gt", "raw")], 34.8, 35.4),
+        "polyu": ([load(data / "polyu", f"*_{kind}.JPG") for kind in ("mean", "real")], 38.3, 38.7),
+        "phones": ([load(data / "phones" / kind) for kind in ("gt", "raw")], 36.5, 37.7),
+        "oct": (
+            [load(data / "instruments", f"oct-*-{kind}.png") for kind in ("gt", "raw")],
+            27.3,
+            27.9,
+        ),
     }
     for name, ((cleans, shots), line, aim) in sets.items():
         yield Row(f"{name}, as taken", score(cleans, shots, np.asarray))
@@ -92,7 +99,7 @@ def real(data: Path) -> Iterator[Row]:
         yield Row(
             f"{name}, fast: change",
             score(cleans, shots, gpudiff.denoise, fast=True) - default,
-            -0.5,
+            -0.4,
         )
 
 
@@ -158,16 +165,16 @@ def tuning(data: Path) -> Iterator[Row]:
 
 
 def brain(data: Path) -> Iterator[Row]:
-    """`denoise` on one megavoxel of BrainWeb, inside the head. The lines are BM4D's figures."""
+    """`denoise` on one megavoxel of BrainWeb, inside the head."""
     scan: Any = nibabel.load(data / "brainweb/t1.nii.gz")
     clean = np.asarray(scan.dataobj)[58:122, 44:172, 26:154]
-    for share, line in ((0.05, 36.67), (0.11, 32.56)):
+    for share, line, aim in ((0.05, 36.8, 37.3), (0.11, 32.6, 33.2)):
         (image,), head = gaussian([clean], 255 * share), clean > 10
         yield Row(
             f"brainweb, {share:.0%} noise",
             psnr(clean[head], gpudiff.denoise(image)[head]),
             line,
-            line + 0.7,
+            aim,
         )
         for step in (2, 4):
             deep, flat = (
@@ -229,7 +236,7 @@ def edges(data: Path) -> Iterator[Row]:
 
 
 SECTIONS = {
-    f.__name__: f for f in (real, white, specks, harm, brain, volume, colour, tuning, edges)
+    f.__name__: f for f in (real, white, specks, harm, brain, volume, colour, tuning, edges, worst)
 }
 
 

@@ -119,4 +119,4 @@ def test_the_public_surface_is_the_released_one():
 
 def test_an_unknown_name_is_an_attribute_error():
     with pytest.raises(AttributeError, match="no attribute 'difuse'"):
-        gpudiff.difuse
+        gpudiff.difuse  # noqa: B018

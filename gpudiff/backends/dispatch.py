@@ -97,7 +97,7 @@ def _groups(jobs: list[Restore], most_values: int) -> list[list[Restore]]:
 
 def _has_missing(backend: Backend, source: Array) -> bool:
     if source.ndim > 4:
-        return any([_has_missing(backend, part) for part in source])
+        return bool(sum(_has_missing(backend, part) for part in source))  # All must be finite.
     missing, infinite = backend.survey(source) if source.dtype.kind == "f" else (False, False)
     if infinite:
         raise ValueError(

@@ -25,7 +25,7 @@ WHOLE = 1 << 40  # the halo of a plan that cannot run on parts of an axis
 
 
 def overlap(plan: Plan, axes: int) -> tuple[list[int], list[int]]:
-    """For each axis: the halo that makes a part's result exact, and the grid that parts start on."""
+    """For each axis: the halo that makes a part's result exact, and the grid of its start."""
     match plan:
         case PerItem():
             return _widest(plan.plans, axes)

@@ -144,8 +144,8 @@ def miniature(plan: Simple, shape: tuple[int, ...]) -> tuple[str, Job]:
             blur = 0.7 if plan.presmooth else 0.0
             steps = replace(plan, kappa=30.0, iterations=2, dt=0.15, presmooth=blur, spacing=unit)
             channels = 1 if plan.color == "independent" else 3
-            size = (131, 261) if axes == 2 else (5, 6, 7)
-            return f"diffuse {plan.conductance}", (steps, (channels, *size))
+            sides = (131, 261) if axes == 2 else (5, 6, 7)
+            return f"diffuse {plan.conductance}", (steps, (channels, *sides))
         case _:
             assert_never(plan)
 

@@ -80,7 +80,7 @@ def _to_write(recipe: Recipe, before: Document, after: Document) -> Document | N
 def _same_pixels(before: Document, after: Document) -> bool:
     def same(a: np.ndarray, b: np.ndarray) -> bool:
         step = max(len(a) // 16, 1) if a.nbytes < 1 << 26 else 1
-        parts = [np.s_[len(a) // 2], *(np.s_[n : n + step] for n in range(0, len(a), step))]
+        parts = [slice(n, n + step) for n in (len(a) // 2, *range(0, len(a), step))]
         floats = a.dtype.kind == "f"
         return a.dtype.name == b.dtype.name and all(
             np.array_equal(a[n], b[n], floats) for n in parts

@@ -82,7 +82,7 @@ def _meaning_lost(picture: Picture, name: str) -> Iterator[str]:
             f"the slope {picture.unit:.9g} and add the intercept {picture.zero:.9g}."
         )
     if picture.inverted:
-        yield f"Its lowest value is white (MONOCHROME1). {name} does not say so, and shows it inverted."
+        yield f"Its lowest value is white (MONOCHROME1), so {name} shows it inverted."
 
 
 def _unscaled(picture: Picture) -> Picture:

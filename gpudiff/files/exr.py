@@ -80,7 +80,8 @@ def _check(exr: Any, header: dict[str, Any]) -> tuple[int, int]:
     sparse = any(channel.xSampling * channel.ySampling != 1 for channel in header["channels"])
     if header.get("type") in (exr.deepscanline, exr.deeptile) or levelled or sparse:
         raise FileError(
-            "It has deep pixels, smaller levels or subsampled channels. Save it as a flat RGB image first."
+            "It has deep pixels, smaller levels or subsampled channels. "
+            "Save it as a flat RGB image first."
         )
     (left, top), (right, bottom) = (corner.tolist() for corner in header["dataWindow"])
     return (right - left + 1) * (bottom - top + 1), len(header["channels"])

@@ -6,6 +6,7 @@ import zlib
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from .pnm import HEADER as PNM_HEADER
 
@@ -36,7 +37,7 @@ class Format:
     any_suffix: bool = False  # Its names often have none, or end in part of an identifier.
 
 
-def _scientific(*suffixes: str, floats: bool = True, **more: bool) -> Format:
+def _scientific(*suffixes: str, floats: bool = True, **more: Any) -> Format:
     return Format(suffixes, None, floats=floats, own_source=True, header=True, **more)
 
 

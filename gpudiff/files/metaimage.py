@@ -14,7 +14,8 @@ from .document import Admit, Document, FileError, Picture
 
 _TYPES = {
     "CHAR": "i1", "UCHAR": "u1", "SHORT": "i2", "USHORT": "u2", "INT": "i4", "UINT": "u4",
-    "LONG": "i4", "ULONG": "u4", "LONG_LONG": "i8", "ULONG_LONG": "u8", "FLOAT": "f4", "DOUBLE": "f8",
+    "LONG": "i4", "ULONG": "u4", "LONG_LONG": "i8", "ULONG_LONG": "u8",
+    "FLOAT": "f4", "DOUBLE": "f8",
 }  # fmt: skip
 _BYTE_ORDER = ("BinaryDataByteOrderMSB", "ElementByteOrderMSB")
 _STORAGE = ("ElementDataFile", "HeaderSize", "CompressedDataSize")

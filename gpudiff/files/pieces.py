@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -24,7 +24,7 @@ class Piece(NamedTuple):
 
     def image(self) -> Image:
         """The values, with what the file states about them."""
-        frames = "repeats" if self.timed else "slices"
+        frames: Literal["repeats", "slices"] = "repeats" if self.timed else "slices"
         facts = (
             self.picture.facts._replace(frames=frames) if "N" in self.axes else self.picture.facts
         )
@@ -65,8 +65,9 @@ def _stacks(document: Document, stacking: Stacking, *, fill: bool = True) -> lis
         return pictures
     if len(set(map(joining.kind, pictures))) > 1:
         if asked:
+            what = "stack" if stacking.stack == "auto" else stacking.stack
             raise FileError(
-                f"Its pages differ in size or type, so they are no {stacking.stack.replace('auto', 'stack')}. "
+                f"Its pages differ in size or type, so they are no {what}. "
                 f"Leave out {'--axes' if stacking.axes else '--stack'}."
             )
         return pictures

@@ -1,4 +1,4 @@
-"""Arrays that are too large for memory. They lie in files, of which little is resident at a time."""
+"""Arrays that are too large for memory. They lie in files, of which little is resident."""
 
 import io
 import mmap
@@ -89,7 +89,7 @@ class Pile:
     def __init__(self, *, in_memory: bool) -> None:
         self._file: IO[bytes] = io.BytesIO()
         if not in_memory:
-            self._file = tempfile.TemporaryFile(dir=_folder.get())
+            self._file = tempfile.TemporaryFile(dir=_folder.get())  # noqa: SIM115
 
     def add(self, values: np.ndarray) -> None:
         """Take a copy."""

@@ -52,7 +52,7 @@ def describe(statistics: np.ndarray, layers: int, *, volume: bool) -> Features:
     lows, highs = statistics["low"][:, :layers].min(1), statistics["high"][:, :layers].max(1)
     low, extent = float(lows.min()), float(highs.max() - lows.min())
     ranges = ((highs - lows) / extent).astype(np.float32)
-    squares = statistics["squares"][:, :layers] @ np.float32([2 / 3, 1, 1 / 3])
+    squares = statistics["squares"][:, :layers] @ np.array([2 / 3, 1, 1 / 3], np.float32)
     activity = np.sqrt(squares.mean(1)) * ranges
     busy = activity[activity > 1e-4 * activity.max()]
     contrast = np.float32(np.exp(np.log(busy).mean()) if len(busy) else 1)

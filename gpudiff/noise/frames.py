@@ -70,6 +70,6 @@ def bound_by_repeats(batch: Image, channels: slice, frames: dict[int, Estimate])
 
 def _scaled(estimate: Estimate, factors: np.ndarray) -> Estimate:
     typical = float(np.median(factors))
-    curve = tuple((estimate.noise.curve * factors / typical).tolist())
+    curve = tuple(np.multiply(estimate.noise.curve, factors / typical).tolist())
     noise = replace(estimate.noise, sigma=estimate.noise.sigma * typical, curve=curve)
     return replace(estimate, noise=noise, sigma=estimate.sigma * typical)

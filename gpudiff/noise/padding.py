@@ -23,7 +23,7 @@ def find(values: np.ndarray, *, together: bool) -> tuple[tuple[float, int], ...]
         rim, alike = ~equal & (count_near(solid, 1) > 0), count_near(equal, 1)
         steps = np.abs(values[rim] - candidates[index])
         if has_a_solid_rim(8 - alike[rim]) and stands_out(counts[index] / counts.sum(), steps):
-            strays = np.count_nonzero(equal & (alike < 2))
+            strays = int(np.count_nonzero(equal & (alike < 2)))
             found.append((float(candidates[index]), least_line(strays, len(steps))))
     return tuple(found)
 

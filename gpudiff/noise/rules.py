@@ -16,7 +16,7 @@ _UNEQUAL_CHANNELS = 5
 
 
 def with_doubt(answer: Answer) -> float:
-    """A factor on the noise. Where it may be the picture's own texture, less of it does less harm."""
+    """A factor on the noise. Where it may be the picture's own texture, less does less harm."""
     return 1.0 if answer.noisy > _SURE else answer.doubt
 
 

@@ -1,4 +1,4 @@
-"""The noise of frames that are denoised together, measured from their differences where it can be."""
+"""The noise of frames that are denoised together, measured from their differences."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -96,7 +96,7 @@ def _is_still(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> bool:
 def _overruled(
     frames: list[Estimate], beside: Estimate, changing: Estimate, *, still: bool
 ) -> list[Estimate]:
-    """What changes between two frames stands for the noise of all that look like the one `beside`."""
+    """What changes between two frames is the noise of all that look like the one `beside`."""
     if not changing.noisy:
         return frames
     trusted = (

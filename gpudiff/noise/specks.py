@@ -45,7 +45,7 @@ def _density(values: np.ndarray, extreme: float, opposite: float) -> float:
     distance = ((values - extreme) / (opposite - extreme)).astype(np.float32)
     # Where most of the surroundings are far from the extreme, a pixel of that value is a stray.
     far = count_near(distance > _FAR, 2) >= 13
-    strays = np.count_nonzero(marked & far)
+    strays = int(np.count_nonzero(marked & far))
     if strays < FEWEST_SPECKS or is_a_clipped_tail(strays, distance[far]):
         return 0.0
     density, lone = float(strays / np.count_nonzero(far)), _lone(marked) & far

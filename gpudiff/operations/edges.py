@@ -103,7 +103,8 @@ def check_thresholds(low: float | None, high: float | None) -> tuple[float | Non
     low, high = p.LOW.check(low), p.HIGH.check(high)
     if low is not None and high is not None and low > high:
         raise ValueError(
-            f"{named('low')} must be at most {named('high')}, but got {low:g} and {high:g}. Swap them."
+            f"{named('low')} must be at most {named('high')}, but got {low:g} and {high:g}. "
+            "Swap them."
         )
     return low, high
 

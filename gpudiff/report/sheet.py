@@ -21,8 +21,8 @@ _MOST_PICTURES = 200  # Beyond this a page is too heavy to open, so other files 
 _SIDE, _CROP, _MOST_FRAMES = 180, 384, 200
 _LEAD = (
     "The files that changed most come first. Each shows the part that changed most, at full size "
-    "or enlarged. Dim pictures are brightened, before and after alike. What was removed should look "
-    "like noise, with no shapes."
+    "or enlarged. Dim pictures are brightened, before and after alike. What was removed should "
+    "look like noise, with no shapes."
 )
 _TRACE = "One pixel through {} frames, where the result varies most: grey before, blue after."
 _STACKS = {"volume": "as a volume", "frames": "frame by frame", "series": "as a series in time"}
@@ -55,7 +55,8 @@ def write_sheet(summary: Summary, run: Run, target: Path, name: str) -> None:
     good = [file for file in summary.files if file.status != "failed"]
     good.sort(key=_change, reverse=True)
     parts = [
-        f"{page.SHEET}{len(good)} done and {len(failed)} failed, with method {page.text(summary.method)}.</p>"
+        f"{page.SHEET}{len(good)} done and {len(failed)} failed, "
+        f"with method {page.text(summary.method)}.</p>"
     ]
     if failed:
         rows = [(file.input, file.error) for file in failed]

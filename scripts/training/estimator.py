@@ -22,15 +22,50 @@ SIDE, BLOCKS, BATCH = 256, 16, 24
 NO_NOISE = 0.35  # The answer for a clean picture on 0..255: about that of rounding.
 QUANTILE = 0.44  # Reading too little noise does less harm than reading too much.
 # How often each kind of example is drawn, for grey pictures, colour pictures and volumes.
-GREY = dict(
-    white=10, faint=5, drawn=6, clean=19, camera=5, microscope=22, dim=2, photons=3, stars=2,
-    other=17, smeared=6, crowd=7, anatomy=4, tomogram=5, echoes=5, electrons=5, film=3, render=1,
-)  # fmt: skip
-COLOUR = dict(
-    white=9, faint=7, drawn=3, clean=32, camera=35, phone=10, microscope=5, other=9, smeared=2,
-    monochrome=6, film=6, render=4, photons=1,
-)  # fmt: skip
-VOLUME = dict(scan=38, phantom=10, stack=22, series=16, clean_scan=9, anatomy=24, tomogram=10)
+GREY = {
+    "white": 10,
+    "faint": 5,
+    "drawn": 6,
+    "clean": 19,
+    "camera": 5,
+    "microscope": 22,
+    "dim": 2,
+    "photons": 3,
+    "stars": 2,
+    "other": 17,
+    "smeared": 6,
+    "crowd": 7,
+    "anatomy": 4,
+    "tomogram": 5,
+    "echoes": 5,
+    "electrons": 5,
+    "film": 3,
+    "render": 1,
+}
+COLOUR = {
+    "white": 9,
+    "faint": 7,
+    "drawn": 3,
+    "clean": 32,
+    "camera": 35,
+    "phone": 10,
+    "microscope": 5,
+    "other": 9,
+    "smeared": 2,
+    "monochrome": 6,
+    "film": 6,
+    "render": 4,
+    "photons": 1,
+}
+VOLUME = {
+    "scan": 38,
+    "phantom": 10,
+    "stack": 22,
+    "series": 16,
+    "clean_scan": 9,
+    "anatomy": 24,
+    "tomogram": 10,
+}
 MIXES, MIX_SHARES = ((1, GREY), (3, COLOUR), (3, VOLUME)), (0.38, 0.45, 0.17)
 
 
@@ -148,7 +183,7 @@ class Lessons:
             pinball = 2 * torch.maximum(QUANTILE * miss, (QUANTILE - 1) * miss)
             return (pinball * x["curve_weights"]).sum(1)
 
-        # The curve is that of the noise if there is any. The doubt lowers it where there may not be.
+        # The curve is that of the noise if there is any. The doubt lowers it if unsure.
         noisy = x["flags"][:, 0]
         loss = (curve_error(y["curve"]) * noisy).mean()
         loss = loss + 0.1 * curve_error(y["curve"].detach() + y["doubt"]).mean()

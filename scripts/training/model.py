@@ -62,14 +62,14 @@ class Model(nn.Module):
             "band_shares": torch.softmax(self.band_shares * 6, 1),
         }
 
-    def start_from(self, arrays: dict[str, Tensor], stages: list[int]) -> None:
-        """Go on from some of the stages of shipped weights. This undoes `arrays`."""
+    def start_from(self, arrays: dict[str, Tensor]) -> None:
+        """Go on from shipped weights. This undoes `arrays`."""
         undone = {
             "synthesis": arrays["synthesis"] * 9,
             "fidelity": arrays["fidelity"] * 4,
             "band_shares": (arrays["band_shares"] + 1e-12).log() / 6,
         }
-        self.load_state_dict({name: (arrays | undone)[name][stages] for name in self.state_dict()})
+        self.load_state_dict({name: (arrays | undone)[name] for name in self.state_dict()})
 
     def forward(self, image: Tensor, noise: Noise, depth: int = 1) -> Tensor:
         """Denoise (images, opponent channels, y, x). Each run of `depth` images is a volume."""

@@ -24,19 +24,49 @@ class Recipe(NamedTuple):
 
 
 # How often each method of the simulator is drawn.
-GREY = dict(
-    microscope=40, dim=6, white=8, drawn=3, stars=5, crowd=4, other=9, smeared=8, camera=3,
-    film=3, echoes=5, tomogram=3, anatomy=2, electrons=3, render=1,
-)  # fmt: skip
-GREY_WHITE = dict(white=62, photons=26, faint=3, drawn=2, stars=4, other=3)
-COLOUR = dict(camera=56, phone=15, film=9, render=5, white=4, other=6, smeared=4, photons=1)
-COLOUR_WHITE = dict(white=92, faint=2, drawn=1, photons=4, other=1)
-VOLUME = dict(scan=52, phantom=18, stack=15, series=8, stars=2, anatomy=5, tomogram=5)
+GREY = {
+    "microscope": 40,
+    "dim": 6,
+    "white": 8,
+    "drawn": 3,
+    "stars": 5,
+    "crowd": 4,
+    "other": 9,
+    "smeared": 8,
+    "camera": 3,
+    "film": 3,
+    "echoes": 5,
+    "tomogram": 3,
+    "anatomy": 2,
+    "electrons": 3,
+    "render": 1,
+}
+GREY_WHITE = {"white": 62, "photons": 26, "faint": 3, "drawn": 2, "stars": 4, "other": 3}
+COLOUR = {
+    "camera": 56,
+    "phone": 15,
+    "film": 9,
+    "render": 5,
+    "white": 4,
+    "other": 6,
+    "smeared": 4,
+    "photons": 1,
+}
+COLOUR_WHITE = {"white": 92, "faint": 2, "drawn": 1, "photons": 4, "other": 1}
+VOLUME = {
+    "scan": 52,
+    "phantom": 18,
+    "stack": 15,
+    "series": 8,
+    "stars": 2,
+    "anatomy": 5,
+    "tomogram": 5,
+}
 
 
-def _model(name: str, parent: str, stages: list[int] | None) -> Model:
+def _model(name: str) -> Model:
     model = Model(MODELS[name])
-    model.start_from(_shipped(parent), stages or list(range(len(model.levels))))
+    model.start_from(_shipped(name))
     return model
 
 
@@ -52,16 +82,16 @@ def _shipped(name: str) -> dict[str, torch.Tensor]:
 
 def _diffusion(name: str, shares: dict[str, int], steps: int, rate: float) -> Recipe:
     lessons = partial(patches.Lessons, shape=MODELS[name].shape, shares=shares)
-    return Recipe(partial(_model, name, name, None), lessons, steps, rate)
+    return Recipe(partial(_model, name), lessons, steps, rate)
 
 
 RECIPES = {
-    "noise": Recipe(_estimator, partial(estimator.Lessons, size=30_000), 45_000, 1.8e-3),
-    "grey": _diffusion("grey", GREY, 45_000, 3e-3),
-    "colour": _diffusion("colour", COLOUR, 40_000, 3e-3),
-    "grey-white": _diffusion("grey-white", GREY_WHITE, 30_000, 1e-3),
+    "noise": Recipe(_estimator, partial(estimator.Lessons, size=30_000), 30_000, 1.8e-3),
+    "grey": _diffusion("grey", GREY, 26_000, 3e-3),
+    "colour": _diffusion("colour", COLOUR, 22_000, 3e-3),
+    "grey-white": _diffusion("grey-white", GREY_WHITE, 50_000, 1e-3),
     "colour-white": _diffusion("colour-white", COLOUR_WHITE, 15_000, 6e-4),
-    "volume": _diffusion("volume", VOLUME, 14_000, 1e-3),
-    "grey-fast": _diffusion("grey-fast", GREY | {"white": 60}, 9_000, 2e-3),
-    "colour-fast": _diffusion("colour-fast", COLOUR | {"white": 60}, 10_000, 2e-3),
+    "volume": _diffusion("volume", VOLUME, 12_000, 1e-3),
+    "grey-fast": _diffusion("grey-fast", GREY | {"white": 60}, 7_000, 2e-3),
+    "colour-fast": _diffusion("colour-fast", COLOUR | {"white": 60}, 8_000, 2e-3),
 }

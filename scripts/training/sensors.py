@@ -110,7 +110,9 @@ def smeared(scene: np.ndarray, rng: Random) -> Pair:
 
 def film(scene: np.ndarray, rng: Random) -> Pair:
     """Grain that all channels share, with perhaps a little of their own."""
-    noise = white(rng, (*scene.shape[:2], 1)) * rng.uniform(0.9, 1.1, scene.shape[2]).astype("f4")
+    noise = white(rng, (*scene.shape[:2], 1)) * np.asarray(
+        rng.uniform(0.9, 1.1, scene.shape[2]), "f4"
+    )
     noise = noise + white(rng, scene.shape) * log_uniform(rng, 0.05, 0.6) * chance(rng, 0.35)
     noise = unit(blur(noise, rng.uniform(0.35, 1.3) * chance(rng, 0.65)))
     deviation = np.full_like(scene[..., :1], log_uniform(rng, 4, 28))

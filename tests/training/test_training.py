@@ -43,7 +43,7 @@ def test_the_shipped_stages_are_the_trained_ones(torch, name):
 
     shape, levels = MODELS[name]
     ours, depth = model.Model(MODELS[name]), 1 if shape.slices == 1 else 4
-    ours.start_from({k: torch.tensor(v) for k, v in load(name).items()}, list(range(len(levels))))
+    ours.start_from({k: torch.tensor(v) for k, v in load(name).items()})
     image = noisy(np.stack([photo(side=32) / 20] * shape.channels * depth), 1)
     bands, curve = np.linspace(0.7, 1.4, SCALES * shape.channels), np.linspace(0.6, 1.5, KNOTS)
     noise = Noise(1.0, tuple(bands), tuple(curve), 1.0, 11.0, traits=(0.2, 0.7, 0.5))
@@ -126,9 +126,10 @@ def test_training_goes_on_after_an_interruption(scenes, tmp_path, monkeypatch, c
     monkeypatch.setattr(train, "SAVE_EVERY", 2)
     monkeypatch.setattr(patches, "POOL", 3)
     recipe, output = train.RECIPES["grey-fast"]._replace(steps=6), tmp_path / "model.npz"
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+    with monkeypatch.context() as patch:
         patch.setattr(train, "save", lambda *_: exec("raise KeyboardInterrupt"))
-        train.train(recipe, scenes, 0, output)
+        with pytest.raises(KeyboardInterrupt):
+            train.train(recipe, scenes, 0, output)
     train.train(recipe, scenes, 0, output)
     assert [line.split(":")[0] for line in capsys.readouterr().out.splitlines()] == [
         "step 2",

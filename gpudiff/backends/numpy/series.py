@@ -191,12 +191,12 @@ class Steps:
         return _stacked(*(_block_sums(each / (each + large), self.channels) for each in squares))
 
     def earned_flow(self, misfits: Array, least: float, enough: float, flow: Array) -> Array:
-        """No flow where it takes away under the `least` share of the misfit, and all at `enough`."""
+        """No flow where it removes under the `least` share of the misfit, and all at `enough`."""
         gain = 1 - misfits[1::2] / (misfits[::2] + np.float32(1e-6))
         return flow * ((gain - least) / (enough - least)).clip(0, 1).repeat(2, 0)
 
     def cell_differences(self, own: Array, window: Array, flow: Array) -> tuple[Array, Array]:
-        """How each aligned frame's cells differ from the own frame's, and the maps of the squares."""
+        """How each aligned frame's cells differ from the own frame's, and maps of the squares."""
         aligned = _moved(window, 2 * flow, 2 * FLOW_SIDE)
         differences = self.shrink(aligned - _for_each_frame(own, len(window)))
         return differences, self.squared_distance(differences, np.float32(0))

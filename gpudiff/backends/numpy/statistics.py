@@ -88,7 +88,7 @@ def describe_blocks(blocks: np.ndarray) -> np.ndarray:
 
 
 def _haar(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """One orthonormal step: the smooth part, and the three details' sizes with the diagonal last."""
+    """One orthonormal step: the smooth part, and the three details' sizes, the diagonal last."""
     top, bottom = values[..., ::2, :], values[..., 1::2, :]
     sums, rises = (top + bottom) / 2, (top - bottom) / 2
     a, b, c, d = sums[..., ::2], sums[..., 1::2], rises[..., ::2], rises[..., 1::2]

@@ -26,7 +26,7 @@ class Merged(NamedTuple):
 
 
 def cell_shares(noise: Noise) -> list[float]:
-    """The share of a pixel's variance that is left in the mean of 2 x 2 pixels, of 4 x 4, and on."""
+    """The share of a pixel's variance that stays in the mean of 2 x 2 pixels, of 4 x 4, and on."""
     powers = np.square(noise.spectrum).reshape(noise.channels, -1).mean(0)
     bands = 0.75 * np.pad(powers, (0, 8), "edge") / 4.0 ** np.arange(len(powers) + 8)
     return np.cumsum(bands[::-1])[::-1][1:].tolist()

@@ -42,7 +42,7 @@ def _by_vectors(dataset: Any, count: int) -> Layout:
     spacing = (abs(float(gap)), *map(float, pixel)) if gap and pixel else None
     tags = np.ravel(dataset.get("FrameIncrementPointer") or []).tolist()
     vectors = [dataset[tag] for tag in tags if tag >> 16 == 0x54 and tag in dataset]
-    if not vectors or any(vector.VM != count for vector in vectors):
+    if not vectors or any(count != vector.VM for vector in vectors):
         return (count,), "Z" if spacing else "Q", spacing
     numbers = np.array([np.unique(vector.value, return_inverse=True)[1] for vector in vectors])
     shape = tuple((numbers.max(1) + 1).tolist())

@@ -72,7 +72,7 @@ def _outside_regions(dataset: Any, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _text(image: np.ndarray) -> np.ndarray:
-    """Where a (y, x, samples) image may have text: on a plain ground, or drawn over it in one ink."""
+    """Where a (y, x, samples) image may have text: on a plain ground, or over it in one ink."""
     from scipy import ndimage
 
     values = image.astype(np.float64) @ 4099.0 ** np.arange(image.shape[-1])

@@ -70,7 +70,7 @@ def _read(path: Path, file: IO[bytes], admit: Admit) -> Document:
             }
             source.pages.append(replace(model, plane=plane, tags=tags, parent=parent))
         _add_implied_pages(document)
-        document.separate = tiff.is_ome and tiff.ome_metadata.count("<Pixels") > 1
+        document.separate = (tiff.ome_metadata or "").count("<Pixels") > 1
         document.metadata = _metadata(tree[0][0], source.pages[0].tags, described=bool(stacks))
     return document
 

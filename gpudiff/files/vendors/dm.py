@@ -65,9 +65,7 @@ def _add(document: Document, file: IO[bytes], tags: Tags, image: dict[str, Any])
         return
     dtype = np.dtype("u1" if colour else tags.order + _TYPES[data["DataType"]])
     if prod(shape) * (4 if colour else dtype.itemsize) != data["Data"].size:
-        raise FileError(
-            f"It is damaged: its size {shape} does not fit its pixels. Copy it again from its source."
-        )
+        raise FileError(f"It is damaged: its size {shape} does not fit its pixels. Copy it again.")
     file.seek(data["Data"].offset)
     pixels = (
         scratch.read(file, (*shape, 4), dtype)[..., 2::-1]

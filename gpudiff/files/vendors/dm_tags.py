@@ -90,6 +90,4 @@ def _size(kinds: list[int]) -> int:
 
 
 def _damaged(why: str) -> FileError:
-    return FileError(
-        f"It is a truncated or damaged DigitalMicrograph file: {why}. Copy it again from its source."
-    )
+    return FileError(f"It is truncated or damaged: {why}. Copy it again from its source.")

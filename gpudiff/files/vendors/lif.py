@@ -23,7 +23,7 @@ def read(path: Path, admit: Admit) -> Document:
         admit(sum(image.size // image.sizes.get("S", 1) for image in images), size)
         if size > path.stat().st_size:
             raise FileError(
-                "It is truncated: its images need more bytes than it has. Copy it again from its source."
+                "It is truncated: it is smaller than its images. Copy it again from its source."
             )
         for image in images:
             _add(document, image)
