@@ -23,6 +23,8 @@ from ..backends.plans import (
 from ..noise.estimation import Channels, Estimate, estimates
 from ..noise.frames import as_one_series
 from ..noise.measures import mosaic_planes
+from ..noise.rules import within_the_greens
+from ..noise.sampling import sample_values
 from ..settings.naming import named
 from . import series
 from .records import describe
@@ -128,7 +130,8 @@ def _part(request: Request, image: Image, run: Channels) -> tuple[Plan, list[Est
     found = [next(estimates(plane, sigma=request.sigma))[0].estimate for plane in planes]
     # The planes are one exposure, so they share the verdict of the most certain.
     likelihood = max(estimate.likelihood for estimate in found)
-    found = [replace(estimate, likelihood=likelihood) for estimate in found]
+    factor = within_the_greens(sample_values(channel)[0]) if request.sigma is None else 1.0
+    found = [replace(e, likelihood=likelihood, doubt=e.doubt * factor) for e in found]
     pairs = zip(planes, found, strict=True)
     return Mosaic(tuple(restoration(request, *pair) for pair in pairs)), found
 

@@ -7,7 +7,6 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from ..arrays.image import Image
-from ..backends import progress
 from ..backends.plans import Diffusion, Exposure, Faults, Noise, Restoration, Series, copying
 from ..noise.estimation import Estimate
 from ..noise.series import Measured, colour_of, measure
@@ -29,11 +28,7 @@ def plans(
     count, color = int(image.array.shape[image.time_axis]), colour_of(image, color, sigma)
     parts = max(round(count / _SPAN), 1)
     spans = tuple(pairwise(count * n // parts for n in range(parts + 1)))
-    with progress.listening(None):
-        measured = list[dict[tuple[int, int], Measured]]()
-        progress.each(
-            spans, lambda span: measured.append(measure(image, range(*span), color, sigma))
-        )
+    measured = [measure(image, range(*span), color, sigma) for span in spans]
     frame = image.at(image.time_axis, 0)
     found = {channels: [each[channels] for each in measured] for channels in measured[0]}
     return [

@@ -10,7 +10,7 @@ from ..arrays.image import Image
 from ..backends.numpy.statistics import SIDE
 from ..backends.plans import Faults, Noise
 from ..weights.shapes import NODES, Traits
-from . import network, rules
+from . import lattices, network, rules
 from .blocks import FEWEST_BLOCKS, Blocks, Limits, usable
 from .features import Features, describe, node_weights, tents
 from .sampling import Sample, Sampled, sampled
@@ -31,6 +31,7 @@ class Estimate:
     apart: bool = False  # Its channels, or its slices, are better denoised apart.
     before_curve: float = 0.0  # how likely the noise passed a tone curve, and nothing reduced it
     mosaic: bool = False
+    regular: bool = False  # Part of what looks like noise may be a regular pattern.
 
     @property
     def noisy(self) -> bool:
@@ -50,7 +51,16 @@ def estimates(
     image: Image, color: str = "auto", sigma: float | None = None
 ) -> Iterator[list[Channels]]:
     """The runs of channels of each image of a batch. A `sigma` stands for white noise."""
-    return (runs_of(samples, image, color, sigma) for samples in sampled(image))
+    for item, samples in zip(image.items(), sampled(image), strict=True):
+        yield [_without_a_lattice(run, item) for run in runs_of(samples, image, color, sigma)]
+
+
+def _without_a_lattice(run: Channels, image: Image) -> Channels:
+    found = run.estimate
+    if not found.regular or found.mosaic:
+        return run
+    noise = lattices.below_the_peaks(found.noise, image, slice(run.first, run.end))
+    return run._replace(estimate=replace(found, noise=noise, sigma=min(found.sigma, noise.sigma)))
 
 
 def runs_of(samples: Sampled, image: Image, color: str, sigma: float | None) -> list[Channels]:
@@ -123,7 +133,8 @@ def _learnt(sample: Sample, blocks: Blocks) -> Estimate:
     if answer.noisy <= 0.5:
         sigma = min(sigma, rules.finest_in_blocks(blocks.statistics, sample.layers))
     verdicts = (answer.noisy, sigma, doubt, answer.apart > 0.5, answer.before_curve)
-    return Estimate(noise, blocks.faults, blocks.limits, *verdicts)
+    regular = lattices.may_be_regular(blocks.statistics)
+    return Estimate(noise, blocks.faults, blocks.limits, *verdicts, regular=regular)
 
 
 def _depth_weights(runs: np.ndarray, count: int) -> np.ndarray:

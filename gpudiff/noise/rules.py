@@ -88,3 +88,21 @@ def finest_in_blocks(statistics: np.ndarray, layers: int) -> float:
 def _high_differences(blocks: np.ndarray) -> np.ndarray:
     """Fourth differences down and across, scaled so that white noise keeps its deviation."""
     return np.diff(np.diff(blocks, 4, axis=2), 4, axis=3) / 70
+
+
+def within_the_greens(mosaic: np.ndarray) -> float:
+    """A factor on the noise of a mosaic's planes, from a sample of it as (y, x).
+
+    In one plane, fine texture folds over and looks like noise. The two green planes lie closer
+    together, so less of the texture shows in their differences, and all of the noise.
+    """
+
+    def roughness(values: np.ndarray, steps: list[tuple[int, int]], parity: int) -> float:
+        for step in steps:
+            values = np.roll(values, step, (0, 1)) - 2 * values + np.roll(values, np.negative(step), (0, 1))
+        sizes = np.abs(values[2:-2, 2:-2])
+        sizes = sizes[(np.indices(sizes.shape).sum(0) % 2 == parity) & ~np.isnan(sizes)]
+        return float(np.median(sizes)) if sizes.size else 0.0
+
+    together, apart = ([roughness(mosaic, steps, n) for n in (0, 1)] for steps in ([(1, 1), (1, -1)], [(2, 0), (0, 2)]))
+    return max(min(1.0, *(a / b if b else 1 for a, b in zip(together, apart, strict=True))), 0.5)

@@ -16,9 +16,8 @@ from .sampling import from_values, sample_values
 _SMOOTHING = 1.5  # pixels. It leaves the network no fine detail to take for noise.
 _MARGIN = 1.1  # Differences that show more than this times one frame's noise show motion too.
 _SURE = 0.9
-_FIXED_MARGIN = (
-    1.3  # A mean with this times the noise that it should have left has a fixed pattern.
-)
+_FIXED_MARGIN = 1.3  # times the noise that averaging should have left
+_FIXED_SHARE = 0.7
 
 
 class Measured(NamedTuple):
@@ -122,5 +121,9 @@ def _overruled(
 
 
 def has_fixed_pattern(mean: Estimate, frame: Estimate, count: int) -> bool:
-    """Noise that all frames share survives their mean, and leaves no trace in their differences."""
-    return mean.likelihood > _SURE and mean.sigma > _FIXED_MARGIN * frame.sigma / np.sqrt(count)
+    """Noise that all frames share survives their mean, and leaves no trace in their differences.
+
+    So does fine anatomy. A sensor's pattern is told from that by being well below the other noise.
+    """
+    left = frame.sigma / np.sqrt(count)
+    return mean.likelihood > _SURE and _FIXED_MARGIN * left < mean.sigma < _FIXED_SHARE * frame.sigma

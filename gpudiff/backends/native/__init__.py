@@ -77,6 +77,9 @@ class Native:
     def diffuse(self, plan: Diffusion, source: np.ndarray, target: np.ndarray) -> None:
         """Sweep each tile once for many steps. The limits keep a sweep's rows in the cache."""
         self.check(plan, source)
+        self._sweep(plan, source, target)
+
+    def _sweep(self, plan: Diffusion, source: np.ndarray, target: np.ndarray) -> None:
         work, flat = work_type(source.dtype), source.ndim == 3
         step = structs.Diffusion(plan, len(source), work)
         taps, reach = np.concatenate(plan.taps), max(plan.reach)
@@ -142,7 +145,8 @@ class Native:
         progress.each(tiles(source.shape, sides, plan.halo, plan.grid), work)
 
     def _convert(self, source: np.ndarray, target: np.ndarray) -> None:
-        self.diffuse(copying(source.ndim - 1), source, target)
+        """Every check passes through this, on threads that must not wait for a check."""
+        self._sweep(copying(source.ndim - 1), source, target)
 
     def _on_boxes(self, kernel: str, boxes: list[Box], updates: int, *arguments: Any) -> None:
         report, done = progress.listener(), count(1)
