@@ -124,7 +124,7 @@ def compile_libraries(root: Path, folder: Path, target: str | None = None) -> No
     suffix = ".dll" if machine.startswith(("win", "mingw")) else ".so"
     sets = {"baseline": BASELINE} | (X86 if machine.endswith(("x86_64", "amd64")) else {})
     flags, compiler = [*FLAGS.split(), *macros(root)], system_compiler()
-    sources = sorted([*root.glob("kernels/*.h"), *root.glob("kernels/cpu/*")])
+    sources = sorted([*root.glob("kernels/**/*.h"), *root.glob("kernels/cpu/*.cpp")])
     inputs = repr((flags, compiler, target, sets, [path.read_bytes() for path in sources]))
     stamp = folder / f"{hashlib.sha256(inputs.encode()).hexdigest()[:16]}.stamp"
     if not stamp.exists():

@@ -297,10 +297,9 @@ class Series:
         span, share = divmod(float(np.interp(time, middles, range(len(middles)))), 1)
         return {int(span): 1 - share} | ({int(span) + 1: share} if share else {})
 
-    def independent(self, span: int) -> int:
-        """How many exposures a span has."""
-        first, end = self.spans[span]
-        return self.exposures[end - 1] - self.exposures[first] + 1
+    def independent(self, span: int) -> list[int]:
+        """One frame for each exposure in a span."""
+        return [*{self.exposures[time]: time for time in range(*self.spans[span])}.values()]
 
     @property
     def reach(self) -> int:

@@ -68,9 +68,11 @@ def _series(
         common = replace(noise, sigma=unit, curve=curve)
         return replace(plan, noise=common, offset=clean.offset, limits=limits, exposure=Exposure())
 
+    # A sensor's fixed pattern is there all the time.
+    patterned = 2 * sum(span.mean is not None for span in measured) > len(measured)
     backgrounds = [
         in_common_units(alone(frame, span.mean))
-        if span.mean
+        if span.mean and patterned
         else in_common_units(frames[(first + end) // 2], span.repeated.count(False) ** -0.5)
         for (first, end), span in zip(spans, measured, strict=True)
     ]

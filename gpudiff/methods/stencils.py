@@ -7,10 +7,11 @@ import numpy as np
 
 from ..arrays.checking import check_spacing
 from ..arrays.image import Image
+from ..arrays.sampling import take
 from ..backends.numpy.statistics import split
 from ..backends.plans import Speckle, Stencil
 from ..noise.measures import measure_contrast
-from ..noise.sampling import sample_values
+from ..noise.sampling import indices
 from .table import Step
 
 _ENOUGH_BLOCKS = 1024  # to measure speckle within about 1%
@@ -56,7 +57,7 @@ def plan_srad(
 
 def _measure_speckle(image: Image) -> float:
     """The median of the deviation over the mean, in the blocks of 8 x 8 pixels that vary."""
-    values = sample_values(image)
+    values = take(image, indices(image.shape, in_phase=False))
     values = values.reshape(-1, *values.shape[-2:])
     side = min(8, *values.shape[1:])
     blocks = split(values, side).reshape(-1, side * side) if side > 1 else values.reshape(1, -1)

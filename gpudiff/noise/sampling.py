@@ -51,9 +51,11 @@ class Sampled(NamedTuple):
     colour: Callable[[], Sample]
 
 
-def indices(shape: tuple[int, ...]) -> list[np.ndarray]:
-    """What to take along each spatial axis."""
+def indices(shape: tuple[int, ...], *, in_phase: bool = True) -> list[np.ndarray]:
+    """What to take along each spatial axis. Blocks `in_phase` start on even indices."""
     *depth, height, width = shape
+    if in_phase:
+        height, width = (side - side % 2 if side > SIDE else side for side in (height, width))
     if not depth:
         count = min(max(18 * 18 * 32 // min(height, width), 18), 64)  # A thin strip gets more.
         return [_blocks_along(side, count) for side in (height, width)]
@@ -65,11 +67,8 @@ def indices(shape: tuple[int, ...]) -> list[np.ndarray]:
 
 
 def _blocks_along(size: int, count: int) -> np.ndarray:
-    """Indices that make whole blocks, and reach both ends of the axis.
-
-    The last block starts on an even index, so that it keeps the phase of a colour mosaic.
-    """
-    chosen = runs(size - size % 2 if size > SIDE else size, count, 2 * SIDE)
+    """Indices that make whole blocks, and reach both ends of the axis."""
+    chosen = runs(size, count, 2 * SIDE)
     spare = len(chosen) % SIDE if size > SIDE else 0
     return np.r_[chosen[:-spare], chosen[-SIDE:]] if spare else chosen
 

@@ -17,7 +17,7 @@ _SMOOTHING = 1.5  # pixels. It leaves the network no fine detail to take for noi
 _MARGIN = 1.1  # Differences that show more than this times one frame's noise show motion too.
 _SURE = 0.9
 _FIXED_MARGIN = 1.3  # times the noise that averaging should have left
-_FIXED_SHARE = 0.7
+_FAINT_PATTERN, _ANATOMY, _WHITE_PATTERN = 0.25, 1.3, 0.1
 
 
 class Measured(NamedTuple):
@@ -123,7 +123,9 @@ def _overruled(
 def has_fixed_pattern(mean: Estimate, frame: Estimate, count: int) -> bool:
     """Noise that all frames share survives their mean, and leaves no trace in their differences.
 
-    So does fine anatomy. A sensor's pattern is told from that by being well below the other noise.
+    So does fine anatomy, which is seldom white, or is well above the changing noise. To remove a
+    faint pattern costs more detail than it is worth.
     """
-    left = frame.sigma / np.sqrt(count)
-    return mean.likelihood > _SURE and _FIXED_MARGIN * left < mean.sigma < _FIXED_SHARE * frame.sigma
+    least = max(_FIXED_MARGIN / np.sqrt(count), _FAINT_PATTERN) * frame.sigma
+    white = np.abs(np.log(mean.noise.spectrum[:3])).max() < _WHITE_PATTERN
+    return bool(mean.likelihood > _SURE and least < mean.sigma < _ANATOMY * frame.sigma and white)

@@ -5,7 +5,7 @@
 
 #include "../exposure.h"
 #include "../repair.h"
-#include "../series.h"
+#include "../series/merging.h"
 #include "../statistics.h"
 #include "diffuse.h"
 #include "filter.h"

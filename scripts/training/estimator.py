@@ -23,6 +23,7 @@ NO_NOISE = 0.35  # The answer for a clean picture on 0..255: about that of round
 QUANTILE = 0.44  # Reading too little noise does less harm than reading too much.
 # How often each kind of example is drawn, for grey pictures, colour pictures and volumes.
 GREY = {
+    "uneven": 14,
     "white": 10,
     "faint": 5,
     "drawn": 6,
@@ -43,6 +44,7 @@ GREY = {
     "render": 1,
 }
 COLOUR = {
+    "uneven": 6,
     "white": 9,
     "faint": 7,
     "drawn": 3,
@@ -167,7 +169,7 @@ class Lessons:
         """The loss on a batch. It sees a random part of each example's blocks."""
         rng = self._simulator.rng
         self._add()
-        while self._made < min(1500, self._size):
+        while self._made < min(4000, self._size):
             self._add()
         rows = rng.integers(min(self._made, self._size), size=BATCH)
         some = rng.permutation(BLOCKS**2)[: rng.choice([12, 40, 96, 128, 160])]
@@ -191,7 +193,9 @@ class Lessons:
         loss = loss + 0.03 * y["curve"].diff(2).abs().mean()
         loss = loss + ((y["bands"] - x["bands"]).abs() * x["band_weights"]).mean()
         loss = loss + 0.4 * ((y["direction"] - x["direction"]).abs().mean(1) * noisy).mean()
-        loss = loss + 0.7 * (y["places"] - x["places"]).abs().mean()
+        # Most noise is even, and would teach the map to stay flat.
+        say = 0.7 + 8 * x["places"].std(1, keepdim=True).clamp(max=0.5)
+        loss = loss + (say * (y["places"] - x["places"]).abs()).mean()
         weights = torch.tensor([2.5, 1.5, 1, 1, 1])  # Whether there is noise matters most.
         flags = functional.binary_cross_entropy_with_logits(y["flags"], x["flags"], weights)
         return loss + 0.6 * flags

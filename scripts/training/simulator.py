@@ -45,6 +45,13 @@ class Simulator:
         noisy = (self.rng.poisson(scene / gain) * gain).astype(np.float32)
         return Example(scene, noisy, detailed=True)
 
+    def uneven(self, side: int, channels: int) -> Example:
+        """A photograph whose noise is far stronger in some places, whatever their brightness."""
+        rng, scene = self.rng, self._picture(side, channels)
+        noise = blur(white(rng, scene.shape), rng.uniform(0.4, 1.8) * chance(rng, 0.35))
+        deviation = log_uniform(rng, 5, 25) * sensors.unevenness(rng, side, 1)
+        return Example(scene, scene + noise / noise.std() * deviation, detailed=True)
+
     def faint(self, side: int, channels: int) -> Example:
         """A little white noise, on a picture that is hard to tell from noise."""
         return self._with_white(self.clean(side, channels).noisy, log_uniform(self.rng, 2, 12))

@@ -36,11 +36,16 @@ def altered(old, new):
 def test_every_kernel_is_clean(cupy, double, sanitizer):
     alike = ("rational", "tukey", "charbonnier", "linear")  # These differ in one expression.
     launches = record(
-        double, [job for job in checkup.jobs() if not job.endswith(alike) and "denoise" not in job]
+        double, [job for job in checkup.jobs() if not job.endswith(alike) and not job.startswith(("denoise", "auto"))]
     )
     for model in ("grey-fast", "colour-fast", "volume"):
         plan, shape = selftest.restoration(model, (5, 9))
         assert selftest.compare(selection.load("cuda"), plan, selftest.sample(plan, shape)) is None
+    first = len(launches)
+    plan, shape = selftest.series(1, (9, 20))
+    assert selftest.compare(selection.load("cuda"), plan, selftest.sample(plan, shape)) is None
+    launches[first:] = {launch[0]: launch for launch in launches[first:]}.values()
+    gpudiff.estimate_noise(cupy.asarray(random((20, 40, 3))))
     gpudiff.diffuse(cupy.asarray(np.where(random((9, 40)) > 99, np.nan, 1)), backend="cuda")
     # A stage's launches differ only in their weights, and each is slow under a sanitizer.
     stages = [launch for launch in launches if launch[0].startswith("stage")]

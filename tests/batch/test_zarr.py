@@ -126,10 +126,9 @@ def test_what_cannot_be_streamed_is_refused(tmp_path, monkeypatch):
     group.create_array("raw", data=random((90, 90)), chunks=(30, 30))
     array = tmp_path / "g.zarr/raw"
     assert "only as Zarr" in cli("denoise", array, tmp_path / "b.tif", status=2).stderr
-    assert (
-        f"arrays: {array}"
-        in cli("denoise", tmp_path / "g.zarr", tmp_path / "b.zarr", status=1).stderr
-    )
+    zarr.create_group(tmp_path / "g.zarr/empty").create_array("times", data=np.arange(90))
+    empty = cli("denoise", tmp_path / "g.zarr/empty", tmp_path / "b.zarr", status=1)
+    assert "holds no image" in empty.stderr
     assert (
         "mean over the whole"
         in cli(

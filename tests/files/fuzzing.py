@@ -10,7 +10,7 @@ import warnings
 from pathlib import Path
 
 PARSERS = ("png", "jpeg", "tiff", "gif", "pnm", "manifest", "preset")
-RELEASED = Path(__file__).parents[1] / "released"
+RELEASED = Path(__file__).parents[1] / "released/1.1.0"
 
 
 def seeds(parser):
@@ -70,6 +70,7 @@ def attempt(parser, data, folder):
     from gpudiff.files.conversion import convert
     from gpudiff.files.document import FileError
     from gpudiff.files.pieces import transform
+    from gpudiff.files.stacks import Stacking
     from gpudiff.methods.presets import choose
 
     path = folder / (manifest.NAME if parser == "manifest" else "input")
@@ -87,7 +88,7 @@ def attempt(parser, data, folder):
             )
         else:
             document = transform(
-                files.read(path, max_pixels=100_000), lambda piece: piece.values, "auto"
+                files.read(path, max_pixels=100_000), lambda piece, out: np.copyto(out, piece.values), Stacking()
             )
             files.write(document, io.BytesIO())
             files.write(

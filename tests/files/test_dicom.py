@@ -187,6 +187,7 @@ def test_the_files_that_pydicom_ships(tmp_path):
         new = pydicom.dcmread(tmp_path / "out" / file.input)
         if old.PhotometricInterpretation == "PALETTE COLOR":
             before = pydicom.pixels.apply_color_lut(before, old)
+            before = before >> 8 * (before.itemsize - new.pixel_array.itemsize)
         scale = 255 / (np.ptp(before) or 1)
         assert (
             psnr((before - before.min()) * scale, (new.pixel_array - float(before.min())) * scale)

@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gpudiff
-from gpudiff.napari.work import Job
-from gpudiff.settings.parameters import METHODS
+from gpudiff.napari.work import Job, layer_axes
+from gpudiff.methods.table import METHODS
 from tests.support import ROOT, cli, load, missing, noisy, photo, save, to_bytes, tool
 
 
@@ -31,3 +31,12 @@ def test_a_preview_is_part_of_the_whole_result(method):
     whole = job.compute(np.s_[0:2, 0:300, 0:300])
     assert np.std(whole - frames) > 0.5
     assert_allclose(job.compute(np.s_[1:2, 171:203, 5:40]), whole[1:2, 171:203, 5:40], atol=1e-3)
+
+
+def test_a_preview_of_a_series_is_a_frame_of_the_whole_result():
+    frames = noisy(np.stack([photo(side=64)] * 12), 10).astype("f4")
+    axes = layer_axes(frames.shape, "auto", volume=True, series=True)
+    job = Job(frames, (1, 1, 1), False, axes, "auto", 1)
+    expected = gpudiff.denoise(frames, axes="TYX")
+    assert_allclose(job.compute(np.s_[5:6, 10:40, 0:64]), expected[5:6, 10:40], atol=1e-3)
+    assert layer_axes((5, 2, 9, 64, 64), "heat", volume=True, series=True) == "NNZYX"

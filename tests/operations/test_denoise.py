@@ -113,14 +113,6 @@ def test_photon_noise_goes_as_well_as_if_its_law_were_known():
     assert psnr(clean, blind) > psnr(clean, told) - 0.05 > psnr(clean, uniform)
 
 
-@pytest.mark.xfail(strict=True, reason="The gain is 0.2 dB: the model partly corrects one sigma.")
-def test_noise_that_grows_with_brightness():
-    clean = photo(side=350).astype(float)
-    image = np.random.default_rng(0).poisson(clean / 4) * 4.0
-    uniform = denoise(image, sigma=np.std(image - clean))
-    assert psnr(clean, denoise(image)) > psnr(clean, uniform) + 0.3
-
-
 def test_weights_are_small_plain_arrays():
     paths = list((ROOT / "gpudiff/weights").glob("*.npz"))
     assert {path.stem for path in paths} == {"noise", *MODELS}

@@ -91,7 +91,7 @@ def test_before_and_after_share_a_display_range_at_full_size(tmp_path):
         load(io.BytesIO(base64.b64decode(re.search(f'alt="{label}" src="[^,]*,([^"]*)', page)[1])))
         for label in ("Before", "After")
     )
-    assert before.shape == (224, 224)
+    assert before.shape == (300, 384)
     assert abs(np.corrcoef(before[1:].ravel(), before[:-1].ravel())[0, 1]) < 0.05
     assert after.std() < before.std() / 5
 

@@ -9,10 +9,11 @@ from numpy.testing import assert_allclose
 from PIL import Image
 
 from gpudiff.backends.numpy import trained
+from gpudiff.backends.numpy.statistics import describe_blocks, split
 from gpudiff.backends.plans import Faults, Noise, Restoration, opponent_basis
 from gpudiff.noise import features, network
-from gpudiff.weights.shapes import KNOTS, MODELS, SCALES
-from gpudiff.weights.stages import load
+from gpudiff.weights.shapes import KNOTS, MODELS, SCALES, Traits
+from gpudiff.weights.stages import conditions, load
 from tests.support import ROOT, discs, missing, noisy, photo, save
 
 
@@ -33,7 +34,7 @@ def scenes(torch, tmp_path, monkeypatch):
     Image.fromarray((discs(9) * 60_000).astype("u2")).save(tmp_path / "b.png")
     monkeypatch.setattr(scenes, "DRAWINGS", 1)
     found, rng = scenes.Scenes([tmp_path], 0), np.random.default_rng(0)
-    found.solids = {"tissue": [solids.tissue(rng)], "specimen": [solids.specimen(rng)]}
+    found.solids = {"tissue": [solids.tissue(rng)], "specimen": [solids.specimen(rng)], "head": [solids.head(rng, solids.tissue(rng))]}
     return found
 
 
@@ -46,13 +47,13 @@ def test_the_shipped_stages_are_the_trained_ones(torch, name):
     ours.start_from({k: torch.tensor(v) for k, v in load(name).items()})
     image = noisy(np.stack([photo(side=32) / 20] * shape.channels * depth), 1)
     bands, curve = np.linspace(0.7, 1.4, SCALES * shape.channels), np.linspace(0.6, 1.5, KNOTS)
-    noise = Noise(1.0, tuple(bands), tuple(curve), 1.0, 11.0, traits=(0.2, 0.7, 0.5))
+    noise = Noise(1.0, tuple(bands), tuple(curve), 1.0, 11.0, traits=Traits(0.2, 0.7, 0.5), direction=(0.3,) * SCALES)
     plan = Restoration(name, noise, Faults(), 0.0, ((-99, 99),) * shape.channels, (32, 32))
     basis = opponent_basis(shape.channels)
     planes = np.einsum("ij,sjyx->siyx", basis, image.reshape(depth, -1, 32, 32))
     told = [
         np.stack([part] * depth)
-        for part in (bands, noise.traits, curve, (1, 11), np.ones((32, 32)))
+        for part in (*conditions(bands, noise.direction, noise.traits), curve, (1, 11), np.ones((32, 32)))
     ]
     planes, *told = (torch.tensor(part, dtype=torch.float32) for part in (planes, *told))
     expected = np.einsum("ij,siyx->sjyx", basis, ours(planes, model.Noise(*told), depth).detach())
@@ -84,18 +85,18 @@ def test_the_shipped_estimator_is_the_trained_one(torch):
     model.load_state_dict({name: torch.tensor(load("noise")[name]) for name in model.state_dict()})
     image = np.moveaxis(noisy(photo(colour=True)), 2, 0)
     seen, nodes = (
-        features.describe(features.split(image), volume=False),
+        features.describe(describe_blocks(split(image)), 3, volume=False),
         np.kron(*[features.node_weights(8)] * 2),
     )
     parts = (seen.blocks, seen.knots, features.tents(seen.positions, KNOTS), nodes)
-    bands, curve, places, flags = (
-        x[0].detach() for x in model(*(torch.tensor(p[None]).float() for p in parts))
-    )
+    trained = model(*(torch.tensor(part[None]).float() for part in parts))
+    y = {name: value[0].detach() for name, value in trained.items()}
     said = network.answer(seen, nodes)
-    assert_allclose(said.spectrum.ravel(), bands.exp(), rtol=1e-3)
-    assert_allclose(said.curve, curve.exp() * seen.contrast, rtol=1e-3)
-    assert_allclose(said.places, places.exp(), rtol=1e-3)
-    assert_allclose(said[3:], flags.sigmoid(), atol=1e-3)
+    assert_allclose(said.spectrum.ravel(), y["bands"].exp(), rtol=1e-3)
+    assert_allclose(said.direction, y["direction"], atol=1e-3)
+    assert_allclose(said.curve, y["curve"].exp() * seen.contrast, rtol=1e-3)
+    assert_allclose(said.places, y["places"].exp(), rtol=1e-3)
+    assert_allclose(said[-5:], y["flags"].sigmoid(), atol=1e-3)
 
 
 @pytest.mark.parametrize("sensor", ["microscope", "speckle", "rician", "grain"])

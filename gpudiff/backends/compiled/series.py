@@ -199,12 +199,8 @@ class Steps(defined.Steps):
             unmoved,
         )
 
-    def variance_left(
-        self, in_background: float, factor: float, variance: Array, left: Array, gate: Array
-    ) -> Array:
-        return self._make(
-            "variance_left", left.shape, float(in_background), float(factor), variance, left, gate
-        )
+    def product(self, a: Array, b: Array) -> Array:
+        return self._make("product", a.shape, a, b)
 
     def add_gated(self, frame: Array, sign: float, gate: Array, detail: Array) -> Array:
         return self._make("add_gated", frame.shape, self._planes(frame), frame, sign, gate, detail)

@@ -23,11 +23,11 @@ FILES = {
     "repair.h": ("normalise", "mark", "grow", "settle", "relax", "finish"),
     "cells.h": ("halve", "fold", "given_noise", "unfold"),
     "exposure.h": ("removed_light", "spread_light", "restore_light"),
-    "series.h": (
+    "series/merging.h": (
         *("weighted_sum", "shrink", "blur_down", "blur_across", "noise_variance", "inherit_flow"),
         *("flow_equations", "solve_flow", "flow_misfits", "earned_flow", "cell_differences"),
         *("conductance_in_time", "merge_frames", "squared_distance", "background_gate"),
-        *("variance_left", "add_gated"),
+        *("product", "add_gated"),
     ),
     "statistics.h": ("describe_blocks", "count_suspects"),
 }

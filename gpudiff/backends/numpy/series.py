@@ -255,11 +255,9 @@ class Steps:
         helps = (1.5 - after / (before + noise / 2)).clip(0, 1)
         return helps * ((unmoved - limits.shut) / (limits.open - limits.shut)).clip(0, 1)
 
-    def variance_left(
-        self, in_background: float, factor: float, variance: Array, left: Array, gate: Array
-    ) -> Array:
-        """The background holds a share of the merged frame's own noise, and takes it along."""
-        return factor * variance * np.maximum(left - gate * (2 - gate) * in_background, 0.05 * left)
+    def product(self, a: Array, b: Array) -> Array:
+        """a b."""
+        return a * b
 
     def add_gated(self, frame: Array, sign: float, gate: Array, detail: Array) -> Array:
         """A frame with some detail added or taken away, as far as the gate is open."""

@@ -15,11 +15,10 @@ from ..plans import Faults, Restoration, Series
 from ..protocol import Array, Restore
 from .window import Merged, Window, cell_shares, variance_of
 
-_SMOOTH_REACH = 48  # What this blur keeps of the background stays in the frame.
+_SMOOTH_REACH = 128  # What this blur keeps of the background stays in the frame.
 _DETAIL_REACH, _ENERGY_REACH, _STILL_REACH, _GATE_REACH = 2, 6, 16, 2
 _DETAIL_SHARE = 0.85  # of a cell's noise, beside what its neighbours share
-_SHUT, _OPEN = 0.15, 0.4  # shares of the other frames that agree without moving
-_FACTOR, _BF, _VR = 1.0, 1.0, 2
+_SHUT, _OPEN = 0.05, 0.2  # shares of the other frames that agree without moving
 
 
 class _Background(NamedTuple):
@@ -58,10 +57,9 @@ class _Run:
                 self._find_background(span)
         with steps.scope():
             merged, background = self._window.merge(time), self._between(shares)
-            variance = variance_of(steps, own, merged.frame, _VR)
+            variance = variance_of(steps, own, merged.frame)
             gate = self._gate(own, merged, background.noisy, variance)
-            taken = sum(share / self._plan.independent(span) for span, share in shares.items())
-            variance = steps.variance_left(taken, _FACTOR, variance, merged.left, gate)
+            variance = steps.product(variance, merged.left)
             rest = self._stages(
                 own, steps.add_gated(merged.frame, -1.0, gate, background.noisy), variance
             )
@@ -85,7 +83,7 @@ class _Run:
         return result
 
     def _find_background(self, span: int) -> None:
-        steps, slot, times = self._steps, span % 2, range(*self._plan.spans[span])
+        steps, slot, times = self._steps, span % 2, self._plan.independent(span)
         mean, plan = self._backgrounds[slot].noisy, self._plan.backgrounds[span]
         for count, time in enumerate(times, 1):
             with steps.scope():
@@ -96,8 +94,7 @@ class _Run:
                     else frame,
                     mean,
                 )
-        v = variance_of(steps, plan, mean, 1)
-        clean = self._stages(plan, mean, steps.weighted_sum(_BF, v, 0, v))
+        clean = self._stages(plan, mean, variance_of(steps, plan, mean, 1))
         smooth = steps.blur(clean, _SMOOTH_REACH)
         for whole, detail in zip((mean, clean), self._backgrounds[slot], strict=True):
             steps.copy(steps.weighted_sum(1, whole, -1, smooth), detail)

@@ -12,9 +12,9 @@ _ROUNDS = 2
 _STIFFNESS, _OUTLIER = 10.0, 20.0
 # A flow can fit noise, or a small object that crosses a still scene. So it must earn its place, by
 # taking these shares of the misfit away from a wide area.
-_LEAST_GAIN, _ENOUGH_GAIN, _AREA = 0.1, 0.2, 6
+_LEAST_GAIN, _ENOUGH_GAIN, _AREA = 0.14, 0.26, 16
 _BLURRED = 0.14  # the share of white noise's variance that passes the guides' blur
-_WINDOW = 1
+_POOLED = 1  # Each block shares the equations of those this near.
 
 
 def guide_shapes(cells: tuple[int, ...]) -> list[tuple[int, ...]]:
@@ -61,7 +61,7 @@ def follow(
             sums = steps.flow_equations(
                 *pair, flow, prior, blocks, _STIFFNESS * noise * steps.channels
             )
-            flow = steps.solve_flow(steps.blur(sums, _WINDOW))
+            flow = steps.solve_flow(steps.blur(sums, _POOLED))
         misfits = steps.blur(
             steps.flow_misfits(*pair, flow, blocks, _OUTLIER * noise), max(_AREA >> 2 * level, 1)
         )

@@ -11,9 +11,9 @@ from . import motion
 
 _BRIGHTNESS_REACH = 2
 # Differences are judged twice: by their squares nearby, and by their mean over a wider area.
-_FINE_REACH, _BROAD_REACH = 3, 4
-_FINE_MARGIN, _BROAD_MARGIN = 1.5, 2.5  # times what noise gives on average
-_FINE_EDGE, _BROAD_EDGE = 0.3, 0.15  # the excess, in a pixel's variances, that halves the weight
+_FINE_REACH, _BROAD_REACH = 8, 4
+_FINE_MARGIN, _BROAD_MARGIN = 1.15, 10.0  # times what noise gives on average
+_FINE_EDGE, _BROAD_EDGE = 0.16, 0.12  # the excess, in a pixel's variances, that halves the weight
 
 
 class Merged(NamedTuple):

@@ -1,0 +1,164 @@
+// Averaging aligned frames where they agree, and using the background of a still scene.
+#pragma once
+#include "motion.h"
+
+// Elements are the blocks of a window of frames. Each cell gets the mean of its differences from
+// the own frame, for each channel, and their mean square.
+GD_KERNEL void cell_differences(Span span, Planes p, const float* own, const float* window,
+                                const float* flow, float* __restrict__ differences,
+                                float* __restrict__ squares) {
+  constexpr int kSide = 2 * kFlowSide;
+  GD_EACH(i, span) {
+    const Patch block(i, p, kSide);
+    const Moved<kSide> moved(2 * flow[block.at(0, 2)], 2 * flow[block.at(1, 2)]);
+    GD_ROLLED
+    for (Index y = block.y; y < block.y + kSide; y += 2) {
+      const Index cell = y / 2 * (p.width / 2) + block.x / 2;
+      float sums[kFlowSide] = {}, top[kSide], bottom[kSide];
+      GD_ROLLED
+      for (Index layer = block.map * p.channels; layer < (block.map + 1) * p.channels; ++layer) {
+        const float* const row = own + layer % p.layers() * p.area() + y * p.width + block.x;
+        moved.read(p, window + layer * p.area(), y, block.x, top);
+        moved.read(p, window + layer * p.area(), y + 1, block.x, bottom);
+        GD_UNROLL
+        for (int n = 0; n < kSide; ++n) top[n] = (top[n] - row[n]) + (bottom[n] - row[p.width + n]);
+        GD_UNROLL
+        for (int n = 0; n < kFlowSide; ++n) {
+          const float mean = (top[2 * n] + top[2 * n + 1]) / 4;
+          differences[layer * (p.area() / 4) + cell + n] = mean, sums[n] += mean * mean;
+        }
+      }
+      GD_UNROLL
+      for (int n = 0; n < kFlowSide; ++n)
+        squares[block.map * (p.area() / 4) + cell + n] = sums[n] / p.channels;
+    }
+  }
+}
+
+// What noise alone may explain, and the weights of what is left, all in units of a pixel's
+// variance.
+struct Tolerance {
+  float fine, broad, fine_weight, broad_weight;
+};
+
+// Elements are the cells of a window's maps.
+GD_KERNEL void conductance_in_time(Span span, Planes p, Tolerance tolerance, const float* votes,
+                                   const float* own_variance, const float* variances,
+                                   const float* squares, const float* differences,
+                                   float* __restrict__ weights) {
+  for_each_row(span, p.area(), [&](Index map, Span part) {
+    const float* const own = own_variance + map % p.slices * p.area();
+    const float vote = votes[map / p.slices], share = 1.0f / p.channels;
+    float* const out = weights + map * p.area();
+    for (Index i = part.begin; i < part.end; ++i) out[i] = 0;
+    for (Index c = 0; c < p.channels; ++c) {
+      const float* const broad = differences + (map * p.channels + c) * p.area();
+      for (Index i = part.begin; i < part.end; ++i) out[i] += share * square(broad[i]);
+    }
+    for (Index i = part.begin; i < part.end; ++i) {
+      const float inverse = 2 / (own[i] + variances[map * p.area() + i]);
+      const float fine = maximum(squares[map * p.area() + i] * inverse - tolerance.fine, 0.0f);
+      const float broad = maximum(out[i] * inverse - tolerance.broad, 0.0f);
+      out[i] =
+          vote / (1 + square(minimum(fine * tolerance.fine_weight + broad * tolerance.broad_weight,
+                                     1e9f)));
+    }
+  });
+}
+
+// Elements are the blocks of one frame. Each cell also gets the share of the noise's variance that
+// is left, and the weight of the frames that agree with it as they lie.
+GD_KERNEL void merge_frames(Span span, Planes p, Index frames, const float* window,
+                            const float* flow, const float* weights, float* __restrict__ merged,
+                            float* __restrict__ left, float* __restrict__ unmoved) {
+  constexpr int kSide = 2 * kFlowSide;
+  GD_EACH(i, span) {
+    const Patch block(i, p, kSide);
+    GD_ROLLED
+    for (Index y = block.y; y < block.y + kSide; y += 2) {
+      const Index cell = y / 2 * (p.width / 2) + block.x / 2;
+      float total[kFlowSide] = {}, squares[kFlowSide] = {}, still[kFlowSide] = {};
+      GD_ROLLED
+      for (Index map = block.map; map < frames * p.slices; map += p.slices) {
+        const Index at = 2 * map * block.count + block.index;
+        const float rest =
+            unit_range(1 - 4 * (magnitude(flow[at]) + magnitude(flow[at + block.count])));
+        GD_UNROLL
+        for (int n = 0; n < kFlowSide; ++n) {
+          const float weight = weights[map * (p.area() / 4) + cell + n];
+          total[n] += weight, squares[n] += weight * weight, still[n] += weight * rest;
+        }
+      }
+      GD_UNROLL
+      for (int n = 0; n < kFlowSide; ++n) {
+        const Index at = block.map * (p.area() / 4) + cell + n;
+        left[at] = squares[n] / square(total[n]), unmoved[at] = still[n];
+      }
+      GD_ROLLED
+      for (Index c = 0; c < p.channels; ++c) {
+        float top[kSide] = {}, bottom[kSide] = {}, run[kSide], weight[kSide];
+        GD_ROLLED
+        for (Index map = block.map; map < frames * p.slices; map += p.slices) {
+          const Index at = 2 * map * block.count + block.index;
+          const Moved<kSide> moved(2 * flow[at], 2 * flow[at + block.count]);
+          const float* const plane = window + (map * p.channels + c) * p.area();
+          GD_UNROLL
+          for (int n = 0; n < kSide; ++n) weight[n] = weights[map * (p.area() / 4) + cell + n / 2];
+          moved.read(p, plane, y, block.x, run);
+          GD_UNROLL_ON_GPU
+          for (int n = 0; n < kSide; ++n) top[n] += weight[n] * run[n];
+          moved.read(p, plane, y + 1, block.x, run);
+          GD_UNROLL_ON_GPU
+          for (int n = 0; n < kSide; ++n) bottom[n] += weight[n] * run[n];
+        }
+        float* const out = merged + (block.map * p.channels + c) * p.area() + y * p.width + block.x;
+        GD_UNROLL
+        for (int n = 0; n < kSide; ++n)
+          out[n] = top[n] / total[n / 2], out[p.width + n] = bottom[n] / total[n / 2];
+      }
+    }
+  }
+}
+
+// Elements are the cells of a frame's maps. Each gets the mean square, over its channels, of a - b.
+GD_KERNEL void squared_distance(Span span, Planes p, const float* a, const float* b,
+                                float* __restrict__ squares) {
+  for_each_row(span, p.area(), [&](Index map, Span part) {
+    float* const out = squares + map * p.area();
+    const float share = 1.0f / p.channels;
+    for (Index i = part.begin; i < part.end; ++i) out[i] = 0;
+    for (Index at = map * p.channels * p.area(); at < (map + 1) * p.channels * p.area();
+         at += p.area())
+      for (Index i = part.begin; i < part.end; ++i) out[i] += share * square(a[at + i] - b[at + i]);
+  });
+}
+
+// How much detail noise alone gives a cell, and the weight of unmoved frames that opens the gate.
+struct Gate {
+  float noise, shut, open;
+};
+
+// Elements are cells.
+GD_KERNEL void background_gate(Span span, Gate limits, const float* detail,
+                               const float* detail_left, const float* variance, const float* left,
+                               const float* unmoved, float* __restrict__ gate) {
+  GD_EACH(i, span) {
+    const float noise = limits.noise * variance[i] * left[i];
+    const float before = maximum(detail[i] - noise, 0.0f),
+                after = maximum(detail_left[i] - noise, 0.0f);
+    gate[i] = unit_range(1.5f - after / (before + 0.5f * noise)) *
+              unit_range((unmoved[i] - limits.shut) / (limits.open - limits.shut));
+  }
+}
+
+// Elements are the values of a frame.
+GD_KERNEL void add_gated(Span span, Planes p, const float* frame, double sign, const float* gate,
+                         const float* detail, float* __restrict__ sum) {
+  for_each_row(span, p.width, [&](Index row, Span part) {
+    const float* const cells =
+        gate + (row / p.height / p.channels * p.height + row % p.height) / 2 * (p.width / 2);
+    const Index at = row * p.width;
+    for (Index x = part.begin; x < part.end; ++x)
+      sum[at + x] = frame[at + x] + float(sign) * cells[x / 2] * detail[at + x];
+  });
+}
