@@ -10,7 +10,7 @@ import os
 import platform
 from itertools import chain
 
-from measuring import flows, kernels, programs, trained
+from measuring import against, flows, kernels, programs, trained
 from measuring.table import print_table
 
 from gpudiff.backends import selection
@@ -32,6 +32,10 @@ SECTIONS = {
         trained.jpegs,
         trained.stacks,
         trained.large_stack,
+        against.calls,
+        against.folders,
+        against.series,
+        against.recording,
         kernels.gpu,
         programs.start,
         programs.memory,

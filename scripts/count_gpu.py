@@ -8,16 +8,69 @@ running NVRTC's PTX on the emulated device. Exits 1 if a pass line is missed.
 
 import sys
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
+from measuring import release
 from measuring.table import Row, print_table
 
 import gpudiff
+from gpudiff.weights.shapes import MODELS, SHAPES
 
 ARCHITECTURES = (75, 86, 90)
+MULTIPROCESSORS = 108
+# The host's processor time in a call, without what the emulated device takes.
+HOST_TIME = """
+import time, numpy, skimage.data
+from tests import cuda_double
+from tests.cuda_double import device, modules
+spent, depth = [0.0], [0]
+def apart(function):
+    def timed(*arguments, **options):
+        depth[0] += 1
+        start = time.process_time()
+        try:
+            return function(*arguments, **options)
+        finally:
+            depth[0] -= 1
+            spent[0] += (time.process_time() - start) * (not depth[0])
+    return timed
+for name in ("malloc", "free", "hostAlloc", "freeHost", "memcpyAsync", "streamSynchronize"):
+    setattr(device.Device, name, apart(getattr(device.Device, name)))
+modules.Kernel.__call__ = apart(modules.Kernel.__call__)
+cuda_double.install()
+import cupy, gpudiff
+picture = skimage.data.astronaut()
+image = cupy.asarray(numpy.random.default_rng(0).normal(picture, 15).astype("f4"))
+times = []
+for _ in range(4):
+    start = time.process_time() - spent[0]
+    gpudiff.denoise(image, backend="cuda")
+    times.append(time.process_time() - spent[0] - start)
+print(min(times))
+"""
+COLD_COMPILE = """
+import os, tempfile, time, numpy
+from tests import cuda_double
+cuda_double.install()
+os.environ["CUPY_CACHE_DIR"] = tempfile.mkdtemp()
+import gpudiff
+from gpudiff.backends.cuda import kernels
+spent, compile = [], kernels._compile
+def timed(name):
+    start = time.process_time()
+    function = compile(name)
+    spent.append(time.process_time() - start)
+    return function
+kernels._compile = timed
+gpudiff.denoise(numpy.random.default_rng(0).normal(99, 15, (40, 40, 3)), backend="cuda")
+print(sum(spent))
+"""
 
 
 def instructions(code: Any) -> Iterator[Row]:
@@ -69,6 +122,94 @@ def emulated(code: Any, double: Any) -> Iterator[Row]:
     )
 
 
+def launches(image: np.ndarray, **options: Any) -> list[tuple[Any, ...]]:
+    """What `denoise` would launch. Nothing runs."""
+    found: list[tuple[Any, ...]] = []
+    with (
+        mock.patch("gpudiff.backends.cuda.device.launch_blocks", lambda *call: found.append(call)),
+        mock.patch("gpudiff.backends.cuda.device.multiprocessors", lambda: MULTIPROCESSORS),
+        mock.patch("gpudiff.backends.selftest.FirstUse.__call__"),
+    ):
+        gpudiff.denoise(image, backend="cuda", **options)
+    return found
+
+
+def filling() -> Iterator[Row]:
+    """How well a device of 108 multiprocessors is used."""
+    noise = partial(np.random.default_rng(0).integers, 100, 150, dtype=np.uint8)
+    one, twenty = (len(launches(noise((n, 128, 128)), batch_axis=0)) for n in (1, 20))
+    yield Row("launches for 20 small images, over those for one", twenty / one, 3, 1, at_most=True)
+    jobs = [
+        ("12 megapixels", "colour-white", (3000, 4000, 3), 0.78, 0.85),
+        ("512 x 512", "colour-white", (512, 512, 3), 0.5, 0.65),
+        ("a volume of 128 x 256 x 256", "volume", (128, 256, 256), 0.65, 0.8),
+    ]
+    for name, model, shape, must, aim in jobs:
+        stages = [
+            call
+            for call in launches(noise(shape), sigma=15, color="rgb")
+            if call[0].startswith("stage")
+        ]
+        # A block works on all its lanes, and on a row more at each end.
+        cells = sum(
+            blocks * threads * (int(rows) + 2) for _, blocks, threads, _, rows, *_ in stages
+        )
+        done = cells * SHAPES[int(stages[0][0][-2])].multiply_adds
+        needed = MODELS[model].multiply_adds * np.prod(shape) / MODELS[model].shape.channels
+        yield Row(f"{name}: useful share of multiply-adds", needed / done, must, aim)
+        if shape[0] == 512:
+            yield Row("- blocks of a full-size stage", stages[-1][1], MULTIPROCESSORS, digits=0)
+
+
+def memory(double: Any) -> Iterator[Row]:
+    """Large images on four threads, with CuPy's pool on. The kernels do not run."""
+    cupy = import_module("cupy")
+    cupy.cuda.set_allocator(cupy.get_default_memory_pool().malloc)
+    double.capacity, double.spills, double.peak = 1_700_000_000, True, 0
+    shapes = [
+        (3000, 4000, 3),
+        (2500, 1900),
+        (1700, 2600, 3),
+        (4000, 3000),
+        (100, 400, 400),
+        (999, 999, 3),
+    ]
+    with (
+        mock.patch("gpudiff.backends.cuda.device.launch_blocks"),
+        mock.patch("gpudiff.backends.selftest.FirstUse.__call__"),
+        ThreadPoolExecutor(4) as threads,
+    ):
+        images = (np.random.default_rng(0).integers(100, 150, s, np.uint8) for s in shapes)
+        list(threads.map(partial(gpudiff.denoise, sigma=15, color="rgb", backend="cuda"), images))
+    yield Row(
+        "peak megabytes on a device of 1,700, pool on",
+        double.peak / 1e6,
+        1700,
+        digits=0,
+        at_most=True,
+    )
+    yield Row("- megabytes still held afterwards", double.used() / 1e6, digits=0)
+
+
+def host() -> Iterator[Row]:
+    """The host's own processor time."""
+    old, new = (release.figure(HOST_TIME, tree) for tree in (release.folder(), release.ROOT))
+    yield Row(
+        f"512 x 512 device array: host time over {release.COMMIT}'s",
+        new / old,
+        0.25,
+        0.1,
+        at_most=True,
+    )
+    yield Row(
+        "cold compile of the default job: seconds",
+        release.figure(COLD_COMPILE, release.ROOT),
+        6,
+        digits=1,
+        at_most=True,
+    )
+
+
 def main() -> None:
     """Put the emulated device in place, and count."""
     sys.path.insert(0, str(Path(__file__).parents[1]))
@@ -76,7 +217,14 @@ def main() -> None:
     double.install()
     double.DEVICE.probe = import_module("tests.cuda_double.modules").PROBE
     code = import_module("tests.cuda_double.machine_code")
-    rows = (row for part in (instructions(code), emulated(code, double.DEVICE)) for row in part)
+    parts = (
+        filling(),
+        host(),
+        instructions(code),
+        emulated(code, double.DEVICE),
+        memory(double.DEVICE),
+    )
+    rows = (row for part in parts for row in part)
     raise SystemExit(0 if print_table(rows) else 1)
 
 

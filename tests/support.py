@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -31,6 +32,14 @@ def data(pattern):
 
 def tool(*names):
     return next(filter(None, map(shutil.which, names)), None) or missing(names[0])
+
+
+def link(path, target):
+    """Windows may refuse a link, and Wine says that it made one but does not."""
+    with suppress(OSError):
+        path.symlink_to(target)
+    if not path.is_symlink():
+        pytest.skip("This system makes no symbolic links.")
 
 
 def random(shape, dtype=np.float32, seed=0):

@@ -99,10 +99,17 @@ def within_the_greens(mosaic: np.ndarray) -> float:
 
     def roughness(values: np.ndarray, steps: list[tuple[int, int]], parity: int) -> float:
         for step in steps:
-            values = np.roll(values, step, (0, 1)) - 2 * values + np.roll(values, np.negative(step), (0, 1))
+            values = (
+                np.roll(values, step, (0, 1))
+                - 2 * values
+                + np.roll(values, np.negative(step), (0, 1))
+            )
         sizes = np.abs(values[2:-2, 2:-2])
         sizes = sizes[(np.indices(sizes.shape).sum(0) % 2 == parity) & ~np.isnan(sizes)]
         return float(np.median(sizes)) if sizes.size else 0.0
 
-    together, apart = ([roughness(mosaic, steps, n) for n in (0, 1)] for steps in ([(1, 1), (1, -1)], [(2, 0), (0, 2)]))
+    together, apart = (
+        [roughness(mosaic, steps, n) for n in (0, 1)]
+        for steps in ([(1, 1), (1, -1)], [(2, 0), (0, 2)])
+    )
     return max(min(1.0, *(a / b if b else 1 for a, b in zip(together, apart, strict=True))), 0.5)

@@ -44,11 +44,13 @@ class Cost(NamedTuple):
     megabytes: float
 
 
-def python(*arguments: object) -> Cost:
-    """Run Python in a new process, on the native backend."""
+def python(*arguments: object, tree: Path | None = None) -> Cost:
+    """Run Python in a new process, on the native backend, perhaps in another checkout."""
     command = [sys.executable, "-S", "-c", LAUNCHER, sys.executable, *map(str, arguments)]
     begin = time.perf_counter()
-    peak = subprocess.check_output(command, env=os.environ | {"GPUDIFF_BACKEND": "native"})
+    peak = subprocess.check_output(
+        command, cwd=tree, env=os.environ | {"GPUDIFF_BACKEND": "native"}
+    )
     return Cost(time.perf_counter() - begin, float(peak))
 
 
@@ -92,7 +94,7 @@ def batch() -> Iterator[Row]:
         cost = python("-m", "gpudiff", "batch", noisy, auto, "--quiet")
         yield Row("batch of 24 PNGs, no flags: seconds", cost.seconds, digits=1)
         codec = 24 * machine.codec_seconds(noisy / "0.png", auto / "0.png")
-        least = codec + machine.denoise_seconds("colour", 24 * 1500 * 2000)
+        least = codec + machine.denoise_seconds("colour-white", 24 * 1500 * 2000)
         yield Row("- share of the codec and arithmetic limits together", least / cost.seconds)
 
 

@@ -29,7 +29,10 @@ def trained() -> Iterator[Row]:
         ours, fast = (seconds(partial(denoise, image, fast=fast)) for fast in (False, True))
         theirs = seconds(partial(peer, image / 255, 15 / 255))
         yield Row(f"denoise, {name}: milliseconds a megapixel", 1000 * ours, digits=0)
-        yield Row("- share of the arithmetic limit", machine.denoise_seconds(name, 10**6) / ours)
+        yield Row(
+            "- share of the arithmetic limit",
+            machine.denoise_seconds(f"{name}-white", 10**6) / ours,
+        )
         yield Row("- against bm3d", theirs / ours, 80, 300, 0)
         yield Row("- fast, against bm3d", theirs / fast, digits=0)
         estimate = seconds(partial(gpudiff.estimate_noise, image), 1)
@@ -37,13 +40,13 @@ def trained() -> Iterator[Row]:
 
 
 def photo() -> Iterator[Row]:
-    """Twelve colour megapixels, as a phone takes them."""
+    """Twelve colour megapixels with white noise, which takes the deepest model."""
     image = to_bytes(photograph(3000, 4000, colour=True))
     ours, fast = (seconds(partial(denoise, image, fast=fast), 8) for fast in (False, True))
     yield Row("denoise, 12 megapixels: seconds", ours)
     yield Row(
         "- share of the arithmetic limit",
-        machine.denoise_seconds("colour", 12 * 10**6) / ours,
+        machine.denoise_seconds("colour-white", 12 * 10**6) / ours,
         0.6,
         0.8,
     )

@@ -36,7 +36,12 @@ def altered(old, new):
 def test_every_kernel_is_clean(cupy, double, sanitizer):
     alike = ("rational", "tukey", "charbonnier", "linear")  # These differ in one expression.
     launches = record(
-        double, [job for job in checkup.jobs() if not job.endswith(alike) and not job.startswith(("denoise", "auto"))]
+        double,
+        [
+            job
+            for job in checkup.jobs()
+            if not job.endswith(alike) and not job.startswith(("denoise", "auto"))
+        ],
     )
     for model in ("grey-fast", "colour-fast", "volume"):
         plan, shape = selftest.restoration(model, (5, 9))

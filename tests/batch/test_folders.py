@@ -11,7 +11,7 @@ from PIL import Image
 import gpudiff
 from gpudiff.batch import run
 from gpudiff.batch.local import Budget
-from tests.support import cli, load, random, save
+from tests.support import cli, link, load, random, save
 
 PIXELS = random((20, 24), "u1")
 
@@ -150,9 +150,7 @@ def test_a_destination_inside_the_source_and_link_loops(source):
 
 def test_inputs_are_never_overwritten(source, out):
     save(source / "in/a.png", PIXELS)
-    out.mkdir()
-    (out / "deep").symlink_to(source / "deep")
-    for destination in (source, source / "deep/..", source.parent, out):
+    for destination in (source, source / "deep/..", source.parent):
         assert (
             "never overwritten" in cli("batch", source, destination, "--overwrite", status=2).stderr
         )
@@ -161,6 +159,12 @@ def test_inputs_are_never_overwritten(source, out):
         in cli("denoise", source / "a.png", source / "a.png", "--overwrite", status=2).stderr
     )
     assert_array_equal(load(source / "a.png"), PIXELS)
+
+
+def test_inputs_are_not_overwritten_through_a_link(source, out):
+    out.mkdir()
+    link(out / "deep", source / "deep")
+    assert "never overwritten" in cli("batch", source, out, "--overwrite", status=2).stderr
 
 
 def test_two_inputs_for_one_output_are_caught_first(source, out):

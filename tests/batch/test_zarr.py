@@ -8,9 +8,10 @@ import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 from ome_zarr_models import open_ome_zarr
 
+import gpudiff
 from gpudiff import denoise, diffuse
 from gpudiff.operations import chunked
-from tests.support import cli, noisy, photo, random, save
+from tests.support import cli, discs, noisy, photo, random, save
 
 STACK = random((2, 2, 6, 21, 26), "u2")
 
@@ -136,3 +137,41 @@ def test_what_cannot_be_streamed_is_refused(tmp_path, monkeypatch):
         ).stderr
     )
     assert [path.name for path in tmp_path.iterdir()] == ["g.zarr"]
+
+
+def test_a_series_streams_with_no_seams(tmp_path, monkeypatch):
+    monkeypatch.setattr(chunked, "TILE_BYTES", 30_000)
+    monkeypatch.setattr("gpudiff.methods.series._SPAN", 6)
+    frames = noisy(np.stack([photo(side=32)] * 48), 10).astype("f4")
+    zarr.create_array(tmp_path / "a.zarr", data=frames, chunks=(4, 16, 16))
+    cli("denoise", tmp_path / "a.zarr", tmp_path / "b.zarr", "--stack", "series")
+    expected = gpudiff.denoise(frames, axes="TYX")
+    np.testing.assert_allclose(zarr.open_array(tmp_path / "b.zarr")[:], expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_plain_group_keeps_all_but_its_images(tmp_path, version):
+    image = noisy(photo()).astype("f4")
+    arrays = {
+        "deep/raw": image,
+        "weights": image,
+        "times": np.arange(9),
+        "cells": (discs(9) > 0.5) * np.uint8(1),
+    }
+    group = zarr.create_group(tmp_path / "a.zarr", zarr_format=version, attributes={"who": "me"})
+    for name, values in arrays.items():
+        group.create_array(name, data=values)
+    cli("denoise", tmp_path / "a.zarr", tmp_path / "b.zarr")
+    result = zarr.open_group(tmp_path / "b.zarr")
+    assert result.attrs["who"] == "me"
+    for name, values in (arrays | {"deep/raw": gpudiff.denoise(image)}).items():
+        np.testing.assert_allclose(result[name][:], values, atol=1e-3)
+
+
+def test_a_refused_or_damaged_store_leaves_nothing_behind(tmp_path):
+    zarr.create_array(tmp_path / "a.zarr", data=random((64, 64)), chunks=(32, 32))
+    command = ("denoise", tmp_path / "a.zarr", tmp_path / "b.zarr")
+    assert "--max-pixels" in cli(*command, "--max-pixels", 1000, status=1).stderr
+    (tmp_path / "a.zarr/c/1/1").write_bytes(b"damaged")
+    assert "damaged" in cli(*command, status=1).stderr
+    assert [path.name for path in tmp_path.iterdir()] == ["a.zarr"]

@@ -35,7 +35,7 @@ class Device:
     def __init__(self):
         self.count, self.capacity, self.capability = 2, 1 << 40, (8, 0)
         self.spills = False  # as on Windows, where an allocation past the capacity succeeds
-        self.largest_pinned, self.peak = 1 << 40, 0
+        self.largest_pinned, self.peak, self.multiprocessors = 1 << 40, 0, 10
         self.log = []  # (what, device, stream, detail)
         self.kernels = {}  # function handle -> what runs it
         self.images = {}  # module or function handle -> PTX
@@ -99,7 +99,7 @@ class Device:
 
     def deviceGetAttribute(self, attribute, device):
         known = dict(zip((75, 76), self.capability, strict=True))
-        return (known | {13: 1_000_000, 16: 10}).get(attribute, 0)  # 1 GHz, 10 multiprocessors
+        return (known | {13: 1_000_000, 16: self.multiprocessors}).get(attribute, 0)  # 1 GHz
 
     def getDeviceProperties(self, device):
         major, minor = self.capability

@@ -9,7 +9,20 @@ import tempfile
 import warnings
 from pathlib import Path
 
-PARSERS = ("png", "jpeg", "tiff", "gif", "pnm", "manifest", "preset")
+PARSERS = (
+    "png",
+    "jpeg",
+    "tiff",
+    "gif",
+    "pnm",
+    "dm4",
+    "mha",
+    "nrrd",
+    "jxl",
+    "jp2",
+    "manifest",
+    "preset",
+)
 RELEASED = Path(__file__).parents[1] / "released/1.1.0"
 
 
@@ -27,6 +40,8 @@ def seeds(parser):
     if parser == "manifest":
         return [(RELEASED / "batch/auto/.gpudiff-manifest.jsonl").read_bytes()]
     pixels = np.random.default_rng(0).integers(256, size=(9, 10, 3), dtype="u1")
+    if parser in ("dm4", "mha", "nrrd", "jxl", "jp2"):
+        return _other_seeds(parser, pixels)
     image, exif, text = Image.fromarray(pixels), Image.Exif(), PngImagePlugin.PngInfo()
     exif[274], exif[0x8769] = 6, {0x9003: "2020:01:02 03:04:05"}
     text.add_text("Comment", "text", zip=True)
@@ -63,6 +78,23 @@ def seeds(parser):
     return found
 
 
+def _other_seeds(parser, pixels):
+    import imagecodecs
+
+    from tests.files.digital_micrograph import encoded
+
+    headers = {
+        "mha": b"NDims = 3\nDimSize = 3 10 9\nElementType = MET_UCHAR\nElementDataFile = LOCAL\n",
+        "nrrd": b"NRRD0004\ntype: uchar\ndimension: 3\nsizes: 3 10 9\nencoding: raw\n\n",
+    }
+    if parser in headers:
+        return [headers[parser] + pixels.tobytes()]
+    if parser == "dm4":
+        return [encoded(pixels[:2, :2], version) for version in (3, 4)]
+    encode = imagecodecs.jpegxl_encode if parser == "jxl" else imagecodecs.jpeg2k_encode
+    return [bytes(encode(pixels))]
+
+
 def attempt(parser, data, folder):
     """True if the input works and False if we refuse it. Any other error escapes."""
     from gpudiff import files
@@ -73,7 +105,7 @@ def attempt(parser, data, folder):
     from gpudiff.files.stacks import Stacking
     from gpudiff.methods.presets import choose
 
-    path = folder / (manifest.NAME if parser == "manifest" else "input")
+    path = folder / (manifest.NAME if parser == "manifest" else f"input.{parser}")
     path.write_bytes(data)
     try:
         if parser == "preset":
@@ -88,11 +120,13 @@ def attempt(parser, data, folder):
             )
         else:
             document = transform(
-                files.read(path, max_pixels=100_000), lambda piece, out: np.copyto(out, piece.values), Stacking()
+                files.read(path, max_pixels=100_000),
+                lambda piece, out: np.copyto(out, piece.values),
+                Stacking(),
             )
             files.write(document, io.BytesIO())
             files.write(
-                convert(document, "png" if parser == "tiff" else "tiff", allow_loss=True),
+                convert(document, "png" if document.format == "tiff" else "tiff", allow_loss=True),
                 io.BytesIO(),
             )
     except FileError:
@@ -111,7 +145,20 @@ if __name__ == "__main__":
 
     name, seconds = sys.argv[1:]
     with atheris.instrument_imports(include=["gpudiff"]):
-        for module in ("png", "jpeg", "tiff", "gif", "pnm", "conversion", "pieces"):
+        for module in (
+            "png",
+            "jpeg",
+            "tiff",
+            "gif",
+            "pnm",
+            "vendors.dm",
+            "metaimage",
+            "nrrd",
+            "jxl",
+            "jpeg2000",
+            "conversion",
+            "pieces",
+        ):
             __import__(f"gpudiff.files.{module}")
         __import__("gpudiff.batch.manifest")
     logging.disable()

@@ -56,7 +56,9 @@ def test_mrc(tmp_path, name, dtype, volume):
         assert mrcfile.validate(path, report := io.StringIO()) or dtype == "f2", report.getvalue()
         with mrcfile.open(path) as mrc:
             deep = volume if name == "a.mrc" else name != "a.st"  # The other suffixes decide.
-            expected = diffuse(source, kappa=30, **{"spacing": (2, 1, 1)} if deep else {"batch_axis": 0})
+            expected = diffuse(
+                source, kappa=30, **{"spacing": (2, 1, 1)} if deep else {"batch_axis": 0}
+            )
             assert_array_equal(mrc.data, expected)
             assert mrc.extended_header.tobytes() == b"extended" * 10
             changed = {

@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gpudiff
-from gpudiff.napari.work import Job, layer_axes
 from gpudiff.methods.table import METHODS
+from gpudiff.napari.work import Job, layer_axes
 from tests.support import ROOT, cli, load, missing, noisy, photo, save, to_bytes, tool
 
 

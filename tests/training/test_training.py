@@ -34,7 +34,11 @@ def scenes(torch, tmp_path, monkeypatch):
     Image.fromarray((discs(9) * 60_000).astype("u2")).save(tmp_path / "b.png")
     monkeypatch.setattr(scenes, "DRAWINGS", 1)
     found, rng = scenes.Scenes([tmp_path], 0), np.random.default_rng(0)
-    found.solids = {"tissue": [solids.tissue(rng)], "specimen": [solids.specimen(rng)], "head": [solids.head(rng, solids.tissue(rng))]}
+    found.solids = {
+        "tissue": [solids.tissue(rng)],
+        "specimen": [solids.specimen(rng)],
+        "head": [solids.head(rng, solids.tissue(rng))],
+    }
     return found
 
 
@@ -47,13 +51,26 @@ def test_the_shipped_stages_are_the_trained_ones(torch, name):
     ours.start_from({k: torch.tensor(v) for k, v in load(name).items()})
     image = noisy(np.stack([photo(side=32) / 20] * shape.channels * depth), 1)
     bands, curve = np.linspace(0.7, 1.4, SCALES * shape.channels), np.linspace(0.6, 1.5, KNOTS)
-    noise = Noise(1.0, tuple(bands), tuple(curve), 1.0, 11.0, traits=Traits(0.2, 0.7, 0.5), direction=(0.3,) * SCALES)
+    noise = Noise(
+        1.0,
+        tuple(bands),
+        tuple(curve),
+        1.0,
+        11.0,
+        traits=Traits(0.2, 0.7, 0.5),
+        direction=(0.3,) * SCALES,
+    )
     plan = Restoration(name, noise, Faults(), 0.0, ((-99, 99),) * shape.channels, (32, 32))
     basis = opponent_basis(shape.channels)
     planes = np.einsum("ij,sjyx->siyx", basis, image.reshape(depth, -1, 32, 32))
     told = [
         np.stack([part] * depth)
-        for part in (*conditions(bands, noise.direction, noise.traits), curve, (1, 11), np.ones((32, 32)))
+        for part in (
+            *conditions(bands, noise.direction, noise.traits),
+            curve,
+            (1, 11),
+            np.ones((32, 32)),
+        )
     ]
     planes, *told = (torch.tensor(part, dtype=torch.float32) for part in (planes, *told))
     expected = np.einsum("ij,siyx->sjyx", basis, ours(planes, model.Noise(*told), depth).detach())

@@ -75,9 +75,9 @@ class Window:
         flow = motion.follow(steps, own, guides, self._variances[slot], shares)
         differences, squares = steps.cell_differences(self._frames[slot], frames, flow)
         broad = min(16 * shares[2] * float(np.sum(binomial(_BROAD_REACH) ** 2)) ** 2, shares[0])
-        tolerance = Tolerance(
-            2 * _FINE_MARGIN * shares[0], 2 * _BROAD_MARGIN * broad, 1 / _FINE_EDGE, 1 / _BROAD_EDGE
-        )
+        # The stages leave less noise in colours, so what a mean blurs there counts for more.
+        costs = steps.channels / _FINE_EDGE, 1 / _BROAD_EDGE
+        tolerance = Tolerance(2 * _FINE_MARGIN * shares[0], 2 * _BROAD_MARGIN * broad, *costs)
         votes = self._votes(time)
         blurred = steps.blur(squares, _FINE_REACH), steps.blur(differences, _BROAD_REACH)
         weights = steps.conductance_in_time(

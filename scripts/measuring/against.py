@@ -1,0 +1,157 @@
+"""The benchmark's sections that time the default against the last release, in turns."""
+
+import shutil
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import tifffile
+from PIL import Image
+from scipy import ndimage
+from skimage import data
+
+import gpudiff
+
+from . import release
+from .programs import Cost, python
+from .table import Row
+from .timing import photograph, seconds, to_bytes
+
+_TIMED = """
+import numpy, time, gpudiff
+image, times = numpy.load({path!r}), []
+while sum(times) < 2 or len(times) < 3:
+    start = time.perf_counter()
+    gpudiff.{call}
+    times.append(time.perf_counter() - start)
+print(min(times))
+"""
+_TREES = (release.folder, lambda: release.ROOT)
+
+
+def _camera(height: int, width: int, seed: int = 0) -> np.ndarray:
+    """Noise that a mosaic spread over neighbouring pixels, and that grows with brightness."""
+    scene = np.pad(data.chelsea(), [(0, height), (0, width), (0, 0)], "symmetric")[:height, :width]
+    noise = np.random.default_rng(seed).standard_normal(scene.shape, np.float32)
+    noise = ndimage.gaussian_filter(noise, (0.7, 0.7, 0.5))
+    return to_bytes(scene + noise / noise.std() * np.sqrt(20 + 0.4 * scene))
+
+
+def _micrograph(side: int, seed: int = 0) -> np.ndarray:
+    rng = np.random.default_rng(seed)
+    cells = ndimage.gaussian_filter(rng.standard_normal((side, side), np.float32), 9)
+    cells = ndimage.gaussian_filter((cells > cells.std()) * np.float32(40), 2)
+    return (100 + 12 * rng.poisson(2 + cells) + rng.normal(0, 4, cells.shape)).astype(np.uint16)
+
+
+def _call(image: np.ndarray, call: str) -> tuple[float, float]:
+    """The release's time over ours, and our peak memory over its."""
+    with TemporaryDirectory() as folder:
+        np.save(path := Path(folder, "image.npy"), image)
+        code = _TIMED.format(path=str(path), call=call)
+        old, new = np.min([[release.figure(code, tree()) for tree in _TREES] for _ in range(2)], 0)
+        once = f"import numpy, gpudiff; image = numpy.load({str(path)!r}); gpudiff.{call}"
+        before, after = (python("-c", once, tree=tree()).megabytes for tree in _TREES)
+    return old / new, after / before
+
+
+def calls() -> Iterator[Row]:
+    """Calls of the API."""
+    photo, plain = _camera(3000, 4000), "denoise(image)"
+    volume = np.stack([photograph(192, 192, seed=z) for z in range(48)])
+    jobs = [
+        ("12 megapixels with a camera's noise", photo, plain, 1.8, 2.5),
+        ("- fast, over the old fast", photo, "denoise(image, fast=True)", 1.3, 2),
+        ("a micrograph of 3000 x 3000", _micrograph(3000), plain, 1.6, 2.2),
+        ("white noise, grey", photograph(1500, 1500), plain, 1, 1.5),
+        ("white noise, colour", photograph(1500, 1500, colour=True), plain, 1, 1.5),
+        ("a volume", volume, plain, 1, 1.5),
+        ("the estimate, on 512 x 512 colour", _camera(512, 512), "estimate_noise(image)", 2.5, 5),
+    ]
+    for name, image, call, must, aim in jobs:
+        speed, memory = _call(image, call)
+        yield Row(f"{name}: times as fast as {release.COMMIT}", speed, must, aim)
+        yield Row("- peak memory over its", memory, 1.1, at_most=True)
+
+
+def _batch(folder: Path, tree: Path) -> Cost:
+    shutil.rmtree(folder / "out", ignore_errors=True)
+    return python("-m", "gpudiff", "batch", folder / "in", folder / "out", "--quiet", tree=tree)
+
+
+def folders() -> Iterator[Row]:
+    """The whole command."""
+    kinds = [
+        ("1,000 JPEGs of 256 x 256", 1000, partial(_camera, 256, 256), 1.8, 3),
+        ("12 JPEGs of 3 megapixels", 12, partial(_camera, 1500, 2000), None, None),
+        ("24 16-bit TIFFs of 1024 x 1024", 24, partial(_micrograph, 1024), None, None),
+    ]
+    for name, count, make, must, aim in kinds:
+        with TemporaryDirectory() as place:
+            (noisy := Path(place, "in")).mkdir()
+            for n in range(count):
+                if (pixels := make(n)).dtype == np.uint8:
+                    Image.fromarray(pixels).save(noisy / f"{n}.jpg", quality=92)
+                else:
+                    tifffile.imwrite(noisy / f"{n}.tif", pixels)
+            old, new = np.min(
+                [[_batch(Path(place), tree()) for tree in _TREES] for _ in range(2)], 0
+            )
+        yield Row(f"batch of {name}: times as fast as {release.COMMIT}", old[0] / new[0], must, aim)
+        yield Row("- peak memory over its", new[1] / old[1], 1.1, at_most=True)
+
+
+def series() -> Iterator[Row]:
+    """Frames together, against the same frames alone."""
+    for name, frame, axes in (
+        ("grey", _micrograph, "TYX"),
+        ("colour", partial(_camera, 512), "TYXC"),
+    ):
+        frames = np.stack([frame(512, 0)] * 32).astype(np.float32)
+        frames += np.random.default_rng(0).normal(0, 8, frames.shape).astype(np.float32)
+        together, alone = (
+            seconds(partial(gpudiff.denoise, frames, axes=a)) for a in (axes, "N" + axes[1:])
+        )
+        yield Row(
+            f"32 {name} frames of 512 x 512: time over theirs alone",
+            together / alone,
+            3,
+            1.5,
+            at_most=True,
+        )
+    frames = (
+        np.random.default_rng(0).poisson(_micrograph(128) / 12, (1280, 128, 128)).astype(np.uint16)
+    )
+    few, many = (seconds(partial(gpudiff.denoise, frames[:n], axes="TYX")) for n in (128, 1280))
+    yield Row("ten times the frames: time", many / few, 11, digits=1, at_most=True)
+
+
+def recording() -> Iterator[Row]:
+    """A 4.3 GB TIFF as a series. It needs 13 GB of temporary disk."""
+    rng, scene = np.random.default_rng(0), _micrograph(1024)
+    noises = rng.normal(0, 30, (61, 1024, 1024)).clip(-90).astype(np.int16)
+    with TemporaryDirectory() as folder:
+        frames = ((scene + noises[n % 61]).astype(np.uint16) for n in range(2048))
+        source = Path(folder, "in.tif")
+        tifffile.imwrite(
+            source,
+            frames,
+            shape=(2048, 1024, 1024),
+            dtype="u2",
+            bigtiff=True,
+            metadata={"axes": "TYX"},
+        )
+        cost = python(
+            "-m",
+            "gpudiff",
+            "denoise",
+            source,
+            Path(folder, "out.tif"),
+            "--stack",
+            "series",
+            "--quiet",
+        )
+    yield Row("4.3 GB TIFF recording: seconds", cost.seconds, digits=0)
+    yield Row("- peak megabytes", cost.megabytes, 1000, digits=0, at_most=True)

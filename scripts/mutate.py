@@ -1,0 +1,114 @@
+"""Break the GPU's code on purpose, one line at a time, and see whether the tests notice.
+
+    scripts/test --version && .venv/bin/python scripts/mutate.py [NUMBER ...]
+
+It works on a copy, needs no GPU, and takes some minutes. Exits 1 if a mutation survives.
+"""
+
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import NamedTuple
+
+ROOT = Path(__file__).parents[1]
+STAGE, SERIES = "kernels/cuda/stage.cu", "kernels/series"
+DEVICE, BACKEND, MEMORY = (
+    f"gpudiff/backends/cuda/{name}.py" for name in ("device", "backend", "memory")
+)
+FILLING, OWN_CODE = (
+    "tests/backends/test_cuda_filling.py",
+    "tests/backends/test_cuda_harness.py -k nvrtcs",
+)
+
+
+class Mutation(NamedTuple):
+    """The first `old` in a file becomes `new`. `tests` are pytest's arguments."""
+
+    file: str
+    old: str
+    new: str
+    tests: str = FILLING
+
+
+MUTATIONS = [
+    Mutation(STAGE, "z = grid.begin[0] + ", "z = "),
+    Mutation(DEVICE, "np.int32(block_rows)", "np.int32(min(block_rows, 16))"),
+    Mutation(
+        DEVICE, "                wait()\n                _weights", "                _weights"
+    ),
+    Mutation(STAGE, "adapted[item]", "adapted[0]"),
+    Mutation(STAGE, "item * slices + ", ""),
+    Mutation(STAGE, "thread < kStrip && x", "thread <= kStrip && x"),
+    Mutation(STAGE, "minimum(bottom + 2, height)", "minimum(bottom + 1, height)"),
+    Mutation(
+        DEVICE, "(columns + 4) - 4", "(columns + 2) - 4", "tests/backends/test_cuda.py -k boundary"
+    ),
+    Mutation(DEVICE, ">= each * processors", ">= each"),
+    Mutation(
+        DEVICE, "Span(begin, min(begin + most, count))", "Span(begin, min(begin + most - 1, count))"
+    ),
+    Mutation(DEVICE, "    wait()\n    check_stopped()", "    wait()"),
+    Mutation(MEMORY, "while size > _free() - self._reserved:", "while False:"),
+    Mutation(MEMORY, "if pool.free_bytes() > min(_KEPT, _free() // 4):", "if False:"),
+    Mutation(
+        BACKEND, "map(Restore, plans, data, results)", "map(Restore, plans[::-1], data, results)"
+    ),
+    Mutation(BACKEND, "<= _MOST_READS", "<= 1 << 60"),
+    Mutation(
+        "gpudiff/backends/dispatch.py", "size = 1 if plan.halo[0] else", "size = 1 if True else"
+    ),
+    Mutation("gpudiff/noise/sampling.py", "channel * self._count + item", "channel * self._count"),
+    Mutation(
+        "kernels/exposure.h", "across < 0 ? -left : right", "across < 0 ? left : right", OWN_CODE
+    ),
+    Mutation(f"{SERIES}/motion.h", "Index(whole) - 2", "Index(whole) - 1", OWN_CODE),
+    Mutation(
+        f"{SERIES}/merging.h",
+        "votes[map / p.slices]",
+        "votes[0]",
+        "tests/operations/test_series.py -k cuda",
+    ),
+    Mutation(
+        f"{SERIES}/planes.h",
+        "profile[row / p.height]",
+        "profile[0]",
+        "tests/operations/test_series.py -k cuda",
+    ),
+    Mutation(
+        f"{SERIES}/planes.h",
+        "if (whole < part.end)",
+        "if (false)",
+        "tests/operations/test_series.py -k cuda",
+    ),
+]
+
+
+def survives(mutation: Mutation, copy: Path) -> bool:
+    """Whether the tests pass with it."""
+    text = (ROOT / mutation.file).read_text()
+    if mutation.old not in text:
+        raise SystemExit(f"{mutation.file} no longer has {mutation.old!r}. Update the mutation.")
+    (copy / mutation.file).write_text(text.replace(mutation.old, mutation.new, 1))
+    command = [sys.executable, "-m", "pytest", "-x", "-q", *mutation.tests.split()]
+    status = subprocess.run(command, cwd=copy, capture_output=True, check=False).returncode
+    (copy / mutation.file).write_text(text)
+    return status == 0
+
+
+def main() -> None:
+    """Try each mutation."""
+    survivors = 0
+    with TemporaryDirectory() as folder:
+        copy = shutil.copytree(
+            ROOT, Path(folder, "copy"), ignore=shutil.ignore_patterns(".*", "__pycache__")
+        )
+        for n in map(int, sys.argv[1:]) if sys.argv[1:] else range(len(MUTATIONS)):
+            survivors += (alive := survives(MUTATIONS[n], copy))
+            print(n, "SURVIVED" if alive else "killed", *map(repr, MUTATIONS[n][:3]), flush=True)
+    raise SystemExit(bool(survivors))
+
+
+if __name__ == "__main__":
+    main()
