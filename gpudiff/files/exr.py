@@ -1,5 +1,6 @@
 """OpenEXR, through the optional library. Colour layers are light; all others are copied."""
 
+import mmap
 import re
 from pathlib import Path
 from typing import IO, Any, NamedTuple
@@ -10,6 +11,7 @@ from ..arrays.image import Facts
 from .document import Admit, Document, FileError, Picture, optional_library
 from .meaning import names_no_measurement
 
+_MULTIPART = 0x1000
 _NOT_LIGHT = re.compile(
     "DEPTH|NORMAL|POSITION|VECTOR|MOTION|VELOCITY|CRYPTO|INDEX|MATTE|MIST|ALBEDO|SAMPLE|MOMENT|"
     "(?<![A-Z])(Z|N|NS|NG|P|PREF|UV|ID|IDS|OBJECTID|MATERIALID|ALPHA)(?![A-Z])"
@@ -30,6 +32,7 @@ def _library() -> Any:
 def read(path: Path, admit: Admit) -> Document:
     """Read every part. Infinities stay as they are."""
     exr = _library()
+    _check_whole(path)
     with exr.File(str(path), separate_channels=True, header_only=True) as file:
         sizes = [_check(exr, part.header) for part in file.parts]
     admit(sum(count for count, _ in sizes), sum(4 * count * channels for count, channels in sizes))
@@ -72,6 +75,33 @@ def read(path: Path, admit: Admit) -> Document:
             f"These channels are not light, and stay as they are: {', '.join(others[:12])}."
         )
     return document
+
+
+def _check_whole(path: Path) -> None:
+    """Refuse a file whose last chunk is cut off. The library would print a line for each chunk."""
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+
+        def number(at: int, size: int) -> int:
+            if at + size > len(data):
+                raise FileError("It is truncated. Copy it again from its source.")
+            return int.from_bytes(data[at : at + size], "little")
+
+        at, several, tiled = 8, bool(number(4, 4) & _MULTIPART), False
+        while number(at, 1):  # A header is a list of names, types and values.
+            tiled = False
+            while number(at, 1):
+                tiled |= data[at : at + 6] == b"tiles\0"
+                for _ in range(2):
+                    at = data.find(b"\0", at) + 1 or len(data)
+                at += 4 + number(at, 4)
+            at += 1
+            if not several:
+                break
+        at, first, last = at + several, len(data), 0
+        while at < first:  # The table of the chunks ends where the first one starts.
+            first, last, at = min(first, number(at, 8)), max(last, number(at, 8)), at + 8
+        last += 4 * several + (16 if tiled else 4)
+        number(last + 3 + number(last, 4), 1)
 
 
 def _check(exr: Any, header: dict[str, Any]) -> tuple[int, int]:

@@ -20,7 +20,9 @@ WIDTH, HEADS, LAYERS, SUMMARY, PER_KNOT = 80, 4, 3, 160, 6
 INPUTS = features.PER_BLOCK + 3 * features.PER_CHANNEL
 SIDE, BLOCKS, BATCH = 256, 16, 24
 NO_NOISE = 0.35  # The answer for a clean picture on 0..255: about that of rounding.
-QUANTILE = 0.44  # Reading too little noise does less harm than reading too much.
+# Reading too little noise does less harm than reading too much. But what is left of a camera's
+# coarse noise shows as blotches.
+QUANTILE, CAMERA_QUANTILE = 0.44, 0.56
 # How often each kind of example is drawn, for grey pictures, colour pictures and volumes.
 GREY = {
     "uneven": 14,
@@ -182,7 +184,8 @@ class Lessons:
 
         def curve_error(curve: Tensor) -> Tensor:
             miss = x["curve"] - curve
-            pinball = 2 * torch.maximum(QUANTILE * miss, (QUANTILE - 1) * miss)
+            quantile = torch.where(x["flags"][:, 2:3] > 0, CAMERA_QUANTILE, QUANTILE)
+            pinball = 2 * torch.maximum(quantile * miss, (quantile - 1) * miss)
             return (pinball * x["curve_weights"]).sum(1)
 
         # The curve is that of the noise if there is any. The doubt lowers it if unsure.
@@ -190,7 +193,7 @@ class Lessons:
         loss = (curve_error(y["curve"]) * noisy).mean()
         loss = loss + 0.1 * curve_error(y["curve"].detach() + y["doubt"]).mean()
         # Knots that the sample lacks still follow their neighbours.
-        loss = loss + 0.03 * y["curve"].diff(2).abs().mean()
+        loss = loss + 0.015 * y["curve"].diff(2).abs().mean()
         loss = loss + ((y["bands"] - x["bands"]).abs() * x["band_weights"]).mean()
         loss = loss + 0.4 * ((y["direction"] - x["direction"]).abs().mean(1) * noisy).mean()
         # Most noise is even, and would teach the map to stay flat.

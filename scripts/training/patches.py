@@ -17,6 +17,7 @@ from .model import Model, Noise
 from .simulator import Simulator
 from .tools import chance, field, log_uniform, pick
 
+KEEP_THE_MEAN = 15
 POOL = 500  # examples
 
 
@@ -125,5 +126,8 @@ class Lessons:
             for part in zip(*rows, strict=True)
         )
         result = model(noisy, Noise(biases, powers, curve, span, places), depth)
-        error = ((result - clean).square().mean(1) * counted).mean((1, 2)) / difficulty[:, 0]
+        error = ((result - clean).square().mean(1) * counted).mean((1, 2))
+        # A shift that is slight beside the noise is still a large share of a few photons.
+        shift = ((result - noisy).mean(1) * counted).mean((1, 2))
+        error = (error + KEEP_THE_MEAN * shift.square()) / difficulty[:, 0]
         return torch.log(error.view(count, depth).mean(1) + 0.6).mean()

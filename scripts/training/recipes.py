@@ -86,9 +86,9 @@ def _diffusion(name: str, shares: dict[str, int], steps: int, rate: float) -> Re
 
 
 RECIPES = {
-    "noise": Recipe(_estimator, partial(estimator.Lessons, size=30_000), 14_000, 7e-4),
-    "grey": _diffusion("grey", GREY, 26_000, 3e-3),
-    "colour": _diffusion("colour", COLOUR, 22_000, 3e-3),
+    "noise": Recipe(_estimator, partial(estimator.Lessons, size=30_000), 10_000, 4e-4),
+    "grey": _diffusion("grey", GREY, 18_000, 1e-3),
+    "colour": _diffusion("colour", COLOUR, 30_000, 1.5e-3),
     "grey-white": _diffusion("grey-white", GREY_WHITE, 50_000, 1e-3),
     "colour-white": _diffusion("colour-white", COLOUR_WHITE, 15_000, 6e-4),
     "volume": _diffusion("volume", VOLUME, 12_000, 1e-3),

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import gpudiff
 from gpudiff.backends import progress, selection, selftest
 from gpudiff.backends import threads as threads_module
+from gpudiff.backends.numpy.statistics import STATISTICS
 from tests.support import noisy, photo, random
 
 
@@ -53,7 +54,7 @@ def test_a_device_arrays_pixels_stay_there_for_the_estimate(cupy, double):
     assert gpudiff.estimate_noise(cupy.asarray(image)) == pytest.approx(
         gpudiff.estimate_noise(image), 1e-3
     )
-    assert max(logged(double, "download")) < image.nbytes / 2
+    assert max(logged(double, "download")) == 64 * STATISTICS.itemsize  # those of 8 x 8 blocks
 
 
 @pytest.mark.parametrize("processors", [1, 40, 108, 170])

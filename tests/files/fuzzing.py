@@ -9,6 +9,8 @@ import tempfile
 import warnings
 from pathlib import Path
 
+import numpy as np
+
 PARSERS = (
     "png",
     "jpeg",
@@ -28,7 +30,6 @@ RELEASED = Path(__file__).parents[1] / "released/1.1.0"
 
 def seeds(parser):
     """Valid inputs."""
-    import numpy as np
     import tifffile
     from PIL import Image, PngImagePlugin
 

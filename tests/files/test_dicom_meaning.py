@@ -54,7 +54,7 @@ def test_each_frames_own_slope_counts():
     slopes = np.array([1, 0.25] * 2)[:, None, None]
     enhanced((VOLUMES[0] / slopes).astype("u2"), range(4), slopes.ravel().tolist())
     cli("denoise", "a.dcm", "b.dcm", "--kappa", 300)
-    expected = diffuse(VOLUMES[0].astype("f4"), kappa=300)
+    expected = diffuse(VOLUMES[0].astype("f4"), kappa=300, axes="ZYX")
     assert_allclose(pixels("b.dcm") * slopes, expected, atol=0.51)
     assert {e.value[0] for e in pydicom.dcmread("b.dcm").iterall() if e.keyword == "FrameType"} == {
         "DERIVED"

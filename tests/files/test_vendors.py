@@ -74,7 +74,9 @@ def test_every_image_keeps_its_axes_and_calibration(tmp_path, schema, name):
         (last.physical_size_z, depth),
         (last.time_increment, step),
     ):
-        assert found > 0 if expected is ... else found == pytest.approx(expected, rel=2e-3)
+        assert (
+            found > 0 if expected is ... else found == (expected and pytest.approx(expected, 2e-3))
+        )
     assert not channel or last.channels[0].name == channel
 
 
@@ -114,7 +116,7 @@ def test_digital_micrograph(tmp_path, version, order):
 def test_metamorph(tmp_path):
     """A stack has one directory, and a table with each plane's distance and times."""
     volume = random((4, 12, 14), "u2")
-    tags = [(33628, 5, 1, (0, 0), False), (33629, 5, 4, (0,) * 8, False)]
+    tags = [(33628, 4, 2, (0, 0), False), (33629, 5, 4, (0,) * 8, False)]
     tifffile.imwrite(path := tmp_path / "a.stk", volume[0], metadata=None, extratags=tags)
     with tifffile.TiffFile(path) as tiff:
         table, strips = tiff.pages[0].tags[33629].offset + 8, tiff.pages[0].tags[273].offset + 8

@@ -176,7 +176,7 @@ def test_lossy_stays_near_its_result_and_small(suffix):
     )
     cli("denoise", f"a.{suffix}", f"b.{suffix}", "--kappa", 20)
     assert psnr(diffuse(decoded(f"a.{suffix}"), kappa=20), decoded(f"b.{suffix}")) > 42
-    assert Path(f"b.{suffix}").stat().st_size < Path(f"a.{suffix}").stat().st_size
+    assert Path(f"b.{suffix}").stat().st_size < 0.7 * len(coded(suffix, decoded(f"b.{suffix}"), 8))
 
 
 def test_a_recompressed_jpeg_keeps_its_segments():
@@ -194,4 +194,6 @@ def test_a_recompressed_jpeg_keeps_its_segments():
 def test_real_jpeg_xl(name):
     (path,) = data(f"vendors/{name}")
     cli("denoise", path, "b.jxl", "--kappa", 9)
-    assert psnr(diffuse(decoded(str(path)), kappa=9), decoded("b.jxl")) > 40
+    expected = diffuse(decoded(str(path)), kappa=9)
+    usual = imagecodecs.jpegxl_decode(coded("jxl", expected, 8, lossless=False))
+    assert psnr(expected, decoded("b.jxl")) > psnr(expected, usual) + 3

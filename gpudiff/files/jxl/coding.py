@@ -17,7 +17,7 @@ from .header import Header, parse
 
 _START = [Box(b"JXL ", b"\r\n\x87\n"), Box(b"ftyp", b"jxl \0\0\0\0jxl ")]
 _CODED = (b"jxlc", b"jxlp", b"jxli")
-_QUALITY, _EFFORT = 95, 4
+_QUALITY, _EFFORT = 99, 4
 _LONGEST_HEADER = 1 << 16
 
 

@@ -1,0 +1,144 @@
+"""Each rule that overrules the network, or tells faults from pictures, earns its place.
+
+Each case goes right as things are, and wrong with its rule switched off.
+"""
+
+import numpy as np
+import pytest
+import skimage.data
+
+from gpudiff import denoise, estimate_noise
+from gpudiff.noise import faults
+from gpudiff.noise.suspects import Suspects
+from tests.operations.test_denoise import page_of_text, speckled, stars
+from tests.support import discs, error, grain, noisy, photo, to_bytes
+
+Y, X = np.indices((192, 192))
+RNG = np.random.default_rng
+
+
+def found(image):
+    return faults.detect(np.asarray(image, float)[None], Suspects(True, True, True), volume=False)
+
+
+def share_left(image, clean, **options):
+    return error(denoise(image, **options), clean) / error(image, clean)
+
+
+def lattice():
+    clean = 120 + 35 * (np.cos(X * 0.7) + np.cos(X * 0.35 + Y * 0.6))
+    return share_left(clean + 12 * grain(X.shape, 0.8), clean) < 1
+
+
+def mosaic():
+    clean = (100 + 80 * discs(9)) * np.take([0.6, 1, 0.45], Y % 2 + X % 2)
+    return share_left(noisy(clean, 8), clean) < 0.4
+
+
+def folded_texture():
+    clean = (skimage.data.grass()[:256, :256] / 3 + 80) * np.tile([[0.6, 1], [1, 0.45]], (128, 128))
+    return share_left(noisy(clean, 8), clean) < 1
+
+
+def smooth_curve():
+    image = 100 + 100 * np.sin(X / 23) * np.cos(Y / 31)
+    return estimate_noise(image) == 0
+
+
+def unequal_stains():
+    clean = photo(colour=True, side=192) * 1.0
+    image = noisy(clean, 1) + noisy(0 * clean, 1, 1) * [0, 0, 12]
+    return np.array_equal(denoise(image), denoise(image, color="independent"))
+
+
+def noise_along_z():
+    volume = noisy(np.zeros((32, 64, 64)), 1) * np.geomspace(3, 40, 32)[:, None, None]
+    return denoise(volume)[-6:].std() < 0.2 * volume[-6:].std()
+
+
+def dense_anatomy():
+    clean = 100 + 30 * grain((32, 64, 64), 0.9)
+    return estimate_noise(noisy(clean, 8)) < 9
+
+
+def few_photons():
+    return not found(RNG(0).poisson(0.02 + 3 * discs(5))).padding
+
+
+def flat_jpeg_patches():
+    return not found(np.round(60 + 3 * grain((12, 12), 1)).repeat(16, 0).repeat(16, 1)).padding
+
+
+def lone_padding():
+    image = np.pad(noisy(photo(), 9), 32, constant_values=-2000)
+    return found(image).padding == ((-2000, 1),)
+
+
+def clipped_noise():
+    return not found(to_bytes(noisy(np.full(X.shape, 128), 55))).speck_share
+
+
+def text():
+    page = page_of_text("1")
+    page[RNG(0).random(page.shape) < 0.0005] = 0  # full stops
+    return not found(page).speck_share
+
+
+def saturated_stars():
+    return not found(to_bytes(noisy(stars(0.5, 400)[1] + 20, 4))).speck_share
+
+
+def pepper_on_a_dark_picture():
+    image = speckled(to_bytes(noisy(np.full(X.shape, 40), 4)), 0.06)
+    return found(image).pepper == 0
+
+
+def specks_inside_padding():
+    image = np.pad(
+        speckled(to_bytes(noisy(photo(), 4)).astype(int), 0.06), 32, constant_values=-2000
+    )
+    return found(image).pepper == 0
+
+
+def specks_on_a_flat_area():
+    image = photo(side=192).clip(1, 254)
+    image[:96] = 0
+    return not found(speckled(image, 0.01)).padding
+
+
+def stars_are_not_hot():
+    return found(noisy(stars(0.33, 3000)[1] + 100, 4)).hot_height == np.inf
+
+
+def single_counts():
+    return found(RNG(0).poisson(0.01, X.shape) + 1e-3 * (Y == X)).hot_height == np.inf
+
+
+RULES = {
+    "noise.lattices.may_be_regular": (False, lattice),
+    "noise.rules.is_mosaic": (False, mosaic),
+    "methods.denoising.within_the_greens": (1.0, folded_texture),
+    "noise.rules.is_a_smooth_curve": (False, smooth_curve),
+    "noise.rules.may_be_rgb": (True, unequal_stains),
+    "noise.rules.is_uneven": (False, noise_along_z),
+    "noise.rules.within_the_finest_band": (1.0, dense_anatomy),
+    "noise.padding.has_a_solid_rim": (True, few_photons),
+    "noise.padding.stands_out": (True, flat_jpeg_patches),
+    "noise.padding.least_line": (16, lone_padding),
+    "noise.specks.is_a_clipped_tail": (False, clipped_noise),
+    "noise.specks.is_text": (False, text),
+    "noise.specks.are_stars": (False, saturated_stars),
+    "noise.specks.is_vouched_for": (False, pepper_on_a_dark_picture),
+    "noise.faults.without_foreign_padding": (lambda values, _: values, specks_inside_padding),
+    "noise.faults.padding_without_specks": (lambda _, found: found.padding, specks_on_a_flat_area),
+    "noise.faults.stand_alone": (True, stars_are_not_hot),
+    "noise.faults.changing_steps": (lambda v: np.abs(np.diff(v)).ravel(), single_counts),
+}
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_a_rule_is_needed(monkeypatch, rule):
+    without, goes_right = RULES[rule]
+    assert goes_right()
+    monkeypatch.setattr(f"gpudiff.{rule}", without if callable(without) else lambda *_: without)
+    assert not goes_right()
