@@ -116,9 +116,21 @@ def family(folder: Path) -> None:
         Image.fromarray(to_bytes(pair)).save(folder / f"{name}.png", optimize=True)
 
 
+def series(path: Path) -> None:
+    """One frame of a drifting scene: noisy, denoised alone, and with its series."""
+    scene = data.camera().astype(np.float32)
+    clean = np.stack(
+        [ndimage.shift(scene, (0.6 * t, -0.4 * t))[90:290, 190:390] for t in range(12)]
+    )
+    frames = np.random.default_rng(0).normal(clean, 35)
+    panels = frames[6], gpudiff.denoise(frames[6]), gpudiff.denoise(frames, axes="TYX")[6]
+    Image.fromarray(to_bytes(np.hstack(panels))).save(path, optimize=True)
+
+
 def main(folder: Path) -> None:
     """Draw them all."""
     family(folder)
+    series(folder / "series.png")
     clean = data.chelsea()
     noisy = gpudiff.add_noise(clean, sigma=SIGMA, seed=0)
     before_and_after(noisy, folder / "before-after.png")

@@ -79,7 +79,7 @@ class Progress:
         counts = [
             f"{summary.count(key)} {label}" for key, label in labels.items() if summary.count(key)
         ]
-        counts += [f"{summary.skipped} skipped (not images that gpudiff reads)"] * bool(
+        counts += [f"{summary.skipped} skipped (in no format that gpudiff reads)"] * bool(
             summary.skipped
         )
         backend = f" Backend: {', '.join(summary.backends)}." * bool(summary.backends)

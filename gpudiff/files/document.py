@@ -51,6 +51,7 @@ class Picture:
     unit: Any = 1.0
     zero: Any = 0.0
     inverted: bool = False  # Its lowest value is shown as white.
+    colour_space: str | None = None  # one that only its own format can be told
     duration: float | None = None  # in milliseconds
     facts: Facts = field(default_factory=Facts)
     kept: np.ndarray | None = None  # True where pixels must stay as they are, such as in text

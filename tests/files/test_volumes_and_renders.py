@@ -2,6 +2,7 @@
 
 import io
 import re
+import subprocess
 from pathlib import Path
 
 import imagecodecs
@@ -12,11 +13,11 @@ import OpenEXR
 import pytest
 import SimpleITK as sitk
 from numpy.testing import assert_allclose, assert_array_equal
-from PIL import Image
+from PIL import Image, ImageCms
 
 from gpudiff import diffuse
 from gpudiff.batch import run
-from tests.support import cli, data, discs, error, noisy, photo, psnr, random, to_bytes
+from tests.support import cli, data, discs, error, noisy, photo, psnr, random, to_bytes, tool
 
 VOLUME = random((6, 14, 16), "i2")
 
@@ -197,3 +198,36 @@ def test_real_jpeg_xl(name):
     expected = diffuse(decoded(str(path)), kappa=9)
     usual = imagecodecs.jpegxl_decode(coded("jxl", expected, 8, lossless=False))
     assert psnr(expected, decoded("b.jxl")) > psnr(expected, usual) + 3
+
+
+@pytest.mark.parametrize(
+    ("extra", "distance"), [("profile", "0"), ("orientation", "0"), ("orientation", "1")]
+)
+def test_jpeg_xl_keeps_its_header(extra, distance):
+    profile = bytearray(ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes())
+    profile[profile.find(b"para") + 13] = 1  # a curve of its own
+    exif = Image.Exif()
+    exif[274] = 6
+    options = {"icc_profile": bytes(profile)} if extra == "profile" else {"exif": exif}
+    Image.fromarray(photo(colour=True)[:90]).save("a.png", **options)
+    subprocess.run(
+        [tool("cjxl"), "a.png", "a.jxl", "-d", distance], check=True, capture_output=True
+    )
+    cli("denoise", "a.jxl", "b.jxl", "--kappa", 20)
+    before, after = (
+        subprocess.check_output([tool("jxlinfo"), name]) for name in ("a.jxl", "b.jxl")
+    )
+    assert before == after
+    assert {"profile": b"ICC", "orientation": b"Orientation: 6"}[extra] in after
+    assert psnr(diffuse(decoded("a.jxl"), kappa=20), decoded("b.jxl")) > 42
+
+
+def test_a_wide_gamut_jpeg_xl_keeps_its_colours():
+    Image.fromarray(photo(colour=True)).save("a.ppm")
+    subprocess.run(
+        [tool("cjxl"), "a.ppm", "a.jxl", "-x", "color_space=RGB_D65_DCI_Rel_SRG"], check=True
+    )
+    cli("denoise", "a.jxl", "b.jxl", "--kappa", 20)
+    assert b"P3 primaries" in subprocess.check_output([tool("jxlinfo"), "b.jxl"])
+    assert_array_equal(decoded("b.jxl"), diffuse(decoded("a.jxl"), kappa=20))
+    assert "colours may shift" in cli("denoise", "a.jxl", "b.png", "--kappa", 20).stderr

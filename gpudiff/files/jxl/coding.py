@@ -3,6 +3,7 @@
 import io
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -10,7 +11,7 @@ import imagecodecs
 import numpy as np
 
 from ...arrays.image import Facts
-from .. import boxes, jpeg
+from .. import boxes, ifd, jpeg
 from ..boxes import Box
 from ..document import Admit, Document, FileError, Metadata, Picture
 from .header import Header, parse
@@ -18,7 +19,7 @@ from .header import Header, parse
 _START = [Box(b"JXL ", b"\r\n\x87\n"), Box(b"ftyp", b"jxl \0\0\0\0jxl ")]
 _CODED = (b"jxlc", b"jxlp", b"jxli")
 _QUALITY, _EFFORT = 99, 4
-_LONGEST_HEADER = 1 << 16
+_LONGEST_HEADER, _LONGEST_BOX = 1 << 13, 1 << 16
 
 
 class Source(NamedTuple):
@@ -36,7 +37,7 @@ class Recompressed(NamedTuple):
 
 
 def read(path: Path, admit: Admit) -> Document:
-    """Read at the file's own depth, the right way up."""
+    """Read at the file's own depth."""
     data = path.read_bytes()
     found = [] if data.startswith(b"\xff\x0a") else boxes.split(data)
     stream = (
@@ -54,24 +55,37 @@ def read(path: Path, admit: Admit) -> Document:
     if any(box.name == b"jbrd" for box in found):
         inner = jpeg.decode(bytes(imagecodecs.jpegxl_decode_jpeg(data)), admit)
         return replace(inner, format="jxl", native=Recompressed(inner.native))
-    pixels = imagecodecs.jpegxl_decode(data)
+    if header.lossy and header.colours == "ICC":  # The decoder would give other colours.
+        raise FileError(
+            "It is a lossy JPEG XL with an ICC profile. Convert it to PNG first, with `djxl`."
+        )
+    pixels = imagecodecs.jpegxl_decode(data, keeporientation=True)
     white = 2**header.bits - 1 if header.bits % 8 and not header.floats else None
     picture = Picture.flat(pixels, white=white, facts=Facts(linear=header.floats))
+    picture.colour_space = {"ICC": "an ICC profile", "other": "not sRGB"}.get(header.colours)
     others = [box for box in found if box.name not in _CODED]
     return Document(
-        "jxl", [picture], _metadata(others), Source(others, header, stream[:_LONGEST_HEADER])
+        "jxl",
+        [picture],
+        _metadata(others, header),
+        Source(others, header, stream[:_LONGEST_HEADER]),
     )
 
 
-def _metadata(found: list[Box]) -> Metadata:
+def _metadata(found: list[Box], header: Header) -> Metadata:
     metadata = Metadata()
     for name, content in found:
-        if name == b"brob" and len(content) < _LONGEST_HEADER:
+        if name == b"brob" and len(content) < _LONGEST_BOX:
             name, content = content[:4], bytes(imagecodecs.brotli_decode(content[4:], out=1 << 22))
         if name == b"Exif":
             metadata.exif = content[4 + int.from_bytes(content[:4]) :]
         elif name == b"xml ":
             metadata.xmp = content
+    if ifd.orientation(metadata.exif) != header.orientation:  # The codestream's is what counts.
+        tags = ifd.from_exif(metadata.exif)
+        metadata.exif = ifd.to_exif(
+            tags | {ifd.ORIENTATION: ifd.Tag(3, header.orientation.to_bytes(2, "little"))}
+        )
     return metadata
 
 
@@ -90,13 +104,10 @@ def write(document: Document, file: IO[bytes], quality: int | None) -> None:
             + [Box(b"xml ", xmp or b"")] * bool(xmp)
         )
         stream = _encoded(pixels, quality, None)
-    elif source.header.srgb:
-        others = source.boxes
-        stream = _encoded(
-            pixels, quality or (_QUALITY if source.header.lossy else None), source.header
-        )
+    elif quality and (source.header.colours, source.header.orientation) == ("sRGB", 1):
+        others, stream = source.boxes, _encoded(pixels, quality, source.header)
     else:
-        others, stream = source.boxes, _in_own_colours(pixels, source)
+        others, stream = source.boxes, _under_own_header(pixels, source, quality or _QUALITY)
     file.writelines(map(bytes, [*others, Box(b"jxlc", stream)]) if others else [stream])
 
 
@@ -116,25 +127,27 @@ def _encoded(pixels: np.ndarray, quality: int | None, header: Header | None) -> 
     )
 
 
-def _in_own_colours(pixels: np.ndarray, source: Source) -> bytes:
-    """The encoder takes no colour space, so the new frame goes under the source's own header.
+def _under_own_header(pixels: np.ndarray, source: Source, quality: int) -> bytes:
+    """The encoder takes no colour space or orientation, so the new frame gets the source's header.
 
-    A header's length is not stored. It is the one at which the whole decodes to these pixels.
+    A header's length is not stored. It is the one at which the whole decodes as the new stream does.
     """
-    new = _encoded(pixels, None, source.header)
-    blank = _encoded(np.zeros_like(pixels), None, source.header)
-    shared = next(
-        (n for n, (a, b) in enumerate(zip(new, blank, strict=False)) if a != b), len(blank)
-    )
-    if not source.header.lossy:
-        for end in range(4, len(source.start)):
-            for start in range(4, min(shared, 16)):
-                with suppress(RuntimeError, ValueError):
-                    imagecodecs.jpegxl_decode(source.start[:end] + blank[start:])
-                    whole = source.start[:end] + new[start:]
-                    if np.array_equal(imagecodecs.jpegxl_decode(whole), pixels):
-                        return whole
+    decode = partial(imagecodecs.jpegxl_decode, keeporientation=True)
+    header, start = source.header, bytearray(source.start)
+    lossy = header.lossy and header.colours == "sRGB" and not header.floats
+    if header.lossy and not lossy:  # Lossy coding would take the pixels for sRGB.
+        start[header.lossy_bit // 8] ^= 1 << header.lossy_bit % 8
+    new = _encoded(pixels, quality if lossy else None, header)
+    frame, expected = new[parse(new).length :], decode(new).astype(np.float32)
+    tolerance = int(lossy)
+    first = header.length
+    for end in range(first - 1, len(start) if header.colours == "ICC" else first + 64):
+        with suppress(RuntimeError, ValueError):
+            if np.allclose(
+                decode(bytes(start[:end]) + frame, numthreads=1), expected, 0, tolerance
+            ):
+                return bytes(start[:end]) + frame
     raise FileError(
-        "It is a JPEG XL in a colour space other than sRGB, which the encoder cannot keep. "
+        "It is a JPEG XL whose colour space the encoder cannot keep. "
         "Convert it to PNG or TIFF first, with `djxl`."
     )

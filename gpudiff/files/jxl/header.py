@@ -1,6 +1,6 @@
 """The start of a JPEG XL codestream, of which the decoder tells nothing. See ISO/IEC 18181-1."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from ..document import FileError
 
@@ -16,16 +16,21 @@ class Header(NamedTuple):
     bits: int = 8
     floats: bool = False
     lossy: bool = True  # Its colours are coded as XYB.
-    srgb: bool = True
+    colours: Literal["sRGB", "other", "ICC"] = "sRGB"
+    orientation: int = 1
+    lossy_bit: int = 0  # where it says so
+    length: int = 0  # in bytes, if it has no profile and nothing unusual
     animated: bool = False
 
 
 class _Bits:
     def __init__(self, data: bytes) -> None:
         self._rest = int.from_bytes(data[2:256], "little")
+        self.taken = 16
 
     def take(self, count: int) -> int:
         value, self._rest = self._rest & (1 << count) - 1, self._rest >> count
+        self.taken += count
         return value
 
     def choice(self, *ways: tuple[int, int]) -> int:
@@ -57,11 +62,11 @@ class _Bits:
 def parse(stream: bytes) -> Header:
     """The fields up to the colour space."""
     bits = _Bits(stream)
-    size = bits.size()
+    size, orientation = bits.size(), 1
     if bits.take(1):
-        return Header(*size)
+        return Header(*size, length=(bits.taken + 1 + 7) // 8)
     if bits.take(1):
-        bits.take(3)  # the orientation
+        orientation += bits.take(3)
         if bits.take(1):
             bits.size()
         if bits.take(1):
@@ -77,7 +82,9 @@ def parse(stream: bytes) -> Header:
         raise FileError(
             "It is a JPEG XL with channels beside colour and plain alpha. Convert it to TIFF first."
         )
-    return Header(*size, *depth, bool(bits.take(1)), _is_srgb(bits))
+    at, lossy, colours = bits.taken, bool(bits.take(1)), _colours(bits)
+    # Three more bits say that there are no extensions and no custom weights.
+    return Header(*size, *depth, lossy, colours, orientation, at, (bits.taken + 3 + 7) // 8)
 
 
 def _is_plain_alpha(bits: _Bits) -> bool:
@@ -91,11 +98,13 @@ def _is_plain_alpha(bits: _Bits) -> bool:
     return not (kind or shrunk or named or bits.take(1))
 
 
-def _is_srgb(bits: _Bits) -> bool:
+def _colours(bits: _Bits) -> Literal["sRGB", "other", "ICC"]:
     if bits.take(1):
-        return True
-    if bits.take(1):  # An ICC profile follows.
-        return False
+        return "sRGB"
+    if bits.take(1):
+        return "ICC"
     grey = bits.enum() == 1
     usual = bits.enum() == 1 and (grey or bits.enum() == 1)  # the white point, and the primaries
-    return usual and not bits.take(1) and bits.enum() == _SRGB
+    curve = bits.take(24) if bits.take(1) else bits.enum()
+    bits.enum()  # the rendering intent
+    return "sRGB" if usual and curve == _SRGB else "other"
