@@ -260,8 +260,8 @@ GD_KERNEL void count_suspects(Span span, const double* sample, Index height, Ind
                               const double* limits, float* counts) {
   GD_EACH(row, span) {
     const Index y = row % height;
-    const double *const plane = sample + (row - y) * width, *const ends =
-                                                                limits + 3 * (row / height);
+    const double* const plane = sample + (row - y) * width;
+    const double* const ends = limits + 3 * (row / height);
     const double low = ends[0], high = ends[1], least = ends[2], range = high - low;
     const double *const here = plane + y * width,
                         *const above = plane + reflect_once(y - 1, height) * width,
@@ -279,19 +279,24 @@ GD_KERNEL void count_suspects(Span span, const double* sample, Index height, Ind
       const bool light =
           (value == high) | ((value > high - 0.15 * range) & (bottom < high - 0.4 * range));
       if (!(dark | light | (raised > bottom))) continue;
-      int far = 0, rivals = 0;
+      int far = 0;
       GD_ROLLED
       for (int n = 0; n < 25; ++n) {
         if (!(dark | light) || n - far > 12) break;
         const double near = at(n / 5 - 2, x + n % 5 - 2);
         far += (dark ? near - low : high - near) > 0.4 * range;
       }
+      double lowest = value, highest = low, second = low;  // of the eight neighbours
       GD_ROLLED
-      for (int n = 0; n < 9; ++n)
-        if ((rivals += !(raised > at(n / 3 - 1, x + n % 3 - 1))) == 3) break;
+      for (int n = 0; n < 9 && second < raised; ++n) {
+        if (n == 4) continue;
+        const double near = at(n / 3 - 1, x + n % 3 - 1);
+        second = maximum(second, minimum(highest, near));
+        lowest = minimum(lowest, near), highest = maximum(highest, near);
+      }
       found[0] += far >= 13 && value == low, found[1] += far >= 13 && dark && value != low;
       found[2] += far >= 13 && value == high, found[3] += far >= 13 && light && value != high;
-      found[4] += rivals < 3;  // The pixel itself is one.
+      found[4] += second < raised && value - lowest > 3 * (second - lowest);
     }
     GD_UNROLL
     for (int n = 0; n < 5; ++n) counts[5 * row + n] = found[n];

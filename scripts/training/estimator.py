@@ -25,7 +25,8 @@ NO_NOISE = 0.35  # The answer for a clean picture on 0..255: about that of round
 QUANTILE, CAMERA_QUANTILE = 0.44, 0.56
 # How often each kind of example is drawn, for grey pictures, colour pictures and volumes.
 GREY = {
-    "uneven": 14,
+    "uneven": 11,
+    "mottled": 4,
     "white": 10,
     "faint": 5,
     "drawn": 6,
@@ -46,6 +47,7 @@ GREY = {
     "render": 1,
 }
 COLOUR = {
+    "mottled": 18,
     "uneven": 6,
     "white": 9,
     "faint": 7,
@@ -171,7 +173,7 @@ class Lessons:
         """The loss on a batch. It sees a random part of each example's blocks."""
         rng = self._simulator.rng
         self._add()
-        while self._made < min(4000, self._size):
+        while self._made < min(3000, self._size):
             self._add()
         rows = rng.integers(min(self._made, self._size), size=BATCH)
         some = rng.permutation(BLOCKS**2)[: rng.choice([12, 40, 96, 128, 160])]

@@ -45,6 +45,15 @@ class Simulator:
         noisy = (self.rng.poisson(scene / gain) * gain).astype(np.float32)
         return Example(scene, noisy, detailed=True)
 
+    def mottled(self, side: int, channels: int) -> Example:
+        """Coarse noise with any share of colour, on a photograph that is often compressed."""
+        rng, scene = self.rng, self._picture(side, channels)
+        own = white(rng, scene.shape) * log_uniform(rng, 0.1, 3)
+        noise = blur(white(rng, (side, side, 1)) + own, rng.uniform(0.4, 1.1))
+        by_brightness = ((scene.clip(0) + 30) / (scene.mean() + 30)) ** rng.uniform(0, 0.5)
+        noisy = np.rint(scene + noise / noise.std() * log_uniform(rng, 4, 18) * by_brightness)
+        return Example(scene, jpeg(noisy, rng.uniform(70, 98), rng) if chance(rng, 0.6) else noisy)
+
     def uneven(self, side: int, channels: int) -> Example:
         """A photograph whose noise is far stronger in some places, whatever their brightness."""
         rng, scene = self.rng, self._picture(side, channels)
