@@ -3,13 +3,20 @@
 Each case goes right as things are, and wrong with its rule switched off.
 """
 
+from itertools import cycle
+from unittest import mock
+
 import numpy as np
 import pytest
 import skimage.data
 
 from gpudiff import denoise, estimate_noise
-from gpudiff.noise import faults
+from gpudiff.arrays.image import Facts, Image
+from gpudiff.methods.choosing import settings
+from gpudiff.methods.planning import apply
+from gpudiff.noise import faults, network
 from gpudiff.noise.suspects import Suspects
+from gpudiff.weights.shapes import KNOTS
 from tests.operations.test_denoise import page_of_text, speckled, stars
 from tests.support import discs, error, grain, noisy, photo, to_bytes
 
@@ -37,7 +44,7 @@ def mosaic():
 
 def folded_texture():
     clean = (skimage.data.grass()[:256, :256] / 3 + 80) * np.tile([[0.6, 1], [1, 0.45]], (128, 128))
-    return share_left(noisy(clean, 8), clean) < 1
+    return share_left(noisy(clean, 4), clean) < 0.87
 
 
 def smooth_curve():
@@ -47,8 +54,7 @@ def smooth_curve():
 
 def unequal_stains():
     clean = photo(colour=True, side=192) * 1.0
-    image = noisy(clean, 1) + noisy(0 * clean, 1, 1) * [0, 0, 12]
-    return np.array_equal(denoise(image), denoise(image, color="independent"))
+    return share_left(clean + noisy(0 * clean, 3) * [1, 1, 20], clean) < 0.235
 
 
 def noise_along_z():
@@ -57,8 +63,8 @@ def noise_along_z():
 
 
 def dense_anatomy():
-    clean = 100 + 30 * grain((32, 64, 64), 0.9)
-    return estimate_noise(noisy(clean, 8)) < 9
+    clean = 100 + 30 * grain((32, 64, 64), 1.2)
+    return estimate_noise(noisy(clean, 5)) < 5.6
 
 
 def few_photons():
@@ -80,7 +86,7 @@ def clipped_noise():
 
 def text():
     page = page_of_text("1")
-    page[RNG(0).random(page.shape) < 0.0005] = 0  # full stops
+    page[RNG(0).random(page.shape) < 0.003] = 0  # full stops
     return not found(page).speck_share
 
 
@@ -107,14 +113,41 @@ def specks_on_a_flat_area():
 
 
 def stars_are_not_hot():
-    return found(noisy(stars(0.33, 3000)[1] + 100, 4)).hot_height == np.inf
+    return found(noisy(stars(0.42, 3000)[1] + 100, 4)).hot_height == np.inf
 
 
 def single_counts():
     return found(RNG(0).poisson(0.01, X.shape) + 1e-3 * (Y == X)).hot_height == np.inf
 
 
+def doubtful_texture():
+    """The network is made unsure, and says that little noise is the safer guess."""
+    answer, image = network.answer, noisy(photo(), 9)
+    with mock.patch.object(network, "answer", lambda *x: answer(*x)._replace(noisy=0.6, doubt=0.3)):
+        return error(denoise(image), image) < 3
+
+
+def time_points(frames):
+    image = Image(frames, None, (0,), facts=Facts(frames="repeats"))
+    return apply(settings("auto"), image, "auto")
+
+
+def texture_that_repeats():
+    clean = np.stack([100 + 12 * grain((96, 96), 0.5)] * 4)
+    return error(time_points(noisy(clean, 2)), clean) < 2.2
+
+
+def slices_near_the_threshold():
+    answer, turns = network.answer, cycle([0.45, 0.55, 0.6])
+    frames = noisy(np.stack([photo(side=64)] * 6), 9)
+    with mock.patch.object(network, "answer", lambda *x: answer(*x)._replace(noisy=next(turns))):
+        return (time_points(frames) != frames).any((1, 2)).all()
+
+
 RULES = {
+    "noise.rules.with_doubt": (1.0, doubtful_texture),
+    "noise.frames.bound_by_repeats": (np.ones(KNOTS), texture_that_repeats),
+    "noise.frames.one_verdict": (list, slices_near_the_threshold),
     "noise.lattices.may_be_regular": (False, lattice),
     "noise.rules.is_mosaic": (False, mosaic),
     "methods.denoising.within_the_greens": (1.0, folded_texture),
@@ -136,6 +169,7 @@ RULES = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:Mean of empty slice", "ignore:invalid value")
 @pytest.mark.parametrize("rule", RULES)
 def test_a_rule_is_needed(monkeypatch, rule):
     without, goes_right = RULES[rule]
