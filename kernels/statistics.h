@@ -254,6 +254,27 @@ GD_KERNEL void describe_blocks(Span span, const double* sample, Groups groups, c
   }
 }
 
+// As `find_spikes` and `Spikes.hot` in `gpudiff/backends/numpy/repair.py` have it.
+template <class At> GD_FN bool is_hot(const At& at, Index x, double least) {
+  const double value = at(0, x), first = at(-1, x);
+  double lowest = first, highest = -1e308, second = -1e308;
+  double sides = 0, top_side = -1e308, corners = 0, top_corner = -1e308;
+  GD_ROLLED
+  for (int n = 0; n < 9; ++n) {
+    if (n == 4) continue;
+    const double near = at(n / 3 - 1, x + n % 3 - 1);
+    second = maximum(second, minimum(highest, near));
+    if (second >= value - least) return false;
+    lowest = minimum(lowest, near), highest = maximum(highest, near);
+    if (n % 2)
+      sides += near, top_side = maximum(top_side, near);
+    else
+      corners += near, top_corner = maximum(top_corner, near);
+  }
+  const double ground = (corners - top_corner) / 3, height = value - ground;
+  return (sides - top_side) / 3 - ground < 0.1 * height && height > 3 * (second - lowest);
+}
+
 // Elements are rows. `limits` has each plane's lowest value, its highest, and a hot pixel's least
 // height. A row's `counts` are of strays and of nearly extreme values at each end, and of spikes.
 GD_KERNEL void count_suspects(Span span, const double* sample, Index height, Index width,
@@ -286,17 +307,9 @@ GD_KERNEL void count_suspects(Span span, const double* sample, Index height, Ind
         const double near = at(n / 5 - 2, x + n % 5 - 2);
         far += (dark ? near - low : high - near) > 0.4 * range;
       }
-      double lowest = value, highest = low, second = low;  // of the eight neighbours
-      GD_ROLLED
-      for (int n = 0; n < 9 && second < raised; ++n) {
-        if (n == 4) continue;
-        const double near = at(n / 3 - 1, x + n % 3 - 1);
-        second = maximum(second, minimum(highest, near));
-        lowest = minimum(lowest, near), highest = maximum(highest, near);
-      }
       found[0] += far >= 13 && value == low, found[1] += far >= 13 && dark && value != low;
       found[2] += far >= 13 && value == high, found[3] += far >= 13 && light && value != high;
-      found[4] += second < raised && value - lowest > 3 * (second - lowest);
+      found[4] += is_hot(at, x, least);
     }
     GD_UNROLL
     for (int n = 0; n < 5; ++n) counts[5 * row + n] = found[n];

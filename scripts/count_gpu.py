@@ -26,7 +26,7 @@ ARCHITECTURES = (75, 86, 90)
 MULTIPROCESSORS = 108
 # The host's processor time in a call, without what the emulated device takes.
 HOST_TIME = """
-import time, numpy, skimage.data
+import os, time, numpy, skimage.data
 from tests import cuda_double
 from tests.cuda_double import device, modules
 spent, depth = [0.0], [0]
@@ -52,7 +52,8 @@ for _ in range(4):
     start = time.process_time() - spent[0]
     gpudiff.denoise(image, backend="cuda")
     times.append(time.process_time() - spent[0] - start)
-print(min(times))
+print(min(times), flush=True)
+os._exit(0)  # These wrappers must not be called while Python shuts down.
 """
 COLD_COMPILE = """
 import os, tempfile, time, numpy

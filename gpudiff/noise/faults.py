@@ -59,7 +59,7 @@ def _hot_height(values: np.ndarray) -> float:
 
 def changing_steps(values: np.ndarray) -> np.ndarray:
     """Where photons are few, the typical step is one photon, and a single count is no fault."""
-    steps = np.abs(np.diff(values[:, ::4], axis=2))
+    steps = np.abs(np.diff(values[:, :: max(values.size >> 15, 4)], axis=2))
     return steps[steps > 0]
 
 

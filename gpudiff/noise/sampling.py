@@ -4,7 +4,7 @@ The work on pixels runs where the image is. The values come to the host only if 
 """
 
 from collections.abc import Callable, Iterator
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -144,11 +144,9 @@ class _Planes:
         if kind not in self._described:
             self._described[kind] = self._describe(kind)
         members = self._members(kind)[index]
-        shape, values = (
-            (len(members), *self._planes.shape[1:]),
-            cache(lambda: self._on_host[members]),
-        )
-        return Sample(shape, kind, *self._described[kind][index], values)
+        shape = (len(members), *self._planes.shape[1:])
+        rows = slice(members[0], members[-1] + 1, self._count if kind == "colour" else 1)
+        return Sample(shape, kind, *self._described[kind][index], lambda: self._on_host[rows])
 
     def _describe(self, kind: Kind) -> list[tuple[np.ndarray, Suspects]]:
         members, (height, width) = self._members(kind), self._planes.shape[1:]

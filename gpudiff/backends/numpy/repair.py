@@ -73,14 +73,22 @@ class Spikes(NamedTuple):
 
 def find_spikes(image: np.ndarray, least: float) -> Spikes:
     """The pixels that are over `least` above all but one of their eight neighbours."""
-    at, raised = neighbours(image, 1), image - least
-    where = np.nonzero((raised > at(0, -1)) | (raised > at(0, 1)))
+    # A spike is far above the pixel before it, or the one after it. Few others are.
+    values, (_, height, width) = image.ravel(), image.shape
+    steps = np.diff(values)
+    candidates = np.union1d(np.flatnonzero(steps > least) + 1, np.flatnonzero(steps < -least))
+    layer, y, x = where = np.unravel_index(candidates, image.shape)
     offsets = [(0, -1), (0, 1), (-1, 0), (1, 0), (-1, -1), (-1, 1), (1, -1), (1, 1)]
-    around = np.array([at(dy, dx)[where] for dy, dx in offsets])
+    around = np.array(
+        [
+            image[layer, (y + dy).clip(0, height - 1), (x + dx).clip(0, width - 1)]
+            for dy, dx in offsets
+        ]
+    )
     ranked = np.sort(around, 0)
     # Each mean leaves out its highest value, which may be a second hot pixel.
     nearest, corners = ((four.sum(0) - four.max(0)) / 3 for four in (around[:4], around[4:]))
-    high = (raised[where] > ranked[-2]) & ~np.isnan(ranked[-1])
+    high = (image[where] - least > ranked[-2]) & ~np.isnan(ranked[-1])
     parts = (image[where] - corners, nearest - corners, ranked[-2] - ranked[0])
     return Spikes(tuple(index[high] for index in where), *(part[high] for part in parts))
 
