@@ -115,6 +115,8 @@ def _learnt(sample: Sample, blocks: Blocks) -> Estimate:
     answer = network.answer(features, np.hstack([at_places, at_depths]))
     places, profile = np.split(answer.places, [at_places.shape[1]])
 
+    places = rules.evened(places)
+
     level = features.contrast * float(
         np.sqrt(features.shares @ (answer.curve / features.contrast) ** 2)
     )

@@ -11,6 +11,8 @@ _SURE = 0.9  # A likelihood of noise above this leaves no doubt.
 _FAINT = 1 / 200  # of the range of brightness
 _SAMPLING_MARGIN = 1.02
 _EVEN_PROFILE = 1.3  # The most that slices of one level of noise seem to differ by.
+_NEARLY_WHITE = 0.25  # Anatomy makes the noise look a little coarser too.
+_EVEN_MAP = 1.1
 _MOSAIC_POWER, _MOSAIC_SHARE = 12, 0.2
 _UNEQUAL_CHANNELS = 5
 
@@ -34,7 +36,7 @@ def within_the_finest_band(sigma: float, answer: Answer, blocks: Blocks) -> floa
     White noise cannot exceed the finest band. But slices may share part of their noise, which
     empties that band, so the factor has a floor.
     """
-    white = np.abs(np.log(answer.spectrum[0])).max() < 0.05
+    white = np.abs(np.log(answer.spectrum[0])).max() < _NEARLY_WHITE
     if not (white and answer.curve.max() < 1.4 * answer.curve.min()):
         return 1.0
     differences = _high_differences(np.diff(blocks.pixels(), 2, axis=0))
@@ -45,6 +47,13 @@ def within_the_finest_band(sigma: float, answer: Answer, blocks: Blocks) -> floa
 def is_uneven(profile: np.ndarray) -> bool:
     """Slices of one level of noise differ a little in their estimates. To follow that does harm."""
     return bool(len(profile) and profile.max() > _EVEN_PROFILE * profile.min())
+
+
+def evened(places: np.ndarray) -> np.ndarray:
+    """So do the places of one picture, and a map that hardly varies follows only its texture."""
+    return (
+        places if places.max() > _EVEN_MAP * places.min() else np.full_like(places, places.mean())
+    )
 
 
 def is_mosaic(statistics: np.ndarray) -> bool:

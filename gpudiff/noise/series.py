@@ -44,10 +44,12 @@ def measure(
     def estimated(values: np.ndarray) -> dict[tuple[int, int], Estimate]:
         return {run[:2]: run.estimate for run in runs_of(from_values(values), image, color, sigma)}
 
-    alone, repeated = defaultdict(list), list[bool]()
+    alone, repeated, changes = defaultdict(list), list[bool](), list[np.ndarray]()
     recent, middle, total = list[np.ndarray](), list[np.ndarray](), np.zeros(())
     for n, values in enumerate(_samples(image, span)):
         repeated.append(bool(recent) and np.array_equal(values, recent[-1], equal_nan=True))
+        if recent:
+            changes.append(np.nansum(np.square(values - recent[-1]).reshape(len(values), -1), 1))
         for channels, estimate in estimated(values).items():
             alone[channels].append(estimate)
         recent, total = recent if repeated[-1] else [*recent[-2:], values], total + values
@@ -64,7 +66,11 @@ def measure(
         frames = one_verdict(smoothed(each))
         if channels in changing:
             still = len(middle) == 3 and _is_still(*(values[slice(*channels)] for values in middle))
-            frames = _overruled(frames, frames[at], changing[channels], still=still)
+            steps = np.sum(
+                changes, 1, where=[channels[0] <= c < channels[1] for c in range(len(mean))]
+            )
+            calm = np.maximum(np.r_[0, steps], np.r_[steps, 0]) < ALIKE * steps[at - 1]
+            frames = _overruled(frames, frames[at], changing[channels], calm, still=still)
         fixed = has_fixed_pattern(of_mean[channels], frames[at], count)
         found[channels] = Measured(frames, of_mean[channels] if fixed else None, repeated)
     return found
@@ -93,9 +99,12 @@ def _is_still(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> bool:
 
 
 def _overruled(
-    frames: list[Estimate], beside: Estimate, changing: Estimate, *, still: bool
+    frames: list[Estimate], beside: Estimate, changing: Estimate, calm: np.ndarray, *, still: bool
 ) -> list[Estimate]:
-    """What changes between two frames is the noise of all that look like the one `beside`."""
+    """What changes between two frames is the noise of all that look like the one `beside`.
+
+    A `calm` frame changes no more than that one does, so it is no noisier, however it looks.
+    """
     if not changing.noisy:
         return frames
     trusted = (
@@ -114,9 +123,10 @@ def _overruled(
             apart=frame.apart,
             before_curve=frame.before_curve,
         )
-        if not beside.noisy or level / ALIKE <= frame.noise.sigma <= level * ALIKE
+        if not beside.noisy
+        or level / ALIKE <= frame.noise.sigma <= level * (np.inf if is_calm else ALIKE)
         else frame
-        for frame in frames
+        for frame, is_calm in zip(frames, calm, strict=True)
     ]
 
 

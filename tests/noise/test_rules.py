@@ -15,6 +15,7 @@ from gpudiff.arrays.image import Facts, Image
 from gpudiff.methods.choosing import settings
 from gpudiff.methods.planning import apply
 from gpudiff.noise import faults, network
+from gpudiff.noise.estimation import estimates
 from gpudiff.noise.suspects import Suspects
 from gpudiff.weights.shapes import KNOTS
 from tests.operations.test_denoise import page_of_text, speckled, stars
@@ -144,7 +145,13 @@ def slices_near_the_threshold():
         return (time_points(frames) != frames).any((1, 2)).all()
 
 
+def even_noise():
+    estimate = next(estimates(Image(noisy(photo(side=350)), None)))[0].estimate
+    return np.ptp(estimate.noise.places) < 1e-6
+
+
 RULES = {
+    "noise.rules.evened": (np.asarray, even_noise),
     "noise.rules.with_doubt": (1.0, doubtful_texture),
     "noise.frames.bound_by_repeats": (np.ones(KNOTS), texture_that_repeats),
     "noise.frames.one_verdict": (list, slices_near_the_threshold),
