@@ -128,7 +128,7 @@ def launches(image: np.ndarray, **options: Any) -> list[tuple[Any, ...]]:
     found: list[tuple[Any, ...]] = []
     with (
         mock.patch("gpudiff.backends.cuda.device.launch_blocks", lambda *call: found.append(call)),
-        mock.patch("gpudiff.backends.cuda.device.multiprocessors", lambda: MULTIPROCESSORS),
+        mock.patch("gpudiff.backends.cuda.device.multiprocessors", return_value=MULTIPROCESSORS),
         mock.patch("gpudiff.backends.selftest.FirstUse.__call__"),
     ):
         gpudiff.denoise(image, backend="cuda", **options)

@@ -82,7 +82,7 @@ def _meaning_lost(picture: Picture, name: str) -> Iterator[str]:
             f"the slope {picture.unit:.9g} and add the intercept {picture.zero:.9g}."
         )
     if picture.colour_space:
-        yield f"{name} does not get its colour space ({picture.colour_space}), so colours may shift."
+        yield f"{name} is not told its colour space ({picture.colour_space}): colours may shift."
     if picture.inverted:
         yield f"Its lowest value is white (MONOCHROME1), so {name} shows it inverted."
 

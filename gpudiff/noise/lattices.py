@@ -1,7 +1,7 @@
 """Regular patterns: the atoms of a crystal, a weave, the dots of a print.
 
 They fill every block alike, as noise does, and the network takes them for coarse noise. But their
-power lies in a few peaks of the spectrum, and the noise cannot be more than the floor between those.
+power lies in a few peaks of the spectrum, and the noise cannot exceed the floor between those.
 """
 
 from dataclasses import replace

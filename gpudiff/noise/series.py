@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import gaussian_filter
 
 from ..arrays.image import Image
 from .estimation import Estimate, runs_of
@@ -85,6 +84,8 @@ def _samples(image: Image, span: range) -> Iterator[np.ndarray]:
 
 
 def _smooth(values: np.ndarray) -> np.ndarray:
+    from scipy.ndimage import gaussian_filter
+
     known = ~np.isnan(values)
     sums, weights = (
         gaussian_filter(x, _SMOOTHING, axes=(-2, -1))

@@ -9,7 +9,10 @@ from pathlib import Path
 from tempfile import gettempdir
 
 ROOT, COMMIT = Path(__file__).parents[2], "0987b9b"
-_BUILD = "import hatch_build, pathlib; r = pathlib.Path.cwd(); hatch_build.compile_libraries(r, r / 'gpudiff.libs')"
+_BUILD = """
+import hatch_build, pathlib
+hatch_build.compile_libraries(pathlib.Path.cwd(), pathlib.Path.cwd() / "gpudiff.libs")
+"""
 
 
 @cache

@@ -168,7 +168,8 @@ def test_an_ome_image_in_several_files(per_file):
         text = (
             f'<?xml version="1.0"?><OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06"'
             f' UUID="{ids[t, z]}">'
-            f'<Image ID="Image:0"><Pixels ID="Pixels:0" DimensionOrder="XYZCT" Type="uint8" {sizes}>'
+            f'<Image ID="Image:0"><Pixels ID="Pixels:0" DimensionOrder="XYZCT" Type="uint8" '
+            f"{sizes}>"
             f'<Channel ID="Channel:0:0" SamplesPerPixel="1"/>{entries}</Pixels></Image></OME>'
         )
         tifffile.imwrite(f"in/{t}{z}.ome.tif", pixels, description=text, metadata=None, ome=False)

@@ -130,12 +130,12 @@ def test_burnt_in_text_stays_and_the_picture_is_denoised():
 
 
 def test_only_an_ultrasound_region_changes():
-    corners = dict(
-        RegionLocationMinX0=8,
-        RegionLocationMinY0=30,
-        RegionLocationMaxX1=99,
-        RegionLocationMaxY1=79,
-    )
+    corners = {
+        "RegionLocationMinX0": 8,
+        "RegionLocationMinY0": 30,
+        "RegionLocationMaxX1": 99,
+        "RegionLocationMaxY1": 79,
+    }
     regions = [item(RegionSpatialFormat=1, **corners)]
     write(Path("a.dcm"), dataset(before := annotated(), SequenceOfUltrasoundRegions=regions))
     cli("denoise", "a.dcm", "b.dcm")

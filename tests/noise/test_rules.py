@@ -146,7 +146,7 @@ def slices_near_the_threshold():
 
 
 def even_noise():
-    estimate = next(estimates(Image(noisy(photo(side=350)), None)))[0].estimate
+    estimate = next(estimates(Image(RNG(0).poisson(photo(side=350) / 4), None)))[0].estimate
     return np.ptp(estimate.noise.places) < 1e-6
 
 

@@ -46,7 +46,7 @@ def scenes(torch, tmp_path, monkeypatch):
 def test_the_shipped_stages_are_the_trained_ones(torch, name):
     from training import model
 
-    shape, levels = MODELS[name]
+    shape = MODELS[name].shape
     ours, depth = model.Model(MODELS[name]), 1 if shape.slices == 1 else 4
     ours.start_from({k: torch.tensor(v) for k, v in load(name).items()})
     image = noisy(np.stack([photo(side=32) / 20] * shape.channels * depth), 1)

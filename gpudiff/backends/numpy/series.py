@@ -11,7 +11,6 @@ from math import comb
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import correlate1d
 
 from ..plans import Restoration
 from ..protocol import Array, Restore, store
@@ -128,6 +127,8 @@ class Steps:
 
     def blur(self, planes: Array, reach: int) -> Array:
         """A binomial blur of each plane."""
+        from scipy.ndimage import correlate1d
+
         return correlate1d(correlate1d(planes, binomial(reach), 1), binomial(reach), 2)
 
     def noise_variance(self, plan: Restoration, brightness: Array) -> Array:

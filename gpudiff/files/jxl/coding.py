@@ -130,7 +130,7 @@ def _encoded(pixels: np.ndarray, quality: int | None, header: Header | None) -> 
 def _under_own_header(pixels: np.ndarray, source: Source, quality: int) -> bytes:
     """The encoder takes no colour space or orientation, so the new frame gets the source's header.
 
-    A header's length is not stored. It is the one at which the whole decodes as the new stream does.
+    A header's length is not stored. It is the one at which the whole decodes as the new stream.
     """
     decode = partial(imagecodecs.jpegxl_decode, keeporientation=True)
     header, start = source.header, bytearray(source.start)
