@@ -137,7 +137,7 @@ def launches(image: np.ndarray, **options: Any) -> list[tuple[Any, ...]]:
 
 def filling() -> Iterator[Row]:
     """How well a device of 108 multiprocessors is used."""
-    noise = partial(np.random.default_rng(0).integers, 100, 150, dtype=np.uint8)
+    noise: Any = partial(np.random.default_rng(0).integers, 100, 150, dtype=np.uint8)
     one, twenty = (len(launches(noise((n, 128, 128)), batch_axis=0)) for n in (1, 20))
     yield Row("launches for 20 small images, over those for one", twenty / one, 3, 1, at_most=True)
     jobs = [
