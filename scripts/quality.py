@@ -15,6 +15,7 @@ from typing import Any
 
 import nibabel
 import numpy as np
+import tifffile
 from measuring.table import Row, print_table
 from measuring.worst import worst
 from PIL import Image
@@ -96,6 +97,10 @@ def real(data: Path) -> Iterator[Row]:
         yield Row(
             f"{name}, no arguments", default := score(cleans, shots, gpudiff.denoise), line, aim
         )
+        gains = [
+            psnr(c, gpudiff.denoise(s)) - psnr(c, s) for c, s in zip(cleans, shots, strict=True)
+        ]
+        yield Row(f"{name}: least gain", min(gains), 0)
         yield Row(
             f"{name}, fast: change",
             score(cleans, shots, gpudiff.denoise, fast=True) - default,
@@ -130,6 +135,9 @@ def harm(data: Path) -> Iterator[Row]:
     pairs = zip(cleans, gaussian(cleans, 5), strict=True)
     gains = [psnr(clean, gpudiff.denoise(image)) - psnr(clean, image) for clean, image in pairs]
     yield Row("set12, sigma 5, no arguments: least gain", min(gains), 0)
+    each = [psnr(clean, gpudiff.denoise(clean)) for clean in cleans]
+    changed = sum(score < 60 for score in each)
+    yield Row(f"set12 as it is, against itself: lowest of the {changed} that change", min(each))
     cleans = load(data / "mcmaster")
     yield Row("clean mcmaster against itself", score(cleans, cleans, gpudiff.denoise), 42, 48)
     for kind, line, aim in (("cid", 45, 60), ("daylight", 39, 45)):
@@ -187,6 +195,29 @@ def brain(data: Path) -> Iterator[Row]:
             yield Row(f"- one slice in {step}: gain over the flat model", deep - flat, 0)
 
 
+def series(data: Path) -> Iterator[Row]:
+    """Frames together: the gain over the same frames alone."""
+
+    def gain(clean: np.ndarray, frames: np.ndarray) -> float:
+        alone, together = (gpudiff.denoise(frames, axes=f"{a}YXC"[: frames.ndim]) for a in "NT")
+        return psnr(clean, together) - psnr(clean, alone)
+
+    shots, cleans = (
+        np.reshape(load(data / "fmd" / kind), (-1, 4, 512, 512)) for kind in ("raw", "gt")
+    )
+    gains = list(map(gain, cleans, shots.astype(np.float32)))
+    yield Row("fmd, four exposures: gain", float(np.mean(gains)))
+    yield Row("- the least", min(gains), -0.2)
+    burst = tifffile.imread(data / "series/confocal-1.tif").astype(np.float32)
+    others = np.delete(burst, np.s_[17:33], 0).mean(0)  # on both sides, as the specimen changes
+    yield Row("16 confocal frames, against 34 others: gain", gain(others, burst[17:33]), 0)
+    for name in ("city", "walk"):
+        clip = np.stack(
+            [np.array(Image.open(data / f"series/{name}/frame{n}.png")) for n in range(1, 17)]
+        )
+        yield Row(f"{name}, colour, sigma 20: gain", gain(clip, gaussian([clip], 20)[0]), 0)
+
+
 def volume(_: Path) -> Iterator[Row]:
     """`denoise` on a phantom of nested ellipsoids, against a grid of Perona-Malik settings."""
     z, y, x = np.indices((96, 96, 96)) / 48 - 1
@@ -238,7 +269,8 @@ def edges(data: Path) -> Iterator[Row]:
 
 
 SECTIONS = {
-    f.__name__: f for f in (real, white, specks, harm, brain, volume, colour, tuning, edges, worst)
+    f.__name__: f
+    for f in (real, white, specks, harm, brain, series, volume, colour, tuning, edges, worst)
 }
 
 
