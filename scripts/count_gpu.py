@@ -56,10 +56,10 @@ print(min(times), flush=True)
 os._exit(0)  # These wrappers must not be called while Python shuts down.
 """
 COLD_COMPILE = """
-import os, tempfile, time, numpy
+import os, time, numpy
+os.environ["CUPY_CACHE_IN_MEMORY"] = "1"
 from tests import cuda_double
 cuda_double.install()
-os.environ["CUPY_CACHE_DIR"] = tempfile.mkdtemp()
 import gpudiff
 from gpudiff.backends.cuda import kernels
 spent, compile = [], kernels._compile
@@ -162,6 +162,10 @@ def filling() -> Iterator[Row]:
             yield Row("- blocks of a full-size stage", stages[-1][1], MULTIPROCESSORS, digits=0)
 
 
+def nothing(*_: Any) -> None:
+    """Unlike a mock, this keeps no argument alive."""
+
+
 def memory(double: Any) -> Iterator[Row]:
     """Large images on four threads, with CuPy's pool on. The kernels do not run."""
     cupy = import_module("cupy")
@@ -176,8 +180,8 @@ def memory(double: Any) -> Iterator[Row]:
         (999, 999, 3),
     ]
     with (
-        mock.patch("gpudiff.backends.cuda.device.launch_blocks"),
-        mock.patch("gpudiff.backends.selftest.FirstUse.__call__"),
+        mock.patch("gpudiff.backends.cuda.device.launch_blocks", nothing),
+        mock.patch("gpudiff.backends.selftest.FirstUse.__call__", nothing),
         ThreadPoolExecutor(4) as threads,
     ):
         images = (np.random.default_rng(0).integers(100, 150, s, np.uint8) for s in shapes)

@@ -133,13 +133,13 @@ def recording() -> Iterator[Row]:
     rng, scene = np.random.default_rng(0), _micrograph(1024)
     noises = rng.normal(0, 30, (61, 1024, 1024)).clip(-90).astype(np.int16)
     with TemporaryDirectory() as folder:
-        frames = ((scene + noises[n % 61]).astype(np.uint16) for n in range(2048))
+        frames = ((scene + noises[n % 61]).astype(np.float64) for n in range(512))
         source = Path(folder, "in.tif")
         tifffile.imwrite(
             source,
             frames,
-            shape=(2048, 1024, 1024),
-            dtype="u2",
+            shape=(512, 1024, 1024),
+            dtype="f8",
             bigtiff=True,
             metadata={"axes": "TYX"},
         )

@@ -80,7 +80,7 @@ def test_a_read_past_the_last_row_is_caught(double):
         ("lane < kColumns - halo", "lane <= kColumns - halo", "diffuse linear"),
         ("minimum(top, Index(halo))", "minimum(top, Index(halo - 1))", "diffuse tall"),
         ("Index(kRows + halo)", "Index(kRows + halo - 1)", "diffuse tall"),
-        ("int y = top - 3;", "int y = top - 2;", "denoise tall"),
+        ("int turn = -3;", "int turn = -2;", "denoise tall"),
     ],
 )
 def test_a_fault_at_a_blocks_rim_is_caught(cupy, double, monkeypatch, old, new, job):
