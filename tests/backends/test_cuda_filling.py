@@ -69,7 +69,7 @@ def test_a_stage_has_a_block_for_each_multiprocessor(device, double, monkeypatch
 
 def test_tall_blocks_give_the_same_result(device, double, monkeypatch):
     """Blocks are at their tallest only where each multiprocessor has several."""
-    plan, shape = selftest.restoration("grey-fast", (400, 6))
+    plan, shape = selftest.restoration("grey-fast", (200, 60))
     rows, cut = [], device.stage_blocks
     monkeypatch.setattr(
         device, "stage_blocks", lambda cells, _: rows.append(cut(cells, 0)[1]) or cut(cells, 0)

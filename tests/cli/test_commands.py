@@ -72,7 +72,7 @@ def test_each_method_is_its_function(backend, options, function, arguments):
         ("batch in out --method blur", "one of auto, perona-malik"),
         ("batch in out --dt 1", "limit is 0.25"),
         ("batch in out --method srad --dt 2", "limit is 1"),
-        ("batch in out --color rgb --kappa 9", "add --method auto"),
+        ("batch in out --color rgb --kappa 9", "use --method auto alone"),
         ("batch in out --method median --size 10001", "from 1 to 1001"),
         ("batch in out --iterations 1000000000000", "from 0 to 10,000,000"),
         ("batch in out --dtype float32 --format png", "holds floats"),
