@@ -21,6 +21,7 @@ FILLING, OWN_CODE = (
     "tests/backends/test_cuda_filling.py",
     "tests/backends/test_cuda_harness.py -k nvrtcs",
 )
+BOUNDARIES = "tests/backends/test_cuda.py -k boundary"
 
 
 class Mutation(NamedTuple):
@@ -40,11 +41,9 @@ MUTATIONS = [
     ),
     Mutation(STAGE, "adapted[item]", "adapted[0]"),
     Mutation(STAGE, "item * slices + ", ""),
-    Mutation(STAGE, "thread < kStrip && x", "thread <= kStrip && x"),
+    Mutation(STAGE, "thread < kStrip && x", "thread <= kStrip && x", BOUNDARIES),
     Mutation(STAGE, "minimum(bottom + 2, height)", "minimum(bottom + 1, height)"),
-    Mutation(
-        DEVICE, "(columns + 4) - 4", "(columns + 2) - 4", "tests/backends/test_cuda.py -k boundary"
-    ),
+    Mutation(DEVICE, "(columns + 4) - 4", "(columns + 2) - 4", BOUNDARIES),
     Mutation(DEVICE, ">= each * processors", ">= each"),
     Mutation(
         DEVICE, "Span(begin, min(begin + most, count))", "Span(begin, min(begin + most - 1, count))"

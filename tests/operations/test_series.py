@@ -33,8 +33,8 @@ def test_backends_agree_with_the_definition(backend, axes):
     frames = noisy(frames if "Z" not in axes else np.stack([frames] * 6, 1), 10)
     if "Z" in axes:
         frames += noisy(0 * frames, 1, 1) * np.geomspace(1, 40, 6)[:, None, None]
-    frames[1] = frames[0]
     frames.flat[77::509] = np.nan
+    frames[1] = frames[0]
     run = {"axes": axes, "fast": True, "assume_noisy": True}
     result = denoise(frames, backend=backend, **run)
     assert_array_equal(np.isnan(result), np.isnan(frames))
