@@ -7,8 +7,11 @@ from scipy import ndimage
 
 import gpudiff
 from gpudiff import denoise
+from gpudiff.backends import selection, selftest
+from gpudiff.backends.compiled.series import Steps
+from gpudiff.backends.numpy import series as numpy_series
 from gpudiff.methods import series
-from tests.support import discs, error, grain, noisy, photo
+from tests.support import discs, error, grain, noisy, photo, random
 
 STILL = np.stack([photo(side=64).astype(float)] * 12)
 
@@ -47,6 +50,19 @@ def test_backends_agree_with_the_definition(backend, axes):
 def test_other_frames_help(clean):
     frames = noisy(clean, 20)
     assert error(together(frames), clean) < 0.85 * error(alone(frames), clean)
+
+
+@pytest.mark.parametrize("backend", ["native", "cuda"], indirect=True)
+def test_steps_on_odd_sides_and_uneven_slices(backend):
+    device, planes = selection.load(backend).kernels(), random((2, 7, 9))
+    ours, defined, there = Steps(device, 1, 2), numpy_series.Steps(1), device.upload(planes)
+    plan, _ = selftest.restoration("volume", (14, 18))
+    assert_allclose(device.download(ours.shrink(there)), defined.shrink(planes), atol=1e-3)
+    assert_allclose(
+        device.download(ours.noise_variance(plan, there)),
+        defined.noise_variance(plan, planes),
+        atol=1e-3,
+    )
 
 
 def cut():
