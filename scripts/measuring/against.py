@@ -70,6 +70,9 @@ def calls() -> Iterator[Row]:
         ("a volume", volume, plain, 1, 1.5),
         ("the estimate, on 512 x 512 colour", _camera(512, 512), "estimate_noise(image)", 2.5, 5),
     ]
+    for fast in (False, True):
+        time = seconds(partial(gpudiff.denoise, photo, fast=fast), 5)
+        yield Row(f"12 megapixels with a camera's noise{', fast' * fast}: seconds", time, digits=1)
     for name, image, call, must, aim in jobs:
         speed, memory = _call(image, call)
         yield Row(f"{name}: times as fast as {release.COMMIT}", speed, must, aim)
