@@ -6,6 +6,7 @@ It runs `doctor`, the GPU's tests and the benchmark, beside cuCIM if that is ins
 holds their output, which names the machine's hardware and versions. Nothing is sent anywhere.
 """
 
+import os
 import subprocess
 import sys
 import time
@@ -84,8 +85,15 @@ def main() -> None:
         for name, arguments in STEPS.items():
             print(f"Running {name}...", flush=True)
             print(f"\n## {name}\n", file=file, flush=True)
+            # With no GPU, the tests put their own emulated one in place.
+            env = os.environ | ({"PYTHONPATH": ""} if name == "tests" else {})
             done = subprocess.run(
-                [sys.executable, *arguments], cwd=ROOT, stdout=file, stderr=file, check=False
+                [sys.executable, *arguments],
+                cwd=ROOT,
+                env=env,
+                stdout=file,
+                stderr=file,
+                check=False,
             )
             print(f"\nExit status {done.returncode}", file=file, flush=True)
             failed |= bool(done.returncode)
