@@ -17,6 +17,7 @@ template <int N> struct ShapeNumber;
 template <> struct ShapeNumber<0> : Shape<GD_CHANNELS_0, GD_SLICES_0, GD_FILTERS_0> {};
 template <> struct ShapeNumber<1> : Shape<GD_CHANNELS_1, GD_SLICES_1, GD_FILTERS_1> {};
 template <> struct ShapeNumber<2> : Shape<GD_CHANNELS_2, GD_SLICES_2, GD_FILTERS_2> {};
+template <> struct ShapeNumber<3> : Shape<GD_CHANNELS_3, GD_SLICES_3, GD_FILTERS_3> {};
 
 // Matrices are indexed [input][output].
 template <class S> struct alignas(16) Stage {

@@ -37,14 +37,13 @@ _LIKELY, _LIKELY_FROM_AN_INSTRUMENT = 0.5, 0.1
 # sRGB is near a square of the distance from this share of white. Not all that denoising removes
 # is noise, so not all of its light is given back.
 _CURVE_ORIGIN, _LIGHT_SHARE = -0.055, 0.7
-# By channels, and by the noise. White noise on sharp pictures needs more stages at full size.
+# By channels, and by whether the noise is white: the usual model, and the fast one. White noise on
+# sharp pictures needs more stages at full size.
 _FLAT_MODELS = {
-    (1, "any"): "grey",
-    (1, "white"): "grey-white",
-    (1, "fast"): "grey-fast",
-    (3, "any"): "colour",
-    (3, "white"): "colour-white",
-    (3, "fast"): "colour-fast",
+    (1, False): ("grey", "grey-fast"),
+    (1, True): ("grey-white", "grey-fast"),
+    (3, False): ("colour", "colour-fast"),
+    (3, True): ("colour-white", "colour-white-fast"),
 }
 
 Part = tuple[int, int, Plan, list[Estimate]]  # a run of channels, its plan, and what that is for
@@ -148,7 +147,7 @@ def restoration(request: Request, image: Image, estimate: Estimate) -> Restorati
         faults, noise = replace(faults, hot_height=inf), Noise(high - low or 1.0)
     if not (request.strength and (removes or faults.repairs) and high >= low):
         return copying(len(image.shape))
-    model = flat_model(noise, fast=request.fast)
+    model = _flat_model(noise, fast=request.fast)
     if len(image.shape) == 3:
         noise = replace(noise, profile=_at_each_slice(noise.profile, image.shape[0]))
         if image.shape[0] > 1 and not estimate.apart:
@@ -167,11 +166,11 @@ def restoration(request: Request, image: Image, estimate: Estimate) -> Restorati
     return result
 
 
-def flat_model(noise: Noise, *, fast: bool) -> str:
+def _flat_model(noise: Noise, *, fast: bool) -> str:
     """The name of the model that was trained for this noise."""
     even = np.abs([*np.log(noise.spectrum), *noise.direction]).max() < _NEARLY_WHITE
-    kind = "fast" if fast else "white" if even and noise.traits.micrograph < 0.5 else "any"
-    return _FLAT_MODELS[noise.channels, kind]
+    usual, quicker = _FLAT_MODELS[noise.channels, even and noise.traits.micrograph < 0.5]
+    return quicker if fast else usual
 
 
 def _at_each_slice(profile: tuple[float, ...], slices: int) -> tuple[float, ...]:

@@ -54,7 +54,8 @@ class Model(NamedTuple):
         return sum(self.shape.multiply_adds / 4 ** (level + 1) for level in self.levels)
 
 
-GREY, COLOUR, VOLUME = SHAPES = (Shape(1, 1, 48), Shape(3, 1, 64), Shape(1, 3, 64))
+SHAPES = (Shape(1, 1, 48), Shape(3, 1, 64), Shape(1, 3, 64), Shape(3, 1, 32))
+GREY, COLOUR, VOLUME, SLIM_COLOUR = SHAPES
 MODELS = {
     "grey": Model(GREY, (2, 2, 1, 1, 1, 1, 0, 0)),
     "grey-white": Model(GREY, (2, 1, 1, 0, 0, 0, 0, 0, 0)),
@@ -62,7 +63,8 @@ MODELS = {
     "colour-white": Model(COLOUR, (2, 1, 1, 0, 0, 0, 0)),
     "volume": Model(VOLUME, (2, 1, 1, 0, 0, 0, 0, 0, 0)),
     "grey-fast": Model(GREY, (2, 1, 0, 0)),
-    "colour-fast": Model(COLOUR, (2, 1, 0)),
+    "colour-fast": Model(SLIM_COLOUR, (2, 2, 1, 0)),
+    "colour-white-fast": Model(COLOUR, (2, 1, 0)),
 }
 
 

@@ -352,8 +352,9 @@ GD_KERNEL int stage(Span rows, Index shape, Cells grid, const void* weights, con
                     const float* inverse_noise, float* next_cells, float* next_state) {
   int failed = 0;
   const StageJob job{grid, cells, noisy, state, inverse_noise, next_cells, next_state, failed};
-  const auto run = shape == 0 ? run_stage<0> : shape == 1 ? run_stage<1> : run_stage<2>;
+  constexpr decltype(&run_stage<0>) run[] = {run_stage<0>, run_stage<1>, run_stage<2>,
+                                             run_stage<3>};
   [[maybe_unused]] const FlushDenormals flush;
-  run(rows, weights, adapted, job);
+  run[shape](rows, weights, adapted, job);
   return failed;
 }

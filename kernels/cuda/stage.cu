@@ -245,9 +245,12 @@ __global__ void __launch_bounds__(kThreads, 1)
           value = scale.at[k % 4] > 0 ? trained_flux(value, edge[k / 16][k / 4 % 4][k % 4]) : 0;
         }
       };
-      Sums first_edges[2], other_edges[kFilterPanels - 2];
+      Sums first_edges[2];
       find_fluxes(0, first_edges);
-      find_fluxes(2, other_edges);
+      if constexpr (kFilterPanels > 2) {
+        Sums other_edges[kFilterPanels - 2];
+        find_fluxes(2, other_edges);
+      }
 
       GD_UNROLL
       for (int panel = 0; panel < kFilterPanels; ++panel) {

@@ -54,7 +54,8 @@ def photo() -> Iterator[Row]:
     yield Row("- share of the estimate", estimate / ours, 0.05, digits=3, at_most=True)
     yield Row("fast, 12 megapixels: seconds", fast)
     yield Row(
-        "- share of the arithmetic limit", machine.denoise_seconds("colour-fast", 12 * 10**6) / fast
+        "- share of the arithmetic limit",
+        machine.denoise_seconds("colour-white-fast", 12 * 10**6) / fast,
     )
 
 

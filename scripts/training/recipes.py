@@ -86,12 +86,13 @@ def _diffusion(name: str, shares: dict[str, int], steps: int, rate: float) -> Re
 
 
 RECIPES = {
-    "noise": Recipe(_estimator, partial(estimator.Lessons, size=30_000), 10_000, 5e-4),
+    "noise": Recipe(_estimator, partial(estimator.Lessons, size=51_000), 34_000, 5e-4),
     "grey": _diffusion("grey", GREY, 12_000, 1e-3),
     "colour": _diffusion("colour", COLOUR, 30_000, 1.5e-3),
     "grey-white": _diffusion("grey-white", GREY_WHITE, 50_000, 1e-3),
     "colour-white": _diffusion("colour-white", COLOUR_WHITE, 15_000, 6e-4),
     "volume": _diffusion("volume", VOLUME, 12_000, 1e-3),
     "grey-fast": _diffusion("grey-fast", GREY | {"white": 60}, 7_000, 2e-3),
-    "colour-fast": _diffusion("colour-fast", COLOUR | {"white": 60}, 8_000, 2e-3),
+    "colour-fast": _diffusion("colour-fast", COLOUR | {"phone": 25}, 24_000, 2.5e-3),
+    "colour-white-fast": _diffusion("colour-white-fast", COLOUR | {"white": 60}, 8_000, 2e-3),
 }

@@ -196,7 +196,7 @@ def test_fused_on_each_side_of_every_boundary(double, steps, ptx):
         assert_allclose(run(backend="cuda"), run(backend="numpy"), atol=0.01, err_msg=str(shape))
 
 
-@pytest.mark.parametrize("job", ["grey-fast", "colour-fast", "volume"])
+@pytest.mark.parametrize("job", ["grey-fast", "colour-fast", "colour-white-fast", "volume"])
 def test_stages_on_each_side_of_every_boundary(double, job):
     """A strip is 248 pixels wide, and a block 24 high; twice that at the next level."""
     sizes = [(2, 247), (3, 248), (2, 250), (23, 5), (24, 6), (26, 5), (49, 3), (2, 498)]
