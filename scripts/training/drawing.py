@@ -1,11 +1,12 @@
 """Flat content that photographs lack: shapes, stripes, text, points, filaments and cells."""
 
 import string
+from math import cos, sin
 
 import cv2
 import numpy as np
 
-from .tools import Random, blur, chance, field, log_uniform, pick, resize
+from .tools import Random, blur, chance, field, log_uniform, pick, resize, unit, white
 
 
 def leaves(rng: Random, photographs: list[np.ndarray]) -> np.ndarray:
@@ -113,6 +114,24 @@ def filaments(rng: Random, side: int) -> np.ndarray:
     return image[..., None] * np.exp(
         rng.uniform(0, 0.5) * field(rng, side, log_uniform(rng, 4, 40))
     )
+
+
+def mesh(rng: Random, side: int) -> np.ndarray:
+    """A factor near 1 for what fills a cell: fibres or granules, too dense to be told apart."""
+    grains = white(rng, (side, side, 1))
+    if chance(rng, 0.35):
+        texture = blur(grains ** pick(rng, [1, 3]), rng.uniform(0.6, 1.6))
+    else:
+        headings = rng.uniform(0, np.pi) + log_uniform(rng, 0.2, 1.5) * field(rng, side, 70)
+        length, width = log_uniform(rng, 1.5, 7), rng.uniform(0.5, 1)
+        y, x = np.mgrid[-10:11, -10:11].astype(np.float32)
+        texture = np.zeros_like(grains)
+        for angle in np.linspace(0, np.pi, 8, endpoint=False).tolist():
+            along, across = x * cos(angle) + y * sin(angle), y * cos(angle) - x * sin(angle)
+            thread = np.exp(-((along / length) ** 2 + (across / width) ** 2) / 2)
+            texture += cv2.filter2D(grains, -1, thread)[..., None] * np.cos(headings - angle) ** 16
+    patchy = np.exp(rng.uniform(0, 0.4) * field(rng, side, log_uniform(rng, 15, 80)))
+    return np.exp((log_uniform(rng, 0.06, 0.35) * patchy * unit(texture)).clip(-1.2, 1.2))
 
 
 def cells(rng: Random, side: int) -> np.ndarray:

@@ -116,6 +116,9 @@ class Scenes:
                     0.02, 1
                 )
             image += part * (log_uniform(rng, 0.1, 1) if n else 1) / (part.max() + 1e-6)
+        if chance(rng, 0.3):
+            body = blur(image, log_uniform(rng, 2, 12)) * rng.uniform(0, 3)
+            image = (image + body) * drawing.mesh(rng, side)
         image = blur(image, log_uniform(rng, 0.3, 2.2))
         if chance(rng, 0.5):  # Light from out of focus.
             image = image + rng.uniform(0, 1.5) * blur(image, rng.uniform(3, 9))

@@ -114,6 +114,17 @@ class Simulator:
             image = jpeg(image, 100 - log_uniform(rng, 2, 35), rng)
         return self._noiseless(image)
 
+    def averaged(self, side: int, _channels: int) -> Example:
+        """A micrograph from so many shots that next to no noise is left, perhaps smoothed too."""
+        rng = self.rng
+        scene = self.scenes.specimen(rng, side) * log_uniform(rng, 0.5, 1)
+        if chance(rng, 0.5):
+            scene = (scene + blur(scene, log_uniform(rng, 2, 12))) / 2 * drawing.mesh(rng, side)
+        left = white(rng, scene.shape) * np.sqrt(scene / scene.mean()) * rng.uniform(0, FAINTEST)
+        image = blur(scene + left, rng.uniform(0.6, 1.3)) + rng.uniform(0, 20)
+        image = np.rint(image) if chance(rng, 0.5) else image
+        return Example(image, image, noiseless=True)
+
     def camera(self, side: int, channels: int) -> Example:
         """A camera's picture, perhaps resized and compressed afterwards."""
         rng = self.rng
