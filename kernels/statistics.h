@@ -1,22 +1,7 @@
-// What the estimate of the noise needs to know of a sample's pixels.
-// `gpudiff/backends/numpy/statistics.py` defines and explains each number.
-// A sample is planes of doubles, whose sides are whole numbers of blocks.
+// Describing each block of a sample. `gpudiff/backends/numpy/statistics.py` is the definition.
 #pragma once
 #include "cells.h"
-
-constexpr int kSide = 16, kArea = kSide * kSide, kBins = 7;
-
-struct BlockStatistics {
-  double low[3], high[3];
-  float power[3][kBins * kBins], quantiles[3][3], sizes[3][2], squares[3][3], moments[3][2];
-  float products[3][3], energies[3][3], equal[3], finest[3][16], diagonals[3][16], brightness[16];
-  float phases[3], step, lines, holes, grey, unused;
-};
-
-// Which planes are described together: `layers` of them, `layer_step` apart.
-struct Groups {
-  Index height, width, layers, layer_step, group_step;
-};
+#include "sample.h"
 
 using Block = float[kSide][kSide];
 
@@ -36,19 +21,6 @@ GD_FN void combine_rows(const float* weights, const float* rows, Block& result) 
     GD_VECTOR
     for (int x = 0; x < kSide; ++x) result[i][x] = sums[0][x], result[i + 1][x] = sums[1][x];
   }
-}
-
-// The sum of `term(i)` for i below Count, in an order that suits vectors.
-template <int Count, class Term> GD_FN float total(Term term) {
-  float sums[8] = {}, sum = 0;
-  GD_ROLLED
-  for (int first = 0; first < Count; first += 8) {
-    GD_VECTOR
-    for (int n = 0; n < 8; ++n) sums[n] += term(first + n);
-  }
-  GD_UNROLL
-  for (int n = 0; n < 8; ++n) sum += sums[n];
-  return sum;
 }
 
 // One orthonormal Haar step. The details are sizes, with the diagonal last.
@@ -172,7 +144,6 @@ GD_FN void read_block(const double* first, const Groups& groups, Block* plain,
 }
 
 GD_FN void describe_pixels(const Block* plain, int layers, BlockStatistics& out) {
-  float steps = 0, changes = 0;
   out.lines = 0, out.grey = 1;
   GD_ROLLED
   for (int c = 0; c < layers; ++c) {
@@ -193,7 +164,6 @@ GD_FN void describe_pixels(const Block* plain, int layers, BlockStatistics& out)
     }
     const float unequal = total<kArea>([&](int i) { return across[i] == 0 ? 0.0f : 1.0f; });
     out.equal[c] = 1 - unequal / (kArea - kSide);
-    steps += total<kArea>([&](int i) { return across[i]; }), changes += unequal;
     GD_ROLLED
     for (int n = 0; n < kSide; ++n) {
       const float* const row = across + n * kSide;
@@ -201,10 +171,9 @@ GD_FN void describe_pixels(const Block* plain, int layers, BlockStatistics& out)
       out.lines += even + (down[n] == 0);
     }
   }
-  out.step = steps / maximum(changes, 1.0f);
 }
 
-// Elements are blocks: row by row, and group by group. `cosines` is the DCT, and then its
+// Elements are blocks: row by row, and run by run. `cosines` is the DCT, and then its
 // transpose.
 GD_KERNEL void describe_blocks(Span span, const double* sample, Groups groups, const float* cosines,
                                BlockStatistics* statistics) {
@@ -213,7 +182,7 @@ GD_KERNEL void describe_blocks(Span span, const double* sample, Groups groups, c
   GD_EACH(i, span) {
     BlockStatistics& out = statistics[i];
     const Index top =
-        i / columns / rows * groups.group_step * groups.height + i / columns % rows * kSide;
+        i / columns / rows * groups.run_step * groups.height + i / columns % rows * kSide;
     Block plain[3], spectra[3], work;
     read_block(sample + top * groups.width + i % columns * kSide, groups, plain, out);
     describe_pixels(plain, layers, out);
@@ -251,67 +220,5 @@ GD_KERNEL void describe_blocks(Span span, const double* sample, Groups groups, c
       if (c == 0)
         out.phases[0] = work[0][15], out.phases[1] = work[15][0], out.phases[2] = work[15][15];
     }
-  }
-}
-
-// As `find_spikes` and `Spikes.hot` in `gpudiff/backends/numpy/repair.py` have it.
-template <class At> GD_FN bool is_hot(const At& at, Index x, double least) {
-  const double value = at(0, x), first = at(-1, x);
-  double lowest = first, highest = -1e308, second = -1e308;
-  double sides = 0, top_side = -1e308, corners = 0, top_corner = -1e308;
-  GD_ROLLED
-  for (int n = 0; n < 9; ++n) {
-    if (n == 4) continue;
-    const double near = at(n / 3 - 1, x + n % 3 - 1);
-    second = maximum(second, minimum(highest, near));
-    if (second >= value - least) return false;
-    lowest = minimum(lowest, near), highest = maximum(highest, near);
-    if (n % 2)
-      sides += near, top_side = maximum(top_side, near);
-    else
-      corners += near, top_corner = maximum(top_corner, near);
-  }
-  const double ground = (corners - top_corner) / 3, height = value - ground;
-  return (sides - top_side) / 3 - ground < 0.1 * height && height > 3 * (second - lowest);
-}
-
-// Elements are rows. `limits` has each plane's lowest value, its highest, and a hot pixel's least
-// height. A row's `counts` are of strays and of nearly extreme values at each end, and of spikes.
-GD_KERNEL void count_suspects(Span span, const double* sample, Index height, Index width,
-                              const double* limits, float* counts) {
-  GD_EACH(row, span) {
-    const Index y = row % height;
-    const double* const plane = sample + (row - y) * width;
-    const double* const ends = limits + 3 * (row / height);
-    const double low = ends[0], high = ends[1], least = ends[2], range = high - low;
-    const double *const here = plane + y * width,
-                        *const above = plane + reflect_once(y - 1, height) * width,
-                        *const below = plane + reflect_once(y + 1, height) * width;
-    const auto at = [=](Index dy, Index x) {
-      return plane[reflect_once(y + dy, height) * width + reflect_once(x, width)];
-    };
-    int found[5] = {};
-    GD_ROLLED
-    for (Index x = 0; x < width; ++x) {
-      const double value = here[x], raised = value - least;
-      const double top = maximum(above[x], below[x]), bottom = minimum(above[x], below[x]);
-      // Most pixels are ruled out by the two beside them.
-      const bool dark = (value == low) | ((value < low + 0.15 * range) & (top > low + 0.4 * range));
-      const bool light =
-          (value == high) | ((value > high - 0.15 * range) & (bottom < high - 0.4 * range));
-      if (!(dark | light | (raised > bottom))) continue;
-      int far = 0;
-      GD_ROLLED
-      for (int n = 0; n < 25; ++n) {
-        if (!(dark | light) || n - far > 12) break;
-        const double near = at(n / 5 - 2, x + n % 5 - 2);
-        far += (dark ? near - low : high - near) > 0.4 * range;
-      }
-      found[0] += far >= 13 && value == low, found[1] += far >= 13 && dark && value != low;
-      found[2] += far >= 13 && value == high, found[3] += far >= 13 && light && value != high;
-      found[4] += is_hot(at, x, least);
-    }
-    GD_UNROLL
-    for (int n = 0; n < 5; ++n) counts[5 * row + n] = found[n];
   }
 }

@@ -21,6 +21,7 @@ FILLING, OWN_CODE = (
     "tests/backends/test_cuda_filling.py",
     "tests/backends/test_cuda_harness.py -k nvrtcs",
 )
+SAMPLES = "tests/backends/test_samples.py -k cuda"
 BOUNDARIES = "tests/backends/test_cuda.py -k boundary"
 
 
@@ -58,7 +59,11 @@ MUTATIONS = [
     Mutation(
         "gpudiff/backends/dispatch.py", "size = 1 if plan.halo[0] else", "size = 1 if True else"
     ),
-    Mutation("gpudiff/noise/sampling.py", "channel * self._count + item", "channel * self._count"),
+    Mutation("gpudiff/noise/sampling.py", "first + channel * (1", "channel * (1"),
+    Mutation("kernels/cuda/team.h", "(terms - 1) / 2", "terms / 4", SAMPLES),
+    Mutation("kernels/cuda/summary.cu", "!b.holes && is_checkered(b)", "!b.holes", SAMPLES),
+    Mutation("kernels/cuda/features.cu", "*out++ = volume;", "*out++ = 0;", SAMPLES),
+    Mutation("kernels/cuda/network.cu", "sample % sets * rows", "0", SAMPLES),
     Mutation(
         "kernels/exposure.h", "across < 0 ? -left : right", "across < 0 ? left : right", OWN_CODE
     ),

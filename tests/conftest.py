@@ -86,6 +86,6 @@ def double(cupy, monkeypatch):
     monkeypatch.setattr(DEVICE, "probe", modules.PROBE, raising=False)
     # The checks before first use have tests of their own, and would fill the log.
     monkeypatch.setattr(selftest.FirstUse, "__call__", lambda *_: None)
-    monkeypatch.setattr(selftest.FirstUse, "statistics", lambda *_: None)
+    monkeypatch.setattr(selftest.FirstUse, "estimate", lambda *_, **__: None)
     DEVICE.log.clear()
     return DEVICE

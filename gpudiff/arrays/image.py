@@ -17,6 +17,7 @@ class Facts(NamedTuple):
     linear: bool = False  # Its values are in proportion to light.
     # The last axis of a batch may hold the "slices" of one subject, or "repeats" of one scene.
     frames: Literal["slices", "repeats"] | None = None
+    mri: bool = False  # It is an MRI scan, or in a format that was made for those.
 
 
 def _as_it_is(result: Array) -> Array:

@@ -54,7 +54,7 @@ def working_gpu(image: Image) -> Any:
         if device is None:
             return None
         backend: Any = selection.load("cuda", device)
-        backend.check_statistics()
+        backend.check_estimate()
     except BackendError:
         return None
     return backend

@@ -76,7 +76,7 @@ def cpu_kernels() -> Device | None:
     """Where the shared kernels run on the CPU, if the native backend works."""
     try:
         native: Any = load("native")
-        native.check_statistics()
+        native.check_estimate()
     except BackendError:
         return None
     return native.kernels()

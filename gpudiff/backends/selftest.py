@@ -11,10 +11,9 @@ import numpy as np
 from ..settings.parameters import CONDUCTANCE
 from ..weights.shapes import KNOTS, MODELS, NODES, SCALES
 from . import progress
-from .compiled import Device, statistics
+from .compiled.statistics import Groups
 from .dispatch import execute
 from .numpy import NumPy
-from .numpy.statistics import STATISTICS, describe_blocks, split
 from .plans import (
     Diffusion,
     Exposure,
@@ -30,6 +29,9 @@ from .plans import (
     Window,
 )
 from .protocol import Array, Backend, BackendError, work_type
+from .samples import Examine
+from .samples.host import HostSamples
+from .samples.network import Reading
 
 Job = tuple[Plan, tuple[int, ...]]  # with the shape to run it on
 TOLERANCE = 0.001  # on values of about 128
@@ -78,6 +80,7 @@ JOBS: dict[str, Job] = {
     "diffuse presmooth": (replace(_STEPS, presmooth=0.7, color="opponent"), (3, 19, 23)),
     "diffuse volume": (replace(_STEPS, spacing=(2.0, 1.5, 1.5)), (1, 7, 9, 11)),
     **{f"denoise {model}": restoration(model) for model in ("grey", "colour", "volume")},
+    "denoise fast": restoration("colour-fast"),
     "denoise series": series(3),
     "denoise tall": restoration("grey-fast", (50, 5)),
     "denoise wide": restoration("grey-fast", (3, 251)),
@@ -150,15 +153,23 @@ def miniature(plan: Simple, shape: tuple[int, ...]) -> tuple[str, Job]:
             assert_never(plan)
 
 
-def compare_statistics(device: Device) -> str | None:
-    """The same as `compare`, for the kernel that describes the blocks of a sample."""
-    values = sample(_STEPS, (3, 32, 48), np.float64)
-    groups = statistics.Groups(32, 48, 3, 1, 3)
-    (found,) = statistics.describe_blocks(device, device.upload(values), groups, 1)
-    expected = describe_blocks(split(values))
-    for name in (STATISTICS.names or ())[:-1]:
-        if not np.allclose(found[name], expected[name], 1e-3, 1e-5):
-            return f"gives the wrong {name}"
+def compare_estimate(examine: Examine, *, network: bool) -> str | None:
+    """The same as `compare`, for the kernels that examine a sample, and perhaps the network's."""
+    values, groups = sample(_STEPS, (6, 32, 48), np.float64), Groups(32, 48, 3, 2, 1, 1, 2)
+    at_nodes, results = np.linspace(0, 1, 12, dtype=np.float32).reshape(6, 2), []
+    for samples in examine(values, groups), HostSamples(None, values, groups):
+        records = samples.statistics(1), samples.summary(1)
+        found = {
+            f"{name} {n}": r[name] for n, r in enumerate(records) for name in r.dtype.names or ()
+        }
+        if network:
+            found |= samples.reading(1, at_nodes, volume=False)._asdict()
+        results.append(found)
+    for name, expected in results[1].items():
+        if not np.allclose(
+            results[0][name], expected, 1e-3, 1e-3 if name in Reading._fields else 1e-5
+        ):
+            return f"gives the wrong {name.split()[0]}"
     return None
 
 
@@ -180,9 +191,9 @@ class FirstUse:
         )
         self._once((job, dtype), name, lambda: compare(self._backend, job[0], sample(*job, dtype)))
 
-    def statistics(self, device: Callable[[], Device]) -> None:
-        """The same, for the kernel that describes a sample."""
-        self._once("statistics", "the estimate", lambda: compare_statistics(device()))
+    def estimate(self, examine: Examine, *, network: bool) -> None:
+        """The same, for the kernels that examine a sample."""
+        self._once("estimate", "the estimate", lambda: compare_estimate(examine, network=network))
 
     def _once(self, key: object, name: str, test: Callable[[], str | None]) -> None:
         if key in self._passed:

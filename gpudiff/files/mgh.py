@@ -25,7 +25,7 @@ def read(path: Path, admit: Admit) -> Document:
         pixels = scratch.read(file, shape, dtype)
         file.seek(DATA_OFFSET + size, io.SEEK_SET)
         after = file.read()
-    picture = Picture(pixels, "TZYX"[-len(shape) :], facts=Facts(instrument=True))
+    picture = Picture(pixels, "TZYX"[-len(shape) :], facts=Facts(instrument=True, mri=True))
     picture.spacing = tuple(header["delta"].tolist())[::-1]
     return Document("mgh", [picture], native=(before, after), zipped=zipped)
 

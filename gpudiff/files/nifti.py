@@ -33,7 +33,9 @@ def read(path: Path, admit: Admit) -> Document:
             file, shape[::-1] + (samples,) * bool(samples), "u1" if samples else dtype
         )
     picture = Picture(
-        pixels, "XYZTUVW"[: len(shape)][::-1] + "S" * bool(samples), facts=Facts(instrument=True)
+        pixels,
+        "XYZTUVW"[: len(shape)][::-1] + "S" * bool(samples),
+        facts=Facts(instrument=True, mri=True),
     )
     picture.alpha = 3 if samples == 4 else None
     picture.spacing = tuple(abs(float(step)) for step in header["pixdim"][3:0:-1])

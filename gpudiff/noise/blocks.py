@@ -1,15 +1,19 @@
 """Choosing the blocks of a sample that show its noise: those without padding or many faults."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
+from ..backends.numpy import features
 from ..backends.numpy.repair import find_damage, find_padding, grow
+from ..backends.numpy.summary import summarise
 from ..backends.plans import Faults
+from ..backends.samples.network import Reading, read
 from .faults import detect
-from .sampling import Sample, describe
+from .sampling import Sample, from_blocks
+from .suspects import screen
 
 FEWEST_BLOCKS = 4
 _MOST_HOLES = 0.125  # of a block's pixels, that filling hides without hiding the noise
@@ -23,7 +27,8 @@ class Blocks(NamedTuple):
 
     faults: Faults
     limits: Limits  # of each channel's valid pixels
-    statistics: np.ndarray
+    summary: np.ndarray
+    read: Callable[[np.ndarray], Reading]  # from each block's weight at each node
     chosen: np.ndarray  # the index of each block in the sample
     pixels: Callable[[], np.ndarray]  # (layers, blocks, y, x)
     valid: Callable[[], np.ndarray]  # the whole sample, with NaN for each fault
@@ -31,15 +36,18 @@ class Blocks(NamedTuple):
 
 def usable(sample: Sample) -> Blocks:
     """Find the faults, and leave out or fill what they spoil."""
-    volume, statistics, faults = sample.kind == "volume", sample.statistics, Faults()
-    if any(sample.suspects):
-        faults = detect(sample.values(), sample.suspects, volume=volume)
-    if faults.repairs or faults.padding or statistics["holes"].any() or not len(statistics):
-        return _around_faults(sample, faults)
-    lows, highs = (statistics[end][:, : sample.layers] for end in ("low", "high"))
-    limits = _limits(lows.T, highs.T, 1 if volume else sample.layers)
-    pixels = cache(lambda: sample.blocks(sample.values()))
-    return Blocks(faults, limits, statistics, np.arange(len(statistics)), pixels, sample.values)
+    volume, summary, faults = sample.kind == "volume", sample.summary, Faults()
+    values = cache(partial(sample.among.values, sample.number))
+    if any(suspects := screen(sample.among, sample.number)):
+        faults = detect(values(), suspects, volume=volume)
+    if faults.repairs or faults.padding or summary["holes"] or not summary["whole"]:
+        return _around_faults(sample, values(), faults)
+    lows, highs = (summary[end][: sample.layers] for end in ("low", "high"))
+    limits = _limits(lows, highs, 1 if volume else sample.layers)
+    reading = partial(sample.among.reading, sample.number, volume=sample.deep)
+    pixels = cache(lambda: sample.blocks(values()))
+    chosen = np.arange(int(summary["whole"]))
+    return Blocks(faults, limits, summary, reading, chosen, pixels, values)
 
 
 def _limits(lows: np.ndarray, highs: np.ndarray, channels: int) -> Limits:
@@ -50,26 +58,31 @@ def _limits(lows: np.ndarray, highs: np.ndarray, channels: int) -> Limits:
     return tuple(zip(*(end.tolist() for end in ends), strict=True))
 
 
-def _around_faults(sample: Sample, faults: Faults) -> Blocks:
-    values = sample.values()
+def _around_faults(sample: Sample, values: np.ndarray, faults: Faults) -> Blocks:
     channels = 1 if sample.kind == "volume" else len(values)
     repaired = np.where(find_damage(values, faults), np.nan, values) if faults.repairs else values
     padding = find_padding(values, faults)
     valid = np.where(padding, np.nan, repaired)
     if np.isnan(valid).reshape(channels, -1).all(1).any():
         valid = repaired
-    limits, statistics = _limits(valid, valid, channels), sample.statistics
-    if not len(statistics):
-        return Blocks(faults, limits, statistics, np.arange(0), lambda: valid, lambda: valid)
-    holes, kept = np.isnan(repaired), np.ones(len(statistics), bool)
-    if holes.any():
-        repaired = grow(repaired)
-        kept = sample.blocks(holes).mean((0, 2, 3)) <= _MOST_HOLES
-        kept &= ~sample.blocks(np.isnan(repaired)).any((0, 2, 3))
-    chosen = np.flatnonzero(clear_of_padding(kept, sample.blocks(padding).mean((0, 2, 3))))
+    statistics = sample.among.statistics(sample.number)
+    holes, chosen = np.isnan(repaired), np.arange(0)
+    if len(statistics):
+        kept = np.ones(len(statistics), bool)
+        if holes.any():
+            repaired = grow(repaired)
+            kept = sample.blocks(holes).mean((0, 2, 3)) <= _MOST_HOLES
+            kept &= ~sample.blocks(np.isnan(repaired)).any((0, 2, 3))
+        chosen = np.flatnonzero(clear_of_padding(kept, sample.blocks(padding).mean((0, 2, 3))))
     pixels = cache(lambda: sample.blocks(repaired)[:, chosen])
-    statistics = describe(pixels()) if holes.any() and len(chosen) else statistics[chosen]
-    return Blocks(faults, limits, statistics, chosen, pixels, lambda: valid)
+    filled = holes.any() and len(chosen)
+    statistics = from_blocks(pixels()).statistics(0) if filled else statistics[chosen]
+
+    def reading(at_nodes: np.ndarray) -> Reading:
+        return read(features.describe(statistics, sample.layers, volume=sample.deep), at_nodes)
+
+    limits, summary = _limits(valid, valid, channels), summarise(statistics, sample.layers)
+    return Blocks(faults, limits, summary, reading, chosen, pixels, lambda: valid)
 
 
 def clear_of_padding(kept: np.ndarray, padding: np.ndarray) -> np.ndarray:

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays.image import Image
+from ..backends.numpy.features import node_weights, tents
 from ..backends.numpy.statistics import SIDE
 from ..backends.plans import Faults, Noise
 from ..weights.shapes import NODES, Traits
-from . import lattices, network, rules
+from . import background, lattices, network, rules
 from .blocks import FEWEST_BLOCKS, Blocks, Limits, usable
-from .features import Features, describe, node_weights, tents
 from .sampling import Sample, Sampled, sampled
 
 _BLOCKS_PER_DEPTH = 16  # the fewest blocks for each node of the profile along Z
@@ -37,6 +37,13 @@ class Estimate:
     def noisy(self) -> bool:
         """Whether there is noise worth removing."""
         return self.likelihood > 0.5
+
+    def scaled(self, factors: np.ndarray) -> "Estimate":
+        """With a factor on the noise at each knot."""
+        typical = float(np.median(factors))
+        curve = tuple(np.multiply(self.noise.curve, factors / typical).tolist())
+        noise = replace(self.noise, sigma=self.noise.sigma * typical, curve=curve)
+        return replace(self, noise=noise, sigma=self.sigma * typical)
 
 
 class Channels(NamedTuple):
@@ -70,13 +77,18 @@ def runs_of(samples: Sampled, image: Image, color: str, sigma: float | None) -> 
         found = _as_colour(samples, sigma, insist=color == "rgb")
     for c in range(3 * len(found), image.channels):
         sample = samples.channel(c)
-        found.append(Channels(c, c + 1, _estimate(sample, sigma, judge=sample.kind == "volume")))
+        estimate = _estimate(sample, sigma, judge=sample.kind == "volume")
+        if image.facts.instrument and estimate.noise.brightest > estimate.noise.darkest:
+            values = sample.among.values(sample.number)
+            bound = background.bound_by_background(values, estimate.noise, mri=image.facts.mri)
+            estimate = estimate.scaled(bound)
+        found.append(Channels(c, c + 1, estimate))
     return found
 
 
 def _as_colour(samples: Sampled, sigma: float | None, *, insist: bool) -> list[Channels]:
     sample = samples.colour()
-    if not (insist or rules.may_be_rgb(sample.statistics)):
+    if not (insist or rules.may_be_rgb(sample.summary)):
         return []
     colour = _estimate(sample, sigma, judge=not insist)
     return [] if colour.apart and colour.noisy and not insist else [Channels(0, 3, colour)]
@@ -85,8 +97,8 @@ def _as_colour(samples: Sampled, sigma: float | None, *, insist: bool) -> list[C
 def _estimate(sample: Sample, sigma: float | None, *, judge: bool) -> Estimate:
     """With a `sigma`, the network is asked only if it is to `judge` whether layers belong apart."""
     blocks, channels = usable(sample), 3 if sample.kind == "colour" else 1
-    lows, highs = (blocks.statistics[end][:, : sample.layers] for end in ("low", "high"))
-    if len(blocks.statistics) < FEWEST_BLOCKS or not (highs.max(0) > lows.min(0)).any():
+    varied = (blocks.summary["high"] > blocks.summary["low"]).any()
+    if len(blocks.chosen) < FEWEST_BLOCKS or not varied:
         finest = rules.finest_noise(blocks.valid()) if sigma is None else sigma
         found = _white(blocks, finest, channels)
     elif sigma is None:
@@ -95,7 +107,7 @@ def _estimate(sample: Sample, sigma: float | None, *, judge: bool) -> Estimate:
         learnt = _learnt(sample, blocks) if judge else None
         found = _white(blocks, sigma, channels)
         found = replace(found, apart=bool(learnt and learnt.apart and learnt.noisy))
-    return replace(found, mosaic=sample.kind == "grey" and rules.is_mosaic(blocks.statistics))
+    return replace(found, mosaic=sample.kind == "grey" and rules.is_mosaic(blocks.summary))
 
 
 def _white(blocks: Blocks, sigma: float, channels: int) -> Estimate:
@@ -105,37 +117,27 @@ def _white(blocks: Blocks, sigma: float, channels: int) -> Estimate:
 
 
 def _learnt(sample: Sample, blocks: Blocks) -> Estimate:
-    deep = sample.kind == "volume" and sample.layers == 3
-    features = describe(blocks.statistics, sample.layers, volume=deep)
     down, across = (node_weights(side // SIDE) for side in sample.shape[1:])
     runs, in_plane = np.divmod(blocks.chosen, len(down) * len(across))
     rows, columns = np.divmod(in_plane, len(across))
     at_places = (down[rows, :, None] * across[columns, None]).reshape(len(rows), -1)
     at_depths = _depth_weights(runs, sample.shape[0] // sample.layers)
-    answer = network.answer(features, np.hstack([at_places, at_depths]))
+    answer = network.answer(blocks.read(np.hstack([at_places, at_depths])))
     places, profile = np.split(answer.places, [at_places.shape[1]])
-
-    places = rules.evened(places)
-
-    level = features.contrast * float(
-        np.sqrt(features.shares @ (answer.curve / features.contrast) ** 2)
-    )
     channels = 3 if sample.kind == "colour" else 1
-    if rules.is_a_smooth_curve(level, answer, features, blocks):
+    if rules.is_a_smooth_curve(answer, blocks):
         return replace(_white(blocks, 0.0, channels), apart=answer.apart > 0.5)
-    noise = _noise(answer, features, level, places.reshape(down.shape[1], -1), channels)
+    noise = _noise(answer, rules.evened(places).reshape(down.shape[1], -1), channels)
     if rules.is_uneven(profile[at_depths.sum(0) > _BLOCKS_PER_DEPTH / 4]):
-        noise = replace(noise, sigma=level, profile=tuple(profile.tolist()))
-    elif deep:
-        noise = replace(
-            noise, sigma=noise.sigma * rules.within_the_finest_band(level, answer, blocks)
-        )
+        noise = replace(noise, sigma=answer.level, profile=tuple(profile.tolist()))
+    elif sample.deep:
+        noise = replace(noise, sigma=noise.sigma * rules.within_the_finest_band(answer, blocks))
     doubt = rules.with_doubt(answer)
     sigma = noise.sigma * doubt
     if answer.noisy <= 0.5:
-        sigma = min(sigma, rules.finest_in_blocks(blocks.statistics, sample.layers))
+        sigma = min(sigma, rules.finest_in_blocks(blocks.summary))
     verdicts = (answer.noisy, sigma, doubt, answer.apart > 0.5, answer.before_curve)
-    regular = lattices.may_be_regular(blocks.statistics)
+    regular = lattices.may_be_regular(blocks.summary)
     return Estimate(noise, blocks.faults, blocks.limits, *verdicts, regular=regular)
 
 
@@ -145,17 +147,15 @@ def _depth_weights(runs: np.ndarray, count: int) -> np.ndarray:
     return tents((runs / max(count - 1, 1) * (nodes - 1)).astype(np.float32), nodes)
 
 
-def _noise(
-    answer: network.Answer, features: Features, level: float, places: np.ndarray, channels: int
-) -> Noise:
+def _noise(answer: network.Answer, places: np.ndarray, channels: int) -> Noise:
     down, across = (tents(np.linspace(0, n - 1, NODES), n) for n in places.shape)
     typical = float(np.sqrt(np.mean(places**2)))
     return Noise(
-        level * typical,
+        answer.level * typical,
         tuple(answer.spectrum[:channels].ravel().tolist()),
-        tuple((answer.curve / level).clip(0.02, 1e3).tolist()),
-        features.darkest,
-        features.brightest,
+        tuple((answer.curve / answer.level).clip(0.02, 1e3).tolist()),
+        answer.darkest,
+        answer.brightest,
         tuple((down @ places @ across.T / typical).ravel().tolist()),
         Traits(answer.camera, answer.micrograph),
         tuple(answer.direction.tolist()),

@@ -6,13 +6,14 @@ from math import inf, nan
 import numpy as np
 
 from ..backends.numpy.repair import Spikes, count_near, find_padding, find_specks, find_spikes
+from ..backends.numpy.summary import changing_steps, lower_median
 from ..backends.plans import Faults
 from . import padding
 from .specks import with_specks
-from .suspects import FEWEST_HOT, HOT_STEPS, Suspects
+from .suspects import FEWEST_HOT, HOT_STEPS, LEAST_HOT_SHARE, Suspects
 
 _FEWEST_STEPS = 100
-_LEAST_HOT_SHARE, _MOST_SKIRT = 0.6, 0.025
+_MOST_SKIRT = 0.025
 
 
 def detect(values: np.ndarray, suspects: Suspects, *, volume: bool) -> Faults:
@@ -22,7 +23,7 @@ def detect(values: np.ndarray, suspects: Suspects, *, volume: bool) -> Faults:
         faults = with_specks(faults, without_foreign_padding(values, faults))
     if faults.speck_share:
         return replace(faults, padding=padding_without_specks(values, faults))
-    if not suspects.hot:
+    if not (suspects.hot or faults.padding):
         return faults
     inside = np.where(find_padding(values, faults), nan, values) if faults.padding else values
     return replace(faults, hot_height=_hot_height(inside))
@@ -52,18 +53,12 @@ def _hot_height(values: np.ndarray) -> float:
     steps = changing_steps(values)
     if steps.size < _FEWEST_STEPS:
         return inf
-    height = HOT_STEPS * float(np.median(steps))
+    height = HOT_STEPS * lower_median(steps)
     spikes = find_spikes(values, height)
     return height if spikes.hot.sum() >= FEWEST_HOT and stand_alone(spikes) else inf
-
-
-def changing_steps(values: np.ndarray) -> np.ndarray:
-    """Where photons are few, the typical step is one photon, and a single count is no fault."""
-    steps = np.abs(np.diff(values[:, :: max(values.size >> 15, 4)], axis=2))
-    return steps[steps > 0]
 
 
 def stand_alone(spikes: Spikes) -> bool:
     """Stars and glints are spikes too, but they light up their neighbours."""
     skirts = np.median(spikes.skirts / spikes.heights)
-    return bool(spikes.hot.mean() >= _LEAST_HOT_SHARE and skirts < _MOST_SKIRT)
+    return bool(spikes.hot.mean() >= LEAST_HOT_SHARE and skirts < _MOST_SKIRT)

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays.image import Image
+from ..backends.numpy.features import knot_position
 from ..weights.shapes import KNOTS
 from .estimation import Channels, Estimate
-from .features import knot_position
 from .sampling import sample_values
 
 _NEIGHBOURS, ALIKE = 2, 1.35  # A level is averaged with those of its neighbours that are alike.
@@ -23,7 +23,7 @@ def as_one_series(frames: list[list[Channels]], batch: Image) -> list[list[Chann
         together = one_verdict(smoothed(list(found.values())))
         if batch.facts.frames == "repeats":
             bound = bound_by_repeats(batch, slice(*key), found)
-            together = [_scaled(estimate, bound) for estimate in together]
+            together = [estimate.scaled(bound) for estimate in together]
         for n, estimate in zip(found, together, strict=True):
             frames[n] = [Channels(*key, estimate) if run[:2] == key else run for run in frames[n]]
     return frames
@@ -66,10 +66,3 @@ def bound_by_repeats(batch: Image, channels: slice, frames: dict[int, Estimate])
             measured = np.sqrt(np.bincount(knots, squares / 2, KNOTS)[filled] / counts[filled])
             ratios.append(np.interp(range(KNOTS), filled, measured / np.take(noise.curve, filled)))
     return (_MARGIN * np.median(ratios, 0)).clip(_LEAST_BOUND, 1) if ratios else np.ones(KNOTS)
-
-
-def _scaled(estimate: Estimate, factors: np.ndarray) -> Estimate:
-    typical = float(np.median(factors))
-    curve = tuple(np.multiply(estimate.noise.curve, factors / typical).tolist())
-    noise = replace(estimate.noise, sigma=estimate.noise.sigma * typical, curve=curve)
-    return replace(estimate, noise=noise, sigma=estimate.sigma * typical)

@@ -19,9 +19,9 @@ _NEARBY, _PEAK = 11, 4  # A peak is so many times the median of the frequencies 
 _MARGIN, _LEAST_CUT = 1.1, 0.85
 
 
-def may_be_regular(statistics: np.ndarray) -> bool:
+def may_be_regular(summary: np.ndarray) -> bool:
     """Whether the blocks' mean spectrum has a hump."""
-    power = statistics["power"][:, 0].mean(0)
+    power = summary["power"]
     lowest = np.median([power[0, 1], power[1, 0], power[1, 1]])
     return bool(max(power[2:].max(), power[:, 2:].max()) > _HUMP * lowest)
 

@@ -3,7 +3,6 @@
 import numpy as np
 
 from .blocks import Blocks
-from .features import Features
 from .network import Answer
 
 _QUARTILE = 0.6745  # the median size of a standard normal value
@@ -13,7 +12,7 @@ _SAMPLING_MARGIN = 1.02
 _EVEN_PROFILE = 1.3  # The most that slices of one level of noise seem to differ by.
 _NEARLY_WHITE = 0.25  # Anatomy makes the noise look a little coarser too.
 _EVEN_MAP = 1.1
-_MOSAIC_POWER, _MOSAIC_SHARE = 12, 0.2
+_MOSAIC_SHARE = 0.2
 _UNEQUAL_CHANNELS = 5
 
 
@@ -22,15 +21,15 @@ def with_doubt(answer: Answer) -> float:
     return 1.0 if answer.noisy > _SURE else answer.doubt
 
 
-def is_a_smooth_curve(sigma: float, answer: Answer, features: Features, blocks: Blocks) -> bool:
+def is_a_smooth_curve(answer: Answer, blocks: Blocks) -> bool:
     """The network takes the curves of a perfectly smooth picture for faint, coarse noise."""
-    if sigma >= _FAINT * (features.brightest - features.darkest):
+    if answer.level >= _FAINT * (answer.brightest - answer.darkest):
         return False
-    finest = np.sqrt(np.mean(np.square(_high_differences(blocks.pixels()) / sigma)))
+    finest = np.sqrt(np.mean(np.square(_high_differences(blocks.pixels()) / answer.level)))
     return bool(finest < 0.02 * answer.spectrum[0, 0])
 
 
-def within_the_finest_band(sigma: float, answer: Answer, blocks: Blocks) -> float:
+def within_the_finest_band(answer: Answer, blocks: Blocks) -> float:
     """A factor on a volume's noise. The network reads dense anatomy as noise too.
 
     White noise cannot exceed the finest band. But slices may share part of their noise, which
@@ -41,7 +40,7 @@ def within_the_finest_band(sigma: float, answer: Answer, blocks: Blocks) -> floa
         return 1.0
     differences = _high_differences(np.diff(blocks.pixels(), 2, axis=0))
     finest = float(np.median(np.abs(differences)) / _QUARTILE / np.sqrt(6))
-    return float(np.clip(_SAMPLING_MARGIN * finest / sigma, 0.8, 1))
+    return float(np.clip(_SAMPLING_MARGIN * finest / answer.level, 0.8, 1))
 
 
 def is_uneven(profile: np.ndarray) -> bool:
@@ -56,25 +55,18 @@ def evened(places: np.ndarray) -> np.ndarray:
     )
 
 
-def is_mosaic(statistics: np.ndarray) -> bool:
+def is_mosaic(summary: np.ndarray) -> bool:
     """Under colour filters, odd and even pixels differ far more than their detail explains.
 
     They do so along both axes. A scanner's odd and even lines differ along one.
     """
-    whole = statistics[statistics["holes"] == 0]
-    nearby = whole["power"][:, 0][:, [0, 5, 5], [5, 0, 5]]
-    columns, rows, squares = (whole["phases"] ** 2 > _MOSAIC_POWER * nearby + 1e-6).T
-    return bool(len(whole) >= 4 and np.mean(squares | (columns & rows)) > _MOSAIC_SHARE)
+    return bool(summary["whole"] >= 4 and summary["checkered"] > _MOSAIC_SHARE * summary["whole"])
 
 
-def may_be_rgb(statistics: np.ndarray) -> bool:
+def may_be_rgb(summary: np.ndarray) -> bool:
     """Not if the channels are one grey three times, if one is empty, or if one is far noisier."""
-    whole = statistics[statistics["holes"] == 0]
-    if not len(whole):
-        return True
-    ranges = whole["high"].max(1) - whole["low"].min(1)
-    roughness = ranges @ np.sqrt(whole["energies"][..., 2])
-    return not whole["grey"].all() and bool(roughness.max() <= _UNEQUAL_CHANNELS * roughness.min())
+    alike = summary["roughness"].max() <= _UNEQUAL_CHANNELS * summary["roughness"].min()
+    return bool(not summary["whole"] or (summary["coloured"] and alike))
 
 
 def finest_noise(values: np.ndarray) -> float:
@@ -87,11 +79,9 @@ def finest_noise(values: np.ndarray) -> float:
     return float(np.median(sizes)) / _QUARTILE if sizes.size else 0.0
 
 
-def finest_in_blocks(statistics: np.ndarray, layers: int) -> float:
+def finest_in_blocks(summary: np.ndarray) -> float:
     """The same, from blocks. What a picture without noise is said to have cannot be more."""
-    ranges = statistics["high"][:, :layers].max(1) - statistics["low"][:, :layers].min(1)
-    medians = statistics["quantiles"][:, :layers, 1].mean(1)
-    return float(np.median(np.where(medians > 1e-6, medians, 0) * ranges)) / _QUARTILE
+    return float(summary["finest"]) / _QUARTILE
 
 
 def _high_differences(blocks: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ The work on pixels runs where the image is. The values come to the host only if 
 """
 
 from collections.abc import Callable, Iterator
-from functools import cached_property, partial
+from functools import cache, partial
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -13,12 +13,11 @@ from ..arrays import gpu
 from ..arrays.image import Image
 from ..arrays.sampling import runs, take, working_gpu
 from ..backends import selection
-from ..backends.compiled import Device
-from ..backends.compiled import statistics as compiled
-from ..backends.numpy.statistics import SIDE, STATISTICS, describe_blocks, split
+from ..backends.compiled.statistics import Groups
+from ..backends.numpy.statistics import SIDE, split
 from ..backends.protocol import Array
-from . import suspects
-from .suspects import Suspects
+from ..backends.samples import Examine, Samples
+from ..backends.samples.host import HostSamples, of_blocks
 
 Kind = Literal["grey", "colour", "volume"]
 _GATHERED = 1 << 23  # the most values, of several images, that a GPU samples in one go
@@ -29,14 +28,23 @@ class Sample(NamedTuple):
 
     shape: tuple[int, ...]  # (layers, y, x). A volume's slices come in runs of three.
     kind: Kind
-    statistics: np.ndarray  # of each block, row by row and run by run
-    suspects: Suspects
-    values: Callable[[], np.ndarray]
+    among: Samples
+    number: int
 
     @property
     def layers(self) -> int:
         """How many layers a block has."""
         return 1 if self.shape[0] % 3 else 3
+
+    @property
+    def deep(self) -> bool:
+        """Whether those are slices."""
+        return self.kind == "volume" and self.layers == 3
+
+    @property
+    def summary(self) -> np.ndarray:
+        """What the rules need to know of all its blocks."""
+        return self.among.summary(self.number)
 
     def blocks(self, values: np.ndarray) -> np.ndarray:
         """An array of the sample's shape as (layers, blocks, SIDE, SIDE)."""
@@ -80,13 +88,14 @@ def sample_values(image: Image) -> np.ndarray:
 
 def from_values(values: np.ndarray) -> Sampled:
     """What `sample_values` gave, or a mixture of such samples."""
-    return next(_Planes(values, selection.cpu_kernels(), volume=values.ndim == 4).images())
+    examine = partial(HostSamples, selection.cpu_kernels())
+    return next(_images(values, examine, volume=values.ndim == 4))
 
 
 def sampled(image: Image) -> Iterator[Sampled]:
     """Each image of a batch, in order. Use each before taking the next."""
     backend, chosen = working_gpu(image), indices(image.shape)
-    if backend is None:
+    if backend is None or min(image.shape[-2:]) < SIDE:
         for item in image.items():
             yield from_values(take(item, chosen))
         return
@@ -100,68 +109,31 @@ def sampled(image: Image) -> Iterator[Sampled]:
                 parts = [[items[n : n + most], *chosen] for n in items[::most]]
             for part in parts:
                 values = gpu.gather(planes, [channels, *part])
-                yield from _Planes(values, backend.kernels(), volume=volume).images()
+                yield from _images(values, backend.examine, volume=volume)
 
 
-def describe(blocks: np.ndarray) -> np.ndarray:
-    """The STATISTICS of (layers, blocks, SIDE, SIDE) on the host."""
-    device, (layers, count) = selection.cpu_kernels(), blocks.shape[:2]
-    if device is None:
-        return describe_blocks(blocks)
-    groups = compiled.Groups(count * SIDE, SIDE, layers, 1, layers)
-    return compiled.describe_blocks(device, np.ascontiguousarray(blocks, float), groups, 1)[0]
+def from_blocks(blocks: np.ndarray) -> Samples:
+    """A sample of (layers, blocks, SIDE, SIDE) on the host."""
+    return of_blocks(selection.cpu_kernels(), blocks)
 
 
-class _Planes:
-    """The sample of a volume, or those of some flat images, as (channels, count, y, x)."""
+def _images(values: Array, examine: Examine, *, volume: bool) -> Iterator[Sampled]:
+    """From the sample of a volume, or those of some flat images, as (channels, count, y, x)."""
+    planes = values.reshape(-1, *values.shape[-2:])
+    sides, count = planes.shape[1:], len(planes) // len(values)
+    deep = 1 if count % 3 else 3
+    groups = {
+        "grey": Groups(*sides, 1, 1, 1, 1, len(planes)),
+        "colour": Groups(*sides, 3, count, 1, 1, count),
+        "volume": Groups(*sides, deep, 1, deep, count // deep, len(values)),
+    }
+    examined = cache(lambda kind: examine(planes, groups[kind]))
 
-    def __init__(self, values: Array, device: Device | None, *, volume: bool) -> None:
-        self._channels, self._device, self._volume = len(values), device, volume
-        self._planes = values.reshape(-1, *values.shape[-2:])
-        self._count = len(self._planes) // len(values)
-        self._described: dict[Kind, list[tuple[np.ndarray, Suspects]]] = {}
+    def sample(kind: Kind, first: int, channel: int = 0) -> Sample:
+        shape = (groups[kind].runs * groups[kind].layers, *sides)
+        return Sample(shape, kind, examined(kind), first + channel * (1 if volume else count))
 
-    def images(self) -> Iterator[Sampled]:
-        if self._volume:
-            yield Sampled(partial(self._sample, "volume"), partial(self._sample, "colour", 0))
-            return
-        for n in range(self._count):
-            yield Sampled(partial(self._channel, n), partial(self._sample, "colour", n))
-
-    @cached_property
-    def _on_host(self) -> np.ndarray:
-        return self._planes if self._device is None else self._device.download(self._planes)
-
-    def _channel(self, item: int, channel: int) -> Sample:
-        return self._sample("grey", channel * self._count + item)
-
-    def _members(self, kind: Kind) -> np.ndarray:
-        """The planes of each sample of that kind."""
-        planes = np.arange(len(self._planes)).reshape(self._channels, self._count)
-        return {"grey": planes.reshape(-1, 1), "colour": planes[:3].T, "volume": planes}[kind]
-
-    def _sample(self, kind: Kind, index: int) -> Sample:
-        if kind not in self._described:
-            self._described[kind] = self._describe(kind)
-        members = self._members(kind)[index]
-        shape = (len(members), *self._planes.shape[1:])
-        rows = slice(members[0], members[-1] + 1, self._count if kind == "colour" else 1)
-        return Sample(shape, kind, *self._described[kind][index], lambda: self._on_host[rows])
-
-    def _describe(self, kind: Kind) -> list[tuple[np.ndarray, Suspects]]:
-        members, (height, width) = self._members(kind), self._planes.shape[1:]
-        layers = 1 if members.shape[1] % 3 else 3
-        if min(height, width) < SIDE:
-            return [(np.zeros(0, STATISTICS), Suspects())] * len(members)
-        if self._device is None:
-            groups = [describe_blocks(split(self._planes[g])) for g in members.reshape(-1, layers)]
-            return [(each, Suspects()) for each in np.reshape(groups, (len(members), -1))]
-        steps = (self._count, 1) if kind == "colour" else (1, layers)
-        layout = compiled.Groups(height, width, layers, *steps)
-        found = compiled.describe_blocks(self._device, self._planes, layout, members.size // layers)
-        found, limits = found.reshape(len(members), -1), np.empty((members.size, 3))
-        for planes, statistics in zip(members, found, strict=True):
-            limits[planes] = suspects.limits(statistics, layers)
-        counts = compiled.count_suspects(self._device, self._planes, limits)
-        pairs = zip(members, found, strict=True)
-        return [(each, suspects.screen(each, counts[planes].sum(0))) for planes, each in pairs]
+    for n in range(1 if volume else count):
+        yield Sampled(
+            partial(sample, "volume" if volume else "grey", n), partial(sample, "colour", n)
+        )

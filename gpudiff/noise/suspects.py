@@ -2,11 +2,12 @@
 
 from typing import NamedTuple
 
-import numpy as np
+from ..backends.samples import Samples
 
 FEWEST_SPECKS, FEWEST_HOT = 8, 3  # Fewer could be chance.
 HOT_STEPS = 6.5  # How many typical steps a hot pixel stands above its neighbours.
-_MARGIN = 0.7  # The mean step in a block is a little over the median one that the rule takes.
+LEAST_HOT_SHARE = 0.6  # of all spikes. A picture's own detail makes few that look hot.
+_HEIGHT_MARGIN, _SHARE_MARGIN = 0.999, 0.7  # for spikes that are just as high as the limit
 
 
 class Suspects(NamedTuple):
@@ -17,19 +18,14 @@ class Suspects(NamedTuple):
     hot: bool = True
 
 
-def limits(statistics: np.ndarray, layers: int) -> tuple[float, float, float]:
-    """A sample's lowest value, its highest, and a height that all hot pixels have."""
-    lows, highs = statistics["low"][:, :layers].min(1), statistics["high"][:, :layers].max(1)
-    varied = statistics["step"] > 0
-    steps = statistics["step"][varied] * (highs - lows)[varied]
-    return lows.min(), highs.max(), _MARGIN * HOT_STEPS * np.median(steps) if len(steps) else np.inf
-
-
-def screen(statistics: np.ndarray, counts: np.ndarray) -> Suspects:
-    """From the blocks' statistics, and what the kernel `count_suspects` found."""
-    if statistics["holes"].any():
+def screen(samples: Samples, n: int) -> Suspects:
+    """From a sample's summary, and what the kernel `count_suspects` finds."""
+    summary = samples.summary(n)
+    quick = summary["whole"] and not summary["holes"]
+    counts = samples.suspects(n, _HEIGHT_MARGIN * HOT_STEPS) if quick else None
+    if counts is None:
         return Suspects()
-    strays, nearly = counts[[0, 2]], counts[[1, 3]]
+    strays, nearly, (hot, spikes) = counts[[0, 2]], counts[[1, 3]], counts[4:]
     specks = ((strays >= FEWEST_SPECKS) & (strays >= 2 * nearly)).any()
-    padding = statistics["lines"].sum() >= 2
-    return Suspects(bool(padding), bool(specks), bool(counts[4] >= FEWEST_HOT))
+    enough = max(FEWEST_HOT, _SHARE_MARGIN * LEAST_HOT_SHARE * spikes)
+    return Suspects(bool(summary["lines"] >= 2), bool(specks), bool(hot >= enough))

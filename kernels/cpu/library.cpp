@@ -7,6 +7,7 @@
 #include "../repair.h"
 #include "../series/merging.h"
 #include "../statistics.h"
+#include "../suspects.h"
 #include "diffuse.h"
 #include "filter.h"
 #include "grid.h"

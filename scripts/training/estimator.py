@@ -1,4 +1,4 @@
-"""The noise estimator in torch, its examples and its loss. `gpudiff/noise/network.py` runs it."""
+"""The noise estimator in torch, its examples and loss. `backends/samples/network.py` runs it."""
 
 from typing import Any
 
@@ -7,9 +7,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from gpudiff.backends.numpy import features
 from gpudiff.backends.numpy.statistics import split
 from gpudiff.backends.plans import opponent_basis
-from gpudiff.noise import features, sampling
+from gpudiff.noise import sampling
 from gpudiff.weights.shapes import ANSWERS, KNOTS, SCALES
 
 from . import truth
@@ -31,6 +32,7 @@ GREY = {
     "faint": 5,
     "drawn": 6,
     "clean": 19,
+    "averaged": 6,
     "camera": 5,
     "microscope": 22,
     "dim": 2,
@@ -120,7 +122,8 @@ def record(example: Example, *, volume: bool) -> dict[str, np.ndarray]:
     clean, noisy = (
         np.moveaxis(x, 2, 0).astype("f4", order="C") for x in (example.clean, example.noisy)
     )
-    inputs = features.describe(sampling.describe(split(noisy)), len(noisy), volume=volume)
+    statistics = sampling.from_blocks(split(noisy)).statistics(0)
+    inputs = features.describe(statistics, len(noisy), volume=volume)
     bands, nodes = np.ones((3, SCALES)), features.node_weights(BLOCKS).shape[1]
     direction = np.zeros(SCALES)
     if example.noiseless or example.sigma:
@@ -173,7 +176,7 @@ class Lessons:
         """The loss on a batch. It sees a random part of each example's blocks."""
         rng = self._simulator.rng
         self._add()
-        while self._made < min(3000, self._size):
+        while self._made < self._size // 3:
             self._add()
         rows = rng.integers(min(self._made, self._size), size=BATCH)
         some = rng.permutation(BLOCKS**2)[: rng.choice([12, 40, 96, 128, 160])]

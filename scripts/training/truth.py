@@ -5,8 +5,8 @@ from functools import cache, reduce
 import numpy as np
 from scipy import fft
 
+from gpudiff.backends.numpy.features import knot_position, node_weights, tents
 from gpudiff.backends.numpy.statistics import SIDE
-from gpudiff.noise.features import knot_position, node_weights, tents
 from gpudiff.weights.shapes import KNOTS, SCALES
 
 from .tools import blur

@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 import gpudiff
 from gpudiff.backends import progress, selection, selftest
 from gpudiff.backends import threads as threads_module
-from gpudiff.backends.numpy.statistics import STATISTICS
 from tests.support import noisy, photo, random
 
 
@@ -47,14 +46,6 @@ def test_small_images_share_launches_and_keep_their_own_noise(cupy, double):
     expected = [run(image[None], backend="numpy")[0] for image in images]
     assert_allclose(result, expected, atol=0.02)
     assert_allclose(run(images, backend="cuda"), expected, atol=0.02)
-
-
-def test_a_device_arrays_pixels_stay_there_for_the_estimate(cupy, double):
-    image = noisy(photo(side=128), 15)
-    assert gpudiff.estimate_noise(cupy.asarray(image)) == pytest.approx(
-        gpudiff.estimate_noise(image), 1e-3
-    )
-    assert max(logged(double, "download")) == 64 * STATISTICS.itemsize  # those of 8 x 8 blocks
 
 
 @pytest.mark.parametrize("processors", [1, 40, 108, 170])

@@ -16,6 +16,8 @@ from tests.cuda_double import Violation, machine_code, ptx
 from tests.cuda_double.sanitizers import replay
 from tests.support import random
 
+ONE_OF_EACH_SHAPE = ("grey-fast", "colour-white-fast", "colour-fast", "volume")
+
 
 def record(double, jobs):
     double.probe.recorded = launches = []
@@ -43,18 +45,18 @@ def test_every_kernel_is_clean(cupy, double, sanitizer):
             if not job.endswith(alike) and not job.startswith(("denoise", "auto"))
         ],
     )
-    for model in ("grey-fast", "colour-fast", "volume"):
+    for model in ONE_OF_EACH_SHAPE:
         plan, shape = selftest.restoration(model, (5, 9))
         assert selftest.compare(selection.load("cuda"), plan, selftest.sample(plan, shape)) is None
     first = len(launches)
     plan, shape = selftest.series(1, (9, 20))
     assert selftest.compare(selection.load("cuda"), plan, selftest.sample(plan, shape)) is None
     launches[first:] = {launch[0]: launch for launch in launches[first:]}.values()
-    gpudiff.estimate_noise(cupy.asarray(random((20, 40, 3))))
+    gpudiff.estimate_noise(cupy.asarray(random((32, 40, 3))))
     gpudiff.diffuse(cupy.asarray(np.where(random((9, 40)) > 99, np.nan, 1)), backend="cuda")
     # A stage's launches differ only in their weights, and each is slow under a sanitizer.
     stages = [launch for launch in launches if launch[0].startswith("stage")]
-    launches = [x for x in launches if x not in stages] + [stages[n] for n in (0, 2, 6, 10)]
+    launches = [x for x in launches if x not in stages] + [stages[n] for n in (0, 2, 6, 10, 14)]
     assert {name.partition("<")[0] for name, _ in launches} == {
         n for ns in kernels.FILES.values() for n in ns
     }
@@ -127,6 +129,7 @@ def test_nvrtcs_own_code_takes_a_sample(cupy, double):
         np.where(random((20, 700, 2)) > 250, np.nan, random((20, 700, 2), seed=1)),
     )
     assert gpudiff.estimate_noise(cupy.asarray(image)) == gpudiff.estimate_noise(image)
+    assert selftest.compare_estimate(selection.load("cuda").examine, network=True) is None
     assert selection.load("cuda").survey(cupy.asarray(image[None, ..., 0].copy())) == (True, False)
 
 
@@ -138,7 +141,7 @@ def test_unknown_ptx_is_an_error(line):
         ptx.translate(f".entry k() {{\n{line};\n}}\n", "k")
 
 
-@pytest.mark.parametrize("model", ["grey-fast", "colour-fast", "volume"])
+@pytest.mark.parametrize("model", ONE_OF_EACH_SHAPE)
 def test_a_stage_has_no_bank_conflicts(double, model):
     double.probe.ptx, double.probe.tracing = True, []
     plan, shape = selftest.restoration(model, (8, 8))

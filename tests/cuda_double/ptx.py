@@ -132,6 +132,8 @@ class Instruction:
 
     def value(self, index, kind=None):
         kind = kind or self.type
+        if kind == "bool":  # True may be written as -1.
+            return f"bool({self.raw(self.operands[index])})"
         value = f"get<{kind}>({self.raw(self.operands[index])})"
         return f"flushed({value})" if "ftz" in self.parts and kind == "float" else value
 

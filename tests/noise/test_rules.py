@@ -145,6 +145,23 @@ def slices_near_the_threshold():
         return (time_points(frames) != frames).any((1, 2)).all()
 
 
+def anatomy_beside_air():
+    """The network is made to read four times the noise, as it may in dense anatomy."""
+
+    def too_much(reading, answer=network.answer):
+        return answer(reading._replace(level=reading.level + np.log(4)))
+
+    clean = (np.hypot(Y - 96, X - 96) < 70) * (130 + 25 * grain(X.shape, 0.8))
+    scan = Image(
+        np.hypot(noisy(clean, 5), noisy(0 * clean, 5, 1)),
+        None,
+        facts=Facts(instrument=True, mri=True),
+    )
+    with mock.patch.object(network, "answer", too_much):
+        result = apply(settings("auto"), scan, "auto")
+    return error(result[clean > 0], clean[clean > 0]) < 7
+
+
 def even_noise():
     estimate = next(estimates(Image(RNG(0).poisson(photo(side=350) / 4), None)))[0].estimate
     return np.ptp(estimate.noise.places) < 1e-6
@@ -154,6 +171,7 @@ RULES = {
     "noise.rules.evened": (np.asarray, even_noise),
     "noise.rules.with_doubt": (1.0, doubtful_texture),
     "noise.frames.bound_by_repeats": (np.ones(KNOTS), texture_that_repeats),
+    "noise.background.bound_by_background": (np.ones(KNOTS), anatomy_beside_air),
     "noise.frames.one_verdict": (list, slices_near_the_threshold),
     "noise.lattices.may_be_regular": (False, lattice),
     "noise.rules.is_mosaic": (False, mosaic),
@@ -181,5 +199,17 @@ RULES = {
 def test_a_rule_is_needed(monkeypatch, rule):
     without, goes_right = RULES[rule]
     assert goes_right()
-    monkeypatch.setattr(f"gpudiff.{rule}", without if callable(without) else lambda *_: without)
+    monkeypatch.setattr(
+        f"gpudiff.{rule}", without if callable(without) else lambda *_, **__: without
+    )
     assert not goes_right()
+
+
+def test_a_dark_background_does_not_bound_the_noise_of_photons():
+    """Four photons have the mean and the deviation of the air in an MRI scan."""
+    counts = RNG(0).poisson(np.where(X < 96, 4, 900))
+    bare, told = (
+        next(estimates(Image(counts, None, facts=Facts(instrument=known))))[0].estimate.noise
+        for known in (False, True)
+    )
+    assert told.sigma * told.curve[-1] == pytest.approx(bare.sigma * bare.curve[-1])

@@ -8,10 +8,11 @@ import pytest
 from numpy.testing import assert_allclose
 from PIL import Image
 
-from gpudiff.backends.numpy import trained
+from gpudiff.backends.numpy import features, trained
 from gpudiff.backends.numpy.statistics import describe_blocks, split
 from gpudiff.backends.plans import Faults, Noise, Restoration, opponent_basis
-from gpudiff.noise import features, network
+from gpudiff.backends.samples.network import read
+from gpudiff.noise import network
 from gpudiff.weights.shapes import KNOTS, MODELS, SCALES, Traits
 from gpudiff.weights.stages import conditions, load
 from tests.support import ROOT, discs, missing, noisy, photo, save
@@ -108,7 +109,7 @@ def test_the_shipped_estimator_is_the_trained_one(torch):
     parts = (seen.blocks, seen.knots, features.tents(seen.positions, KNOTS), nodes)
     trained = model(*(torch.tensor(part[None]).float() for part in parts))
     y = {name: value[0].detach() for name, value in trained.items()}
-    said = network.answer(seen, nodes)
+    said = network.answer(read(seen, nodes))
     assert_allclose(said.spectrum.ravel(), y["bands"].exp(), rtol=1e-3)
     assert_allclose(said.direction, y["direction"], atol=1e-3)
     assert_allclose(said.curve, y["curve"].exp() * seen.contrast, rtol=1e-3)

@@ -12,26 +12,38 @@ _TRANSFORMS = np.stack([COSINES, COSINES.T])
 
 
 class Groups(Structure):
-    """Which planes of a sample are described together."""
+    """Which planes make each sample. `kernels/sample.h` explains the fields."""
 
     _fields_ = tuple(
-        (name, c_int64) for name in ("height", "width", "layers", "layer_step", "group_step")
+        (name, c_int64)
+        for name in ("height", "width", "layers", "layer_step", "run_step", "runs", "samples")
     )
 
+    @property
+    def blocks(self) -> int:
+        """How many a sample has."""
+        return int(self.runs * (self.height // SIDE) * (self.width // SIDE))
 
-def describe_blocks(device: Device, planes: Array, groups: Groups, count: int) -> np.ndarray:
-    """The STATISTICS of `count` groups of (planes, y, x) doubles, as (groups, blocks)."""
-    blocks = count * (groups.height // SIDE) * (groups.width // SIDE)
-    found = device.empty(blocks, STATISTICS.itemsize // 4)
-    inputs = (planes, groups, device.upload(_TRANSFORMS))
-    device.launch("describe_blocks", blocks, *inputs, found, cost=3 * SIDE**2 * groups.layers)
-    return device.download(found).view(STATISTICS).reshape(count, -1)
+    def planes(self, sample: int) -> slice:
+        """Those of one sample."""
+        first, count = sample * self.runs * self.run_step, self.runs * self.layers
+        return slice(first, first + count * self.layer_step, self.layer_step)
 
 
-def count_suspects(device: Device, planes: Array, limits: np.ndarray) -> np.ndarray:
-    """Five counts for each plane that `limits` has a row for. `kernels/statistics.h` names them."""
-    _, height, width = planes.shape
-    counts = device.empty(len(limits), height, 5)
-    inputs = (planes, height, width, device.upload(limits))
-    device.launch("count_suspects", len(limits) * height, *inputs, counts, cost=width // 2)
-    return device.download(counts).sum(1)
+def describe_blocks(device: Device, planes: Array, groups: Groups) -> Array:
+    """The STATISTICS of (planes, y, x) doubles, as (samples, blocks, floats)."""
+    found = device.empty(groups.samples, groups.blocks, STATISTICS.itemsize // 4)
+    inputs, cost = (planes, groups, device.upload(_TRANSFORMS)), 3 * SIDE**2 * groups.layers
+    device.launch("describe_blocks", groups.samples * groups.blocks, *inputs, found, cost=cost)
+    return found
+
+
+def count_suspects(
+    device: Device, planes: Array, groups: Groups, summaries: Array, steps: Array, hot_steps: float
+) -> Array:
+    """Six counts, as (samples, rows, 6). `kernels/suspects.h` names them."""
+    rows = groups.runs * groups.layers * groups.height
+    counts = device.empty(groups.samples, rows, 6)
+    inputs = (planes, groups, summaries, steps, hot_steps)
+    device.launch("count_suspects", groups.samples * rows, *inputs, counts, cost=groups.width // 2)
+    return counts

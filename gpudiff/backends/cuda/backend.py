@@ -16,6 +16,7 @@ from .. import progress, selftest
 from ..compiled import flows
 from ..compiled.restoration import restore_tile
 from ..compiled.series import Steps
+from ..compiled.statistics import Groups
 from ..compiled.structs import Layout
 from ..numpy import NumPy
 from ..plans import Diffusion, Flow, Series, Window
@@ -26,6 +27,7 @@ from ..tiling import Tile, cut, restoration_sides, tiles
 from . import operations
 from .device import GPU, Gpu, convert, download, mirror, upload, using
 from .memory import Memory
+from .samples import GpuSamples
 
 STREAMS = 2  # for host arrays: one copies while the other computes
 _MOST_STAGED = 1 << 28  # values in one pinned buffer
@@ -75,10 +77,14 @@ class Cuda:
             f"CuPy {cupy.__version__}, NVRTC {nvrtc}"
         )
 
-    def check_statistics(self) -> None:
-        """Compare the kernel that describes a sample with NumPy, once."""
+    def check_estimate(self) -> None:
+        """Compare the kernels that examine a sample with NumPy, once."""
         with cupy.cuda.Device(self.device):
-            self.check.statistics(self.kernels)
+            self.check.estimate(self.examine, network=True)
+
+    def examine(self, planes: Array, groups: Groups) -> GpuSamples:
+        """Start to examine samples, on the current device and stream."""
+        return GpuSamples(GPU.nearby(planes), groups)
 
     def kernels(self) -> Gpu:
         """Where the kernels that all compiled backends share can run."""

@@ -5,7 +5,7 @@ in the tests.
 """
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from ctypes import Structure
 from functools import cache
@@ -203,14 +203,14 @@ class Gpu:
         """Copy between arrays of any strides and types."""
         convert(source, target)
 
-    def weights(self, model: str) -> Array:
+    def weights(self, model: str, pack: Callable[[str], np.ndarray] = packed_weights) -> Array:
         """A model's packed weights. They go up once, and then serve every stream."""
         key = (int(cupy.cuda.runtime.getDevice()), model)
         with _weights_lock:
             if key not in _weights:
                 # Outside the pool: as part of a large block there, they would keep all of it.
                 with cupy.cuda.using_allocator(_unpooled):
-                    copy = upload(packed_weights(model))
+                    copy = upload(pack(model))
                 wait()
                 _weights[key] = copy
         return _weights[key]

@@ -29,7 +29,11 @@ FILES = {
         *("conductance_in_time", "merge_frames", "squared_distance", "background_gate"),
         *("product", "add_gated"),
     ),
-    "statistics.h": ("describe_blocks", "count_suspects"),
+    "statistics.h": ("describe_blocks",),
+    "suspects.h": ("count_suspects",),
+    "cuda/summary.cu": ("summarise",),
+    "cuda/features.cu": ("find_scale", "block_features", "knot_features"),
+    "cuda/network.cu": ("dense", "pool"),
 }
 _NOTICE_AFTER = 0.3  # seconds; loading from CuPy's cache is quicker than this
 

@@ -15,9 +15,11 @@ from .. import progress, selftest
 from ..compiled import flows, structs
 from ..compiled.restoration import restore_tile
 from ..compiled.series import Steps
+from ..compiled.statistics import Groups
 from ..compiled.structs import Box, Layout, four, type_code
 from ..plans import Diffusion, Flow, Series, Simple, Speckle, Stencil, Window, copying
 from ..protocol import Restore, work_type
+from ..samples.host import HostSamples
 from ..series import frames
 from ..threads import for_each, thread_count
 from ..tiling import Tile, cut, in_rounds, restoration_sides, tiles
@@ -42,9 +44,13 @@ class Native:
         """Compare a plan's kernels with NumPy, once. A build that differs gives way to the next."""
         self._narrowing(lambda: self._first_use(plan, source))
 
-    def check_statistics(self) -> None:
+    def check_estimate(self) -> None:
         """The same, for the kernel that describes a sample."""
-        self._narrowing(lambda: self._first_use.statistics(self.kernels))
+        self._narrowing(lambda: self._first_use.estimate(self.examine, network=False))
+
+    def examine(self, planes: np.ndarray, groups: Groups) -> HostSamples:
+        """Samples whose pixels these kernels read."""
+        return HostSamples(self.kernels(), planes, groups)
 
     def _narrowing(self, check: Callable[[], None]) -> None:
         with self._lock:

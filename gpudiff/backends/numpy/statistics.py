@@ -12,7 +12,7 @@ _BINS /= _BINS.sum(0)
 _BANDS = (np.s_[..., :3, 1:4], np.s_[..., 3:8, 3:8], np.s_[..., 9:15, 9:15])
 
 # A first axis of 3 has a row for each layer. Past `high`, values are scaled so that the block's own
-# range is 0 to 1. `kernels/statistics.h` has the same structure.
+# range is 0 to 1. `kernels/sample.h` has the same structure.
 STATISTICS = np.dtype(
     [
         ("low", "f8", 3),
@@ -29,11 +29,9 @@ STATISTICS = np.dtype(
         ("diagonals", "f4", (3, 16)),  # the coarse diagonal size there
         ("brightness", "f4", 16),
         ("phases", "f4", 3),  # how far odd and even columns, rows and squares differ
-        ("step", "f4"),  # the mean difference along rows, of those that are not zero
         ("lines", "f4"),  # how many rows and columns are constant
         ("holes", "f4"),  # how many values are NaN
         ("grey", "f4"),  # 1 if the layers are equal
-        ("unused", "f4"),
     ]
 )
 
@@ -80,7 +78,6 @@ def describe_blocks(blocks: np.ndarray) -> np.ndarray:
     # `quarters` holds sums of 16 pixels divided by 4, and luma is a sum over root(layers).
     found["brightness"] = quarters[0].reshape(count, 16) / (4 * np.sqrt(layers))
     found["phases"] = cosines[0][:, [0, -1, -1], [-1, 0, -1]]
-    found["step"] = steps.sum((0, 2, 3)) / np.maximum((steps != 0).sum((0, 2, 3)), 1)
     found["lines"] = sum((np.ptp(plain, axis) == 0).sum((0, 2)) for axis in (2, 3))
     found["holes"] = np.isnan(plain).sum((0, 2, 3))
     found["grey"] = ~(np.abs(plain - plain[0]) > 0).any((0, 2, 3))

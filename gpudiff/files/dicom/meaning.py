@@ -17,7 +17,7 @@ _TISSUE_OR_FLOW, _M_MODE = 1, 2  # spatial formats of a region; the others hold 
 def describe(picture: Picture, dataset: Any, frames: int) -> None:
     """Fill in a picture whose frames lie along one axis."""
     captured = str(dataset.get("SOPClassUID")).startswith(_SECONDARY_CAPTURE)
-    picture.facts = Facts(instrument=not captured)
+    picture.facts = Facts(instrument=not captured, mri=dataset.get("Modality") == "MR")
     picture.not_measured = _NOT_MEASURED.get(str(dataset.get("Modality")))
     picture.inverted = dataset.PhotometricInterpretation == "MONOCHROME1"
     each = range(frames if "PerFrameFunctionalGroupsSequence" in dataset else 1)

@@ -1,14 +1,14 @@
 """What the noise estimator sees of a sample: statistics of each block, and of each brightness.
 
-Training and inference both use this module. Every statistic is relative to the sample's own
-contrast, so the estimate does not depend on the intensity scale.
+Training and inference both use this module, and `kernels/cuda/features.cu` follows it. Every
+statistic is relative to the sample's own contrast, so the estimate does not depend on its scale.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ..weights.shapes import KNOTS, NODES
+from ...weights.shapes import KNOTS, NODES
 
 PER_CHANNEL, PER_BLOCK, PER_KNOT = 59, 16, 10  # How many features there are.
 _BLOCKS_PER_NODE = 4  # The map of the noise has a node at about every fourth block on each axis.

@@ -1,0 +1,59 @@
+// A sample of an image, and what the estimate of the noise keeps of it. A sample is planes of
+// doubles, whose sides are whole numbers of blocks.
+#pragma once
+#include "portable.h"
+
+constexpr int kSide = 16, kArea = kSide * kSide, kBins = 7;
+
+GD_FN double least_of(const double* of, int layers) {
+  return layers == 1 ? of[0] : minimum(of[0], minimum(of[1], of[2]));
+}
+
+GD_FN double most_of(const double* of, int layers) {
+  return layers == 1 ? of[0] : maximum(of[0], maximum(of[1], of[2]));
+}
+
+// `gpudiff/backends/numpy/statistics.py` defines and explains each number.
+struct BlockStatistics {
+  double low[3], high[3];
+  float power[3][kBins * kBins], quantiles[3][3], sizes[3][2], squares[3][3], moments[3][2];
+  float products[3][3], energies[3][3], equal[3], finest[3][16], diagonals[3][16], brightness[16];
+  float phases[3], lines, holes, grey;
+
+  GD_FN double lowest(int layers) const { return least_of(low, layers); }
+  GD_FN double range(int layers) const { return most_of(high, layers) - lowest(layers); }
+};
+
+// Of a whole sample. `gpudiff/backends/numpy/summary.py` defines it.
+struct Summary {
+  double low[3], high[3], roughness[3], finest;
+  float power[kBins * kBins], holes, lines, whole, coloured, checkered;
+
+  GD_FN double lowest(int layers) const { return least_of(low, layers); }
+  GD_FN double highest(int layers) const { return most_of(high, layers); }
+};
+
+// Which planes make each sample. A block goes through a run of `layers` planes, `layer_step` apart.
+// Runs start `run_step` apart, and a sample has `runs` of them: more than one only in a volume.
+struct Groups {
+  Index height, width, layers, layer_step, run_step, runs, samples;
+
+  GD_FN Index blocks() const { return runs * (height / kSide) * (width / kSide); }
+  // Where the n-th plane of a sample starts.
+  GD_FN Index plane(Index sample, Index n) const {
+    return (sample * runs * run_step + n * layer_step) * height * width;
+  }
+};
+
+// The sum of `term(i)` for i below Count, in an order that suits vectors.
+template <int Count, class Term> GD_FN float total(Term term) {
+  float sums[8] = {}, sum = 0;
+  GD_ROLLED
+  for (int first = 0; first < Count; first += 8) {
+    GD_VECTOR
+    for (int n = 0; n < 8; ++n) sums[n] += term(first + n);
+  }
+  GD_UNROLL
+  for (int n = 0; n < 8; ++n) sum += sums[n];
+  return sum;
+}

@@ -1,0 +1,93 @@
+"""The kernels that examine samples agree with NumPy, and a device keeps the work to itself."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import gpudiff
+from gpudiff.backends import selection, selftest
+from gpudiff.backends.compiled.statistics import Groups
+from gpudiff.backends.numpy.repair import find_spikes
+from gpudiff.backends.numpy.summary import SUMMARY, changing_steps
+from gpudiff.backends.samples.host import HostSamples
+from tests.support import noisy, photo
+
+LAYOUTS = {
+    "grey": Groups(48, 64, 1, 1, 1, 1, 6),
+    "colour": Groups(48, 64, 3, 2, 1, 1, 2),
+    "volume": Groups(48, 64, 3, 1, 3, 2, 1),
+    "two slices": Groups(48, 64, 1, 1, 1, 2, 3),
+}
+
+
+def planes(unit=1.0):
+    """Each has its own noise. Some are partly a mosaic, partly flat, or have hot pixels."""
+    values = np.stack([noisy(photo(side=64)[:48], 1 + 2 * n, n) for n in range(6)])
+    values[1:4, :32:2, ::2] += 70
+    values[::2, 32:, :16] = 9
+    values[:, 5::11, 7::13] += 200
+    return unit * values.astype(float)
+
+
+@pytest.fixture(params=["native", "cuda"])
+def examine(request):
+    if request.param == "cuda":
+        request.getfixturevalue("cupy")
+    return selection.load(request.param).examine
+
+
+@pytest.mark.parametrize("unit", [1e-200, 1.0])
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_summaries_and_readings_are_as_defined(examine, layout, unit):
+    groups, values = LAYOUTS[layout], planes(unit)
+    found, defined = examine(values, groups), HostSamples(None, values, groups)
+    at_nodes = np.random.default_rng(0).random((groups.blocks, 5), np.float32)
+    for n in range(groups.samples):
+        assert (found.values(n) == defined.values(n)).all()
+        for name in SUMMARY.names:
+            assert_allclose(found.summary(n)[name], defined.summary(n)[name], 1e-3, err_msg=name)
+        readings = (
+            each.reading(n, at_nodes, volume=layout == "volume") for each in (found, defined)
+        )
+        for ours, expected in zip(*readings, strict=True):
+            assert_allclose(ours, expected, 1e-4, 2e-3 * np.ndim(expected))
+
+
+def test_blocks_with_holes_do_not_count(examine):
+    values, groups = planes(), LAYOUTS["colour"]
+    values[2, :20, :18] = np.nan
+    found, defined = (
+        examine(values, groups).summary(0),
+        HostSamples(None, values, groups).summary(0),
+    )
+    assert (found["whole"], found["holes"]) == (8, 20 * 18)
+    for name in ("low", "high", "roughness", "finest", "coloured", "checkered"):
+        assert_allclose(found[name], defined[name], 1e-3, err_msg=name)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_spikes_are_counted_as_the_rule_finds_them(examine, layout):
+    samples = examine(planes(), LAYOUTS[layout])
+    for n in range(LAYOUTS[layout].samples):
+        step = np.quantile(changing_steps(samples.values(n)), 0.5, method="lower")
+        spikes = find_spikes(samples.values(n), 1.7 * step)
+        assert len(spikes.hot) > spikes.hot.sum() > 0
+        assert samples.suspects(n, 1.7)[4:].tolist() == [spikes.hot.sum(), len(spikes.hot)]
+
+
+@pytest.mark.parametrize("colour", [False, True])
+def test_only_a_few_numbers_come_back_from_a_device(cupy, double, colour):
+    image = noisy(photo(colour=colour, side=160), 15)
+    expected = gpudiff.estimate_noise(image)
+    assert gpudiff.estimate_noise(cupy.asarray(image)) == pytest.approx(expected, 1e-3)
+    assert sum(size for what, *_, size in double.log if what == "download") < 1000
+
+
+def test_a_wrong_network_fails_the_self_test(cupy, monkeypatch):
+    from gpudiff.backends.samples import network
+
+    examine = selection.load("cuda").examine
+    assert selftest.compare_estimate(examine, network=True) is None
+    read = network.read
+    monkeypatch.setattr(network, "read", lambda *x: read(*x)._replace(level=read(*x).level + 0.01))
+    assert selftest.compare_estimate(examine, network=True) == "gives the wrong level"
