@@ -21,7 +21,7 @@ GD_KERNEL void dense(Span span, const float* __restrict__ weights, Index start, 
 }
 
 // A block of threads for each `kLanes` features, of each column of weights, of each sample. One set
-// of weights may serve all samples.
+// of weights may serve all samples. With no sets, all rows count alike.
 GD_KERNEL void __launch_bounds__(kTeam, 1)
     pool(const float* __restrict__ x, Index rows, Index width, const float* __restrict__ weights,
          Index sets, Index columns, double prior, Index softmax, float* __restrict__ result) {
@@ -30,7 +30,7 @@ GD_KERNEL void __launch_bounds__(kTeam, 1)
   const Index mine = blockIdx.x % parts * kLanes + threadIdx.x % kLanes;
   const float* const values = x + sample * rows * width + minimum(mine, width - 1);
   const auto given = [&](int row) {
-    return weights[(sample % sets * rows + row) * columns + column];
+    return sets ? weights[(sample % sets * rows + row) * columns + column] : 1.0f;
   };
   const float most = softmax ? reduce(rows, -3e38f, Most(), given) : 0;
   const auto weight = [&](int row) {

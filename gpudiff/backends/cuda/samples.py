@@ -109,15 +109,16 @@ class _OnGpu:
         return result
 
     def pool(self, x: Array, weights: Array, prior: float = 0, *, softmax: bool = False) -> Array:
-        (count, rows, width), columns = x.shape, weights.shape[2]
+        count, rows, width = x.shape
+        sets, _, columns = (0, 0, 1) if weights is None else weights.shape
         result = GPU.empty(count, columns, width)
-        options = (len(weights), columns, float(prior), int(softmax))
+        options = (x if weights is None else weights, sets, columns, float(prior), int(softmax))
         blocks = count * columns * -(-width // _LANES)
-        launch_blocks("pool", blocks, _TEAM, x, rows, width, weights, *options, result)
+        launch_blocks("pool", blocks, _TEAM, x, rows, width, *options, result)
         return result
 
     def mean(self, x: Array) -> Array:
-        return self.pool(x, GPU.upload(np.ones((1, x.shape[1], 1), np.float32)))
+        return self.pool(x, None)
 
     def join(self, *parts: Array) -> Array:
         rows = [part.reshape(len(part), 1, -1) for part in parts]
