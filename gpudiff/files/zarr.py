@@ -12,6 +12,7 @@ import numpy as np
 from .document import FileError
 from .meaning import names_no_measurement
 from .pieces import relative
+from .units import METRES
 
 _SMALLEST_SIDE = 8
 _METADATA = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
@@ -97,22 +98,12 @@ def _bare_arrays(store: Path, node: Path) -> Iterator[Multiscale]:
             yield from _bare_arrays(store, child)
 
 
-_METRES = {
-    "angstrom": 1e-10,
-    "nanometer": 1e-9,
-    "micrometer": 1e-6,
-    "millimeter": 1e-3,
-    "centimeter": 1e-2,
-    "meter": 1,
-}
-
-
 def _multiscale(store: Path, group: Path, entry: dict[str, Any]) -> Multiscale:
     axes, levels, scales = entry["axes"], [], []
     for dataset in entry["datasets"]:
         level = Path(os.path.normpath(group / dataset["path"]))
         levels.append(level.relative_to(os.path.normpath(store)).as_posix())  # Never outside it.
-        scale = [float(_METRES.get(axis.get("unit"), 1e-6)) for axis in axes]
+        scale = [float(METRES.get(axis.get("unit"), 1e-6)) for axis in axes]
         for step in (
             *dataset["coordinateTransformations"],
             *entry.get("coordinateTransformations", []),

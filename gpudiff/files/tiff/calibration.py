@@ -4,7 +4,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 from xml.etree import ElementTree
 
-_METRES = {"m": 1, "cm": 1e-2, "mm": 1e-3, "nm": 1e-9, "pm": 1e-12, "Å": 1e-10, "inch": 0.0254}
+from ..units import METRES
+
 _MICROMETRE = 1e-6  # OME's default, which ImageJ spells in many ways
 
 
@@ -34,6 +35,6 @@ def ome_spacing(pixels: Mapping[str, str], shrunk: float = 1.0) -> tuple[float, 
 
 def _in_metres(sizes: Sequence[float], units: Sequence[str]) -> tuple[float, ...] | None:
     metres = [
-        abs(size) * _METRES.get(unit, _MICROMETRE) for size, unit in zip(sizes, units, strict=True)
+        abs(size) * METRES.get(unit, _MICROMETRE) for size, unit in zip(sizes, units, strict=True)
     ]
     return tuple(metres) if min(metres) > 0 else None

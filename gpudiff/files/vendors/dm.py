@@ -8,6 +8,7 @@ import numpy as np
 
 from .. import scratch
 from ..document import Admit, Document, FileError
+from ..units import METRES
 from . import ome
 from .dm_tags import Tags
 
@@ -25,16 +26,6 @@ _TYPES = {
     40: "u8",
 }
 _BGRA = 23
-_METRES = {
-    "m": 1,
-    "mm": 1e-3,
-    "µm": 1e-6,
-    "μm": 1e-6,
-    "um": 1e-6,
-    "nm": 1e-9,
-    "Å": 1e-10,
-    "pm": 1e-12,
-}
 _SECONDS = {"s": 1, "ms": 1e-3, "µs": 1e-6}
 
 
@@ -77,7 +68,7 @@ def _add(document: Document, file: IO[bytes], tags: Tags, image: dict[str, Any])
     units = [tags.text(scale.get("Units")) for scale in scales]
     axes = _axes(units)
     steps = {
-        axis: scale.get("Scale", 0) * (_SECONDS if axis == "T" else _METRES).get(unit, 0)
+        axis: scale.get("Scale", 0) * (_SECONDS if axis == "T" else METRES).get(unit, 0)
         for axis, scale, unit in zip(axes, scales, units, strict=True)
     }
     kind = tags.text(image.get("ImageTags", {}).get("Meta Data", {}).get("Format"))
@@ -92,4 +83,4 @@ def _axes(units: list[str]) -> list[str]:
     """A third axis is depth if it has a length, and channels if it has an energy."""
     if len(units) != 3:
         return [*(f"axis {n}-" for n in range(1, len(units) - 1)), "Y", "X"][-len(units) :]
-    return ["Z" if units[0] in _METRES else "C" if units[0].endswith("eV") else "T", "Y", "X"]
+    return ["Z" if units[0] in METRES else "C" if units[0].endswith("eV") else "T", "Y", "X"]

@@ -6,10 +6,9 @@ import numpy as np
 import tifffile
 
 from ..document import Admit, Document
+from ..units import METRES
 from . import ome
 from .lsm import first_series
-
-_METRES = {"um": 1e-6, "µm": 1e-6, "micron": 1e-6, "microns": 1e-6, "nm": 1e-9, "mm": 1e-3}
 
 
 def read(path: Path, admit: Admit) -> Document:
@@ -18,9 +17,7 @@ def read(path: Path, admit: Admit) -> Document:
         pixels, axes = first_series(tiff, admit)
         found = tiff.stk_metadata or {}
     steps = {"Z": 1e-6 * float(np.median(found.get("ZDistance", 0)))}
-    if found.get("SpatialCalibration") and (
-        unit := _METRES.get(str(found.get("CalibrationUnits")))
-    ):
+    if found.get("SpatialCalibration") and (unit := METRES.get(str(found.get("CalibrationUnits")))):
         steps |= {axis: unit * float(found.get(f"{axis}Calibration", 0)) for axis in "YX"}
     if len(times := found.get("TimeCreated", ())) > 1:
         steps["T"] = float(np.median(np.diff(np.asarray(times, float)))) / 1000
