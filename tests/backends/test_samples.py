@@ -5,11 +5,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gpudiff
+from gpudiff.arrays.image import Image
 from gpudiff.backends import selection, selftest
 from gpudiff.backends.compiled.statistics import Groups
 from gpudiff.backends.numpy.repair import find_spikes
 from gpudiff.backends.numpy.summary import SUMMARY, changing_steps
 from gpudiff.backends.samples.host import HostSamples
+from gpudiff.noise.estimation import estimates
 from tests.support import noisy, photo
 
 LAYOUTS = {
@@ -81,6 +83,17 @@ def test_only_a_few_numbers_come_back_from_a_device(cupy, double, colour):
     expected = gpudiff.estimate_noise(image)
     assert gpudiff.estimate_noise(cupy.asarray(image)) == pytest.approx(expected, 1e-3)
     assert sum(size for what, *_, size in double.log if what == "download") < 1000
+
+
+def test_odd_images_do_not_disturb_the_others_of_a_batch(cupy):
+    images = np.stack([noisy(photo(side=48), 5 + 4 * n, n) for n in range(5)]).astype("f4")
+    images[0], images[1, 9, 9], images[2] = 7, np.nan, np.nan
+    found, expected = (
+        [run.estimate.sigma for (run,) in estimates(Image(array, None, (0,)))]
+        for array in (cupy.asarray(images), images)
+    )
+    assert_allclose(found, expected, 1e-3)
+    assert_allclose(found, [0, 9, 0, 17, 21], 0.15)
 
 
 def test_a_wrong_network_fails_the_self_test(cupy, monkeypatch):
