@@ -89,7 +89,7 @@ RECIPES = {
     "noise": Recipe(_estimator, partial(estimator.Lessons, size=51_000), 34_000, 5e-4),
     "grey": _diffusion("grey", GREY, 70_000, 1e-3),
     "colour": _diffusion("colour", COLOUR, 30_000, 1.5e-3),
-    "grey-white": _diffusion("grey-white", GREY_WHITE, 50_000, 1e-3),
+    "grey-white": _diffusion("grey-white", GREY_WHITE, 60_000, 1e-3),
     "colour-white": _diffusion("colour-white", COLOUR_WHITE, 15_000, 6e-4),
     "volume": _diffusion("volume", VOLUME, 12_000, 1e-3),
     "grey-fast": _diffusion("grey-fast", GREY | {"white": 60}, 7_000, 2e-3),
