@@ -42,3 +42,13 @@ GD_KERNEL void __launch_bounds__(kTeam, 1)
   if (threadIdx.x < kLanes && mine < width)
     result[(sample * columns + column) * width + mine] = sum / (all + float(prior));
 }
+
+// Each row of the result is that of `first`, and then that of `second`.
+GD_KERNEL void append(Span span, const float* first, const float* second, Index first_width,
+                      Index second_width, float* result) {
+  GD_EACH(i, span) {
+    const Index row = i / (first_width + second_width), x = i % (first_width + second_width);
+    result[i] = x < first_width ? first[row * first_width + x]
+                                : second[row * second_width + x - first_width];
+  }
+}

@@ -7,7 +7,7 @@ in the tests.
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from ctypes import Structure
+from ctypes import Structure, sizeof
 from functools import cache
 from math import prod
 from typing import Any
@@ -36,7 +36,17 @@ _in_flight: list[tuple[Any, np.ndarray]] = []  # pinned buffers, and the event t
 
 def launch_blocks(kernel: str, blocks: int, threads: int, *arguments: Any) -> None:
     """Launch on a one-dimensional grid, whose limit is far above that of the other two."""
-    compiled(kernel)((blocks,), (threads,), tuple(map(_argument, arguments)))
+    # CuPy passes an int or a float as 64 bits, and a NumPy array of one element by value.
+    values = [
+        np.frombuffer(bytes(x), _opaque(sizeof(x))) if isinstance(x, Structure) else x
+        for x in arguments
+    ]
+    compiled(kernel)((blocks,), (threads,), tuple(values))
+
+
+@cache
+def _opaque(size: int) -> np.dtype:
+    return np.dtype(f"V{size}")
 
 
 def multiprocessors() -> int:
@@ -65,14 +75,6 @@ def stage_blocks(cells: Cells, processors: int) -> tuple[int, int]:
 
     wishes = [(n, 3) for n in (96, 64, 48, 32, 24)] + [(n, 1) for n in (24, 16, 12, 8, 6, 5)]
     return next((cut(n) for n, each in wishes if cut(n)[0] >= each * processors), cut(4))
-
-
-def _argument(value: Any) -> Any:
-    if isinstance(value, Structure):  # CuPy passes a NumPy array of one element by value.
-        return np.frombuffer(bytes(value), f"V{len(bytes(value))}")
-    if isinstance(value, float):
-        return np.float64(value)
-    return np.int64(value) if isinstance(value, int) else value
 
 
 def c_type(dtype: np.dtype) -> str:

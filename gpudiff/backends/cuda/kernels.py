@@ -33,7 +33,7 @@ FILES = {
     "suspects.h": ("count_suspects",),
     "cuda/summary.cu": ("summarise",),
     "cuda/features.cu": ("find_scale", "block_features", "knot_features"),
-    "cuda/network.cu": ("dense", "pool"),
+    "cuda/network.cu": ("dense", "pool", "append"),
 }
 _NOTICE_AFTER = 0.3  # seconds; loading from CuPy's cache is quicker than this
 

@@ -121,11 +121,9 @@ class _OnGpu:
         return self.pool(x, None)
 
     def join(self, *parts: Array) -> Array:
-        rows = [part.reshape(len(part), 1, -1) for part in parts]
-        if len(rows) == 1:
-            return rows[0]
-        ends = [*accumulate(row.shape[2] for row in rows)]
-        result = GPU.empty(len(rows[0]), 1, ends[-1])
-        for row, end in zip(rows, ends, strict=True):
-            convert(row, result[..., end - row.shape[2] : end])
+        result = parts[0].reshape(len(parts[0]), 1, -1)
+        for part in parts[1:]:
+            first, widths = result, (result.shape[2], part.size // len(part))
+            result = GPU.empty(len(part), 1, sum(widths))
+            GPU.launch("append", result.size, first, part, *widths, result)
         return result
