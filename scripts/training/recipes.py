@@ -88,7 +88,7 @@ def _diffusion(name: str, shares: dict[str, int], steps: int, rate: float) -> Re
 RECIPES = {
     "noise": Recipe(_estimator, partial(estimator.Lessons, size=51_000), 34_000, 5e-4),
     "grey": _diffusion("grey", GREY, 70_000, 1e-3),
-    "colour": _diffusion("colour", COLOUR, 30_000, 1.5e-3),
+    "colour": _diffusion("colour", COLOUR, 70_000, 1.5e-3),
     "grey-white": _diffusion("grey-white", GREY_WHITE, 60_000, 1e-3),
     "colour-white": _diffusion("colour-white", COLOUR_WHITE, 15_000, 6e-4),
     "volume": _diffusion("volume", VOLUME, 12_000, 1e-3),
