@@ -36,12 +36,14 @@ _in_flight: list[tuple[Any, np.ndarray]] = []  # pinned buffers, and the event t
 
 def launch_blocks(kernel: str, blocks: int, threads: int, *arguments: Any) -> None:
     """Launch on a one-dimensional grid, whose limit is far above that of the other two."""
-    # CuPy passes an int or a float as 64 bits, and a NumPy array of one element by value.
-    values = [
-        np.frombuffer(bytes(x), _opaque(sizeof(x))) if isinstance(x, Structure) else x
-        for x in arguments
-    ]
-    compiled(kernel)((blocks,), (threads,), tuple(values))
+    compiled(kernel)((blocks,), (threads,), tuple(map(_argument, arguments)))
+
+
+def _argument(value: Any) -> Any:
+    """CuPy passes an int or a float as 64 bits, and a NumPy array of one element by value."""
+    if isinstance(value, Structure):
+        return np.frombuffer(bytes(value), _opaque(sizeof(value)))
+    return value
 
 
 @cache
