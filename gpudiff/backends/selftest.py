@@ -156,20 +156,16 @@ def miniature(plan: Simple, shape: tuple[int, ...]) -> tuple[str, Job]:
 def compare_estimate(examine: Examine, *, network: bool) -> str | None:
     """The same as `compare`, for the kernels that examine a sample, and perhaps the network's."""
     values, groups = sample(_STEPS, (6, 32, 48), np.float64), Groups(32, 48, 3, 2, 1, 1, 2)
-    at_nodes, results = np.linspace(0, 1, 12, dtype=np.float32).reshape(6, 2), []
-    for samples in examine(values, groups), HostSamples(None, values, groups):
-        records = samples.statistics(1), samples.summary(1)
-        found = {
-            f"{name} {n}": r[name] for n, r in enumerate(records) for name in r.dtype.names or ()
-        }
-        if network:
-            found |= samples.reading(1, at_nodes, volume=False)._asdict()
-        results.append(found)
-    for name, expected in results[1].items():
-        if not np.allclose(
-            results[0][name], expected, 1e-3, 1e-3 if name in Reading._fields else 1e-5
-        ):
-            return f"gives the wrong {name.split()[0]}"
+    found, expected = examine(values, groups), HostSamples(None, values, groups)
+    records = (found.statistics(1), expected.statistics(1)), (found.summary(1), expected.summary(1))
+    parts = [(name, a[name], b[name], 1e-5) for a, b in records for name in a.dtype.names or ()]
+    if network:
+        at_nodes = np.linspace(0, 1, 12, dtype=np.float32).reshape(6, 2)
+        readings = (samples.reading(1, at_nodes, volume=False) for samples in (found, expected))
+        parts += [(name, a, b, 1e-3) for name, a, b in zip(Reading._fields, *readings, strict=True)]
+    for name, a, b, tolerance in parts:
+        if not np.allclose(a, b, 1e-3, tolerance):
+            return f"gives the wrong {name}"
     return None
 
 

@@ -9,7 +9,7 @@ from ..weights.shapes import KNOTS
 
 _FEWEST_BLOCKS, _LEAST_SHARE = 8, 0.05
 _MOST_CLIPPED = 0.25  # A block with more of its pixels at its lowest value is masked or clipped.
-_MARGIN, _LEAST_BOUND = 1.1, 0.1
+_MARGIN = 1.1
 # The mean and the deviation of a magnitude image where there is no signal, in units of its noise.
 _RAYLEIGH_MEAN, _RAYLEIGH_DEVIATION = np.sqrt(np.pi / 2), np.sqrt(2 - np.pi / 2)
 _COIL_MARGIN = 1.5  # Far from its coils, a scanner has more noise than in the air beside them.
@@ -42,4 +42,4 @@ def bound_by_background(values: np.ndarray, noise: Noise, *, mri: bool) -> np.nd
     if mri and rayleigh and blocks.min() >= 0 and means.max() > 3 * mean:
         everywhere = _COIL_MARGIN * deviation / _RAYLEIGH_DEVIATION
         factors = np.minimum(factors, everywhere / curve)
-    return factors.clip(_LEAST_BOUND, 1)
+    return factors

@@ -12,7 +12,7 @@ from ..backends.numpy.summary import summarise
 from ..backends.plans import Faults
 from ..backends.samples.network import Reading, read
 from .faults import detect
-from .sampling import Sample, from_blocks
+from .sampling import Sample, describe
 from .suspects import screen
 
 FEWEST_BLOCKS = 4
@@ -75,8 +75,7 @@ def _around_faults(sample: Sample, values: np.ndarray, faults: Faults) -> Blocks
             kept &= ~sample.blocks(np.isnan(repaired)).any((0, 2, 3))
         chosen = np.flatnonzero(clear_of_padding(kept, sample.blocks(padding).mean((0, 2, 3))))
     pixels = cache(lambda: sample.blocks(repaired)[:, chosen])
-    filled = holes.any() and len(chosen)
-    statistics = from_blocks(pixels()).statistics(0) if filled else statistics[chosen]
+    statistics = describe(pixels()) if holes.any() and len(chosen) else statistics[chosen]
 
     def reading(at_nodes: np.ndarray) -> Reading:
         return read(features.describe(statistics, sample.layers, volume=sample.deep), at_nodes)

@@ -16,6 +16,7 @@ from .blocks import FEWEST_BLOCKS, Blocks, Limits, usable
 from .sampling import Sample, Sampled, sampled
 
 _BLOCKS_PER_DEPTH = 16  # the fewest blocks for each node of the profile along Z
+_LEAST_BOUND = 0.1
 
 
 @dataclass(frozen=True)
@@ -38,8 +39,9 @@ class Estimate:
         """Whether there is noise worth removing."""
         return self.likelihood > 0.5
 
-    def scaled(self, factors: np.ndarray) -> "Estimate":
-        """With a factor on the noise at each knot."""
+    def bounded(self, factors: np.ndarray) -> "Estimate":
+        """With at most that factor on the noise at each knot."""
+        factors = factors.clip(_LEAST_BOUND, 1)
         typical = float(np.median(factors))
         curve = tuple(np.multiply(self.noise.curve, factors / typical).tolist())
         noise = replace(self.noise, sigma=self.noise.sigma * typical, curve=curve)
@@ -81,7 +83,7 @@ def runs_of(samples: Sampled, image: Image, color: str, sigma: float | None) -> 
         if image.facts.instrument and estimate.noise.brightest > estimate.noise.darkest:
             values = sample.among.values(sample.number)
             bound = background.bound_by_background(values, estimate.noise, mri=image.facts.mri)
-            estimate = estimate.scaled(bound)
+            estimate = estimate.bounded(bound)
         found.append(Channels(c, c + 1, estimate))
     return found
 

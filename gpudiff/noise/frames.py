@@ -13,7 +13,7 @@ from .sampling import sample_values
 
 _NEIGHBOURS, ALIKE = 2, 1.35  # A level is averaged with those of its neighbours that are alike.
 _PAIRS, _FEWEST_PIXELS = 5, 50
-_MARGIN, _LEAST_BOUND = 1.1, 0.1
+_MARGIN = 1.1
 
 
 def as_one_series(frames: list[list[Channels]], batch: Image) -> list[list[Channels]]:
@@ -23,7 +23,7 @@ def as_one_series(frames: list[list[Channels]], batch: Image) -> list[list[Chann
         together = one_verdict(smoothed(list(found.values())))
         if batch.facts.frames == "repeats":
             bound = bound_by_repeats(batch, slice(*key), found)
-            together = [estimate.scaled(bound) for estimate in together]
+            together = [estimate.bounded(bound) for estimate in together]
         for n, estimate in zip(found, together, strict=True):
             frames[n] = [Channels(*key, estimate) if run[:2] == key else run for run in frames[n]]
     return frames
@@ -65,4 +65,4 @@ def bound_by_repeats(batch: Image, channels: slice, frames: dict[int, Estimate])
         if len(filled := np.flatnonzero(counts >= _FEWEST_PIXELS)):
             measured = np.sqrt(np.bincount(knots, squares / 2, KNOTS)[filled] / counts[filled])
             ratios.append(np.interp(range(KNOTS), filled, measured / np.take(noise.curve, filled)))
-    return (_MARGIN * np.median(ratios, 0)).clip(_LEAST_BOUND, 1) if ratios else np.ones(KNOTS)
+    return _MARGIN * np.median(ratios, 0) if ratios else np.ones(KNOTS)

@@ -17,7 +17,7 @@ from ..backends.compiled.statistics import Groups
 from ..backends.numpy.statistics import SIDE, split
 from ..backends.protocol import Array
 from ..backends.samples import Examine, Samples
-from ..backends.samples.host import HostSamples, of_blocks
+from ..backends.samples.host import HostSamples
 
 Kind = Literal["grey", "colour", "volume"]
 _GATHERED = 1 << 23  # the most values, of several images, that a GPU samples in one go
@@ -112,20 +112,22 @@ def sampled(image: Image) -> Iterator[Sampled]:
                 yield from _images(values, backend.examine, volume=volume)
 
 
-def from_blocks(blocks: np.ndarray) -> Samples:
-    """A sample of (layers, blocks, SIDE, SIDE) on the host."""
-    return of_blocks(selection.cpu_kernels(), blocks)
+def describe(blocks: np.ndarray) -> np.ndarray:
+    """The STATISTICS of (layers, blocks, SIDE, SIDE) on the host."""
+    planes = np.ascontiguousarray(blocks, float).reshape(len(blocks), -1, SIDE)
+    groups = Groups(*planes.shape[1:], len(planes), 1, 1, 1, 1)
+    return HostSamples(selection.cpu_kernels(), planes, groups).statistics(0)
 
 
 def _images(values: Array, examine: Examine, *, volume: bool) -> Iterator[Sampled]:
     """From the sample of a volume, or those of some flat images, as (channels, count, y, x)."""
     planes = values.reshape(-1, *values.shape[-2:])
     sides, count = planes.shape[1:], len(planes) // len(values)
-    deep = 1 if count % 3 else 3
+    layers = 1 if count % 3 else 3
     groups = {
         "grey": Groups(*sides, 1, 1, 1, 1, len(planes)),
         "colour": Groups(*sides, 3, count, 1, 1, count),
-        "volume": Groups(*sides, deep, 1, deep, count // deep, len(values)),
+        "volume": Groups(*sides, layers, 1, layers, count // layers, len(values)),
     }
     examined = cache(lambda kind: examine(planes, groups[kind]))
 

@@ -122,9 +122,12 @@ GD_KERNEL void block_features(Span span, Groups groups, const BlockStatistics* s
     *out++ = logf(spread / scale.contrast) - 3.5f;
     *out++ = layers == 3 && !volume;
     *out++ = volume;
-    GD_ROLLED
-    for (int n = 0; n < 10; ++n) {  // The bins of `_ACROSS`, as digits from the right.
-      const int y = 0x4322000000 >> 4 * n & 15, x = 0x6564654321 >> 4 * n & 15;
+    // The bins that are compared with their mirror images to show a direction.
+    constexpr int kDown[] = {0, 0, 0, 0, 0, 0, 2, 2, 3, 4},
+                  kAlong[] = {1, 2, 3, 4, 5, 6, 4, 6, 5, 6};
+    GD_UNROLL
+    for (int n = 0; n < 10; ++n) {
+      const int y = kDown[n], x = kAlong[n];
       *out++ = log_power(block, 0, y, x, unit) - log_power(block, 0, x, y, unit);
     }
     GD_ROLLED

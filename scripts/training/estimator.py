@@ -122,8 +122,7 @@ def record(example: Example, *, volume: bool) -> dict[str, np.ndarray]:
     clean, noisy = (
         np.moveaxis(x, 2, 0).astype("f4", order="C") for x in (example.clean, example.noisy)
     )
-    statistics = sampling.from_blocks(split(noisy)).statistics(0)
-    inputs = features.describe(statistics, len(noisy), volume=volume)
+    inputs = features.describe(sampling.describe(split(noisy)), len(noisy), volume=volume)
     bands, nodes = np.ones((3, SCALES)), features.node_weights(BLOCKS).shape[1]
     direction = np.zeros(SCALES)
     if example.noiseless or example.sigma:

@@ -5,7 +5,7 @@ import numpy as np
 from ..compiled import Device
 from ..compiled import statistics as compiled
 from ..numpy import features
-from ..numpy.statistics import SIDE, STATISTICS, describe_blocks, split
+from ..numpy.statistics import STATISTICS, describe_blocks, split
 from ..numpy.summary import changing_steps, lower_median, summarise
 from . import network
 
@@ -15,11 +15,14 @@ class HostSamples:
 
     def __init__(self, device: Device | None, planes: np.ndarray, groups: compiled.Groups) -> None:
         self._device, self._planes, self._groups = device, planes, groups
-        self._found: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        self._statistics: dict[int, np.ndarray] = {}
+        self._summaries: dict[int, np.ndarray] = {}
 
     def summary(self, n: int) -> np.ndarray:
         """That of the sample's blocks."""
-        return self._examined(n)[1]
+        if n not in self._summaries:
+            self._summaries[n] = summarise(self.statistics(n), self._groups.layers)
+        return self._summaries[n]
 
     def suspects(self, n: int, hot_steps: float) -> np.ndarray | None:
         """The counts, if there are kernels."""
@@ -36,7 +39,9 @@ class HostSamples:
 
     def statistics(self, n: int) -> np.ndarray:
         """Those of each block."""
-        return self._examined(n)[0]
+        if n not in self._statistics:
+            self._statistics[n] = self._describe(n)
+        return self._statistics[n]
 
     def values(self, n: int) -> np.ndarray:
         """The pixels."""
@@ -47,22 +52,10 @@ class HostSamples:
         groups.samples = 1
         return self._planes[self._groups.planes(n).start :], groups
 
-    def _examined(self, n: int) -> tuple[np.ndarray, np.ndarray]:
-        if n not in self._found:
-            groups = self._groups
-            if not groups.blocks:
-                statistics = np.zeros(0, STATISTICS)
-            elif self._device is None:
-                runs = np.split(self.values(n), groups.runs)
-                statistics = np.concatenate([describe_blocks(split(run)) for run in runs])
-            else:
-                found = compiled.describe_blocks(self._device, *self._alone(n))
-                statistics = found.view(STATISTICS).ravel()
-            self._found[n] = statistics, summarise(statistics, groups.layers)
-        return self._found[n]
-
-
-def of_blocks(device: Device | None, blocks: np.ndarray) -> HostSamples:
-    """One sample, of (layers, blocks, SIDE, SIDE)."""
-    planes = np.ascontiguousarray(blocks, float).reshape(len(blocks), -1, SIDE)
-    return HostSamples(device, planes, compiled.Groups(*planes.shape[1:], len(planes), 1, 1, 1, 1))
+    def _describe(self, n: int) -> np.ndarray:
+        if not self._groups.blocks:
+            return np.zeros(0, STATISTICS)
+        if self._device is None:
+            runs = np.split(self.values(n), self._groups.runs)
+            return np.concatenate([describe_blocks(split(run)) for run in runs])
+        return compiled.describe_blocks(self._device, *self._alone(n)).view(STATISTICS).ravel()
