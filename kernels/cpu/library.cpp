@@ -8,6 +8,7 @@
 #include "../series/merging.h"
 #include "../statistics.h"
 #include "../suspects.h"
+#include "blur.h"
 #include "diffuse.h"
 #include "filter.h"
 #include "grid.h"

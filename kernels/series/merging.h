@@ -2,37 +2,47 @@
 #pragma once
 #include "motion.h"
 
+constexpr int kBlockSide = 2 * kFlowSide;  // in pixels
+
+// How many of a block's rows are read at once. A GPU's thread has no registers for more.
+#ifdef __CUDACC__
+constexpr int kStrip = 2;
+#else
+constexpr int kStrip = kBlockSide;
+#endif
+
 // Elements are the blocks of a window of frames. Each cell gets the mean of its differences from
 // the own frame, for each channel, and their mean square.
 GD_KERNEL void cell_differences(Span span, Planes p, const float* own, const float* window,
                                 const float* flow, float* __restrict__ differences,
                                 float* __restrict__ squares) {
-  constexpr int kSide = 2 * kFlowSide;
-  GD_EACH(i, span) {
-    const Patch block(i, p, kSide);
-    const Moved<kSide> moved(2 * flow[block.at(0, 2)], 2 * flow[block.at(1, 2)]);
+  const Index cells = p.area() / 4, pitch = p.width / 2;
+  for_each_patch(span, p, kBlockSide, [&](const Patch& block) {
+    const Moved<kBlockSide> moved(2 * flow[block.at(0, 2)], 2 * flow[block.at(1, 2)]);
     GD_ROLLED
-    for (Index y = block.y; y < block.y + kSide; y += 2) {
-      const Index cell = y / 2 * (p.width / 2) + block.x / 2;
-      float sums[kFlowSide] = {}, top[kSide], bottom[kSide];
+    for (Index y = block.y; y < block.y + kBlockSide; y += kStrip) {
+      const Index cell = y / 2 * pitch + block.x / 2;
+      Pack<kFlowSide> sums[kStrip / 2] = {};
       GD_ROLLED
-      for (Index layer = block.map * p.channels; layer < (block.map + 1) * p.channels; ++layer) {
-        const float* const row = own + layer % p.layers() * p.area() + y * p.width + block.x;
-        moved.read(p, window + layer * p.area(), y, block.x, top);
-        moved.read(p, window + layer * p.area(), y + 1, block.x, bottom);
+      for (Index c = 0; c < p.channels; ++c) {
+        const Index layer = block.map * p.channels + c;
+        const float* const corner = own + (block.slice * p.channels + c) * p.area() + y * p.width + block.x;
+        Pack<kBlockSide> rows[kStrip];
+        moved.read(p, window + layer * p.area(), y, block.x, rows);
         GD_UNROLL
-        for (int n = 0; n < kSide; ++n) top[n] = (top[n] - row[n]) + (bottom[n] - row[p.width + n]);
+        for (int n = 0; n < kStrip; ++n) rows[n] -= fetch<kBlockSide>(corner + n * p.width);
         GD_UNROLL
-        for (int n = 0; n < kFlowSide; ++n) {
-          const float mean = (top[2 * n] + top[2 * n + 1]) / 4;
-          differences[layer * (p.area() / 4) + cell + n] = mean, sums[n] += mean * mean;
+        for (int n = 0; n < kStrip / 2; ++n) {
+          const Pack<kFlowSide> mean = pair_sums(rows[2 * n] + rows[2 * n + 1]) * 0.25f;
+          put<kFlowSide>(differences + layer * cells + cell + n * pitch, mean);
+          sums[n] += mean * mean;
         }
       }
       GD_UNROLL
-      for (int n = 0; n < kFlowSide; ++n)
-        squares[block.map * (p.area() / 4) + cell + n] = sums[n] / p.channels;
+      for (int n = 0; n < kStrip / 2; ++n)
+        put<kFlowSide>(squares + block.map * cells + cell + n * pitch, sums[n] * (1.0f / p.channels));
     }
-  }
+  });
 }
 
 // What noise alone may explain, and the weights of what is left, all in units of a pixel's
@@ -71,53 +81,47 @@ GD_KERNEL void conductance_in_time(Span span, Planes p, Tolerance tolerance, con
 GD_KERNEL void merge_frames(Span span, Planes p, Index frames, const float* window,
                             const float* flow, const float* weights, float* __restrict__ merged,
                             float* __restrict__ left, float* __restrict__ unmoved) {
-  constexpr int kSide = 2 * kFlowSide;
-  GD_EACH(i, span) {
-    const Patch block(i, p, kSide);
+  const Index cells = p.area() / 4, pitch = p.width / 2;
+  for_each_patch(span, p, kBlockSide, [&](const Patch& block) {
     GD_ROLLED
-    for (Index y = block.y; y < block.y + kSide; y += 2) {
-      const Index cell = y / 2 * (p.width / 2) + block.x / 2;
-      float total[kFlowSide] = {}, squares[kFlowSide] = {}, still[kFlowSide] = {};
+    for (Index y = block.y; y < block.y + kBlockSide; y += kStrip) {
+      const Index cell = y / 2 * pitch + block.x / 2;
+      Pack<kFlowSide> sums[kStrip / 2] = {}, squares[kStrip / 2] = {}, still[kStrip / 2] = {};
       GD_ROLLED
       for (Index map = block.map; map < frames * p.slices; map += p.slices) {
         const Index at = 2 * map * block.count + block.index;
         const float rest =
             unit_range(1 - 4 * (magnitude(flow[at]) + magnitude(flow[at + block.count])));
         GD_UNROLL
-        for (int n = 0; n < kFlowSide; ++n) {
-          const float weight = weights[map * (p.area() / 4) + cell + n];
-          total[n] += weight, squares[n] += weight * weight, still[n] += weight * rest;
+        for (int n = 0; n < kStrip / 2; ++n) {
+          const Pack<kFlowSide> weight = fetch<kFlowSide>(weights + map * cells + cell + n * pitch);
+          sums[n] += weight, squares[n] += weight * weight, still[n] += weight * rest;
         }
       }
       GD_UNROLL
-      for (int n = 0; n < kFlowSide; ++n) {
-        const Index at = block.map * (p.area() / 4) + cell + n;
-        left[at] = squares[n] / square(total[n]), unmoved[at] = still[n];
+      for (int n = 0; n < kStrip / 2; ++n) {
+        const Index at = block.map * cells + cell + n * pitch;
+        put<kFlowSide>(left + at, squares[n] / square(sums[n]));
+        put<kFlowSide>(unmoved + at, still[n]);
       }
       GD_ROLLED
       for (Index c = 0; c < p.channels; ++c) {
-        float top[kSide] = {}, bottom[kSide] = {}, run[kSide], weight[kSide];
+        Pack<kBlockSide> weighted[kStrip] = {}, rows[kStrip];
         GD_ROLLED
         for (Index map = block.map; map < frames * p.slices; map += p.slices) {
           const Index at = 2 * map * block.count + block.index;
-          const Moved<kSide> moved(2 * flow[at], 2 * flow[at + block.count]);
-          const float* const plane = window + (map * p.channels + c) * p.area();
+          const Moved<kBlockSide> moved(2 * flow[at], 2 * flow[at + block.count]);
+          moved.read(p, window + (map * p.channels + c) * p.area(), y, block.x, rows);
           GD_UNROLL
-          for (int n = 0; n < kSide; ++n) weight[n] = weights[map * (p.area() / 4) + cell + n / 2];
-          moved.read(p, plane, y, block.x, run);
-          GD_UNROLL_ON_GPU
-          for (int n = 0; n < kSide; ++n) top[n] += weight[n] * run[n];
-          moved.read(p, plane, y + 1, block.x, run);
-          GD_UNROLL_ON_GPU
-          for (int n = 0; n < kSide; ++n) bottom[n] += weight[n] * run[n];
+          for (int n = 0; n < kStrip; ++n)
+            weighted[n] += rows[n] * each_twice(fetch<kFlowSide>(weights + map * cells + cell + n / 2 * pitch));
         }
         float* const out = merged + (block.map * p.channels + c) * p.area() + y * p.width + block.x;
         GD_UNROLL
-        for (int n = 0; n < kSide; ++n)
-          out[n] = top[n] / total[n / 2], out[p.width + n] = bottom[n] / total[n / 2];
+        for (int n = 0; n < kStrip; ++n) put<kBlockSide>(out + n * p.width, weighted[n] / each_twice(sums[n / 2]));
       }
     }
-  }
+  });
 }
 
 // Elements are the cells of a frame's maps. Each gets the mean square, over its channels, of a - b.

@@ -1,11 +1,12 @@
 // Finding the flow between frames, and reading a frame where it points.
 #pragma once
+#include "packs.h"
 #include "planes.h"
 
 constexpr int kFlowSide = 4;  // of the blocks of a guide that share a flow
 constexpr int kTaps = 6;      // of the interpolation
 
-// Reads runs of `Side` values of a plane, from a place that is moved by a flow.
+// Reads rows of `Side` values of a plane, from a place that is moved by a flow.
 template <int Side> struct Moved {
   Index down, across;
   bool still;
@@ -25,49 +26,68 @@ template <int Side> struct Moved {
     return Index(whole) - 2;
   }
 
-  GD_FN void read(const Planes& p, const float* plane, Index y, Index x, float (&run)[Side]) const {
-    if (still && x + Side <= p.width) {
+  template <int Count>
+  GD_FN void read(const Planes& p, const float* plane, Index y, Index x,
+                  Pack<Side> (&out)[Count]) const {
+    if (still && x + Side <= p.width && y + Count <= p.height) {
       GD_UNROLL
-      for (int n = 0; n < Side; ++n) run[n] = plane[y * p.width + x + n];
+      for (int n = 0; n < Count; ++n) out[n] = fetch<Side>(plane + (y + n) * p.width + x);
       return;
     }
-    float line[Side + 8] = {};  // whole vectors
-    const Index left = x + across;
-    const bool inside = left >= 0 && left + Side + 8 <= p.width;
-    GD_UNROLL
-    for (int k = 0; k < kTaps; ++k) {
-      const float* const in = plane + clamp(y + down + k, p.height) * p.width;
-      if (inside) {
-        GD_UNROLL_ON_GPU
-        for (int n = 0; n < Side + 8; ++n) line[n] += rows[k] * in[left + n];
-      } else {
-        GD_UNROLL_ON_GPU
-        for (int n = 0; n < Side + kTaps - 1; ++n)
-          line[n] += rows[k] * in[clamp(left + n, p.width)];
-      }
+    const Index top = y + down, left = x + across;
+    if (top >= 0 && top + Count + kTaps - 1 <= p.height && left >= 0 && left + kWide <= p.width) {
+      const float* const corner = plane + top * p.width + left;
+      return interpolate(out, [&](int n) { return along(corner + n * p.width); });
     }
-    GD_UNROLL_ON_GPU
-    for (int n = 0; n < Side; ++n) {
-      float sum = 0;
+    interpolate(out, [&](int n) {
+      const float* const row = plane + clamp(top + n, p.height) * p.width;
+      if (left >= 0 && left + kWide <= p.width) return along(row + left);
+      float line[kWide];
       GD_UNROLL
-      for (int k = 0; k < kTaps; ++k) sum += columns[k] * line[n + k];
-      run[n] = sum;
+      for (int k = 0; k < kWide; ++k) line[k] = row[clamp(left + k, p.width)];
+      return along(line);
+    });
+  }
+
+ private:
+  static constexpr int kWide = Side + kTaps - 1;
+
+  GD_FN Pack<Side> along(const float* line) const {
+    Pack<Side> sum = {};
+    GD_UNROLL
+    for (int k = 0; k < kTaps; ++k) sum += fetch<Side>(line + k) * columns[k];
+    return sum;
+  }
+
+  // Each row is interpolated along itself once, and then serves up to six results.
+  template <int Count, class Row> GD_FN void interpolate(Pack<Side> (&out)[Count], Row row) const {
+    GD_UNROLL
+    for (int n = 0; n < Count + kTaps - 1; ++n) {
+      const Pack<Side> values = row(n);
+      if (n < Count) out[n] = Pack<Side>{};
+      GD_UNROLL
+      for (int k = 0; k < kTaps; ++k)
+        if (n - k >= 0 && n - k < Count) out[n - k] += values * rows[k];
     }
   }
 };
 
-// A block of one map of a window.
+// A block of one map of a window. The map is that of the frame's `slice`.
 struct Patch {
-  Index map, y, x, count, index;
+  Index map, slice, y, x, count, index;
 
-  GD_FN Patch(Index i, const Planes& p, Index side) {
-    const Index columns = covering(p.width, side);
-    count = covering(p.height, side) * columns;
-    map = i / count, index = i % count, y = index / columns * side, x = index % columns * side;
-  }
   // Where its value is, in the n-th of `planes` planes of its map.
   GD_FN Index at(Index n, Index planes) const { return (map * planes + n) * count + index; }
 };
+
+template <class Use> GD_FN void for_each_patch(Span span, const Planes& p, Index side, Use use) {
+  const Index rows = covering(p.height, side), columns = covering(p.width, side);
+  for_each_row(span, columns, [&](Index row, Span part) {
+    const Index map = row / rows, slice = map % p.slices, y = row % rows;
+    for (Index x = part.begin; x < part.end; ++x)
+      use(Patch{map, slice, y * side, x * side, rows * columns, y * columns + x});
+  });
+}
 
 // Elements are the values of a flow. `scale` is 2 if it comes from the coarser level, and 0
 // if there is none.
@@ -85,33 +105,37 @@ GD_KERNEL void inherit_flow(Span span, Planes p, Index scale, const float* coars
 GD_KERNEL void flow_equations(Span span, Planes p, const float* own, const float* window,
                               const float* flow, const float* prior, const float* variance,
                               double stiffness, float* __restrict__ sums) {
-  GD_EACH(i, span) {
-    const Patch block(i, p, kFlowSide);
+  for_each_patch(span, p, kFlowSide, [&](const Patch& block) {
     const float dy = flow[block.at(0, 2)], dx = flow[block.at(1, 2)];
     const Moved<kFlowSide> moved(dy, dx);
-    float yy = 0, xy = 0, xx = 0, yt = 0, xt = 0, run[kFlowSide];
+    const Pack<kFlowSide> half = within(block.x, p.width) * 0.5f;
+    Pack<kFlowSide> products[5] = {}, other[kFlowSide];
     GD_ROLLED
-    for (Index n = 0; n < p.channels * kFlowSide; ++n) {
-      const Index layer = block.map * p.channels + n / kFlowSide, y = block.y + n % kFlowSide;
-      if (y >= p.height) continue;
-      moved.read(p, window + layer * p.area(), y, block.x, run);
-      const float* const row = own + layer % p.layers() * p.area() + y * p.width;
-      const Index up = y ? -p.width : 0, down = y + 1 < p.height ? p.width : 0;
+    for (Index c = 0; c < p.channels; ++c) {
+      moved.read(p, window + (block.map * p.channels + c) * p.area(), block.y, block.x, other);
+      const float* const plane = own + (block.slice * p.channels + c) * p.area();
+      const auto values = [&](Index y, Index x) {
+        return fetch_within(plane + y * p.width, block.x + x, p.width);
+      };
+      Pack<kFlowSide> above = values(maximum(block.y - 1, Index(0)), 0), here = values(block.y, 0);
       GD_UNROLL
-      for (int k = 0; k < kFlowSide; ++k) {
-        const Index x = block.x + k;
-        if (x >= p.width) continue;
-        const float gy = (row[x + down] - row[x + up]) / 2, change = row[x] - run[k];
-        const float gx = (row[clamp(x + 1, p.width)] - row[clamp(x - 1, p.width)]) / 2;
-        yy += gy * gy, xy += gy * gx, xx += gx * gx, yt += gy * change, xt += gx * change;
+      for (int n = 0; n < kFlowSide; ++n) {
+        const Index y = block.y + n;
+        if (y >= p.height) break;
+        const Pack<kFlowSide> below = values(minimum(y + 1, p.height - 1), 0), change = here - other[n];
+        const Pack<kFlowSide> gy = (below - above) * half, gx = (values(y, 1) - values(y, -1)) * half;
+        products[0] += gy * gy, products[1] += gy * gx, products[2] += gx * gx;
+        products[3] += gy * change, products[4] += gx * change;
+        above = here, here = below;
       }
     }
-    const float pull =
-        float(stiffness) * variance[block.map % p.slices * block.count + block.index];
+    const float yy = total(products[0]), xy = total(products[1]), xx = total(products[2]);
+    const float yt = total(products[3]), xt = total(products[4]);
+    const float pull = float(stiffness) * variance[block.slice * block.count + block.index];
     sums[block.at(0, 5)] = yy + pull, sums[block.at(1, 5)] = xy, sums[block.at(2, 5)] = xx + pull;
     sums[block.at(3, 5)] = yt + yy * dy + xy * dx + pull * prior[block.at(0, 2)];
     sums[block.at(4, 5)] = xt + xy * dy + xx * dx + pull * prior[block.at(1, 2)];
-  }
+  });
 }
 
 // Elements are the blocks of a window, with `count` in a map.
@@ -134,28 +158,27 @@ GD_KERNEL void solve_flow(Span span, Index count, const float* sums, float* __re
 GD_KERNEL void flow_misfits(Span span, Planes p, const float* own, const float* window,
                             const float* flow, const float* variance, double outlier,
                             float* __restrict__ misfits) {
-  GD_EACH(i, span) {
-    const Patch block(i, p, kFlowSide);
+  for_each_patch(span, p, kFlowSide, [&](const Patch& block) {
     const Moved<kFlowSide> moved(flow[block.at(0, 2)], flow[block.at(1, 2)]);
-    const float large = float(outlier) * variance[block.map % p.slices * block.count + block.index];
-    float before = 0, after = 0, run[kFlowSide];
+    const float large = float(outlier) * variance[block.slice * block.count + block.index];
+    Pack<kFlowSide> before = {}, after = {}, aligned[kFlowSide];
     GD_ROLLED
-    for (Index n = 0; n < p.channels * kFlowSide; ++n) {
-      const Index layer = block.map * p.channels + n / kFlowSide, y = block.y + n % kFlowSide;
-      if (y >= p.height) continue;
-      const float* const other = window + layer * p.area();
-      const float* const row = own + layer % p.layers() * p.area() + y * p.width;
-      moved.read(p, other, y, block.x, run);
+    for (Index c = 0; c < p.channels; ++c) {
+      const float* const other = window + (block.map * p.channels + c) * p.area();
+      const float* const plane = own + (block.slice * p.channels + c) * p.area();
+      moved.read(p, other, block.y, block.x, aligned);
       GD_UNROLL
-      for (int k = 0; k < kFlowSide; ++k) {
-        const Index x = block.x + k;
-        if (x >= p.width) continue;
-        const float a = square(row[x] - other[y * p.width + x]), b = square(row[x] - run[k]);
+      for (int n = 0; n < kFlowSide; ++n) {
+        if (block.y + n >= p.height) break;
+        const Index row = (block.y + n) * p.width;
+        const Pack<kFlowSide> here = fetch_within(plane + row, block.x, p.width);
+        const Pack<kFlowSide> a = square(here - fetch_within(other + row, block.x, p.width)), b = square(here - aligned[n]);
         before += a / (a + large), after += b / (b + large);
       }
     }
-    misfits[block.at(0, 2)] = before, misfits[block.at(1, 2)] = after;
-  }
+    const Pack<kFlowSide> counted = within(block.x, p.width);
+    misfits[block.at(0, 2)] = total(before * counted), misfits[block.at(1, 2)] = total(after * counted);
+  });
 }
 
 // Elements are the blocks of a window, with `count` in a map.

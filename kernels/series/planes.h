@@ -1,4 +1,4 @@
-// Sums and blurs for a series. `gpudiff/backends/numpy/series.py` defines each kernel.
+// Sums of planes for a series. `gpudiff/backends/numpy/series.py` defines each kernel.
 //
 // Arrays are stacks of planes. A frame has `slices * channels` of them, and a map of it has one for
 // each slice. A window holds the same for each of its frames, and a flow has two planes for a map.
@@ -41,38 +41,6 @@ GD_KERNEL void shrink(Span span, Planes p, const float* planes, float* __restric
       for (Index x = part.begin; x < whole; ++x)
         out[x] += share * (top[2 * x] + top[2 * x + 1] + bottom[2 * x] + bottom[2 * x + 1]);
       if (whole < part.end) out[whole] += 2 * share * (top[2 * whole] + bottom[2 * whole]);
-    }
-  });
-}
-
-// Elements are the values. There are `2 * reach + 1` taps.
-GD_KERNEL void blur_down(Span span, Planes p, const float* taps, Index reach, const float* planes,
-                         float* __restrict__ blurred) {
-  for_each_row(span, p.width, [&](Index row, Span part) {
-    const Index y = row % p.height;
-    float* const out = blurred + row * p.width;
-    for (Index x = part.begin; x < part.end; ++x) out[x] = 0;
-    for (Index n = -reach; n <= reach; ++n) {
-      const float *const in = planes + (row - y + reflect(y + n, p.height)) * p.width,
-                         tap = taps[n + reach];
-      for (Index x = part.begin; x < part.end; ++x) out[x] += tap * in[x];
-    }
-  });
-}
-
-GD_KERNEL void blur_across(Span span, Planes p, const float* taps, Index reach, const float* planes,
-                           float* __restrict__ blurred) {
-  for_each_row(span, p.width, [&](Index row, Span part) {
-    const float* const in = planes + row * p.width;
-    float* const out = blurred + row * p.width;
-    for (Index x = part.begin; x < part.end; ++x) out[x] = 0;
-    for (Index n = -reach; n <= reach; ++n) {
-      const float tap = taps[n + reach];
-      const Index first = minimum(maximum(part.begin, -n), part.end);
-      const Index end = maximum(minimum(part.end, p.width - n), first);
-      for (Index x = part.begin; x < first; ++x) out[x] += tap * in[reflect(x + n, p.width)];
-      for (Index x = first; x < end; ++x) out[x] += tap * in[x + n];
-      for (Index x = end; x < part.end; ++x) out[x] += tap * in[reflect(x + n, p.width)];
     }
   });
 }

@@ -45,5 +45,8 @@ class Device(Protocol):
     def stage(self, shape: int, cells: Cells, *arrays: Array) -> None:
         """Run a trained stage of the `shape`-th shape. `kernels/trained.h` names the arrays."""
 
+    def blur(self, taps: Array, planes: Array, blurred: Array) -> None:
+        """Blur (planes, y, x) down and across, by an odd number of symmetric taps."""
+
     def stencil(self, name: str, grid: Grid, terms: Terms, *arrays: Array) -> None:
         """Run a stencil of `kernels/stencils.h`, from (source, guide) to a target."""

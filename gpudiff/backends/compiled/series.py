@@ -86,13 +86,8 @@ class Steps(defined.Steps):
     def blur(self, planes: Array, reach: int) -> Array:
         if reach not in self._taps:
             self._taps[reach] = self._device.upload(defined.binomial(reach))
-        inputs, blurred = (
-            (self._planes(planes), self._taps[reach], reach),
-            self.empty(*planes.shape),
-        )
-        with self.scope():
-            down = self._make("blur_down", planes.shape, *inputs, planes, cost=reach)
-            self._device.launch("blur_across", planes.size, *inputs, down, blurred, cost=reach)
+        blurred = self.empty(*planes.shape)
+        self._device.blur(self._taps[reach], planes, blurred)
         return blurred
 
     def noise_variance(self, plan: Restoration, brightness: Array) -> Array:

@@ -233,6 +233,12 @@ class Gpu:
         blocks, block_rows = stage_blocks(cells, multiprocessors())
         launch_blocks(f"stage<{shape}>", blocks, _THREADS, cells, np.int32(block_rows), *arrays)
 
+    def blur(self, taps: Array, planes: Array, blurred: Array) -> None:
+        """Blur with a thread for each value, and a launch for each axis."""
+        (_, height, width), reach, down = planes.shape, len(taps) // 2, self.empty(*planes.shape)
+        self.launch("blur_along", planes.size, height, width, taps, reach, planes, down, cost=reach)
+        self.launch("blur_along", planes.size, width, 1, taps, reach, down, blurred, cost=reach)
+
     def stencil(self, name: str, grid: Grid, terms: Terms, *arrays: Array) -> None:
         """Run a stencil with a thread for each pixel."""
         kernel = f"stencil<{name}, {c_type(arrays[-1].dtype)}, {grid.axes}>"

@@ -82,6 +82,12 @@ class Cpu:
         slices, rows, columns = (b - a for a, b in zip(cells.begin, cells.end, strict=True))
         self._share("stage", slices * rows, 500 * slices * rows * columns, shape, cells, *arrays)
 
+    def blur(self, taps: np.ndarray, planes: np.ndarray, blurred: np.ndarray) -> None:
+        """Blur bands of rows."""
+        (count, *sides), reach = planes.shape, len(taps) // 2
+        arguments = (*sides, taps, reach, planes, blurred)
+        self._share("blur_planes", count * sides[0], planes.size * reach // 8, *arguments)
+
     def stencil(self, name: str, grid: Grid, terms: Terms, *arrays: np.ndarray) -> None:
         """Run a stencil on bands of rows."""
         rows, updates = prod(grid.shape[:2]), 3 * prod(grid.shape) * max(terms.count // 4, 1)
