@@ -25,6 +25,7 @@ from .plans import (
     copying,
 )
 from .protocol import Array, Backend, Restore
+from .tiling import in_groups
 
 Part = tuple[Simple, Array, Array]  # with its source and its target
 
@@ -53,7 +54,8 @@ def execute(backend: Backend, plan: Plan, source: Array, target: Array) -> None:
         else:
             calls.append(partial(_run, backend, simple, before, after, missing=missing))
     for jobs in alike.values():
-        calls += [partial(backend.restore, group) for group in _groups(jobs, backend.together)]
+        groups = in_groups(jobs, jobs[0].plan, jobs[0].source.size, backend.together)
+        calls += [partial(backend.restore, group) for group in groups]
     progress.each(calls, lambda call: call())
 
 
@@ -86,13 +88,6 @@ def _channels_can_serve(batch: PerItem) -> bool:
         isinstance(first, Diffusion) and first.color == "independent"
     )
     return apart and all(plan is first or plan == first for plan in batch.plans)
-
-
-def _groups(jobs: list[Restore], most_values: int) -> list[list[Restore]]:
-    """Jobs to run together. The slices of two volumes would mix."""
-    plan, source, *_ = jobs[0]
-    size = 1 if plan.halo[0] else max(most_values // source.size, 1)
-    return [jobs[n : n + size] for n in range(0, len(jobs), size)]
 
 
 def _has_missing(backend: Backend, source: Array) -> bool:

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from itertools import pairwise, product
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from . import progress
 from .plans import Restoration
 from .protocol import Array, Restore
 from .regions import for_part
+
+Item = TypeVar("Item")
 
 
 class Tile(NamedTuple):
@@ -61,6 +63,12 @@ def restoration_sides(plan: Restoration, shape: Sequence[int], side: int) -> lis
     across = side // 4 if plan.halo[0] else side
     area = min(height, across + plan.halo[1]) * min(width, across + plan.halo[2])
     return [max((4 if plan.halo[0] else 1) * side * side // area - plan.halo[0], 1), across, across]
+
+
+def in_groups(images: list[Item], plan: Restoration, values: int, most: int) -> list[list[Item]]:
+    """Images of some `values` each, to denoise together. The slices of two volumes would mix."""
+    size = 1 if plan.halo[0] else max(most // values, 1)
+    return [images[n : n + size] for n in range(0, len(images), size)]
 
 
 def in_rounds(

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays.image import Image
+from ..weights.shapes import Traits
 from .estimation import Estimate, runs_of
 from .frames import ALIKE, one_verdict, smoothed
 from .sampling import from_values, sample_values
@@ -115,10 +116,13 @@ def _overruled(
     )
     if not trusted:
         return frames
-    level = beside.noise.sigma
+    # The kind of picture shows in the frames. The differences were read on a blurred scene.
+    kind = Traits(*np.median([frame.noise.traits for frame in frames], 0).tolist())
+    level, noise = beside.noise.sigma, replace(changing.noise, traits=kind)
     return [
         replace(
             changing,
+            noise=noise,
             faults=frame.faults,
             limits=frame.limits,
             apart=frame.apart,

@@ -146,13 +146,8 @@ class Cuda:
         channels = len(plan.frames[0].limits)
         with self._placed(source):
             try:
-                frames.denoise(
-                    Steps(GPU, channels, source.shape[1] // channels),
-                    self.restore,
-                    plan,
-                    source,
-                    target,
-                )
+                steps = Steps(GPU, channels, source.shape[1] // channels)
+                frames.denoise(steps, self.restore, self.together, plan, source, target)
             except MemoryError as error:
                 raise MemoryError(_NO_WINDOW) from error
             finally:

@@ -136,7 +136,8 @@ class Native:
         self.check(plan, source)
         channels = len(plan.frames[0].limits)
         steps = Steps(self.kernels(), channels, source.shape[1] // channels)
-        frames.denoise(steps, partial(self._restore, self.kernels()), plan, source, target)
+        restore = partial(self._restore, self.kernels())
+        frames.denoise(steps, restore, self.together, plan, source, target)
 
     def _restore(self, device: Cpu, jobs: list[Restore]) -> None:
         plan, source, *_ = max(jobs, key=lambda job: job.plan.halo)

@@ -23,6 +23,12 @@ def parts(updates: int) -> int:
     return min(thread_count(), worth) if worth > 1 else 1
 
 
+def _aligned(size: int) -> np.ndarray:
+    """Bytes with slack around them, and with room for a slightly larger tile."""
+    memory = np.empty(size + size // 8 + 3 * _SLACK, np.uint8)
+    return memory[_SLACK + -memory.ctypes.data % 64 :][: size + size // 8]
+
+
 class Cpu:
     """One call's device. Its arrays can be used again for each tile, which saves page faults."""
 
@@ -45,11 +51,11 @@ class Cpu:
         """An array that starts on a cache line."""
         size = prod(shape) * np.dtype(dtype).itemsize
         if self._used == len(self._memory):
-            self._memory.append(np.empty(0, np.uint8))
-        if len(self._memory[self._used]) < size + 3 * _SLACK:
-            self._memory[self._used] = np.empty(size + size // 8 + 3 * _SLACK, np.uint8)
-        memory, self._used = self._memory[self._used], self._used + 1
-        return memory[_SLACK + -memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+            self._memory.append(_aligned(size))
+        elif len(self._memory[self._used]) < size:
+            self._memory[self._used] = _aligned(size)
+        self._used += 1
+        return np.ndarray(shape, dtype, self._memory[self._used - 1])
 
     def upload(self, values: np.ndarray) -> np.ndarray:
         """The values themselves."""
@@ -67,7 +73,10 @@ class Cpu:
 
     def convert(self, source: np.ndarray, target: np.ndarray) -> None:
         """Copy between arrays of any strides and types."""
-        self._convert(source, target)
+        if source.dtype == target.dtype and parts(source.size) == 1:
+            target[...] = source
+        else:
+            self._convert(source, target)
 
     def weights(self, model: str) -> np.ndarray:
         """A model's packed weights."""

@@ -83,7 +83,8 @@ class NumPy:
 
     def series(self, plan: Series, source: np.ndarray, target: np.ndarray) -> None:
         """Denoise one frame at a time."""
-        frames.denoise(series.Steps(len(plan.frames[0].limits)), self.restore, plan, source, target)
+        steps = series.Steps(len(plan.frames[0].limits))
+        frames.denoise(steps, self.restore, self.together, plan, source, target)
 
 
 def _tiled(

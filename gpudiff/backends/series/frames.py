@@ -4,8 +4,9 @@ Where the scene is still, its fine detail is known far better from a long mean, 
 That detail is taken out of the frame before the trained stages, and put back clean after them.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from itertools import groupby
 from math import inf
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from .. import progress
 from ..numpy.series import Gate, Steps
 from ..plans import Faults, Restoration, Series
 from ..protocol import Array, Restore
+from ..tiling import in_groups
 from .window import Merged, Window, cell_shares, variance_of
 
 _SMOOTH_REACH = 128  # What this blur keeps of the background stays in the frame.
@@ -41,46 +43,60 @@ class _Run:
         self._steps, self._restore, self._plan, self._source = steps, restore, plan, source
         layers, *sides = source(plan.wanted[0]).shape
         shape = (layers, *(side + -side % Restoration.GRID for side in sides))
+        self._shape, self._cells = shape, (layers // steps.channels, shape[1] // 2, shape[2] // 2)
         self._window, self._spans = Window(steps, plan, shape), [-1] * min(len(plan.spans), 2)
         self._backgrounds = [
             _Background(steps.empty(*shape), steps.empty(*shape)) for _ in self._spans
         ]
 
-    def denoise(self, time: int, target: Array) -> None:
+    def denoise(self, times: Sequence[int], target: Callable[[int], Array]) -> None:
+        """The frames have the same model, and lie between the same backgrounds."""
+        steps, plans = self._steps, [self._plan.frames[time] for time in times]
+        for span in self._plan.backgrounds_at(times[0]).keys() - self._spans:
+            with steps.scope():
+                self._find_background(span)
+        with steps.scope():
+            rests = steps.empty(len(times), *self._shape)
+            variances, gates = (steps.empty(len(times), *self._cells) for _ in range(2))
+            for n, time in enumerate(times):
+                with steps.scope():
+                    rooms = (rests[n], variances[n], gates[n])
+                    for array, room in zip(self._without_background(time), rooms, strict=True):
+                        steps.copy(array, room)
+            results = self._stages(plans, rests, variances)
+            for n, time in enumerate(times):
+                with steps.scope():
+                    detail = self._between(time, [each.clean for each in self._backgrounds])
+                    job = Restore(plans[n], self._source(time), target(time))
+                    steps.save(job, steps.add_gated(results[n], 1.0, gates[n], detail))
+
+    def _without_background(self, time: int) -> tuple[Array, Array, Array]:
+        """A merged frame less the background's detail, its noise, and where detail was taken."""
         steps, own = self._steps, self._plan.frames[time]
         for n in self._window.lacks(time):
             with steps.scope():
                 self._window.put(n, self._load(n))
-        shares = self._plan.backgrounds_at(time)
-        for span in shares.keys() - self._spans:
-            with steps.scope():
-                self._find_background(span)
-        with steps.scope():
-            merged, background = self._window.merge(time), self._between(shares)
-            variance = variance_of(steps, own, merged.frame)
-            gate = self._gate(own, merged, background.noisy, variance)
-            variance = steps.product(variance, merged.left)
-            rest = self._stages(
-                own, steps.add_gated(merged.frame, -1.0, gate, background.noisy), variance
-            )
-            steps.save(
-                Restore(own, self._source(time), target),
-                steps.add_gated(rest, 1.0, gate, background.clean),
-            )
+        merged = self._window.merge(time)
+        detail = self._between(time, [each.noisy for each in self._backgrounds])
+        variance = variance_of(steps, own, merged.frame)
+        gate = self._gate(own, merged, detail, variance)
+        rest = steps.add_gated(merged.frame, -1.0, gate, detail)
+        return rest, steps.product(variance, merged.left), gate
 
     def _load(self, time: int) -> Array:
         return self._steps.load(self._plan.frames[time], self._source(time))
 
-    def _stages(self, plan: Restoration, image: Array, variance: Array) -> Array:
-        if not plan.model:
-            return image
-        limits, result = ((-inf, inf),) * len(plan.limits), self._steps.empty(*image.shape)
-        bare = Restoration(
-            plan.model, replace(plan.noise, sigma=1.0), Faults(), 0.0, limits, image.shape[1:]
+    def _stages(self, plans: Sequence[Restoration], images: Array, variances: Array) -> Array:
+        if not (model := plans[0].model):
+            return images
+        limits, results = ((-inf, inf),) * len(plans[0].limits), self._steps.empty(*images.shape)
+        bare = (
+            Restoration(model, replace(plan.noise, sigma=1.0), Faults(), 0.0, limits, self._shape[1:])
+            for plan in plans
         )
         with progress.listening(None):
-            self._restore([Restore(bare, image, result, variance)])
-        return result
+            self._restore(list(map(Restore, bare, images, results, variances)))
+        return results
 
     def _find_background(self, span: int) -> None:
         steps, slot, times = self._steps, span % 2, self._plan.independent(span)
@@ -94,18 +110,17 @@ class _Run:
                     else frame,
                     mean,
                 )
-        clean = self._stages(plan, mean, variance_of(steps, plan, mean, 1))
+        clean = self._stages([plan], mean[None], variance_of(steps, plan, mean, 1)[None])[0]
         smooth = steps.blur(clean, _SMOOTH_REACH)
         for whole, detail in zip((mean, clean), self._backgrounds[slot], strict=True):
             steps.copy(steps.weighted_sum(1, whole, -1, smooth), detail)
         self._spans[slot] = span
 
-    def _between(self, shares: dict[int, float]) -> _Background:
-        (first, share), *others = shares.items()
+    def _between(self, time: int, details: Sequence[Array]) -> Array:
+        (span, share), *others = self._plan.backgrounds_at(time).items()
         if not others:
-            return self._backgrounds[first % 2]
-        pairs = zip(self._backgrounds[first % 2], self._backgrounds[1 - first % 2], strict=True)
-        return _Background(*(self._steps.weighted_sum(share, a, 1 - share, b) for a, b in pairs))
+            return details[span % 2]
+        return self._steps.weighted_sum(share, details[span % 2], 1 - share, details[1 - span % 2])
 
     def _gate(self, plan: Restoration, merged: Merged, background: Array, variance: Array) -> Array:
         steps, others = self._steps, max(merged.voters - 1, 1)
@@ -126,15 +141,33 @@ class _Run:
         )
 
 
+def _groups(plan: Series, values: int, together: int) -> Iterator[Sequence[int]]:
+    """Runs of frames that can go through the stages together."""
+
+    def kind(time: int) -> object:
+        return plan.frames[time].model, plan.backgrounds_at(time).keys()
+
+    for _, alike in groupby(plan.wanted, kind):
+        times = list(alike)
+        yield from in_groups(times, plan.frames[times[0]], values, together)
+
+
 def denoise(
     steps: Steps,
     restore: Callable[[list[Restore]], None],
+    together: int,
     plan: Series,
     source: Array,
     target: Array,
 ) -> None:
-    """Run a plan between (time, layers, y, x) views. `restore` runs the trained stages."""
+    """Run a plan between (time, layers, y, x) views.
+
+    `restore` runs the trained stages, on up to `together` values of small frames at once.
+    """
     if not plan.wanted:
         return
     run = _Run(steps, restore, plan, lambda time: source[time - plan.first])
-    progress.each(plan.wanted, lambda time: run.denoise(time, target[time - plan.first]))
+    progress.each(
+        list(_groups(plan, source[0].size, together)),
+        lambda times: run.denoise(times, lambda time: target[time - plan.first]),
+    )

@@ -12,6 +12,7 @@ from . import motion
 _BRIGHTNESS_REACH = 2
 # Differences are judged twice: by their squares nearby, and by their mean over a wider area.
 _FINE_REACH, _BROAD_REACH = 8, 4
+_BROAD_SHARE = float(np.sum(binomial(_BROAD_REACH) ** 2)) ** 2  # of white noise, after that blur
 _FINE_MARGIN, _BROAD_MARGIN = 1.15, 10.0  # times what noise gives on average
 _FINE_EDGE, _BROAD_EDGE = 0.16, 0.12  # the excess, in a pixel's variances, that halves the weight
 
@@ -27,9 +28,9 @@ class Merged(NamedTuple):
 
 def cell_shares(noise: Noise) -> list[float]:
     """The share of a pixel's variance that stays in the mean of 2 x 2 pixels, of 4 x 4, and on."""
-    powers = np.square(noise.spectrum).reshape(noise.channels, -1).mean(0)
-    bands = 0.75 * np.pad(powers, (0, 8), "edge") / 4.0 ** np.arange(len(powers) + 8)
-    return np.cumsum(bands[::-1])[::-1][1:].tolist()
+    powers = np.square(noise.spectrum).reshape(noise.channels, -1).mean(0).tolist()
+    bands = [0.75 * power / 4**n for n, power in enumerate(powers + 8 * powers[-1:])]
+    return [sum(bands[n:]) for n in range(1, len(bands))]
 
 
 def variance_of(
@@ -74,7 +75,7 @@ class Window:
         own, shares = [level[slot] for level in self._guides], cell_shares(noise)
         flow = motion.follow(steps, own, guides, self._variances[slot], shares)
         differences, squares = steps.cell_differences(self._frames[slot], frames, flow)
-        broad = min(16 * shares[2] * float(np.sum(binomial(_BROAD_REACH) ** 2)) ** 2, shares[0])
+        broad = min(16 * shares[2] * _BROAD_SHARE, shares[0])
         # The stages leave less noise in colours, so what a mean blurs there counts for more.
         costs = steps.channels / _FINE_EDGE, 1 / _BROAD_EDGE
         tolerance = Tolerance(2 * _FINE_MARGIN * shares[0], 2 * _BROAD_MARGIN * broad, *costs)
@@ -89,4 +90,4 @@ class Window:
         """Copies of one exposure share their noise, so only one of them counts."""
         exposures = self._plan.exposures
         voters = {exposures[n]: n for n in (*sorted(self._held), time)}
-        return np.isin(self._held, [*voters.values()]).astype(np.float32)
+        return np.array([n in voters.values() for n in self._held], np.float32)
