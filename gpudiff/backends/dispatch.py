@@ -25,6 +25,7 @@ from .plans import (
     copying,
 )
 from .protocol import Array, Backend, Restore
+from .threads import same_helpers
 from .tiling import in_groups
 
 Part = tuple[Simple, Array, Array]  # with its source and its target
@@ -56,7 +57,8 @@ def execute(backend: Backend, plan: Plan, source: Array, target: Array) -> None:
     for jobs in alike.values():
         groups = in_groups(jobs, jobs[0].plan, jobs[0].source.size, backend.together)
         calls += [partial(backend.restore, group) for group in groups]
-    progress.each(calls, lambda call: call())
+    with same_helpers():
+        progress.each(calls, lambda call: call())
 
 
 def _parts(plan: Plan, source: Array, target: Array) -> Iterator[Part]:

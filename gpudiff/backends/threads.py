@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from ctypes import c_int
+from queue import SimpleQueue
 from typing import TypeVar
 
 from ..settings.parameters import count
@@ -15,6 +16,7 @@ Item = TypeVar("Item")
 _THREADS = count("threads", None, "", least=1)
 _chosen: int | None = None
 _team: ContextVar["Team | None"] = ContextVar("team", default=None)
+_helpers: ContextVar["_Helpers | None"] = ContextVar("helpers", default=None)
 
 
 class Team:
@@ -79,6 +81,44 @@ def check_stopped() -> None:
         raise KeyboardInterrupt
 
 
+class _Helpers:
+    """Threads that wait for tasks. To wake one takes a fraction of the time that starting it does."""
+
+    def __init__(self) -> None:
+        self.tasks: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
+        self.threads: list[threading.Thread] = []
+
+    def start(self, task: Callable[[], None], count: int) -> None:
+        """Run a task on each of `count` threads."""
+        for n in range(count):
+            self.tasks.put(task)
+            if n == len(self.threads):
+                self.threads.append(threading.Thread(target=self._serve))
+                self.threads[n].start()
+
+    def _serve(self) -> None:
+        for task in iter(self.tasks.get, None):
+            task()
+            del task  # It holds the arrays that it worked on.
+
+
+@contextmanager
+def same_helpers() -> Iterator[_Helpers]:
+    """Within this block, each `for_each` of this thread uses the same threads."""
+    if helpers := _helpers.get():
+        yield helpers
+        return
+    token = _helpers.set(helpers := _Helpers())
+    try:
+        yield helpers
+    finally:
+        for _ in helpers.threads:
+            helpers.tasks.put(None)
+        _helpers.reset(token)
+    for thread in helpers.threads:
+        thread.join()
+
+
 def for_each(work: Callable[[Item, c_int], None], items: Sequence[Item], *, brief: bool) -> None:
     """Call `work(item, cancelled)` on each item. An error or Ctrl-C sets `cancelled`.
 
@@ -86,6 +126,7 @@ def for_each(work: Callable[[Item, c_int], None], items: Sequence[Item], *, brie
     """
     cancelled, pending = c_int(0), list(reversed(items))
     errors: list[BaseException] = []
+    finished: SimpleQueue[None] = SimpleQueue()
     if team := _team.get():
         team.members[threading.get_ident()] = cancelled
         cancelled.value = team.stopped
@@ -102,18 +143,21 @@ def for_each(work: Callable[[Item, c_int], None], items: Sequence[Item], *, brie
             errors.append(error)
             cancelled.value = 1
 
+    def assist() -> None:
+        drain()
+        finished.put(None)
+
     joins_in = brief or threading.current_thread() is not threading.main_thread()
     spare = min(thread_count(), len(items)) - joins_in
-    helpers = [threading.Thread(target=drain) for _ in range(spare)]
-    try:
-        for helper in helpers:
-            helper.start()
-        if joins_in:
-            drain()
-        for helper in helpers:
-            helper.join()
-    finally:
-        cancelled.value = 1
+    with same_helpers() as helpers:
+        try:
+            helpers.start(assist, spare)
+            if joins_in:
+                drain()
+            for _ in range(spare):
+                finished.get()
+        finally:
+            cancelled.value = 1
     check_stopped()
     if errors:
         raise errors[0]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from math import prod
 from typing import Any
 
@@ -111,6 +111,6 @@ class Cpu:
             self.library.call(kernel, Span(0, count), *arguments)
             return
         shares = [0.875, 0.125] if count > 64 * threads else [1.0]
-        ends = [0.0, *np.cumsum(np.repeat(shares, threads) / threads).tolist()]
+        ends = [0.0, *accumulate(share / threads for share in shares for _ in range(threads))]
         spans = [Span(*pair) for pair in pairwise(sorted({round(count * end) for end in ends}))]
         for_each(lambda span, _: self.library.call(kernel, span, *arguments), spans, brief=True)
