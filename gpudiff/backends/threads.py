@@ -82,7 +82,7 @@ def check_stopped() -> None:
 
 
 class _Helpers:
-    """Threads that wait for tasks. To wake one takes a fraction of the time that starting it does."""
+    """Threads that wait for tasks. Waking one is much quicker than starting one."""
 
     def __init__(self) -> None:
         self.tasks: SimpleQueue[Callable[[], None] | None] = SimpleQueue()

@@ -9,7 +9,8 @@ constexpr Index kBlurRun = kBlurVectors * kLanes<float>;
 template <class At> GD_FN void blur_run(const float* taps, Index reach, At at, float* out) {
   Floats sums[kBlurVectors];
   GD_UNROLL
-  for (int v = 0; v < kBlurVectors; ++v) sums[v] = rounded(taps[0] * load(at(0) + v * kLanes<float>));
+  for (int v = 0; v < kBlurVectors; ++v)
+    sums[v] = rounded(taps[0] * load(at(0) + v * kLanes<float>));
   GD_ROLLED
   for (Index n = 1; n <= reach; ++n) {
     const float *const before = at(-n), *const after = at(n);
@@ -30,18 +31,24 @@ GD_KERNEL int blur_planes(Span rows, Index height, Index width, const float* tap
   if (failed) return failed;
   [[maybe_unused]] const FlushDenormals flush;
   float* const line = scratch.data() + margin;
-  for (Index row = rows.begin, y = row % height; row < rows.end; ++row, y = y + 1 < height ? y + 1 : 0) {
+  for (Index row = rows.begin, y = row % height; row < rows.end;
+       ++row, y = y + 1 < height ? y + 1 : 0) {
     for (Index x = 0; x < width; x += kBlurRun) {
       const float* const top = planes + (row - y) * width + x;
-      blur_run(taps + reach, reach, [=](Index n) { return top + reflect(y + n, height) * width; }, line + x);
+      blur_run(
+          taps + reach, reach, [=](Index n) { return top + reflect(y + n, height) * width; },
+          line + x);
     }
     for (Index n = 0; n < reach; ++n)
-      line[-1 - n] = line[reflect(-1 - n, width)], line[width + n] = line[reflect(width + n, width)];
+      line[-1 - n] = line[reflect(-1 - n, width)],
+                line[width + n] = line[reflect(width + n, width)];
     for (Index x = 0; x < width; x += kBlurRun) {
       // What a run writes beyond its row is written again, unless it is another thread's.
       const Index at = row * width + x, room = rows.end * width - at;
       float last[kBlurRun];
-      blur_run(taps + reach, reach, [=](Index n) { return line + x + n; }, room < kBlurRun ? last : blurred + at);
+      blur_run(
+          taps + reach, reach, [=](Index n) { return line + x + n; },
+          room < kBlurRun ? last : blurred + at);
       if (room < kBlurRun) memcpy(blurred + at, last, room * sizeof(float));
     }
   }

@@ -1,7 +1,8 @@
 // One pass of a separable blur of planes.
 #include "../portable.h"
 
-// Elements are the values. The axis has `size` of them, `step` apart. There are `2 * reach + 1` taps.
+// Elements are the values. The axis has `size` of them, `step` apart. There are `2 * reach + 1`
+// taps.
 GD_KERNEL void blur_along(Span span, Index size, Index step, const float* taps, Index reach,
                           const float* planes, float* __restrict__ blurred) {
   GD_EACH(i, span) {

@@ -26,7 +26,8 @@ GD_KERNEL void cell_differences(Span span, Planes p, const float* own, const flo
       GD_ROLLED
       for (Index c = 0; c < p.channels; ++c) {
         const Index layer = block.map * p.channels + c;
-        const float* const corner = own + (block.slice * p.channels + c) * p.area() + y * p.width + block.x;
+        const float* const corner =
+            own + (block.slice * p.channels + c) * p.area() + y * p.width + block.x;
         Pack<kBlockSide> rows[kStrip];
         moved.read(p, window + layer * p.area(), y, block.x, rows);
         GD_UNROLL
@@ -40,7 +41,8 @@ GD_KERNEL void cell_differences(Span span, Planes p, const float* own, const flo
       }
       GD_UNROLL
       for (int n = 0; n < kStrip / 2; ++n)
-        put<kFlowSide>(squares + block.map * cells + cell + n * pitch, sums[n] * (1.0f / p.channels));
+        put<kFlowSide>(squares + block.map * cells + cell + n * pitch,
+                       sums[n] * (1.0f / p.channels));
     }
   });
 }
@@ -114,11 +116,14 @@ GD_KERNEL void merge_frames(Span span, Planes p, Index frames, const float* wind
           moved.read(p, window + (map * p.channels + c) * p.area(), y, block.x, rows);
           GD_UNROLL
           for (int n = 0; n < kStrip; ++n)
-            weighted[n] += rows[n] * each_twice(fetch<kFlowSide>(weights + map * cells + cell + n / 2 * pitch));
+            weighted[n] +=
+                rows[n] *
+                each_twice(fetch<kFlowSide>(weights + map * cells + cell + n / 2 * pitch));
         }
         float* const out = merged + (block.map * p.channels + c) * p.area() + y * p.width + block.x;
         GD_UNROLL
-        for (int n = 0; n < kStrip; ++n) put<kBlockSide>(out + n * p.width, weighted[n] / each_twice(sums[n / 2]));
+        for (int n = 0; n < kStrip; ++n)
+          put<kBlockSide>(out + n * p.width, weighted[n] / each_twice(sums[n / 2]));
       }
     }
   });

@@ -122,8 +122,10 @@ GD_KERNEL void flow_equations(Span span, Planes p, const float* own, const float
       for (int n = 0; n < kFlowSide; ++n) {
         const Index y = block.y + n;
         if (y >= p.height) break;
-        const Pack<kFlowSide> below = values(minimum(y + 1, p.height - 1), 0), change = here - other[n];
-        const Pack<kFlowSide> gy = (below - above) * half, gx = (values(y, 1) - values(y, -1)) * half;
+        const Pack<kFlowSide> below = values(minimum(y + 1, p.height - 1), 0),
+                              change = here - other[n];
+        const Pack<kFlowSide> gy = (below - above) * half,
+                              gx = (values(y, 1) - values(y, -1)) * half;
         products[0] += gy * gy, products[1] += gy * gx, products[2] += gx * gx;
         products[3] += gy * change, products[4] += gx * change;
         above = here, here = below;
@@ -172,12 +174,14 @@ GD_KERNEL void flow_misfits(Span span, Planes p, const float* own, const float* 
         if (block.y + n >= p.height) break;
         const Index row = (block.y + n) * p.width;
         const Pack<kFlowSide> here = fetch_within(plane + row, block.x, p.width);
-        const Pack<kFlowSide> a = square(here - fetch_within(other + row, block.x, p.width)), b = square(here - aligned[n]);
+        const Pack<kFlowSide> a = square(here - fetch_within(other + row, block.x, p.width)),
+                              b = square(here - aligned[n]);
         before += a / (a + large), after += b / (b + large);
       }
     }
     const Pack<kFlowSide> counted = within(block.x, p.width);
-    misfits[block.at(0, 2)] = total(before * counted), misfits[block.at(1, 2)] = total(after * counted);
+    misfits[block.at(0, 2)] = total(before * counted),
+                        misfits[block.at(1, 2)] = total(after * counted);
   });
 }
 

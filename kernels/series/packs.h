@@ -10,16 +10,16 @@ template <int N> struct Pack {
   GD_FN float operator[](int n) const { return values[n]; }
 };
 
-#define GD_PACK_OPERATOR(op)                                                  \
-  template <int N> GD_FN Pack<N> operator op(Pack<N> a, const Pack<N>& b) {   \
-    GD_UNROLL for (int n = 0; n < N; ++n) a[n] = a[n] op b[n];                \
-    return a;                                                                 \
-  }                                                                           \
-  template <int N> GD_FN Pack<N> operator op(Pack<N> a, float b) {            \
-    GD_UNROLL for (int n = 0; n < N; ++n) a[n] = a[n] op b;                   \
-    return a;                                                                 \
-  }                                                                           \
-  template <int N> GD_FN void operator op##=(Pack<N>& a, const Pack<N>& b) { a = a op b; }
+#define GD_PACK_OPERATOR(op)                                                \
+  template <int N> GD_FN Pack<N> operator op(Pack<N> a, const Pack<N>& b) { \
+    GD_UNROLL for (int n = 0; n < N; ++n) a[n] = a[n] op b[n];              \
+    return a;                                                               \
+  }                                                                         \
+  template <int N> GD_FN Pack<N> operator op(Pack<N> a, float b) {          \
+    GD_UNROLL for (int n = 0; n < N; ++n) a[n] = a[n] op b;                 \
+    return a;                                                               \
+  }                                                                         \
+  template <int N> GD_FN void operator op## = (Pack<N> & a, const Pack<N>& b) { a = a op b; }
 GD_PACK_OPERATOR(+)
 GD_PACK_OPERATOR(-)
 GD_PACK_OPERATOR(*)

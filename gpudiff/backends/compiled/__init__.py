@@ -36,8 +36,11 @@ class Device(Protocol):
     def convert(self, source: Array, target: Array) -> object:
         """Copy between (channels, *spatial) arrays of any strides and types."""
 
-    def launch(self, kernel: str, count: int, *arguments: Any, cost: int = 1) -> None:
-        """Run a kernel that takes a `Span`, over `count` elements that each read `cost` values."""
+    def launch(self, kernel: str, count: int, *arguments: Any, cost: float = 1) -> None:
+        """Run a kernel that takes a `Span`, over `count` elements.
+
+        The `cost` of each is about that of reading so many scattered values.
+        """
 
     def weights(self, model: str) -> Array:
         """What `restoration.packed_weights` gives, where the kernels can read it."""

@@ -12,7 +12,7 @@ from ..protocol import Array, Restore
 from . import Device, restoration
 from .structs import NoiseMap, packed
 
-_BLOCK_COST = 2000  # values that the work on one block reads
+_STREAMING_COST = 0.25  # of a kernel that only passes once through its arrays
 
 
 class Planes(Structure):
@@ -39,12 +39,18 @@ class Steps(defined.Steps):
     def __init__(self, device: Device, channels: int, slices: int) -> None:
         super().__init__(channels)
         self._device, self._slices, self._taps = device, slices, dict[int, Array]()
+        self._block_cost = 100 * channels  # about as many values as interpolation reads
 
     def _planes(self, array: Array) -> Planes:
         return Planes(*array.shape[1:], self.channels, self._slices)
 
     def _make(
-        self, kernel: str, shape: tuple[int, ...], *inputs: object, each: int = 1, cost: int = 2
+        self,
+        kernel: str,
+        shape: tuple[int, ...],
+        *inputs: object,
+        each: int = 1,
+        cost: float = _STREAMING_COST,
     ) -> Array:
         """Run a kernel whose last argument is its result, with `each` values for an element."""
         result = self.empty(*shape)
@@ -60,7 +66,8 @@ class Steps(defined.Steps):
         return self._device.empty(*shape)
 
     def copy(self, source: Array, target: Array) -> None:
-        self._device.launch("weighted_sum", target.size, 1.0, source, 0.0, source, target)
+        terms = (1.0, source, 0.0, source)
+        self._device.launch("weighted_sum", target.size, *terms, target, cost=_STREAMING_COST)
 
     def load(self, plan: Restoration, source: Array) -> Array:
         source = self._device.nearby(source)
@@ -79,9 +86,7 @@ class Steps(defined.Steps):
     def shrink(self, planes: Array, channels: int = 1) -> Array:
         count, height, width = planes.shape
         shape = (count // channels, -(-height // 2), -(-width // 2))
-        return self._make(
-            "shrink", shape, Planes(height, width, channels), planes, cost=2 * channels
-        )
+        return self._make("shrink", shape, Planes(height, width, channels), planes, cost=channels)
 
     def blur(self, planes: Array, reach: int) -> Array:
         if reach not in self._taps:
@@ -94,7 +99,7 @@ class Steps(defined.Steps):
         profile = np.array(plan.noise.profile or [1] * len(brightness), np.float32)
         told = self._device.upload(packed([NoiseMap(plan)])), self._device.upload(profile)
         return self._make(
-            "noise_variance", brightness.shape, self._planes(brightness), *told, brightness
+            "noise_variance", brightness.shape, self._planes(brightness), *told, brightness, cost=4
         )
 
     def inherit_flow(self, coarse: Array | None, shape: tuple[int, ...]) -> Array:
@@ -112,7 +117,7 @@ class Steps(defined.Steps):
     ) -> Array:
         inputs = (self._planes(own), own, window, flow, prior, variance, float(stiffness))
         shape = (len(flow) // 2 * 5, *flow.shape[1:])
-        return self._make("flow_equations", shape, *inputs, each=5, cost=_BLOCK_COST // 4)
+        return self._make("flow_equations", shape, *inputs, each=5, cost=self._block_cost)
 
     def solve_flow(self, sums: Array) -> Array:
         count, rows, columns = sums.shape
@@ -124,7 +129,7 @@ class Steps(defined.Steps):
         self, own: Array, window: Array, flow: Array, variance: Array, outlier: float
     ) -> Array:
         inputs = (self._planes(own), own, window, flow, variance, float(outlier))
-        return self._make("flow_misfits", flow.shape, *inputs, each=2, cost=_BLOCK_COST // 4)
+        return self._make("flow_misfits", flow.shape, *inputs, each=2, cost=self._block_cost)
 
     def earned_flow(self, misfits: Array, least: float, enough: float, flow: Array) -> Array:
         return self._make(
@@ -135,7 +140,9 @@ class Steps(defined.Steps):
         cells = (own.shape[1] // 2, own.shape[2] // 2)
         results = self.empty(len(window), *cells), self.empty(len(flow) // 2, *cells)
         inputs = (self._planes(own), own, window, flow)
-        self._device.launch("cell_differences", flow.size // 2, *inputs, *results, cost=_BLOCK_COST)
+        self._device.launch(
+            "cell_differences", flow.size // 2, *inputs, *results, cost=self._block_cost
+        )
         return results
 
     def conductance_in_time(
@@ -156,6 +163,7 @@ class Steps(defined.Steps):
             variances,
             squares,
             differences,
+            cost=self.channels,
         )
 
     def merge_frames(
@@ -165,7 +173,7 @@ class Steps(defined.Steps):
         left, unmoved = (self.empty(self._slices, *weights.shape[1:]) for _ in range(2))
         arguments = (self._planes(window), frames, window, flow, weights, merged, left, unmoved)
         self._device.launch(
-            "merge_frames", flow.size // 2 // frames, *arguments, cost=frames * _BLOCK_COST
+            "merge_frames", flow.size // 2 // frames, *arguments, cost=frames * self._block_cost
         )
         return merged, left, unmoved
 
@@ -198,4 +206,6 @@ class Steps(defined.Steps):
         return self._make("product", a.shape, a, b)
 
     def add_gated(self, frame: Array, sign: float, gate: Array, detail: Array) -> Array:
-        return self._make("add_gated", frame.shape, self._planes(frame), frame, sign, gate, detail)
+        return self._make(
+            "add_gated", frame.shape, self._planes(frame), frame, sign, gate, detail, cost=1
+        )

@@ -219,9 +219,9 @@ class Gpu:
                 _weights[key] = copy
         return _weights[key]
 
-    def launch(self, kernel: str, count: int, *arguments: Any, cost: int = 1) -> None:
+    def launch(self, kernel: str, count: int, *arguments: Any, cost: float = 1) -> None:
         """Run a kernel with a thread for each element, in as many launches as keep each short."""
-        most = max(_READS_A_LAUNCH * multiprocessors() // cost // _THREADS, 1) * _THREADS
+        most = max(int(_READS_A_LAUNCH * multiprocessors() / cost) // _THREADS, 1) * _THREADS
         for begin in range(0, count, most):
             if begin:
                 breathe()

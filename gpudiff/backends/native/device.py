@@ -82,9 +82,9 @@ class Cpu:
         """A model's packed weights."""
         return packed_weights(model)
 
-    def launch(self, kernel: str, count: int, *arguments: Any, cost: int = 1) -> None:
+    def launch(self, kernel: str, count: int, *arguments: Any, cost: float = 1) -> None:
         """Run a kernel over `count` elements."""
-        self._share(kernel, count, 2 * count * cost, *arguments)
+        self._share(kernel, count, int(2 * count * cost), *arguments)
 
     def stage(self, shape: int, cells: Cells, *arrays: np.ndarray) -> None:
         """Run a trained stage on bands of rows."""
@@ -95,7 +95,7 @@ class Cpu:
         """Blur bands of rows."""
         (count, *sides), reach = planes.shape, len(taps) // 2
         arguments = (*sides, taps, reach, planes, blurred)
-        self._share("blur_planes", count * sides[0], planes.size * reach // 8, *arguments)
+        self._share("blur_planes", count * sides[0], planes.size * (reach + 6) // 6, *arguments)
 
     def stencil(self, name: str, grid: Grid, terms: Terms, *arrays: np.ndarray) -> None:
         """Run a stencil on bands of rows."""

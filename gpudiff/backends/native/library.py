@@ -52,7 +52,12 @@ class Library:
     def call(self, kernel: str, *arguments: Any) -> None:
         """Call a kernel. This releases the GIL."""
         status = getattr(self._library, kernel)(*map(_argument, arguments))
-        if status and kernel in ("blur_planes", "diffuse", "filter", "stage"):  # The others return nothing.
+        if status and kernel in (
+            "blur_planes",
+            "diffuse",
+            "filter",
+            "stage",
+        ):  # The others return nothing.
             raise MemoryError("The native backend ran out of memory.")
 
 

@@ -91,7 +91,9 @@ class _Run:
             return images
         limits, results = ((-inf, inf),) * len(plans[0].limits), self._steps.empty(*images.shape)
         bare = (
-            Restoration(model, replace(plan.noise, sigma=1.0), Faults(), 0.0, limits, self._shape[1:])
+            Restoration(
+                model, replace(plan.noise, sigma=1.0), Faults(), 0.0, limits, self._shape[1:]
+            )
             for plan in plans
         )
         with progress.listening(None):
