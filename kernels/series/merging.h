@@ -1,6 +1,6 @@
 // Averaging aligned frames where they agree, and using the background of a still scene.
 #pragma once
-#include "motion.h"
+#include "likeness.h"
 
 constexpr int kBlockSide = 2 * kFlowSide;  // in pixels
 
@@ -57,24 +57,27 @@ struct Tolerance {
 GD_KERNEL void conductance_in_time(Span span, Planes p, Tolerance tolerance, const float* votes,
                                    const float* own_variance, const float* variances,
                                    const float* squares, const float* differences,
-                                   float* __restrict__ weights) {
-  for_each_row(span, p.area(), [&](Index map, Span part) {
-    const float* const own = own_variance + map % p.slices * p.area();
+                                   const float* unlike, float* __restrict__ weights) {
+  const Index rows = covering(p.height, kLikenessSide), columns = covering(p.width, kLikenessSide);
+  for_each_row(span, p.width, [&](Index row, Span part) {
+    const Index map = row / p.height, y = row % p.height, at = row * p.width;
+    const float* const own = own_variance + map % p.slices * p.area() + y * p.width;
+    const float* const coarse = unlike + (map * rows + y / kLikenessSide) * columns;
     const float vote = votes[map / p.slices], share = 1.0f / p.channels;
-    float* const out = weights + map * p.area();
-    for (Index i = part.begin; i < part.end; ++i) out[i] = 0;
+    float* const out = weights + at;
+    for (Index x = part.begin; x < part.end; ++x) out[x] = 0;
     for (Index c = 0; c < p.channels; ++c) {
-      const float* const broad = differences + (map * p.channels + c) * p.area();
-      for (Index i = part.begin; i < part.end; ++i) out[i] += share * square(broad[i]);
+      const float* const broad = differences + (map * p.channels + c) * p.area() + y * p.width;
+      for (Index x = part.begin; x < part.end; ++x) out[x] += share * square(broad[x]);
     }
-    for (Index i = part.begin; i < part.end; ++i) {
-      const float inverse = 2 / (own[i] + variances[map * p.area() + i]);
-      const float fine = maximum(squares[map * p.area() + i] * inverse - tolerance.fine, 0.0f);
-      const float broad = maximum(out[i] * inverse - tolerance.broad, 0.0f);
-      out[i] =
-          vote / (1 + square(minimum(fine * tolerance.fine_weight + broad * tolerance.broad_weight,
-                                     1e9f)));
+    for (Index x = part.begin; x < part.end; ++x) {
+      const float inverse = 2 / (own[x] + variances[at + x]);
+      const float fine = maximum(squares[at + x] * inverse - tolerance.fine, 0.0f);
+      const float broad = maximum(out[x] * inverse - tolerance.broad, 0.0f);
+      out[x] = fine * tolerance.fine_weight + broad * tolerance.broad_weight;
     }
+    for (unsigned x = part.begin; x < part.end; ++x) out[x] += coarse[x / kLikenessSide];
+    for (Index x = part.begin; x < part.end; ++x) out[x] = vote / (1 + square(minimum(out[x], 1e9f)));
   });
 }
 

@@ -27,6 +27,12 @@ class Tolerance(Structure):
     _fields_ = tuple((name, c_float) for name in defined.Tolerance._fields)
 
 
+class Likeness(Structure):
+    """As in `numpy/series.py`."""
+
+    _fields_ = (("noise", c_float * defined.BANDS), ("least", c_float), ("weight", c_float))
+
+
 class Gate(Structure):
     """As in `numpy/series.py`."""
 
@@ -145,6 +151,24 @@ class Steps(defined.Steps):
         )
         return results
 
+    def band_energies(
+        self,
+        cells: Array,
+        surroundings: Array,
+        differences: Array,
+        own_variance: Array,
+        variances: Array,
+    ) -> Array:
+        inputs = (self._planes(cells), cells, surroundings, differences, own_variance, variances)
+        each = 2 * defined.BANDS
+        shape = (each * len(variances), *surroundings.shape[1:])
+        return self._make("band_energies", shape, *inputs, each=each, cost=self._block_cost / 3)
+
+    def unlikeness(self, limits: defined.Likeness, energies: Array) -> Array:
+        count, rows, columns = energies.shape
+        shape = (count // (2 * defined.BANDS), rows, columns)
+        return self._make("unlikeness", shape, rows * columns, Likeness(*limits), energies)
+
     def conductance_in_time(
         self,
         tolerance: defined.Tolerance,
@@ -153,18 +177,11 @@ class Steps(defined.Steps):
         variances: Array,
         squares: Array,
         differences: Array,
+        unlike: Array,
     ) -> Array:
         told = (self._planes(squares), Tolerance(*tolerance), self._device.upload(votes))
-        return self._make(
-            "conductance_in_time",
-            squares.shape,
-            *told,
-            own_variance,
-            variances,
-            squares,
-            differences,
-            cost=self.channels,
-        )
+        maps = (own_variance, variances, squares, differences, unlike)
+        return self._make("conductance_in_time", squares.shape, *told, *maps, cost=self.channels)
 
     def merge_frames(
         self, frames: int, window: Array, flow: Array, weights: Array

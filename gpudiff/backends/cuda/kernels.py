@@ -28,7 +28,7 @@ FILES = {
         *("weighted_sum", "shrink", "noise_variance", "inherit_flow"),
         *("flow_equations", "solve_flow", "flow_misfits", "earned_flow", "cell_differences"),
         *("conductance_in_time", "merge_frames", "squared_distance", "background_gate"),
-        *("product", "add_gated"),
+        *("product", "add_gated", "band_energies", "unlikeness"),
     ),
     "statistics.h": ("describe_blocks",),
     "suspects.h": ("count_suspects",),

@@ -16,7 +16,8 @@ from ..plans import Restoration
 from ..protocol import Array, Restore, store
 from . import trained
 
-FLOW_SIDE = 4
+FLOW_SIDE, LIKENESS_SIDE = 4, 8  # in cells
+BANDS = 3
 _NODES = np.arange(-2, 4)  # of the interpolation
 
 
@@ -27,6 +28,14 @@ class Tolerance(NamedTuple):
     broad: float
     fine_weight: float
     broad_weight: float
+
+
+class Likeness(NamedTuple):
+    """The change that noise gives each band, and the part of that which always counts as shared."""
+
+    noise: tuple[float, ...]
+    least: float
+    weight: float
 
 
 class Gate(NamedTuple):
@@ -202,6 +211,39 @@ class Steps:
         differences = self.shrink(aligned - _for_each_frame(own, len(window)))
         return differences, self.squared_distance(differences, np.float32(0))
 
+    def band_energies(
+        self,
+        cells: Array,
+        surroundings: Array,
+        differences: Array,
+        own_variance: Array,
+        variances: Array,
+    ) -> Array:
+        """For each block and band: the square of the difference, and the product of the frames.
+
+        The bands are Haar's, and the last is the block's mean. The unit is a pixel's variance.
+        """
+
+        def bands(planes: np.ndarray) -> list[np.ndarray]:
+            squares = self.shrink(planes)
+            levels = [_spread(squares, 2, planes.shape), _spread(self.shrink(squares), 4, planes.shape)]
+            return [planes - levels[0], levels[0] - levels[1], levels[1]]
+
+        own, products = bands(cells), []
+        own[-1] -= _spread(surroundings, FLOW_SIDE, cells.shape)
+        for band, change in zip(own, bands(differences), strict=True):
+            detail = _for_each_frame(band, len(change))
+            products += [change**2, detail * (detail + change)]
+        unit = _block_sums(_for_each_frame(own_variance, len(variances)) + variances, 1) / 2
+        return _stacked(*(_block_sums(each, self.channels) / self.channels / unit for each in products))
+
+    def unlikeness(self, limits: Likeness, energies: Array) -> Array:
+        """The sum over the bands of a squared ratio: what changes, over what is shared."""
+        pairs = energies.reshape(-1, BANDS, 2, *energies.shape[1:])
+        noise = np.array(limits.noise, np.float32)[:, None, None]
+        change, shared = np.maximum(pairs[:, :, 0] - noise, 0), np.maximum(2 * pairs[:, :, 1], 0)
+        return (np.minimum(limits.weight * change / (shared + limits.least * noise), 1e4) ** 2).sum(1)
+
     def conductance_in_time(
         self,
         tolerance: Tolerance,
@@ -210,6 +252,7 @@ class Steps:
         variances: Array,
         squares: Array,
         differences: Array,
+        unlike: Array,
     ) -> Array:
         """Perona and Malik's conductance, of the differences that noise does not explain."""
         inverse = 2 / (_for_each_frame(own_variance, len(variances)) + variances)
@@ -217,7 +260,8 @@ class Steps:
         broad = np.maximum(
             self.squared_distance(differences, np.float32(0)) * inverse - tolerance.broad, 0
         )
-        size = np.minimum(fine * tolerance.fine_weight + broad * tolerance.broad_weight, 1e9)
+        size = fine * tolerance.fine_weight + broad * tolerance.broad_weight
+        size = np.minimum(size + _spread(unlike, LIKENESS_SIDE, size.shape), 1e9)
         return votes.repeat(len(own_variance))[:, None, None] / (1 + size**2)
 
     def merge_frames(

@@ -8,6 +8,7 @@ from ..numpy.series import Steps, Tolerance, binomial
 from ..plans import Noise, Restoration, Series
 from ..protocol import Array
 from . import motion
+from .likeness import unlikeness
 
 _BRIGHTNESS_REACH = 2
 # Differences are judged twice: by their squares nearby, and by their mean over a wider area.
@@ -81,9 +82,9 @@ class Window:
         tolerance = Tolerance(2 * _FINE_MARGIN * shares[0], 2 * _BROAD_MARGIN * broad, *costs)
         votes = self._votes(time)
         blurred = steps.blur(squares, _FINE_REACH), steps.blur(differences, _BROAD_REACH)
-        weights = steps.conductance_in_time(
-            tolerance, votes, self._variances[slot], variances, *blurred
-        )
+        noises = self._variances[slot], variances
+        unlike = unlikeness(steps, self._frames[slot], differences, *noises, shares)
+        weights = steps.conductance_in_time(tolerance, votes, *noises, *blurred, unlike)
         return Merged(*steps.merge_frames(len(votes), frames, flow, weights), int(votes.sum()))
 
     def _votes(self, time: int) -> np.ndarray:
