@@ -14,7 +14,10 @@ from .frames import ALIKE, one_verdict, smoothed
 from .sampling import from_values, sample_values
 
 _SMOOTHING = 1.5  # pixels. It leaves the network no fine detail to take for noise.
-_MARGIN = 1.1  # Differences that show more than this times one frame's noise show motion too.
+_MARGIN = 1.1  # Two steps that differ by more than this times one step show motion.
+# Differences mix up what was bright and dark, so they overrule a frame's own estimate only if they
+# show under this much of its noise.
+_CLEARLY_LESS = 0.9
 _SURE = 0.9
 _FIXED_MARGIN = 1.3  # times the noise that averaging should have left
 _FAINT_PATTERN, _ANATOMY, _WHITE_PATTERN = 0.25, 1.3, 0.1
@@ -110,7 +113,7 @@ def _overruled(
     if not changing.noisy:
         return frames
     trusted = (
-        changing.sigma < _MARGIN * beside.sigma
+        changing.sigma < _CLEARLY_LESS * beside.sigma
         if beside.noisy
         else still and changing.likelihood > _SURE
     )

@@ -15,7 +15,9 @@ struct Haar {
     GD_UNROLL
     for (int n = 0; n < 4; ++n) cells[n] = fetch<4>(corner + n * pitch);
     const Pack<4> top = cells[0] + cells[1], bottom = cells[2] + cells[3];
-    squares = (Pack<4>{top[0], top[2], bottom[0], bottom[2]} + Pack<4>{top[1], top[3], bottom[1], bottom[3]}) * 0.25f;
+    squares = (Pack<4>{top[0], top[2], bottom[0], bottom[2]} +
+               Pack<4>{top[1], top[3], bottom[1], bottom[3]}) *
+              0.25f;
     GD_UNROLL
     for (int n = 0; n < 4; ++n) {
       const float left = squares[n & 2], right = squares[n | 1];
@@ -38,7 +40,7 @@ GD_KERNEL void band_energies(Span span, Planes p, const float* cells, const floa
       const Index layer = block.slice * p.channels + c;
       const Haar own(cells + layer * p.area() + corner, p.width);
       const Haar change(differences + (block.map * p.channels + c) * p.area() + corner, p.width);
-      const auto add = [](auto (&sums)[2], auto detail, auto difference) {
+      const auto add = [](auto(&sums)[2], auto detail, auto difference) {
         sums[0] += difference * difference, sums[1] += detail * (detail + difference);
       };
       GD_UNROLL
@@ -61,9 +63,10 @@ GD_KERNEL void band_energies(Span span, Planes p, const float* cells, const floa
   });
 }
 
-// The change that noise gives each band, and the part of that which always counts as shared.
+// For each band: the change that noise gives it, and its weight. The `least` part of that noise
+// always counts as shared.
 struct Likeness {
-  float noise[kBands], least, weight;
+  float noise[kBands], weights[kBands], least;
 };
 
 // Elements are the values of a window's coarse maps, with `count` in a map.
@@ -77,9 +80,15 @@ GD_KERNEL void unlikeness(Span span, Index count, Likeness limits, const float* 
         const float* const pair = energies + 2 * (map * kBands + band) * count + i;
         const float change = maximum(pair[0] - limits.noise[band], 0.0f);
         const float shared = maximum(2 * pair[count], 0.0f) + limits.least * limits.noise[band];
-        sum += square(minimum(limits.weight * change / shared, 1e4f));
+        sum += square(minimum(limits.weights[band] * change / shared, 1e4f));
       }
       sizes[map * count + i] = sum;
     }
   });
+}
+
+// The values of a coarse map for one row of a window's cells. Each serves `kLikenessSide` of them.
+GD_FN const float* coarse_row(const float* maps, const Planes& p, Index row) {
+  const Index rows = covering(p.height, kLikenessSide), columns = covering(p.width, kLikenessSide);
+  return maps + (row / p.height * rows + row % p.height / kLikenessSide) * columns;
 }

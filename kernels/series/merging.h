@@ -58,11 +58,10 @@ GD_KERNEL void conductance_in_time(Span span, Planes p, Tolerance tolerance, con
                                    const float* own_variance, const float* variances,
                                    const float* squares, const float* differences,
                                    const float* unlike, float* __restrict__ weights) {
-  const Index rows = covering(p.height, kLikenessSide), columns = covering(p.width, kLikenessSide);
   for_each_row(span, p.width, [&](Index row, Span part) {
     const Index map = row / p.height, y = row % p.height, at = row * p.width;
     const float* const own = own_variance + map % p.slices * p.area() + y * p.width;
-    const float* const coarse = unlike + (map * rows + y / kLikenessSide) * columns;
+    const float* const coarse = coarse_row(unlike, p, row);
     const float vote = votes[map / p.slices], share = 1.0f / p.channels;
     float* const out = weights + at;
     for (Index x = part.begin; x < part.end; ++x) out[x] = 0;
@@ -77,7 +76,8 @@ GD_KERNEL void conductance_in_time(Span span, Planes p, Tolerance tolerance, con
       out[x] = fine * tolerance.fine_weight + broad * tolerance.broad_weight;
     }
     for (unsigned x = part.begin; x < part.end; ++x) out[x] += coarse[x / kLikenessSide];
-    for (Index x = part.begin; x < part.end; ++x) out[x] = vote / (1 + square(minimum(out[x], 1e9f)));
+    for (Index x = part.begin; x < part.end; ++x)
+      out[x] = vote / (1 + square(minimum(out[x], 1e9f)));
   });
 }
 
@@ -151,16 +151,22 @@ struct Gate {
 };
 
 // Elements are cells.
-GD_KERNEL void background_gate(Span span, Gate limits, const float* detail,
-                               const float* detail_left, const float* variance, const float* left,
-                               const float* unmoved, float* __restrict__ gate) {
-  GD_EACH(i, span) {
-    const float noise = limits.noise * variance[i] * left[i];
-    const float before = maximum(detail[i] - noise, 0.0f),
-                after = maximum(detail_left[i] - noise, 0.0f);
-    gate[i] = unit_range(1.5f - after / (before + 0.5f * noise)) *
-              unit_range((unmoved[i] - limits.shut) / (limits.open - limits.shut));
-  }
+GD_KERNEL void background_gate(Span span, Planes p, Gate limits, const float* detail,
+                               const float* detail_left, const float* variance,
+                               const float* unmoved, const float* unlike,
+                               float* __restrict__ gate) {
+  for_each_row(span, p.width, [&](Index row, Span part) {
+    const float* const coarse = coarse_row(unlike, p, row);
+    const Index at = row * p.width;
+    for (unsigned x = part.begin; x < part.end; ++x) gate[at + x] = coarse[x / kLikenessSide];
+    for (Index i = at + part.begin; i < at + part.end; ++i) {
+      const float noise = limits.noise * variance[i];
+      const float before = maximum(detail[i] - noise, 0.0f),
+                  after = maximum(detail_left[i] - noise, 0.0f);
+      gate[i] = unit_range(1.5f - after / (before + 0.5f * noise)) * unit_range(1.5f - gate[i]) *
+                unit_range((unmoved[i] - limits.shut) / (limits.open - limits.shut));
+    }
+  });
 }
 
 // Elements are the values of a frame.

@@ -30,7 +30,10 @@ class Tolerance(Structure):
 class Likeness(Structure):
     """As in `numpy/series.py`."""
 
-    _fields_ = (("noise", c_float * defined.BANDS), ("least", c_float), ("weight", c_float))
+    _fields_ = (
+        *((name, c_float * defined.BANDS) for name in ("noise", "weights")),
+        ("least", c_float),
+    )
 
 
 class Gate(Structure):
@@ -205,18 +208,12 @@ class Steps(defined.Steps):
         detail: Array,
         detail_left: Array,
         variance: Array,
-        left: Array,
         unmoved: Array,
+        unlike: Array,
     ) -> Array:
+        maps = (detail, detail_left, variance, unmoved, unlike)
         return self._make(
-            "background_gate",
-            left.shape,
-            Gate(*limits),
-            detail,
-            detail_left,
-            variance,
-            left,
-            unmoved,
+            "background_gate", detail.shape, self._planes(detail), Gate(*limits), *maps
         )
 
     def product(self, a: Array, b: Array) -> Array:

@@ -7,7 +7,6 @@ across, with a value for each block of 4 x 4 cells.
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from math import comb
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +17,7 @@ from . import trained
 
 FLOW_SIDE, LIKENESS_SIDE = 4, 8  # in cells
 BANDS = 3
+_LEAST_TAP = 1e-9
 _NODES = np.arange(-2, 4)  # of the interpolation
 
 
@@ -31,11 +31,11 @@ class Tolerance(NamedTuple):
 
 
 class Likeness(NamedTuple):
-    """The change that noise gives each band, and the part of that which always counts as shared."""
+    """For each band: the change that noise gives it, and its weight."""
 
     noise: tuple[float, ...]
-    least: float
-    weight: float
+    weights: tuple[float, ...]
+    least: float  # the part of that noise which always counts as shared
 
 
 class Gate(NamedTuple):
@@ -47,8 +47,11 @@ class Gate(NamedTuple):
 
 
 def binomial(reach: int) -> np.ndarray:
-    """Taps with a variance of half their reach."""
-    return np.array([comb(2 * reach, n) / 4**reach for n in range(2 * reach + 1)], np.float32)
+    """Taps with a variance of half their reach, less those that are too small to count."""
+    steps = np.arange(reach)
+    side = np.cumprod((reach - steps) / (reach + steps + 1))
+    taps = np.r_[side[::-1], 1, side] / (1 + 2 * side.sum())
+    return taps[taps > _LEAST_TAP].astype(np.float32)
 
 
 def _spread(blocks: np.ndarray, side: int, shape: tuple[int, ...]) -> np.ndarray:
@@ -226,7 +229,10 @@ class Steps:
 
         def bands(planes: np.ndarray) -> list[np.ndarray]:
             squares = self.shrink(planes)
-            levels = [_spread(squares, 2, planes.shape), _spread(self.shrink(squares), 4, planes.shape)]
+            levels = [
+                _spread(squares, 2, planes.shape),
+                _spread(self.shrink(squares), 4, planes.shape),
+            ]
             return [planes - levels[0], levels[0] - levels[1], levels[1]]
 
         own, products = bands(cells), []
@@ -235,14 +241,16 @@ class Steps:
             detail = _for_each_frame(band, len(change))
             products += [change**2, detail * (detail + change)]
         unit = _block_sums(_for_each_frame(own_variance, len(variances)) + variances, 1) / 2
-        return _stacked(*(_block_sums(each, self.channels) / self.channels / unit for each in products))
+        return _stacked(
+            *(_block_sums(each, self.channels) / self.channels / unit for each in products)
+        )
 
     def unlikeness(self, limits: Likeness, energies: Array) -> Array:
         """The sum over the bands of a squared ratio: what changes, over what is shared."""
         pairs = energies.reshape(-1, BANDS, 2, *energies.shape[1:])
-        noise = np.array(limits.noise, np.float32)[:, None, None]
+        noise, weights = np.array(limits[:2], np.float32)[..., None, None]
         change, shared = np.maximum(pairs[:, :, 0] - noise, 0), np.maximum(2 * pairs[:, :, 1], 0)
-        return (np.minimum(limits.weight * change / (shared + limits.least * noise), 1e4) ** 2).sum(1)
+        return (np.minimum(weights * change / (shared + limits.least * noise), 1e4) ** 2).sum(1)
 
     def conductance_in_time(
         self,
@@ -291,14 +299,15 @@ class Steps:
         detail: Array,
         detail_left: Array,
         variance: Array,
-        left: Array,
         unmoved: Array,
+        unlike: Array,
     ) -> Array:
-        """1 where the scene is still, and taking the background away leaves less detail."""
-        noise = limits.noise * variance * left
+        """1 where the scene is still and like the background, whose removal leaves less detail."""
+        noise = limits.noise * variance
         before, after = (np.maximum(each - noise, 0) for each in (detail, detail_left))
         helps = (1.5 - after / (before + noise / 2)).clip(0, 1)
-        return helps * ((unmoved - limits.shut) / (limits.open - limits.shut)).clip(0, 1)
+        alike = (1.5 - _spread(unlike, LIKENESS_SIDE, helps.shape)).clip(0, 1)
+        return helps * alike * ((unmoved - limits.shut) / (limits.open - limits.shut)).clip(0, 1)
 
     def product(self, a: Array, b: Array) -> Array:
         """a b."""

@@ -11,16 +11,15 @@ from math import inf
 from typing import NamedTuple
 
 from .. import progress
-from ..numpy.series import Gate, Steps
+from ..numpy.series import Steps
 from ..plans import Faults, Restoration, Series
 from ..protocol import Array, Restore
 from ..tiling import in_groups
-from .window import Merged, Window, cell_shares, variance_of
+from .gate import background_gate
+from .noise import variance_of
+from .window import Window
 
-_SMOOTH_REACH = 128  # What this blur keeps of the background stays in the frame.
-_DETAIL_REACH, _ENERGY_REACH, _STILL_REACH, _GATE_REACH = 2, 6, 16, 2
-_DETAIL_SHARE = 0.85  # of a cell's noise, beside what its neighbours share
-_SHUT, _OPEN = 0.05, 0.2  # shares of the other frames that agree without moving
+_SMOOTH_REACH = 512  # What this blur keeps of the background stays in the frame.
 
 
 class _Background(NamedTuple):
@@ -79,7 +78,8 @@ class _Run:
         merged = self._window.merge(time)
         detail = self._between(time, [each.noisy for each in self._backgrounds])
         variance = variance_of(steps, own, merged.frame)
-        gate = self._gate(own, merged, detail, variance)
+        count = min(len(self._plan.independent(span)) for span in self._plan.backgrounds_at(time))
+        gate = background_gate(steps, own, merged, detail, max(count, merged.voters), variance)
         rest = steps.add_gated(merged.frame, -1.0, gate, detail)
         return rest, steps.product(variance, merged.left), gate
 
@@ -123,24 +123,6 @@ class _Run:
         if not others:
             return details[span % 2]
         return self._steps.weighted_sum(share, details[span % 2], 1 - share, details[1 - span % 2])
-
-    def _gate(self, plan: Restoration, merged: Merged, background: Array, variance: Array) -> Array:
-        steps, others = self._steps, max(merged.voters - 1, 1)
-
-        def detail(cells: Array) -> Array:
-            return steps.blur(
-                steps.squared_distance(cells, steps.blur(cells, _DETAIL_REACH)), _ENERGY_REACH
-            )
-
-        cells = steps.shrink(merged.frame)
-        details = detail(cells), detail(steps.weighted_sum(1, cells, -1, steps.shrink(background)))
-        limits = Gate(
-            _DETAIL_SHARE * cell_shares(plan.noise)[0], 1 + _SHUT * others, 1 + _OPEN * others
-        )
-        unmoved = steps.blur(merged.unmoved, _STILL_REACH)
-        return steps.blur(
-            steps.background_gate(limits, *details, variance, merged.left, unmoved), _GATE_REACH
-        )
 
 
 def _groups(plan: Series, values: int, together: int) -> Iterator[Sequence[int]]:

@@ -5,17 +5,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ..numpy.series import Steps, Tolerance, binomial
-from ..plans import Noise, Restoration, Series
+from ..plans import Series
 from ..protocol import Array
 from . import motion
 from .likeness import unlikeness
+from .noise import cell_shares, variance_of
 
-_BRIGHTNESS_REACH = 2
 # Differences are judged twice: by their squares nearby, and by their mean over a wider area.
-_FINE_REACH, _BROAD_REACH = 8, 4
+_FINE_REACH, _BROAD_REACH = 4, 4
 _BROAD_SHARE = float(np.sum(binomial(_BROAD_REACH) ** 2)) ** 2  # of white noise, after that blur
 _FINE_MARGIN, _BROAD_MARGIN = 1.15, 10.0  # times what noise gives on average
 _FINE_EDGE, _BROAD_EDGE = 0.16, 0.12  # the excess, in a pixel's variances, that halves the weight
+_UNLIKE_WEIGHTS, _LEAST_SHARED = (1.5, 1.5, 1.5), 0.07
 
 
 class Merged(NamedTuple):
@@ -25,20 +26,6 @@ class Merged(NamedTuple):
     left: Array  # the share of the noise's variance that it keeps
     unmoved: Array  # the weight of the frames that agreed with no need to move
     voters: int
-
-
-def cell_shares(noise: Noise) -> list[float]:
-    """The share of a pixel's variance that stays in the mean of 2 x 2 pixels, of 4 x 4, and on."""
-    powers = np.square(noise.spectrum).reshape(noise.channels, -1).mean(0).tolist()
-    bands = [0.75 * power / 4**n for n, power in enumerate(powers + 8 * powers[-1:])]
-    return [sum(bands[n:]) for n in range(1, len(bands))]
-
-
-def variance_of(
-    steps: Steps, plan: Restoration, frame: Array, reach: int = _BRIGHTNESS_REACH
-) -> Array:
-    """The map of the noise that a plan expects at a frame's brightness."""
-    return steps.noise_variance(plan, steps.blur(steps.shrink(frame, steps.channels), reach))
 
 
 class Window:
@@ -68,12 +55,12 @@ class Window:
 
     def merge(self, time: int) -> Merged:
         """Align the frames to one of them, and average them where they agree with it."""
-        steps, slot, noise = self._steps, time % len(self._held), self._plan.frames[time].noise
+        steps, slot, plan = self._steps, time % len(self._held), self._plan.frames[time]
         frames, variances, *guides = (
             slots.reshape(-1, *slots.shape[2:])
             for slots in (self._frames, self._variances, *self._guides)
         )
-        own, shares = [level[slot] for level in self._guides], cell_shares(noise)
+        own, shares = [level[slot] for level in self._guides], cell_shares(plan.noise)
         flow = motion.follow(steps, own, guides, self._variances[slot], shares)
         differences, squares = steps.cell_differences(self._frames[slot], frames, flow)
         broad = min(16 * shares[2] * _BROAD_SHARE, shares[0])
@@ -82,8 +69,8 @@ class Window:
         tolerance = Tolerance(2 * _FINE_MARGIN * shares[0], 2 * _BROAD_MARGIN * broad, *costs)
         votes = self._votes(time)
         blurred = steps.blur(squares, _FINE_REACH), steps.blur(differences, _BROAD_REACH)
-        noises = self._variances[slot], variances
-        unlike = unlikeness(steps, self._frames[slot], differences, *noises, shares)
+        cells, noises = steps.shrink(self._frames[slot]), (self._variances[slot], variances)
+        unlike = unlikeness(steps, plan, cells, differences, noises, _UNLIKE_WEIGHTS, _LEAST_SHARED)
         weights = steps.conductance_in_time(tolerance, votes, *noises, *blurred, unlike)
         return Merged(*steps.merge_frames(len(votes), frames, flow, weights), int(votes.sum()))
 

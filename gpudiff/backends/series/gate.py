@@ -1,0 +1,39 @@
+"""Where a long mean of the frames knows a frame's detail better than the frame does."""
+
+from ..numpy.series import Gate, Steps
+from ..plans import Restoration
+from ..protocol import Array
+from .likeness import unlikeness
+from .noise import cell_shares
+from .window import Merged
+
+_DETAIL_REACH, _ENERGY_REACH, _STILL_REACH, _GATE_REACH = 2, 6, 16, 2
+_DETAIL_SHARE = 0.85  # of a cell's noise, beside what its neighbours share
+_SHUT, _OPEN = 0.0, 0.1  # shares of the other frames that agree without moving
+# The background has lost its smooth part, so its last band is not compared.
+_UNLIKE_WEIGHTS, _LEAST_SHARED = (2.2, 2.2, 0.0), 0.5
+_IN_COMMON = 0.7  # of the mean's noise, which the merged frame has too
+
+
+def background_gate(
+    steps: Steps, plan: Restoration, merged: Merged, background: Array, count: int, variance: Array
+) -> Array:
+    """A map from 0 to 1, for the detail of a mean of `count` frames that each have a `variance`."""
+
+    def detail(cells: Array) -> Array:
+        return steps.blur(
+            steps.squared_distance(cells, steps.blur(cells, _DETAIL_REACH)), _ENERGY_REACH
+        )
+
+    cells, noise = steps.shrink(merged.frame), steps.product(variance, merged.left)
+    differences = steps.weighted_sum(-1, cells, 1, steps.shrink(background))
+    half = steps.weighted_sum(0.5, noise, -0.5 * _IN_COMMON / count, variance)
+    unlike = unlikeness(
+        steps, plan, cells, differences, (half, half), _UNLIKE_WEIGHTS, _LEAST_SHARED
+    )
+    others = max(merged.voters - 1, 1)
+    limits = Gate(
+        _DETAIL_SHARE * cell_shares(plan.noise)[0], 1 + _SHUT * others, 1 + _OPEN * others
+    )
+    maps = detail(cells), detail(differences), noise, steps.blur(merged.unmoved, _STILL_REACH)
+    return steps.blur(steps.background_gate(limits, *maps, unlike), _GATE_REACH)
