@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 ROOT = Path(__file__).parents[1]
 STAGE, SERIES = "kernels/cuda/stage.cu", "kernels/series"
+STEPS = "tests/backends/test_series_steps.py -k cuda"
 DEVICE, BACKEND, MEMORY = (
     f"gpudiff/backends/cuda/{name}.py" for name in ("device", "backend", "memory")
 )
@@ -72,19 +73,21 @@ MUTATIONS = [
         f"{SERIES}/merging.h",
         "votes[map / p.slices]",
         "votes[0]",
-        "tests/operations/test_series.py -k cuda",
+        STEPS,
     ),
+    Mutation(f"{SERIES}/likeness.h", "limits.weights[band]", "limits.weights[0]", STEPS),
+    Mutation(f"{SERIES}/packs.h", "float(x + 2 < width)", "1", STEPS),
     Mutation(
         f"{SERIES}/planes.h",
         "profile[row / p.height]",
         "profile[0]",
-        "tests/operations/test_series.py -k cuda",
+        STEPS,
     ),
     Mutation(
         f"{SERIES}/planes.h",
         "if (whole < part.end)",
         "if (false)",
-        "tests/operations/test_series.py -k cuda",
+        STEPS,
     ),
 ]
 

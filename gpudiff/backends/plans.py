@@ -1,7 +1,7 @@
 """Plans: all that a backend needs to know, already checked and resolved."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -205,6 +205,16 @@ class Noise:
     def channels(self) -> int:
         """How many channels the spectrum describes."""
         return len(self.spectrum) // SCALES
+
+    def weakened(self, factors: np.ndarray) -> "Noise":
+        """With a factor of at most 1 on each band."""
+        if factors.min() == 1:
+            return self
+        bands, shares = np.reshape(self.spectrum, (-1, SCALES)), 0.25 ** np.arange(SCALES)
+        after, before = (np.square(each).sum(0) @ shares for each in (bands * factors, bands))
+        overall = float(np.sqrt(after / before))
+        spectrum = (bands * factors / overall).clip(0.05)
+        return replace(self, sigma=self.sigma * overall, spectrum=tuple(spectrum.ravel().tolist()))
 
 
 class Exposure(NamedTuple):

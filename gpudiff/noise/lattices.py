@@ -4,8 +4,6 @@ They fill every block alike, as noise does, and the network takes them for coars
 power lies in a few peaks of the spectrum, and the noise cannot exceed the floor between those.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..arrays.image import Image
@@ -45,14 +43,7 @@ def below_the_peaks(noise: Noise, image: Image, channels: slice) -> Noise:
     factors = np.where(bounds < _LEAST_CUT * measured, bounds / (noise.sigma * bands[0]), 1).clip(
         1e-6, 1
     )
-    if factors.min() == 1:
-        return noise
-    shares = 0.25 ** np.arange(SCALES)
-    overall = float(
-        np.sqrt(np.square(bands * factors).sum(0) @ shares / (np.square(bands).sum(0) @ shares))
-    )
-    spectrum = (bands * factors / overall).clip(0.05)
-    return replace(noise, sigma=noise.sigma * overall, spectrum=tuple(spectrum.ravel().tolist()))
+    return noise.weakened(factors)
 
 
 def _spectra(patches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

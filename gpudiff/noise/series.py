@@ -3,22 +3,24 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays.image import Image
-from ..weights.shapes import Traits
+from ..weights.shapes import SCALES, Traits
 from .estimation import Estimate, runs_of
 from .frames import ALIKE, one_verdict, smoothed
 from .sampling import from_values, sample_values
 
 _SMOOTHING = 1.5  # pixels. It leaves the network no fine detail to take for noise.
-_MARGIN = 1.1  # Two steps that differ by more than this times one step show motion.
-# Differences mix up what was bright and dark, so they overrule a frame's own estimate only if they
-# show under this much of its noise.
-_CLEARLY_LESS = 0.9
+_MARGIN = 1.1  # Differences that show more than this times one frame's noise show motion too.
+# Differences mix up bright places and dark ones. So they overrule the frames' own estimates only if
+# they show under this much of the coarse noise that a tenth of those claim.
+_CLEARLY_LESS = 0.8
 _SURE = 0.9
+_FEWEST_SQUARES = 100  # With fewer, a band follows the finer one.
 _FIXED_MARGIN = 1.3  # times the noise that averaging should have left
 _FAINT_PATTERN, _ANATOMY, _WHITE_PATTERN = 0.25, 1.3, 0.1
 
@@ -62,9 +64,12 @@ def measure(
         return {channels: Measured(each, None, repeated) for channels, each in alone.items()}
     mean, count, found = total / len(span), repeated.count(False), {}
     of_mean = estimated(mean)
-    changing = (
-        estimated(_smooth(mean) + (middle[-1] - middle[-2]) / np.sqrt(2)) if count > 1 else {}
-    )
+    changing = {}
+    if count > 1:
+        pairs = ((b - a) / np.sqrt(2) for a, b in pairwise(middle))
+        change = min(pairs, key=lambda each: np.nansum(each**2))  # One may span an event.
+        for channels, estimate in estimated(_smooth(mean) + change).items():
+            changing[channels] = _within(estimate, change[slice(*channels)])
     for channels, each in alone.items():
         frames = one_verdict(smoothed(each))
         if channels in changing:
@@ -98,6 +103,24 @@ def _smooth(values: np.ndarray) -> np.ndarray:
     return np.where(known, sums / np.maximum(weights, 1e-9), np.nan)
 
 
+def _within(estimate: Estimate, change: np.ndarray) -> Estimate:
+    """With no band above what the `change` has. Strong texture passes the smoothing as noise."""
+    noise, factors = estimate.noise, np.ones(SCALES)
+    if noise.profile or not noise.sigma:
+        return estimate
+    powers = noise.sigma**2 * np.square(noise.spectrum).reshape(-1, SCALES).mean(0)
+    for band, power in enumerate(powers):
+        *others, height, width = change.shape
+        squares = change[..., : height & ~1, : width & ~1].reshape(
+            *others, height // 2, 2, width // 2, 2
+        )
+        variances, change = squares.var((-3, -1), ddof=1), 2 * squares.mean((-3, -1))
+        if len(measured := variances[variances > 0]) >= _FEWEST_SQUARES:
+            factors[band:] = np.sqrt(measured.mean() / power)
+    bounded = noise.weakened(factors.clip(max=1))
+    return replace(estimate, noise=bounded, sigma=min(estimate.sigma, bounded.sigma))
+
+
 def _is_still(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> bool:
     """Motion changes a scene more in two steps than in one. Noise does not."""
     return bool(np.nansum((c - a) ** 2) < _MARGIN * np.nansum((c - b) ** 2))
@@ -112,12 +135,11 @@ def _overruled(
     """
     if not changing.noisy:
         return frames
-    trusted = (
-        changing.sigma < _CLEARLY_LESS * beside.sigma
+    if not (
+        _doubted(frames, beside, changing)
         if beside.noisy
         else still and changing.likelihood > _SURE
-    )
-    if not trusted:
+    ):
         return frames
     # The kind of picture shows in the frames. The differences were read on a blurred scene.
     kind = Traits(*np.median([frame.noise.traits for frame in frames], 0).tolist())
@@ -132,10 +154,20 @@ def _overruled(
             before_curve=frame.before_curve,
         )
         if not beside.noisy
-        or level / ALIKE <= frame.noise.sigma <= level * (np.inf if is_calm else ALIKE)
+        or level / ALIKE <= frame.noise.sigma <= level * ALIKE
+        or (is_calm and frame.noise.sigma > min(level / ALIKE, noise.sigma))
         else frame
         for frame, is_calm in zip(frames, calm, strict=True)
     ]
+
+
+def _doubted(frames: list[Estimate], beside: Estimate, changing: Estimate) -> bool:
+    """Whether what changes is noise rather than motion, and less than some frames claim."""
+    shown, *claimed = (each.sigma * each.noise.spectrum[2] for each in (changing, *frames))
+    level = max(beside.sigma, float(np.median([frame.sigma for frame in frames])))
+    return bool(
+        changing.sigma < _MARGIN * level and shown < _CLEARLY_LESS * np.quantile(claimed, 0.9)
+    )
 
 
 def has_fixed_pattern(mean: Estimate, frame: Estimate, count: int) -> bool:

@@ -2,9 +2,11 @@ import multiprocessing
 import os
 import platform
 import subprocess
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
+import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
@@ -15,7 +17,7 @@ from gpudiff.backends.native.library import INSTRUCTION_SETS
 from gpudiff.backends.threads import thread_count
 from gpudiff.operations import checkup
 from gpudiff.weights.shapes import macros
-from tests.support import ROOT, python, random, tool
+from tests.support import ROOT, noisy, photo, python, random, tool
 
 CPU = pytest.mark.parametrize("backend", ["numpy", "native"], indirect=True)
 
@@ -76,6 +78,17 @@ def test_the_thread_count_does_not_change_the_result(backend, operation, shape):
         results.append(operation(random(shape), backend=backend))
     assert_array_equal(results[0], results[1])
     assert_array_equal(results[0], results[2])
+
+
+def test_a_series_starts_its_threads_once_and_they_change_nothing(native, monkeypatch):
+    frames, started, start = noisy(np.stack([photo(side=300)] * 3)), [], threading.Thread.start
+    gpudiff.set_threads(1)
+    expected = gpudiff.denoise(frames, axes="TYX", sigma=25, backend="native")
+    gpudiff.set_threads(5)
+    monkeypatch.setattr(threading.Thread, "start", lambda self: started.append(self) or start(self))
+    assert_array_equal(gpudiff.denoise(frames, axes="TYX", sigma=25, backend="native"), expected)
+    assert 0 < len(started) < 20
+    assert not any(thread.is_alive() for thread in started)
 
 
 def test_the_thread_count_follows_affinity_and_can_be_set(monkeypatch):

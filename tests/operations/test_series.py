@@ -7,11 +7,10 @@ from scipy import ndimage
 
 import gpudiff
 from gpudiff import denoise
-from gpudiff.backends import selection, selftest
-from gpudiff.backends.compiled.series import Steps
-from gpudiff.backends.numpy import series as numpy_series
+from gpudiff.arrays.checking import inspect
 from gpudiff.methods import series
-from tests.support import discs, error, grain, noisy, photo, random
+from gpudiff.noise.series import measure
+from tests.support import discs, error, grain, noisy, photo
 
 STILL = np.stack([photo(side=64).astype(float)] * 12)
 
@@ -52,24 +51,33 @@ def test_other_frames_help(clean):
     assert error(together(frames), clean) < 0.85 * error(alone(frames), clean)
 
 
-@pytest.mark.parametrize("backend", ["native", "cuda"], indirect=True)
-def test_steps_on_odd_sides_and_uneven_slices(backend):
-    device, planes = selection.load(backend).kernels(), random((2, 7, 9))
-    ours, defined, there = Steps(device, 1, 2), numpy_series.Steps(1), device.upload(planes)
-    plan, _ = selftest.restoration("volume", (14, 18))
-    assert_allclose(device.download(ours.shrink(there)), defined.shrink(planes), atol=1e-3)
-    assert_allclose(
-        device.download(ours.noise_variance(plan, there)),
-        defined.noise_variance(plan, planes),
-        atol=1e-3,
-    )
-
-
 def cut():
     return np.stack([photo(side=300)[n * 30 :, n * 25 :][:96, :96] for n in range(6)]).astype(float)
 
 
+def spots(count, step, side=128):
+    """Twelve points that walk by a step a frame. With a large step, they blink."""
+    rng, (y, x) = np.random.default_rng(2), np.indices((side, side))
+    paths = rng.uniform(0, side, (12, 1, 2)) + rng.normal(0, step, (12, count, 2)).cumsum(1)
+    rows, columns = (paths % side).transpose(2, 0, 1)[..., None, None]
+    return np.exp(-((y - rows) ** 2 + (x - columns) ** 2) / 4).sum(0)
+
+
+def photons(clean):
+    return np.random.default_rng(0).poisson(clean).astype(float)
+
+
 HARD = {
+    "cuts in heavy noise": (cut(), lambda clean: noisy(clean, 80)),
+    "blinking spots": (10 + 60 * spots(16, 99), photons),
+    "faint blinking spots": (40 + 75 * spots(10, 99), lambda clean: noisy(clean, 30)),
+    "spots that last three frames": (10 + 25 * spots(8, 99).repeat(3, 0), photons),
+    "spots that run": (5 + 30 * spots(16, 6), photons),
+    "clouds": (128 + 20 * grain((10, 128, 128), (0, 12, 12)), lambda clean: noisy(clean, 60)),
+    "flicker on a wall": (
+        noisy(np.full((16, 1, 1), 99), 2) + np.zeros((256, 256)),
+        lambda clean: noisy(clean, 15, 1),
+    ),
     "cuts": (cut(), lambda clean: noisy(clean, 20)),
     "two frames": (STILL[:2], lambda clean: noisy(clean, 20)),
     "copies": (STILL, lambda clean: noisy(clean[:4], 20).repeat(3, 0)),
@@ -94,13 +102,23 @@ def test_it_is_never_much_worse_than_the_frames_alone(case):
     assert 20 * np.log10(error(together(frames), clean) / error(alone(frames), clean)) < 0.2
 
 
-@pytest.mark.parametrize("texture", [0, 15])
-def test_a_step_of_2_percent_keeps_its_height_and_its_time(texture):
-    scene = 100 + texture * grain((96, 96), 2)
+def kept_of_a_step(texture, width=2, seed=0):
+    scene = 100 + texture * grain((96, 96), width)
     clean, region = np.stack([scene] * 40), np.s_[:, 32:64, 32:64]
     clean[20:][region] += 2
-    trace = (together(noisy(clean, 2)) - scene)[region].mean((1, 2))
-    assert trace[21] - trace[18] > 0.85 * 2
+    trace = (together(noisy(clean, 2, seed)) - scene)[region].mean((1, 2))
+    return (trace[21] - trace[18]) / 2
+
+
+@pytest.mark.parametrize("texture", [0, 15])
+def test_a_step_of_2_percent_keeps_its_height_and_its_time(texture):
+    assert kept_of_a_step(texture) > 0.85
+
+
+@pytest.mark.parametrize(("texture", "width"), [(30, 2), (30, 1), (10, 1)])
+def test_so_it_does_on_texture_that_one_frame_takes_for_noise(texture, width):
+    # The noise of one draw moves the step that the frames hold by 4%.
+    assert np.mean([kept_of_a_step(texture, width, seed) for seed in range(3)]) > 0.85
 
 
 def test_a_flash_stays_in_its_frame():
@@ -115,6 +133,13 @@ def test_hot_pixels_that_all_frames_share_go():
     hot = np.random.default_rng(1).random((96, 96)) < 0.003
     frames = noisy(np.full((8, 96, 96), 200), 20) + hot * 3000
     assert np.abs(together(frames)[:, hot] - 200).max() < 25
+
+
+def test_a_micrograph_stays_one_when_its_noise_is_read_from_differences():
+    frames = noisy(np.stack([12 * photons(2 + 40 * discs(9))] * 6), 8)
+    image = inspect(frames, "auto", axes="TYX")
+    found = measure(image, range(6), "independent", None)[0, 1].frames
+    assert all(frame.noise.sigma < 10 and frame.noise.traits.micrograph > 0.5 for frame in found)
 
 
 def test_one_frame_and_clean_frames():

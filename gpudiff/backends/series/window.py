@@ -14,7 +14,7 @@ from .noise import cell_shares, variance_of
 # Differences are judged twice: by their squares nearby, and by their mean over a wider area.
 _FINE_REACH, _BROAD_REACH = 4, 4
 _BROAD_SHARE = float(np.sum(binomial(_BROAD_REACH) ** 2)) ** 2  # of white noise, after that blur
-_FINE_MARGIN, _BROAD_MARGIN = 1.15, 10.0  # times what noise gives on average
+_FINE_MARGIN, _BROAD_MARGIN = 1.15, 8.0  # times what noise gives on average
 _FINE_EDGE, _BROAD_EDGE = 0.16, 0.12  # the excess, in a pixel's variances, that halves the weight
 _UNLIKE_WEIGHTS, _LEAST_SHARED = (1.5, 1.5, 1.5), 0.07
 
@@ -67,8 +67,9 @@ class Window:
         # The stages leave less noise in colours, so what a mean blurs there counts for more.
         costs = steps.channels / _FINE_EDGE, 1 / _BROAD_EDGE
         tolerance = Tolerance(2 * _FINE_MARGIN * shares[0], 2 * _BROAD_MARGIN * broad, *costs)
-        votes = self._votes(time)
-        blurred = steps.blur(squares, _FINE_REACH), steps.blur(differences, _BROAD_REACH)
+        # Where neighbouring cells share their noise, it takes more of them to tell it from change.
+        reach, votes = round(_FINE_REACH * (4 * shares[1] / shares[0]) ** 2), self._votes(time)
+        blurred = steps.blur(squares, reach), steps.blur(differences, _BROAD_REACH)
         cells, noises = steps.shrink(self._frames[slot]), (self._variances[slot], variances)
         unlike = unlikeness(steps, plan, cells, differences, noises, _UNLIKE_WEIGHTS, _LEAST_SHARED)
         weights = steps.conductance_in_time(tolerance, votes, *noises, *blurred, unlike)
