@@ -216,6 +216,12 @@ def series(data: Path) -> Iterator[Row]:
             [np.array(Image.open(data / f"series/{name}/frame{n}.png")) for n in range(1, 17)]
         )
         yield Row(f"{name}, colour, sigma 20: gain", gain(clip, gaussian([clip], 20)[0]), 0)
+        yield Row("- at sigma 90", gain(clip, gaussian([clip], 90)[0]), -0.2)
+    rng = np.random.default_rng(0)
+    spots = 10 + 1000 * ndimage.gaussian_filter(
+        1.0 * (rng.random((32, 128, 128)) < 1e-3), (0, 1.3, 1.3)
+    )
+    yield Row("blinking spots: gain", gain(spots, rng.poisson(spots).astype(np.float32)), -0.2)
 
 
 def volume(_: Path) -> Iterator[Row]:

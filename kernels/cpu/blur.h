@@ -28,20 +28,23 @@ GD_KERNEL int blur_planes(Span rows, Index height, Index width, const float* tap
   int failed = 0;
   const Index margin = round_up(reach, kLanes<float>);
   const Scratch<float> scratch(round_up(width, kBlurRun) + 2 * margin, failed);
+  const Scratch<Index> places(height + 4 * reach, failed);
   if (failed) return failed;
   [[maybe_unused]] const FlushDenormals flush;
   float* const line = scratch.data() + margin;
+  // Where each row starts, and which columns the rims of a line repeat.
+  Index *const starts = places.data() + reach, *const rims = starts + height + 2 * reach;
+  for (Index y = -reach; y < height + reach; ++y) starts[y] = reflect(y, height) * width;
+  for (Index n = 0; n < reach; ++n)
+    rims[-1 - n] = reflect(-1 - n, width), rims[n] = reflect(width + n, width);
   for (Index row = rows.begin, y = row % height; row < rows.end;
        ++row, y = y + 1 < height ? y + 1 : 0) {
     for (Index x = 0; x < width; x += kBlurRun) {
       const float* const top = planes + (row - y) * width + x;
-      blur_run(
-          taps + reach, reach, [=](Index n) { return top + reflect(y + n, height) * width; },
-          line + x);
+      blur_run(taps + reach, reach, [=](Index n) { return top + starts[y + n]; }, line + x);
     }
     for (Index n = 0; n < reach; ++n)
-      line[-1 - n] = line[reflect(-1 - n, width)],
-                line[width + n] = line[reflect(width + n, width)];
+      line[-1 - n] = line[rims[-1 - n]], line[width + n] = line[rims[n]];
     for (Index x = 0; x < width; x += kBlurRun) {
       // What a run writes beyond its row is written again, unless it is another thread's.
       const Index at = row * width + x, room = rows.end * width - at;

@@ -17,7 +17,7 @@ import gpudiff
 from . import release
 from .programs import Cost, python
 from .table import Row
-from .timing import photograph, seconds, to_bytes
+from .timing import in_turns, photograph, seconds, to_bytes
 
 _TIMED = """
 import numpy, time, gpudiff
@@ -108,26 +108,25 @@ def folders() -> Iterator[Row]:
 
 def series() -> Iterator[Row]:
     """Frames together, against the same frames alone."""
-    for name, frame, axes in (
-        ("grey", _micrograph, "TYX"),
-        ("colour", partial(_camera, 512), "TYXC"),
+    for name, scene, count, side, speed in (
+        ("grey", _micrograph(512), 32, 512, 0),
+        ("drifting grey", _micrograph(576), 32, 512, 1.3),
+        ("colour", _camera(512, 512), 32, 512, 0),
+        ("drifting colour", _camera(576, 576), 32, 512, 1.3),
+        ("grey", _micrograph(64), 256, 64, 0),
     ):
-        frames = np.stack([frame(512, 0)] * 32).astype(np.float32)
+        shifts = ((-0.6 * speed * n, -speed * n, 0)[: scene.ndim] for n in range(count))
+        frames = np.stack([ndimage.shift(scene, by, np.float32, 1)[:side, :side] for by in shifts])
         frames += np.random.default_rng(0).normal(0, 8, frames.shape).astype(np.float32)
-        together, alone = (
-            seconds(partial(gpudiff.denoise, frames, axes=a)) for a in (axes, "N" + axes[1:])
-        )
-        yield Row(
-            f"32 {name} frames of 512 x 512: time over theirs alone",
-            together / alone,
-            3,
-            1.5,
-            at_most=True,
-        )
+        calls = (partial(gpudiff.denoise, frames, axes=f"{a}YXC"[: frames.ndim]) for a in "TN")
+        together, alone = in_turns(*calls, rounds=3)
+        what = f"{count} {name} frames of {side} x {side}: time over theirs alone"
+        yield Row(what, together / alone, 3, 1.5, at_most=True)
     frames = (
         np.random.default_rng(0).poisson(_micrograph(128) / 12, (1280, 128, 128)).astype(np.uint16)
     )
-    few, many = (seconds(partial(gpudiff.denoise, frames[:n], axes="TYX")) for n in (128, 1280))
+    calls = (partial(gpudiff.denoise, frames[:n], axes="TYX") for n in (128, 1280))
+    few, many = in_turns(*calls, rounds=3)
     yield Row("ten times the frames: time", many / few, 11, digits=1, at_most=True)
 
 

@@ -136,7 +136,8 @@ def test_hot_pixels_that_all_frames_share_go():
 
 
 def test_a_micrograph_stays_one_when_its_noise_is_read_from_differences():
-    frames = noisy(np.stack([12 * photons(2 + 40 * discs(9))] * 6), 8)
+    cells = ndimage.gaussian_filter(40.0 * (grain((256, 256), 5) > 1), 2)
+    frames = noisy(np.stack([12 * photons(2 + cells)] * 6), 8)
     image = inspect(frames, "auto", axes="TYX")
     found = measure(image, range(6), "independent", None)[0, 1].frames
     assert all(frame.noise.sigma < 10 and frame.noise.traits.micrograph > 0.5 for frame in found)

@@ -63,6 +63,8 @@ class Library:
 
 def _argument(value: Any) -> Any:
     if isinstance(value, np.ndarray):
+        if value.flags.carray and value.size:  # Its buffer gives the address sooner.
+            return ctypes.byref(ctypes.c_char.from_buffer(value.data))
         return ctypes.c_void_p(value.ctypes.data)
     if isinstance(value, float):
         return ctypes.c_double(value)

@@ -1,5 +1,7 @@
 """The noise that a plan expects in a frame's cells."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from ..numpy.series import Steps
@@ -9,11 +11,12 @@ from ..protocol import Array
 _BRIGHTNESS_REACH = 2
 
 
-def cell_shares(noise: Noise) -> list[float]:
+@lru_cache(1)
+def cell_shares(noise: Noise) -> tuple[float, ...]:
     """The share of a pixel's variance that stays in the mean of 2 x 2 pixels, of 4 x 4, and on."""
     powers = np.square(noise.spectrum).reshape(noise.channels, -1).mean(0).tolist()
     bands = [0.75 * power / 4**n for n, power in enumerate(powers + 8 * powers[-1:])]
-    return [sum(bands[n:]) for n in range(1, len(bands))]
+    return tuple(sum(bands[n:]) for n in range(1, len(bands)))
 
 
 def variance_of(
