@@ -1,7 +1,7 @@
 """The noise of frames that are denoised together, measured from their differences."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays.image import Image
+from ..backends.plans import Noise
 from ..weights.shapes import SCALES, Traits
 from .estimation import Estimate, runs_of
 from .frames import ALIKE, one_verdict, smoothed
@@ -19,10 +20,13 @@ _MARGIN = 1.1  # Differences that show more than this times one frame's noise sh
 # Differences mix up bright places and dark ones. So they overrule the frames' own estimates only if
 # they show under this much of the coarse noise that a tenth of those claim.
 _CLEARLY_LESS = 0.8
+_SCENE = 2.0  # Differences that have this times their noise in a band show the scene.
 _SURE = 0.9
-_FEWEST_SQUARES = 100  # With fewer, a band follows the finer one.
+_FEWEST_SQUARES = 30  # With fewer, a band follows the finer one.
 _FIXED_MARGIN = 1.3  # times the noise that averaging should have left
 _FAINT_PATTERN, _ANATOMY, _WHITE_PATTERN = 0.25, 1.3, 0.1
+
+Estimates = dict[tuple[int, int], Estimate]  # by the ends of their runs of channels
 
 
 class Measured(NamedTuple):
@@ -46,7 +50,7 @@ def measure(
 ) -> dict[tuple[int, int], Measured]:
     """The noise of each run of channels, in a span of frames."""
 
-    def estimated(values: np.ndarray) -> dict[tuple[int, int], Estimate]:
+    def estimated(values: np.ndarray) -> Estimates:
         return {run[:2]: run.estimate for run in runs_of(from_values(values), image, color, sigma)}
 
     alone, repeated, changes = defaultdict(list), list[bool](), list[np.ndarray]()
@@ -64,12 +68,7 @@ def measure(
         return {channels: Measured(each, None, repeated) for channels, each in alone.items()}
     mean, count, found = total / len(span), repeated.count(False), {}
     of_mean = estimated(mean)
-    changing = {}
-    if count > 1:
-        pairs = ((b - a) / np.sqrt(2) for a, b in pairwise(middle))
-        change = min(pairs, key=lambda each: np.nansum(each**2))  # One may span an event.
-        for channels, estimate in estimated(_smooth(mean) + change).items():
-            changing[channels] = _within(estimate, change[slice(*channels)])
+    changing = _changing(estimated, mean, middle) if count > 1 else {}
     for channels, each in alone.items():
         frames = one_verdict(smoothed(each))
         if channels in changing:
@@ -103,11 +102,26 @@ def _smooth(values: np.ndarray) -> np.ndarray:
     return np.where(known, sums / np.maximum(weights, 1e-9), np.nan)
 
 
-def _within(estimate: Estimate, change: np.ndarray) -> Estimate:
-    """With no band above what the `change` has. Strong texture passes the smoothing as noise."""
-    noise, factors = estimate.noise, np.ones(SCALES)
+def _changing(
+    estimated: Callable[[np.ndarray], Estimates], mean: np.ndarray, frames: list[np.ndarray]
+) -> Estimates:
+    """The noise that differs between some frames, for the channels in which little else does."""
+    pairs = ((b - a) / np.sqrt(2) for a, b in pairwise(frames))
+    change, found = min(pairs, key=lambda each: np.nansum(each**2)), {}  # One may span an event.
+    for channels, estimate in estimated(_smooth(mean) + change).items():
+        ratios = _over_the_noise(change[slice(*channels)], estimate.noise)
+        if ratios.max() < _SCENE:
+            # Strong texture passes the smoothing as noise, but the change has none of it.
+            noise = estimate.noise.weakened(ratios.clip(max=1))
+            found[channels] = replace(estimate, noise=noise, sigma=min(estimate.sigma, noise.sigma))
+    return found
+
+
+def _over_the_noise(change: np.ndarray, noise: Noise) -> np.ndarray:
+    """The deviation in each Haar band, over that of the noise."""
+    ratios = np.ones(SCALES)
     if noise.profile or not noise.sigma:
-        return estimate
+        return ratios
     powers = noise.sigma**2 * np.square(noise.spectrum).reshape(-1, SCALES).mean(0)
     for band, power in enumerate(powers):
         *others, height, width = change.shape
@@ -116,9 +130,8 @@ def _within(estimate: Estimate, change: np.ndarray) -> Estimate:
         )
         variances, change = squares.var((-3, -1), ddof=1), 2 * squares.mean((-3, -1))
         if len(measured := variances[variances > 0]) >= _FEWEST_SQUARES:
-            factors[band:] = np.sqrt(measured.mean() / power)
-    bounded = noise.weakened(factors.clip(max=1))
-    return replace(estimate, noise=bounded, sigma=min(estimate.sigma, bounded.sigma))
+            ratios[band:] = np.sqrt(measured.mean() / power)
+    return ratios
 
 
 def _is_still(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> bool:

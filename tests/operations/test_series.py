@@ -69,6 +69,10 @@ def photons(clean):
 
 HARD = {
     "cuts in heavy noise": (cut(), lambda clean: noisy(clean, 80)),
+    "two scenes in turns": (
+        0.5 + np.stack([30 * discs(6, 128), 4 * discs(9, 128, 1)] * 5),
+        photons,
+    ),
     "blinking spots": (10 + 60 * spots(16, 99), photons),
     "faint blinking spots": (40 + 75 * spots(10, 99), lambda clean: noisy(clean, 30)),
     "spots that last three frames": (10 + 25 * spots(8, 99).repeat(3, 0), photons),
