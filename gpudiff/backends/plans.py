@@ -1,6 +1,7 @@
 """Plans: all that a backend needs to know, already checked and resolved."""
 
 import math
+from bisect import bisect
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -303,9 +304,12 @@ class Series:
 
     def backgrounds_at(self, time: int) -> dict[int, float]:
         """The share of each span's mean in a frame's background, which changes smoothly."""
-        middles = [(first + end - 1) / 2 for first, end in self.spans]
-        span, share = divmod(float(np.interp(time, middles, range(len(middles)))), 1)
-        return {int(span): 1 - share} | ({int(span) + 1: share} if share else {})
+        later = bisect(self.spans, 2 * time + 1, key=sum)  # the first whose middle is still to come
+        if not 0 < later < len(self.spans):
+            return {max(later - 1, 0): 1.0}
+        before, after = map(sum, self.spans[later - 1 : later + 1])
+        share = (2 * time + 1 - before) / (after - before)
+        return {later - 1: 1 - share} | ({later: share} if share else {})
 
     def independent(self, span: int) -> list[int]:
         """One frame for each exposure in a span."""

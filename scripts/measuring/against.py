@@ -125,9 +125,12 @@ def series() -> Iterator[Row]:
     frames = (
         np.random.default_rng(0).poisson(_micrograph(128) / 12, (1280, 128, 128)).astype(np.uint16)
     )
-    calls = (partial(gpudiff.denoise, frames[:n], axes="TYX") for n in (128, 1280))
-    few, many = in_turns(*calls, rounds=3)
-    yield Row("ten times the frames: time", many / few, 11, digits=1, at_most=True)
+    # Both sides take about as long: a short one would have more luck with a machine's quiet spells.
+    run = partial(gpudiff.denoise, axes="TYX")
+    tenths, whole = in_turns(
+        lambda: [*map(run, np.split(frames, 10))], partial(run, frames), rounds=3
+    )
+    yield Row("ten times the frames: time", 10 * whole / tenths, 11, digits=1, at_most=True)
 
 
 def recording() -> Iterator[Row]:
