@@ -93,8 +93,15 @@ class _Helpers:
         for n in range(count):
             self.tasks.put(task)
             if n == len(self.threads):
-                self.threads.append(threading.Thread(target=self._serve))
+                self.threads.append(threading.Thread(target=self._serve, daemon=True))
                 self.threads[n].start()
+
+    def dismiss(self) -> None:
+        """End the threads. They are daemons, so that a Ctrl-C here cannot hang the exit."""
+        for _ in self.threads:
+            self.tasks.put(None)
+        for thread in filter(threading.Thread.is_alive, self.threads):
+            thread.join()
 
     def _serve(self) -> None:
         for task in iter(self.tasks.get, None):
@@ -112,11 +119,8 @@ def same_helpers() -> Iterator[_Helpers]:
     try:
         yield helpers
     finally:
-        for _ in helpers.threads:
-            helpers.tasks.put(None)
         _helpers.reset(token)
-    for thread in helpers.threads:
-        thread.join()
+        helpers.dismiss()
 
 
 def for_each(work: Callable[[Item, c_int], None], items: Sequence[Item], *, brief: bool) -> None:

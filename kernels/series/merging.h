@@ -145,9 +145,9 @@ GD_KERNEL void squared_distance(Span span, Planes p, const float* a, const float
   });
 }
 
-// How much detail noise alone gives a cell, and the weight of unmoved frames that opens the gate.
+// How much detail noise alone gives a cell, and the weight of other frames that opens the gate.
 struct Gate {
-  float noise, shut, open;
+  float noise, open;
 };
 
 // Elements are cells.
@@ -164,7 +164,7 @@ GD_KERNEL void background_gate(Span span, Planes p, Gate limits, const float* de
       const float before = maximum(detail[i] - noise, 0.0f),
                   after = maximum(detail_left[i] - noise, 0.0f);
       gate[i] = unit_range(1.5f - after / (before + 0.5f * noise)) * unit_range(1.5f - gate[i]) *
-                unit_range((unmoved[i] - limits.shut) / (limits.open - limits.shut));
+                unit_range((unmoved[i] - 1) / limits.open);
     }
   });
 }

@@ -90,4 +90,4 @@ def test_likeness_and_its_uses(backend):
     inputs = (votes, own, maps, maps[::-1].copy(), differences, unlike)
     compare(backend, "conductance_in_time", defined.Tolerance(0.5, 0.5, 1, 1), *inputs)
     inputs = (between(0, 2, MAPS, *sides, seed=n) for n in range(4))
-    compare(backend, "background_gate", defined.Gate(0.2, 0.1, 1), *inputs, unlike)
+    compare(backend, "background_gate", defined.Gate(0.2, 0.7), *inputs, unlike)

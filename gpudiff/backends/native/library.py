@@ -12,6 +12,7 @@ from ..protocol import BackendError
 
 INSTRUCTION_SETS = {"baseline": 16, "avx2": 32, "avx512": 64}  # and their vectors' bytes
 _SUFFIX = ".dll" if sys.platform == "win32" else ".so"
+_ALLOCATING = ("blur_planes", "diffuse", "filter", "stage")  # The other kernels return nothing.
 _FIX = "Install a C++17 compiler (g++ or clang++), then reinstall gpudiff with --no-cache-dir."
 
 
@@ -52,12 +53,7 @@ class Library:
     def call(self, kernel: str, *arguments: Any) -> None:
         """Call a kernel. This releases the GIL."""
         status = getattr(self._library, kernel)(*map(_argument, arguments))
-        if status and kernel in (
-            "blur_planes",
-            "diffuse",
-            "filter",
-            "stage",
-        ):  # The others return nothing.
+        if status and kernel in _ALLOCATING:
             raise MemoryError("The native backend ran out of memory.")
 
 

@@ -39,10 +39,9 @@ class Likeness(NamedTuple):
 
 
 class Gate(NamedTuple):
-    """How much detail noise alone gives a cell, and the weights of unmoved frames that open it."""
+    """How much detail noise alone gives a cell, and the weight of other frames that opens it."""
 
     noise: float
-    shut: float
     open: float
 
 
@@ -307,7 +306,7 @@ class Steps:
         before, after = (np.maximum(each - noise, 0) for each in (detail, detail_left))
         helps = (1.5 - after / (before + noise / 2)).clip(0, 1)
         alike = (1.5 - _spread(unlike, LIKENESS_SIDE, helps.shape)).clip(0, 1)
-        return helps * alike * ((unmoved - limits.shut) / (limits.open - limits.shut)).clip(0, 1)
+        return helps * alike * ((unmoved - 1) / limits.open).clip(0, 1)
 
     def product(self, a: Array, b: Array) -> Array:
         """a b."""

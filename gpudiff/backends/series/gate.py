@@ -9,7 +9,7 @@ from .window import Merged
 
 _DETAIL_REACH, _ENERGY_REACH, _STILL_REACH, _GATE_REACH = 2, 6, 16, 2
 _DETAIL_SHARE = 0.85  # of a cell's noise, beside what its neighbours share
-_SHUT, _OPEN = 0.0, 0.1  # shares of the other frames that agree without moving
+_OPEN = 0.1  # the share of the other frames that must agree without moving
 # The background has lost its smooth part, so its last band is not compared.
 _UNLIKE_WEIGHTS, _LEAST_SHARED = (2.2, 2.2, 0.0), 0.5
 _IN_COMMON = 0.7  # of the mean's noise, which the merged frame has too
@@ -31,9 +31,6 @@ def background_gate(
     unlike = unlikeness(
         steps, plan, cells, differences, (half, half), _UNLIKE_WEIGHTS, _LEAST_SHARED
     )
-    others = max(merged.voters - 1, 1)
-    limits = Gate(
-        _DETAIL_SHARE * cell_shares(plan.noise)[0], 1 + _SHUT * others, 1 + _OPEN * others
-    )
+    limits = Gate(_DETAIL_SHARE * cell_shares(plan.noise)[0], _OPEN * max(merged.voters - 1, 1))
     maps = detail(cells), detail(differences), noise, steps.blur(merged.unmoved, _STILL_REACH)
     return steps.blur(steps.background_gate(limits, *maps, unlike), _GATE_REACH)

@@ -16,6 +16,7 @@ _FINE_REACH, _BROAD_REACH = 4, 4
 _BROAD_SHARE = float(np.sum(binomial(_BROAD_REACH) ** 2)) ** 2  # of white noise, after that blur
 _FINE_MARGIN, _BROAD_MARGIN = 1.15, 8.0  # times what noise gives on average
 _FINE_EDGE, _BROAD_EDGE = 0.16, 0.12  # the excess, in a pixel's variances, that halves the weight
+# Over a wide area, the weight halves where one band changes by two thirds of what it shares.
 _UNLIKE_WEIGHTS, _LEAST_SHARED = (1.5, 1.5, 1.5), 0.07
 
 
