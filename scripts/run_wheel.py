@@ -43,14 +43,23 @@ class Remote:
         self._process = subprocess.Popen(
             [*server, path], env=os.environ | {"WINEDEBUG": "-all"}, **pipes
         )
+        self.simd = library.stem
+
+    def narrower(self) -> None:
+        """A build that differs is to be reported, and not replaced."""
 
     def call(self, kernel: str, *arguments: Any) -> int:
         """Call a kernel, and return its status."""
         buffers: list[tuple[int, int]] = []  # address, size
         encoded = []
         for value in arguments:
-            if isinstance(value, int | ctypes.Structure):
-                data = struct.pack("q", value) if isinstance(value, int) else bytes(value)
+            if isinstance(value, int | float | ctypes.Structure):
+                code = "d" if isinstance(value, float) else "q"
+                data = (
+                    bytes(value)
+                    if isinstance(value, ctypes.Structure)
+                    else struct.pack(code, value)
+                )
                 encoded += [struct.pack("q", -1), _block(data)]
                 continue
             address, buffer = _memory_of(value)
@@ -79,25 +88,21 @@ def _memory_of(value: Any) -> tuple[int, tuple[int, int]]:
     """Where an array or a reference points, and the whole of the memory that it points into."""
     if not isinstance(value, np.ndarray):
         return ctypes.addressof(value._obj), (ctypes.addressof(value._obj), 4)
-    whole = value if value.base is None else value.base
+    whole = value
+    while isinstance(whole.base, np.ndarray):
+        whole = whole.base
     return value.ctypes.data, (whole.ctypes.data, whole.nbytes)
 
 
 def build_server(target: str, folder: Path) -> list[str]:
     """The command that starts the program for that target."""
-    text = "".join(
-        path.read_text() for path in [*ROOT.glob("kernels/*.h"), *ROOT.glob("kernels/cpu/*")]
-    )
-    names = re.findall(r"^GD_KERNEL \w+ (\w+)\(", text, re.MULTILINE)
-    names += [f"run{name}" for name in re.findall(r"^GD_EXPORT\((\w+)\)", text, re.MULTILINE)]
     zig, where = [sys.executable, "-m", "ziglang"], ["-target", BUILD["TARGETS"][target]]
-    flags = [
-        *BUILD["FLAGS"].split(),
-        *BUILD["macros"](ROOT),
-        "-w",
-        "-O1",
-        "-DKERNELS=" + " ".join(f"X({n})" for n in names),
-    ]
+    flags = [*BUILD["FLAGS"].split(), *BUILD["macros"](ROOT), "-w", "-O1"]
+    expand = [*zig, "c++", *where, *flags, "-E", ROOT / "kernels/cpu/library.cpp"]
+    text = subprocess.run(expand, capture_output=True, text=True, check=True).stdout
+    exported = r'(?:\(dllexport\)\)?|\("default"\)\)\)) (?:void|int) (\w+)\('
+    names = [*re.findall(exported, text), "widest_vector"]
+    flags.append("-DKERNELS=" + " ".join(f"X({name})" for name in names))
     part, program = folder / "server.o", folder / "server.exe"
     subprocess.run(
         [*zig, "c++", *where, *flags, "-c", ROOT / "scripts/foreign/server.cpp", "-o", part],
@@ -120,7 +125,7 @@ def check(wheel: Path) -> bool:
         for simd in (
             s for s, size in INSTRUCTION_SETS.items() if s in libraries and size <= widest
         ):
-            backend: Any = Native.__new__(Native)
+            backend: Any = Native()
             backend.library = Remote(server, libraries[simd])
             wrong = [text for job in checkup.jobs() if (text := checkup.check(backend, job))]
             print(

@@ -20,7 +20,7 @@ static void* open_library(const char* path) { return dlopen(path, RTLD_NOW); }
 static void* find(void* library, const char* name) { return dlsym(library, name); }
 #endif
 
-struct Block {
+struct Bytes {
   char *memory, *data;
   Index size;
 };
@@ -32,7 +32,7 @@ static Index number() {
 }
 
 // A block of bytes, at the same place in a cache line as it had in Python.
-static Block block() {
+static Bytes block() {
   const Index size = number(), phase = number();
   char* const memory = (char*)calloc(size + 129, 1);
   char* const data = (char*)round_up(Index(memory), 64) + phase;
@@ -41,7 +41,7 @@ static Block block() {
 }
 
 template <class Result, class... P, size_t... I>
-Index call(Result (*kernel)(P...), Block* arguments, std::index_sequence<I...>) {
+Index call(Result (*kernel)(P...), Bytes* arguments, std::index_sequence<I...>) {
   if constexpr (std::is_void_v<Result>) {
     return kernel(*(P*)arguments[I].data...), 0;
   } else {
@@ -49,7 +49,7 @@ Index call(Result (*kernel)(P...), Block* arguments, std::index_sequence<I...>) 
   }
 }
 
-template <class Result, class... P> Index call(Result (*kernel)(P...), Block* arguments) {
+template <class Result, class... P> Index call(Result (*kernel)(P...), Bytes* arguments) {
   return call(kernel, arguments, std::index_sequence_for<P...>{});
 }
 
@@ -60,7 +60,7 @@ int main(int, char** words) {
   void* const library = open_library(words[1]);
   if (!library) return fprintf(stderr, "%s does not load\n", words[1]), 1;
   for (;;) {
-    Block name = block(), buffers[32], arguments[32];
+    Bytes name = block(), buffers[32], arguments[32];
     const Index buffer_count = number(), argument_count = number();
     for (Index n = 0; n < buffer_count; ++n) buffers[n] = block();
     for (Index n = 0; n < argument_count; ++n) {
