@@ -132,7 +132,7 @@ class Native:
         self._restore(self.kernels(), jobs)
 
     def series(self, plan: Series, source: np.ndarray, target: np.ndarray) -> None:
-        """Denoise one frame at a time, with all threads on each step."""
+        """Merge one frame at a time, with all threads on each step."""
         self.check(plan, source)
         channels = len(plan.frames[0].limits)
         steps = Steps(self.kernels(), channels, source.shape[1] // channels)

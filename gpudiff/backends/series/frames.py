@@ -78,10 +78,12 @@ class _Run:
         merged = self._window.merge(time)
         detail = self._between(time, [each.noisy for each in self._backgrounds])
         variance = variance_of(steps, own, merged.frame)
+        noise = steps.product(variance, merged.left)
         count = min(len(self._plan.independent(span)) for span in self._plan.backgrounds_at(time))
-        gate = background_gate(steps, own, merged, detail, max(count, merged.voters), variance)
-        rest = steps.add_gated(merged.frame, -1.0, gate, detail)
-        return rest, steps.product(variance, merged.left), gate
+        gate = background_gate(
+            steps, own, merged, detail, max(count, merged.voters), variance, noise
+        )
+        return steps.add_gated(merged.frame, -1.0, gate, detail), noise, gate
 
     def _load(self, time: int) -> Array:
         return self._steps.load(self._plan.frames[time], self._source(time))

@@ -16,16 +16,25 @@ _IN_COMMON = 0.7  # of the mean's noise, which the merged frame has too
 
 
 def background_gate(
-    steps: Steps, plan: Restoration, merged: Merged, background: Array, count: int, variance: Array
+    steps: Steps,
+    plan: Restoration,
+    merged: Merged,
+    background: Array,
+    count: int,
+    variance: Array,
+    noise: Array,
 ) -> Array:
-    """A map from 0 to 1, for the detail of a mean of `count` frames that each have a `variance`."""
+    """A map from 0 to 1, for the detail of a mean of `count` frames that each have a `variance`.
+
+    `noise` is the variance that is left in the merged frame.
+    """
 
     def detail(cells: Array) -> Array:
         return steps.blur(
             steps.squared_distance(cells, steps.blur(cells, _DETAIL_REACH)), _ENERGY_REACH
         )
 
-    cells, noise = steps.shrink(merged.frame), steps.product(variance, merged.left)
+    cells = steps.shrink(merged.frame)
     differences = steps.weighted_sum(-1, cells, 1, steps.shrink(background))
     half = steps.weighted_sum(0.5, noise, -0.5 * _IN_COMMON / count, variance)
     unlike = unlikeness(
