@@ -15,7 +15,7 @@ CHANNELS, SLICES, FRAMES = 3, 2, 2
 LAYERS, MAPS = CHANNELS * SLICES, FRAMES * SLICES
 
 
-def compare(backend, step, *arguments, atol=1e-3):
+def compare(backend, step, *arguments, rtol=1e-4):
     """The step's results, which are those of its definition."""
     device = selection.load(backend).kernels()
 
@@ -32,7 +32,7 @@ def compare(backend, step, *arguments, atol=1e-3):
     ours, expected = (each if isinstance(each, tuple) else (each,) for each in results)
     ours = [device.download(each) for each in ours]
     for pair in zip(ours, expected, strict=True):
-        assert_allclose(*pair, rtol=1e-4, atol=atol)
+        assert_allclose(*pair, rtol=rtol, atol=1e-3)
     return ours
 
 
@@ -48,8 +48,10 @@ def flows(*blocks):
 
 def test_odd_sides_and_uneven_slices(backend):
     planes = random((SLICES, 7, 9))
-    compare(backend, "shrink", planes)
-    compare(backend, "noise_variance", selftest.restoration("volume", (14, 18))[0], planes)
+    compare(backend, "shrink", planes, rtol=1e-7)
+    compare(
+        backend, "noise_variance", selftest.restoration("volume", (14, 18))[0], planes, rtol=1e-7
+    )
 
 
 @pytest.mark.parametrize("shape", [(2, 1, 1), (3, 5, 3), (2, 9, 33), (1, 4, 131)])
