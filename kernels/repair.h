@@ -7,7 +7,7 @@
 constexpr int kPaddings = 4;
 
 struct Levels {
-  double offset, unit, low[3], high[3];
+  double offset, unit, share, low[3], high[3];
   Index channels;
 };
 
@@ -210,10 +210,10 @@ GD_KERNEL void finish(Span span, const char* sources, Layout from, const Item* i
     const Index pixel = ((n * from.shape[kChannel] + layer) * height + y) * width + x;
     const double low = levels.low[layer % levels.channels],
                  high = levels.high[layer % levels.channels];
-    const double unit = levels.unit;
+    const double unit = levels.unit, share = levels.share;
     double values[kRunLength], steps[kRunLength];
     read_run(source + from.offset(layer, y, 0, x), from, count, values);
-    for (Index i = 0; i < count; ++i) steps[i] = changed ? change[pixel + i] : 0;
+    for (Index i = 0; i < count; ++i) steps[i] = changed ? share * change[pixel + i] : 0;
     for (Index i = 0; filled && i < count; ++i) {
       if (is_known(holes[pixel + i]) || values[i] != values[i]) continue;
       if (holes[pixel + i] > 0) {

@@ -106,6 +106,42 @@ GD_FN float band_product(const Block& a, const Block& b, int top, int left, int 
   return sum;
 }
 
+constexpr float kTiny = 1e-6f, kRootOfTiny = 1e-3f;
+
+// `along` and `beside` are the strides across the seams, and from one line to the next.
+GD_FN void describe_seams(const float* luma, int along, int beside, float* seams) {
+  float sum = 0;
+  GD_ROLLED
+  for (int place = 4; place < 12; ++place) {
+    const float size = total<kSide>([=](int line) {
+      const float* const at = luma + line * beside + place * along;
+      return fabsf(at[along] - at[-2 * along] - 3 * (at[0] - at[-along])) + kRootOfTiny;
+    });
+    seams[place % 8] = size;
+    sum += size;
+  }
+  GD_UNROLL
+  for (int place = 0; place < 8; ++place) seams[place] /= sum;
+}
+
+GD_FN float highest_peak(const Block& spectrum) {
+  float peak = 0;
+  GD_ROLLED
+  for (int bin = 4; bin < kBins; ++bin) {
+    const int inner = bin_start(bin), outer = bin_start(bin + 1);
+    float most = 0, sum = 0;
+    GD_ROLLED
+    for (int y = 0; y < outer; ++y) {
+      for (int x = y < inner ? inner : 0; x < outer; ++x) {
+        most = maximum(most, square(spectrum[y][x]));
+        sum += square(spectrum[y][x]);
+      }
+    }
+    peak = maximum(peak, most / (sum / (outer * outer - inner * inner) + kTiny));
+  }
+  return peak;
+}
+
 // Reads a block as 0 to 1, and notes its range and its holes.
 GD_FN void read_block(const double* first, const Groups& groups, Block* plain,
                       BlockStatistics& out) {
@@ -215,10 +251,16 @@ GD_KERNEL void describe_blocks(Span span, const double* sample, Groups groups, c
       };
       rotate(plain);
       describe_details(work[0], c, layers == 1 ? 0.25f : 0.25f * opponent<3>(0, 0), out);
+      if (c == 0) {
+        describe_seams(work[0], kSide, 1, out.seams[0]);
+        describe_seams(work[0], 1, kSide, out.seams[1]);
+      }
       rotate(spectra);
       describe_power(work, out.power[c]);
-      if (c == 0)
+      if (c == 0) {
         out.phases[0] = work[0][15], out.phases[1] = work[15][0], out.phases[2] = work[15][15];
+        out.peak = highest_peak(work);
+      }
     }
   }
 }

@@ -31,7 +31,7 @@ def inspect(
     if dtype.kind not in "uif" or dtype.itemsize > 8:
         raise ValueError(
             f"The image must hold integers or real floats of up to 64 bits, but got {dtype}. "
-            "Convert it, for example with .astype('float32'), or with abs() if it is complex."
+            "Convert it, for example with .astype('float32'). Only denoise takes complex numbers."
         )
     if not all(length > 0 for length in shape):
         raise ValueError(f"The image is empty: its shape is {shape}. Each axis needs a length.")
@@ -43,6 +43,12 @@ def inspect(
         other = named("channel_axis" if batch_axis is None else "batch_axis")
         raise ValueError(f"{named('axes')} takes the place of {other}. Give only one of them.")
     return image if dress is None else replace(image, dress=dress)
+
+
+def is_complex(array: Array) -> bool:
+    """Whether an array of any library holds complex numbers."""
+    dtype = getattr(array, "dtype", None)
+    return getattr(dtype, "kind", "") == "c" or getattr(dtype, "is_complex", False)
 
 
 def _undressed(array: Array) -> tuple[Array, Callable[[Array], Array] | None]:

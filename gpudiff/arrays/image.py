@@ -9,6 +9,20 @@ import numpy as np
 from ..backends.protocol import Array, store
 
 
+class Quantisation(NamedTuple):
+    """How JPEG coding rounded the cosine transform of each block of 8 x 8 pixels.
+
+    `tables` has the 64 steps of each component, row by row, in levels of 0 to 255. One level is
+    `unit` in the image. `origin` is where in the image a block starts.
+    """
+
+    tables: tuple[tuple[int, ...], ...]
+    subsampling: tuple[int, int] = (1, 1)  # of chroma, along y and x
+    origin: tuple[int, int] = (0, 0)
+    unit: float = 1.0
+    ycbcr: bool = True  # Three components are luma and chroma, not the channels as they are.
+
+
 class Facts(NamedTuple):
     """What a file states about an image. A bare array states nothing."""
 
@@ -18,6 +32,7 @@ class Facts(NamedTuple):
     # The last axis of a batch may hold the "slices" of one subject, or "repeats" of one scene.
     frames: Literal["slices", "repeats"] | None = None
     mri: bool = False  # It is an MRI scan, or in a format that was made for those.
+    quantisation: Quantisation | None = None  # if it was stored as a JPEG
 
 
 def _as_it_is(result: Array) -> Array:

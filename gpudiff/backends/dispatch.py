@@ -9,9 +9,11 @@ from typing import assert_never
 import numpy as np
 
 from . import progress
+from .host import run_compound
 from .plans import (
+    Compound,
     Diffusion,
-    Mosaic,
+    Interleaved,
     PerChannel,
     PerItem,
     Plan,
@@ -28,7 +30,7 @@ from .protocol import Array, Backend, Restore
 from .threads import same_helpers
 from .tiling import in_groups
 
-Part = tuple[Simple, Array, Array]  # with its source and its target
+Part = tuple[Simple | Compound, Array, Array]  # with its source and its target
 
 
 def execute(backend: Backend, plan: Plan, source: Array, target: Array) -> None:
@@ -52,6 +54,8 @@ def execute(backend: Backend, plan: Plan, source: Array, target: Array) -> None:
             )
             each = tuple(replace(frame, missing=missing) for frame in simple.frames)
             calls.append(partial(backend.series, replace(simple, frames=each), *frames))
+        elif isinstance(simple, Compound):
+            calls.append(partial(_run_on_host, backend, simple, before, after))
         else:
             calls.append(partial(_run, backend, simple, before, after, missing=missing))
     for jobs in alike.values():
@@ -74,13 +78,38 @@ def _parts(plan: Plan, source: Array, target: Array) -> Iterator[Part]:
             source, target = source.transpose(order), target.transpose(order)
             for first, end, each in plan.parts:
                 yield from _parts(each, source[first:end], target[first:end])
-        case Mosaic():
-            for (y, x), each in zip(plan.CORNERS, plan.planes, strict=True):
-                yield from _parts(each, source[..., y::2, x::2], target[..., y::2, x::2])
+        case Interleaved():
+            down, across = plan.period
+            for (y, x), each in zip(np.ndindex(plan.period), plan.planes, strict=True):
+                plane = np.s_[..., y::down, x::across]
+                yield from _parts(each, source[plane], target[plane])
+        case Restoration() if any(plan.origin):
+            yield from _from_the_origin(plan, source, target)
+        case Series():
+            yield plan, source, target
+            for time, alone in plan.strays:
+                if time in plan.wanted:
+                    frame = np.s_[:, time - plan.first]
+                    yield from _parts(alone, source[frame], target[frame])
         case Diffusion() if not plan.iterations and source.ndim > 4:  # volumes in time
             yield from _parts(PerItem((plan,) * len(source)), source, target)
         case _:
             yield plan, source, target
+
+
+def _from_the_origin(plan: Restoration, source: Array, target: Array) -> Iterator[Part]:
+    """The model's grid starts where a JPEG's blocks do. The few pixels before that are copied."""
+    top, left = plan.origin
+    for rim in np.s_[:, :top], np.s_[:, top:, :left]:
+        if source[rim].size:
+            yield copying(2), source[rim], target[rim]
+    if source[:, top:, left:].size:
+        yield replace(plan, origin=(0, 0)), source[:, top:, left:], target[:, top:, left:]
+
+
+def _run_on_host(backend: Backend, plan: Compound, source: Array, target: Array) -> None:
+    with backend.on_host(source, target) as arrays:
+        run_compound(partial(execute, backend), plan, *arrays)
 
 
 def _channels_can_serve(batch: PerItem) -> bool:

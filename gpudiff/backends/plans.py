@@ -9,6 +9,7 @@ import numpy as np
 
 from ..weights.shapes import KNOTS, MODELS, NODES, SCALES, Traits
 
+Pattern = tuple[tuple[int, ...], ...]  # of colour filters: 0 is red, 1 green and 2 blue
 PLAIN = Traits()
 OPPONENT = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
 
@@ -235,7 +236,11 @@ class Restoration:
 
     The model sees `(image - offset) / noise.sigma`; with no model, there is only filling to do.
     `limits` has each channel's range in a sample. `size` is the whole image's height and width,
-    and `corner` is where in it the array at hand starts.
+    and `corner` is where in it the array at hand starts. The result takes a `share` of the change.
+
+    An image of one channel with a `pattern` is a colour mosaic, which the model sees interpolated.
+    A JPEG's blocks start at `origin`. `bounds` has, for luma and perhaps for chroma, the most that
+    each of a block's 64 cosine coefficients may change.
     """
 
     model: str | None
@@ -247,6 +252,10 @@ class Restoration:
     corner: tuple[int, ...] = (0, 0)
     missing: bool = False
     exposure: Exposure = field(default_factory=Exposure)
+    share: float = 1.0
+    pattern: Pattern = ()
+    origin: tuple[int, int] = (0, 0)
+    bounds: tuple[tuple[float, ...], ...] = ()
 
     GRID = 8  # Tiles start at multiples of the coarsest cell.
     LIGHT_REACH = 3 * GRID  # Light is averaged over blocks of the grid, blurred and interpolated.
@@ -275,6 +284,10 @@ class Restoration:
         filling = self.GROWTH + 2 * self.RELAXATION + Faults.LONGEST_LINE
         reach = sum(4 << level for level in levels) + self.GRID
         reach += (filling if self.fills else 0) + (self.LIGHT_REACH if self.exposure.share else 0)
+        if self.pattern or self.bounds:
+            reach += self.GRID
+        if any(self.origin):
+            reach += self.GRID
         reach += -reach % self.GRID
         return [len(levels) * (shape.slices // 2) if shape else 0, reach, reach]
 
@@ -283,9 +296,13 @@ class Restoration:
 class Series:
     """Frames that are denoised together: flat ones, or one channel of volumes.
 
-    The plans of the `frames` share their units. Frames that are copies of each other have the same
-    number in `exposures`. Each of the `spans` of frames has a mean, whose noise is that of its plan
-    in `backgrounds`. The array at hand starts at frame `first`, and needs results for the `wanted`.
+    The plans of the `frames` give them the same units and light. Frames that are copies of each
+    other have the same number in `exposures`. Each of the `spans` of frames has a mean, whose noise
+    is that of its plan in `backgrounds`. The array at hand starts at frame `first`, and needs
+    results for the `wanted`.
+
+    Each of the `strays` is a frame unlike its neighbours, with the plan that denoises it alone.
+    For the others, a copy of a neighbour stands in for it.
     """
 
     frames: tuple[Restoration, ...]
@@ -294,6 +311,7 @@ class Series:
     backgrounds: tuple[Restoration, ...]
     wanted: range
     first: int = 0
+    strays: tuple[tuple[int, Restoration | Diffusion], ...] = ()
 
     WINDOW = 9
 
@@ -318,16 +336,84 @@ class Series:
     @property
     def reach(self) -> int:
         """How far a frame looks along time."""
-        return max(3 * max(end - first for first, end in self.spans) // 2 + 1, self.WINDOW)
+        return max(3 * max(end - first for first, end in self.spans) // 2 + 1, self.WINDOW) + 1
+
+
+def stand_in(time: int) -> int:
+    """The frame that takes the place of a stray one."""
+    return time - 1 if time else 1
 
 
 @dataclass(frozen=True)
-class Mosaic:
-    """A plan for each of the four planes of a colour mosaic, row by row."""
+class Interleaved:
+    """A plan for each of the pictures that are woven into one, row by row of the `period`.
 
-    planes: tuple[Diffusion | Restoration | Series, ...]
+    They are the four planes of a colour mosaic, or the two fields of an interlaced frame.
+    """
 
-    CORNERS = ((0, 0), (0, 1), (1, 0), (1, 1))
+    planes: tuple["Plan", ...]
+    period: tuple[int, int] = (2, 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Stripes:
+    """What each column adds and is multiplied by. With `rows`, the image is transposed first.
+
+    Each array starts with the axes of channels and of a stack. `offsets` then has a row for each
+    node along the columns. Nodes are `spacing` apart, and the array at hand starts at row `first`.
+    `gains` are on the distance from `centre`. Pixels with one of the `exact` values have no stripe.
+    """
+
+    rows: bool
+    offsets: np.ndarray
+    gains: np.ndarray
+    centre: np.ndarray
+    spacing: float
+    exact: tuple[float, ...]
+    largest: float  # the most that a stripe changes a value
+    first: int = 0
+
+
+@dataclass(frozen=True)
+class Destriped:
+    """Removing stripes, and `then` the noise."""
+
+    stripes: Stripes
+    then: "Plan"
+
+
+@dataclass(frozen=True, eq=False)
+class Guarded:
+    """Setting aside what a `trial` removes that cannot be noise. `then` denoises the rest.
+
+    `spectra` has, for each channel, the usual power of what the trial removes at each frequency of
+    a block. With no `then`, the result is the rest itself.
+    """
+
+    trial: "Plan"
+    spectra: np.ndarray
+    padding: tuple[tuple[float, int], ...]
+    limits: tuple[float, float]
+    then: "Plan | None" = None
+
+    SIDE, STEP = 32, 16  # of blocks
+    REACH = SIDE + STEP  # A block's neighbours count too.
+
+
+@dataclass(frozen=True, eq=False)
+class Joint:
+    """Channels that are denoised as their principal components, each by one of the `plans`.
+
+    `(values - mean) / noise` is white noise of 1 on a signal that lies along the columns of
+    `basis`. Of what lies beside them, a pixel keeps at least `least_share`. A channel whose noise
+    is infinite takes no part.
+    """
+
+    mean: np.ndarray
+    noise: np.ndarray
+    basis: np.ndarray
+    plans: tuple["Plan", ...]
+    least_share: float
 
 
 @dataclass(frozen=True)
@@ -350,7 +436,8 @@ class PerItem:
 
 Flow = TensorDiffusion | Speckle | Stencil
 Simple = Diffusion | Window | Flow | Restoration | Series  # what one method of a backend runs
-Plan = Simple | Mosaic | PerChannel | PerItem
+Compound = Destriped | Guarded | Joint  # steps on the host, around other plans
+Plan = Simple | Compound | Interleaved | PerChannel | PerItem
 
 
 def gaussian_taps(sigma: float) -> np.ndarray:

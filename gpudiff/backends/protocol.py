@@ -1,12 +1,15 @@
 """What a backend does, and the rules of arithmetic that all of them follow."""
 
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from .plans import Diffusion, Flow, Restoration, Series, Window
+from .plans import Diffusion, Flow, Plan, Restoration, Series, Window
 
 Array = Any  # NumPy's, CuPy's, torch's or Dask's
+Execute = Callable[[Plan, Array, Array], None]  # runs a plan from a source into a target
 
 
 class BackendError(RuntimeError):
@@ -40,6 +43,11 @@ class Backend(Protocol):
 
     def survey(self, source: Array) -> tuple[bool, bool]:
         """Whether floats hold a NaN, and whether they hold an infinity."""
+
+    def on_host(
+        self, source: Array, target: Array
+    ) -> AbstractContextManager[tuple[np.ndarray, np.ndarray]]:
+        """The source's values on the host, and an array there whose values end up in the target."""
 
     def diffuse(self, plan: Diffusion, source: Array, target: Array) -> None:
         """Diffuse. With no iterations, this converts."""

@@ -50,7 +50,14 @@ def restoration(model: str, size: tuple[int, int] = (7, 27)) -> Job:
     noise = replace(noise, direction=(0.2,) * SCALES, profile=(0.9, 1.2) if slices > 1 else ())
     faults = Faults(0.0, 255.0, 6, 5, 0.05, 150.0, ((-50.0, 3),))
     plan = Restoration(model, noise, faults, 128.0, ((122.0, 140.0),) * channels, size)
-    plan = replace(plan, exposure=Exposure(0.5, -14.0)) if channels == 3 else plan
+    if model == "mosaic":
+        channels, padding = 1, Faults(padding=faults.padding)
+        plan = replace(plan, faults=padding, limits=plan.limits[:1], pattern=((0, 1, 1), (1, 2, 0)))
+    elif model.endswith("jpeg"):
+        steps = np.linspace(2, 20, 64 * channels).reshape(channels, 64).tolist()
+        plan = replace(plan, bounds=tuple(map(tuple, steps)))
+    elif channels == 3:
+        plan = replace(plan, exposure=Exposure(0.5, -14.0), share=0.9)
     return plan, (channels, *size) if slices == 1 else (1, 2, *size)
 
 
@@ -59,7 +66,7 @@ def series(channels: int, size: tuple[int, int] = (21, 50)) -> Job:
     """A job for three frames in two spans."""
     plan, _ = restoration("grey-fast" if channels == 1 else "colour-fast", size)
     assert isinstance(plan, Restoration)
-    plan = replace(plan, exposure=Exposure())
+    plan = replace(plan, exposure=Exposure(), share=1.0)
     return Series((plan,) * 3, (1, 2, 3), ((0, 2), (2, 3)), (plan,) * 2, range(3)), (
         channels,
         3,
@@ -79,7 +86,10 @@ JOBS: dict[str, Job] = {
     "diffuse central": (replace(_STEPS, scheme="central", color="coupled"), (3, 19, 23)),
     "diffuse presmooth": (replace(_STEPS, presmooth=0.7, color="opponent"), (3, 19, 23)),
     "diffuse volume": (replace(_STEPS, spacing=(2.0, 1.5, 1.5)), (1, 7, 9, 11)),
-    **{f"denoise {model}": restoration(model) for model in ("grey", "colour", "volume")},
+    **{
+        f"denoise {model}": restoration(model)
+        for model in ("grey", "colour", "volume", "colour-jpeg", "mosaic")
+    },
     "denoise fast": restoration("colour-fast"),
     "denoise series": series(3),
     "denoise tall": restoration("grey-fast", (50, 5)),

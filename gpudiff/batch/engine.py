@@ -212,4 +212,5 @@ def _finish(
         staging.put_in_place(outcome.temporary, destination / job.output)
     except OSError as error:
         return FileResult(*job, "failed", str(staging.WriteError(destination / job.output, error)))
-    return FileResult(*job, "done", None, tuple(notes), tuple(parameters))
+    sizes = outcome.input.size, outcome.output.size
+    return FileResult(*job, "done", None, tuple(notes), tuple(parameters), *sizes)

@@ -18,6 +18,7 @@ class FileResult:
 
     `status` is "done", "unchanged" (done by an earlier run), "failed", or in a dry run "planned".
     `parameters` has an entry for each image or volume in the file, with the estimates filled in.
+    The sizes are those of a file that this run has done.
     """
 
     input: str
@@ -26,6 +27,8 @@ class FileResult:
     error: str | None = None
     notes: tuple[str, ...] = ()
     parameters: tuple[dict[str, Any], ...] = ()
+    input_bytes: int | None = None
+    output_bytes: int | None = None
 
 
 @dataclass

@@ -64,6 +64,9 @@ def run_file(
             result = replace(
                 result, status="done", notes=tuple(notes), parameters=tuple(parameters)
             )
+            if source.is_file():
+                before, after = (path.stat().st_size for path in (source, target))
+                result = replace(result, input_bytes=before, output_bytes=after)
             idle.append(flags)
     if errors:
         result = replace(result, status="failed", error=errors[name])

@@ -22,12 +22,14 @@ from ..files.conversion import as_floats, convert
 from ..files.document import Admit, Document
 from ..files.formats import FORMATS
 from ..files.pieces import count_pieces
+from ..operations.advice import JOINT
 from ..settings.naming import as_flags
 from . import reading
 from .manifest import Stamp, stamp
 from .reading import Stack
 from .recipe import Recipe
 from .results import Details
+from .tasks import Filter
 from .units import Unit
 
 
@@ -113,6 +115,8 @@ def process(
     together = unit.fingerprint([each.sha256 for each in stamps.values()])
 
     def staged(name: str, temporary: Path, details: Details) -> None:
+        if details.parameters and _wants_joint(recipe, source / name):
+            details.parameters[0].setdefault("suggested", []).append(JOINT)
         notes = details.notes + ([unit.group.note] if unit.group and unit.group.note else [])
         outcomes[name] = Staged(
             temporary, stamps[name], stamp(temporary), details._replace(notes=notes), together
@@ -135,6 +139,12 @@ def process(
                         write = partial(emit, recipe, source / name, document)
                         staged(name, staging.stage(outputs[name], write), details)
     return [outcomes[name] for name in outputs]
+
+
+def _wants_joint(recipe: Recipe, path: Path) -> bool:
+    """A diffusion scan has the weighting of each volume in a file beside it."""
+    unasked = isinstance(recipe.task, Filter) and recipe.task.choice.options.get("color") == "auto"
+    return unasked and Path(str(path).removesuffix(".gz")).with_suffix(".bval").exists()
 
 
 def rehearse(recipe: Recipe, source: Path, destination: Path, unit: Unit) -> dict[str, str]:

@@ -3,7 +3,7 @@
 import click
 
 _GROUPS = {
-    "Common options": "strength fast assume_noisy format dtype report redo dry_run backend",
+    "Common options": "strength fast assume_noisy stripes format dtype report redo dry_run backend",
     "Choosing the method": "method preset sigma color spacing stack axes channel_axis",
     "Diffusion methods": (
         "kappa iterations dt conductance scheme presmooth time window speckle contrast"

@@ -98,8 +98,8 @@ def _shared_option(name: str) -> Decorator:
     each = [o for method in table.METHODS.values() for o in method.options if o.name == name]
     if name == "color":
         help = (
-            "With --method auto: auto, rgb or independent. For diffusions: independent, coupled or "
-            "opponent; alone, those three choose perona-malik."
+            "With --method auto: auto, rgb, independent or joint. For diffusions: independent, "
+            "coupled or opponent; alone, those three choose perona-malik."
         )
         return option(replace(p.COLOR, help=help, choices=()), default=False)
     return option(each[0], default=len({parameter.default for parameter in each}) == 1)

@@ -2,6 +2,9 @@
 
 import sys
 import time
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
 from statistics import median
 from typing import Any
 
@@ -14,6 +17,8 @@ from ..report.text import printable
 from .terminal import print_json, say
 
 _BAR = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}<{remaining}{postfix}]"
+_SAME_SIZE, _NAMED = 1.05, 3
+_SEEMS = {"--stripes": "These seem striped", "--color": "These seem to hold related channels"}
 
 
 class Progress:
@@ -91,6 +96,10 @@ class Progress:
             say(f"Noise: {found}.")
         if stacks := _stacks(summary):
             say(f"Stacks: {stacks}. To change that, pass --stack volume, frames or series.")
+        if growth := _growth(summary):
+            say(growth)
+        for advice in _advice(summary):
+            say(advice)
         if summary.copied:
             say(
                 f"Copied unchanged, with no noise worth removing: {_files(summary.copied)}. "
@@ -100,6 +109,36 @@ class Progress:
 
 def _files(count: int) -> str:
     return f"{count} file" + "s" * (count != 1)
+
+
+def _growth(summary: Summary) -> str:
+    """What JPEGs that stay JPEGs have cost."""
+    files = [
+        file
+        for file in summary.files
+        if any(record.get("jpeg") for record in file.parameters)
+        and Path(file.input).suffix == Path(file.output or "").suffix
+    ]
+    before = sum(file.input_bytes or 0 for file in files)
+    after = sum(file.output_bytes or 0 for file in files)
+    if after <= _SAME_SIZE * before:
+        return ""
+    return (
+        f"The cleaned JPEGs take {after / before:.1f} times their space, since coding them as "
+        "coarsely as before would put the blocks back. For smaller files, pass --quality."
+    )
+
+
+def _advice(summary: Summary) -> Iterator[str]:
+    """The flags that some files seem to need."""
+    names = defaultdict(list)
+    for file in (file for file in summary.files if file.status == "done"):
+        for flag in {flag for record in file.parameters for flag in record.get("suggested", ())}:
+            names[flag].append(file.input)
+    for flag, inputs in sorted(names.items()):
+        more = f" and {len(inputs) - _NAMED} more" if len(inputs) > _NAMED else ""
+        listed = ", ".join(sorted(inputs)[:_NAMED]) + more
+        yield f"{_SEEMS[flag.split()[0]]}: {listed}. If so, pass {flag}."
 
 
 def _stacks(summary: Summary) -> str:
@@ -125,7 +164,9 @@ def _noise_found(summary: Summary) -> str:
         ("correlated", "grain wider than a pixel"),
         ("salt_and_pepper", "salt-and-pepper specks"),
         ("hot_pixels", "hot pixels"),
+        ("jpeg", "JPEG compression"),
+        ("guard", "a pattern that was kept apart from the noise"),
     ):
-        if count := sum(any(record[key] for record in records) for records in files):
+        if count := sum(any(record.get(key) for record in records) for records in files):
             parts.append(f"{label} in {_files(count)}")
     return "; ".join(parts)

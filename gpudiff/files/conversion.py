@@ -33,6 +33,8 @@ def convert(document: Document, format: str, *, allow_loss: bool) -> Document:
         raise FileError(
             f"{name} can be written only from {name}. Use tiff or npy.".replace("NIFTI", "NIfTI")
         )
+    if format != "npy" and any(picture.pixels.dtype.kind == "c" for picture in document.pictures):
+        raise FileError(f"It has complex numbers, which {name} is not written with. Use npy.")
     real = document.format in FORMATS and FORMATS[document.format].real_values
     pictures = [_unscaled(p) if real or np.ndim(p.unit) else p for p in document.pictures]
     notes += dict.fromkeys(note for picture in pictures for note in _meaning_lost(picture, name))
@@ -95,9 +97,9 @@ def _unscaled(picture: Picture) -> Picture:
 
 
 def as_floats(document: Document) -> Document:
-    """The document with float32 values, in the same units. Bilevel pictures stay."""
+    """The document with float32 values, in the same units. Bilevel and complex ones stay."""
     pictures = [
-        p if p.pixels.dtype == bool else replace(p, pixels=_floats(p.pixels), white=None)
+        p if p.pixels.dtype.kind in "bc" else replace(p, pixels=_floats(p.pixels), white=None)
         for p in document.pictures
     ]
     return replace(document, pictures=pictures)

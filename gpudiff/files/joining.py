@@ -66,6 +66,8 @@ def stack(pictures: Sequence[Picture], pixels: np.ndarray, axes: str) -> Picture
     """One picture from several of one `kind`, whose pixels are already stacked along new `axes`."""
     first = pictures[0]
     whole = replace(first, pixels=pixels, axes=axes + first.axes)
+    if len({picture.facts.quantisation for picture in pictures}) > 1:
+        whole.facts = first.facts._replace(quantisation=None)
     each = (*pixels.shape[: len(axes)], *[1] * first.pixels.ndim)
     if len({(p.unit, p.zero) for p in pictures}) > 1:
         whole.unit = np.reshape([p.unit for p in pictures], each)

@@ -60,7 +60,8 @@ def _stacks(document: Document, stacking: Stacking, *, fill: bool = True) -> lis
     if stacking.axes:
         asked = not stacking.letters(first)
     else:
-        asked = stacking.stack in ("volume", "series") and not first.stack_axes
+        bands = stacking.joint and "S" not in first.axes
+        asked = (bands or stacking.stack in ("volume", "series")) and not first.stack_axes
     if len(pictures) == 1 or (document.separate and not stacking.axes):
         return pictures
     if len(set(map(joining.kind, pictures))) > 1:

@@ -21,10 +21,11 @@ class Roles(NamedTuple):
 
 @dataclass(frozen=True)
 class Stacking:
-    """The flags `--stack` and `--axes`."""
+    """The flags `--stack` and `--axes`. If `joint`, an axis of the stack counts as channels."""
 
     stack: str = p.STACK.default
     axes: str | None = None
+    joint: bool = False
 
     @classmethod
     def checked(cls, stack: str = p.STACK.default, axes: str | None = None) -> "Stacking":
@@ -48,14 +49,17 @@ class Stacking:
 
     def renamed(self, picture: Picture) -> Picture:
         """A view of a picture with the user's axes, and with Y and X after those of the stack."""
-        if not self.axes:
+        if not (self.axes or self.joint):
             return picture
-        if not (letters := self.letters(picture)):
+        letters = self.letters(picture) if self.axes else picture.axes
+        if not letters:
             shape = picture.pixels.shape
             raise FileError(
-                f"--axes {self.axes} has {len(self.axes)} letters, but its shape {shape} has "
+                f"--axes {self.axes} has {len(self.axes or '')} letters, but its shape {shape} has "
                 f"{len(shape)} axes. Give a letter for each."
             )
+        if self.joint and "S" not in letters:
+            letters = _with_bands(letters, picture.pixels.shape)
         order = sorted(range(len(letters)), key=lambda n: "YXS".find(letters[n]))
 
         def turned(values: np.ndarray) -> np.ndarray:
@@ -87,3 +91,12 @@ class Stacking:
         time = take("T", _UNNAMED, others, "Z") if self.stack == "series" else None
         depth = take(*{"frames": [], "volume": ["Z", others]}.get(self.stack, ["Z"]))
         return Roles(time, depth, take("T", _RELATED) if time is None else None)
+
+
+def _with_bands(letters: str, shape: tuple[int, ...]) -> str:
+    """With the axis that most likely holds related channels as that of the samples."""
+    stack = [n for n, letter in enumerate(letters) if letter not in "YX" and shape[n] > 1]
+    if not stack:
+        return letters
+    bands = max(stack, key=lambda n: (letters[n] == "C", letters[n] != "Z", n))
+    return letters[:bands] + "S" + letters[bands + 1 :]

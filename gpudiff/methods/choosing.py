@@ -8,7 +8,7 @@ from ..settings import parameters as p
 from ..settings.naming import named
 from .table import METHOD, METHODS
 
-_NEWER = (p.FAST, p.CHANNELS, p.ASSUME_NOISY)  # than format 1 of the manifest
+_NEWER = (p.FAST, p.CHANNELS, p.ASSUME_NOISY, p.STRIPES)  # than format 1 of the manifest
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Settings:
 
 def settings(method: str | None, **given: Any) -> Settings:
     """Check the options of a method, and fill in their defaults."""
-    colour_of_auto, warnings = given.get("color") in ("auto", "rgb"), list[str]()
+    colour_of_auto, warnings = given.get("color") in ("auto", "rgb", "joint"), list[str]()
     if method is None:
         implying = given.keys() & METHODS["perona-malik"].defaults.keys() - {"spacing"}
         implying -= {"color"} if colour_of_auto else set()

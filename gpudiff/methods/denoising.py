@@ -1,64 +1,38 @@
-"""Planning the default method: from an estimate of the noise to the models that remove it."""
+"""Planning the default method: stripes first, then the noise, and then a check of that plan."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import partial
-from math import inf, log
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..arrays.checking import check_spacing
-from ..arrays.image import Image, usual_white
+from ..arrays.image import Image
+from ..arrays.running import run
+from ..backends import progress
 from ..backends.plans import (
-    Diffusion,
-    Exposure,
-    Mosaic,
+    Destriped,
+    Faults,
+    Interleaved,
+    Joint,
     Noise,
     PerChannel,
     Plan,
     Restoration,
     copying,
 )
+from ..backends.protocol import work_type
+from ..noise import components, compression, mosaics
 from ..noise.estimation import Channels, Estimate, estimates
 from ..noise.frames import as_one_series
-from ..noise.measures import mosaic_planes
+from ..noise.measures import interleaved_planes
 from ..noise.rules import within_the_greens
 from ..noise.sampling import sample_values
+from ..noise.series import some_frames
 from ..settings.naming import named
-from . import series
+from . import deblocking, guarding, series
 from .records import describe
-
-_NEGLIGIBLE = 1e-5  # Noise below this share of an image's range is lost in float32.
-_NEARLY_WHITE = 0.15  # Each band of such a spectrum is within about this share of white noise.
-_THICKEST = 10  # The model for volumes saw slices up to this many pixels apart.
-# How likely noise must be for it to be removed. What an instrument wrote is seldom free of it.
-_LIKELY, _LIKELY_FROM_AN_INSTRUMENT = 0.5, 0.1
-# sRGB is near a square of the distance from this share of white. Not all that denoising removes
-# is noise, so not all of its light is given back.
-_CURVE_ORIGIN, _LIGHT_SHARE = -0.055, 0.7
-# By channels, and by whether the noise is white: the usual model, and the fast one. White noise on
-# sharp pictures needs more stages at full size.
-_FLAT_MODELS = {
-    (1, False): ("grey", "grey-fast"),
-    (1, True): ("grey-white", "grey-fast"),
-    (3, False): ("colour", "colour-fast"),
-    (3, True): ("colour-white", "colour-white-fast"),
-}
-
-Part = tuple[int, int, Plan, list[Estimate]]  # a run of channels, its plan, and what that is for
-
-
-@dataclass(frozen=True)
-class Request:
-    """The method's options."""
-
-    sigma: float | None
-    strength: float
-    spacing: tuple[float, ...] | None
-    fast: bool
-    color: str
-    assume_noisy: bool
+from .restoring import Part, Planned, Request, restoration
 
 
 def plan(image: Image, **options: Any) -> Iterator[tuple[Plan, dict[str, Any]]]:
@@ -69,14 +43,74 @@ def plan(image: Image, **options: Any) -> Iterator[tuple[Plan, dict[str, Any]]]:
             f"{named('color', 'rgb')} needs 3 channels, or 4 with alpha, but the image has "
             f"{image.channels}. Leave it out, or check {named('channel_axis')}."
         )
-    turned, spacing = _across_slices(image, request.spacing), check_spacing(image, request.spacing)
+    spacing = check_spacing(image, request.spacing)
+    for planned in (_destriped if request.stripes else _denoised)(request, image):
+        yield planned.plan, describe(planned, untouched=not request.strength) | {"spacing": spacing}
+
+
+def _destriped(request: Request, image: Image) -> Iterator[Planned]:
+    from ..noise import stripes  # It loads SciPy, which takes longer than a small picture does.
+
+    kinds = ["columns", "rows"] if request.stripes == "both" else [request.stripes]
+    for item in image.items():
+        exact, measured = _exact_values(item), []
+        for kind in kinds:
+            measured.append(stripes.measure(item, rows=kind == "rows", exact=exact))
+            alone = Destriped(measured[-1], copying(len(item.plan_axes)))
+            with progress.listening(None):
+                item = replace(item, array=run(alone, item, "auto", work_type(item.dtype)))
+        (planned,) = _denoised(request, item)
+        for each in reversed(measured):
+            planned = planned._replace(plan=Destriped(each, planned.plan))
+        yield planned
+
+
+def _exact_values(image: Image) -> tuple[float, ...]:
+    """Those of padding and of specks, which no stripe has moved."""
+    found = [
+        run.estimate.faults
+        for frame in some_frames(image).values()
+        for run in next(estimates(frame))
+    ]
+    values = {value for each in found for value in (each.pepper, each.salt, *dict(each.padding))}
+    return tuple(sorted(value for value in values if not np.isnan(value)))
+
+
+def _denoised(request: Request, image: Image) -> Iterator[Planned]:
+    if request.color == "joint":
+        yield from (_jointly(request, item) for item in image.items())
+        return
+
+    def again(item: Image, noisy: bool) -> Planned:
+        return next(_by_channel(replace(request, assume_noisy=request.assume_noisy or noisy), item))
+
+    for item, planned in zip(image.items(), _by_channel(request, image), strict=True):
+        given = request.sigma is not None
+        yield planned if given else guarding.checked(planned, item, again, request.strength)
+
+
+def _by_channel(request: Request, image: Image) -> Iterator[Planned]:
+    turned = _across_slices(image, request.spacing)
     order = tuple(map(image.plan_axes.index, turned.plan_axes))
     for parts in (_apart if image.time_axis is None else _together)(request, turned):
         whole = PerChannel(tuple(part[:3] for part in parts), order)
-        record = describe(
-            whole, [each for part in parts for each in part[3]], untouched=not request.strength
-        )
-        yield whole, record | {"spacing": spacing}
+        yield Planned(whole, [each for part in parts for each in part.estimates])
+
+
+def _jointly(request: Request, image: Image) -> Planned:
+    """Channels that share too little are denoised one by one."""
+    found = components.find(image, request.sigma) if request.strength else None
+    if found is None:
+        return next(_denoised(replace(request, color="independent"), image))
+    turned = _across_slices(image, request.spacing)
+    order = tuple(map(image.plan_axes.index, turned.plan_axes))
+    white = [Estimate(Noise.white(1.0, 1), Faults(), (ends,), 1.0, 1.0) for ends in found.limits]
+    each = [restoration(replace(request, sigma=None), turned, estimate) for estimate in white]
+    plans = tuple(PerChannel(((0, 1, component),), order) for component in each)
+    least_share = max(found.least_share, 1 - request.strength)
+    sigmas = found.noise[np.isfinite(found.noise)].tolist()
+    shown = [replace(white[0], noise=Noise.white(sigma, 1), sigma=sigma) for sigma in sigmas]
+    return Planned(Joint(found.mean, found.noise, found.basis, plans, least_share), shown)
 
 
 def _apart(request: Request, image: Image) -> Iterator[list[Part]]:
@@ -85,30 +119,28 @@ def _apart(request: Request, image: Image) -> Iterator[list[Part]]:
         if row.batch_axes and row.facts.frames and request.sigma is None:
             found = as_one_series(found, row)
         for item, runs in zip(row.items(), found, strict=True):
-            yield [(*run[:2], *_part(request, item, run)) for run in runs]
+            blind = len(item.shape) == 2 and request.sigma is None
+            if blind and (quantisation := compression.find(item, runs[0].estimate.grid)):
+                yield deblocking.parts(request, item, runs, quantisation)
+            else:
+                yield [Part(*run[:2], *_channels(request, item, run)[:2]) for run in runs]
 
 
 def _together(request: Request, image: Image) -> Iterator[list[Part]]:
-    plans = partial(
-        series.plans, color=request.color, sigma=request.sigma, alone=partial(restoration, request)
-    )
     for item in image.items():
-        assert item.time_axis is not None
-        grey = item.channels == 1 and len(item.shape) == 2 and min(item.shape) >= 2
-        if grey and (
-            item.facts.mosaic or next(estimates(item.at(item.time_axis, 0)))[0].estimate.mosaic
-        ):
-            planes = [plans(plane)[0] for plane in mosaic_planes(item)]
-            yield [
-                (
-                    0,
-                    1,
-                    Mosaic(tuple(plane[2] for plane in planes)),
-                    [e for plane in planes for e in plane[3]],
-                )
-            ]
+        if _is_a_series_of_mosaics(item):
+            planes = [series.parts(request, plane)[0] for plane in interleaved_planes(item)]
+            found = [each for plane in planes for each in plane.estimates]
+            yield [Part(0, 1, Interleaved(tuple(plane.plan for plane in planes)), found)]
         else:
-            yield list(plans(item))
+            yield series.parts(request, item)
+
+
+def _is_a_series_of_mosaics(image: Image) -> bool:
+    if image.channels > 1 or len(image.shape) > 2 or min(image.shape) < 2:
+        return False
+    votes = [next(estimates(frame))[0].estimate.mosaic for frame in some_frames(image).values()]
+    return image.facts.mosaic or 2 * sum(votes) >= len(votes)
 
 
 def _across_slices(image: Image, spacing: tuple[float, ...] | None) -> Image:
@@ -120,61 +152,33 @@ def _across_slices(image: Image, spacing: tuple[float, ...] | None) -> Image:
     return replace(image, slice_axis=image.spatial_axes[axis])
 
 
-def _part(request: Request, image: Image, run: Channels) -> tuple[Plan, list[Estimate]]:
+def _channels(request: Request, image: Image, run: Channels) -> Planned:
     flat_grey = len(image.shape) == 2 and run.end - run.first == 1 and min(image.shape) >= 2
-    if not (flat_grey and (image.facts.mosaic or run.estimate.mosaic)):
-        return restoration(request, image, run.estimate), [run.estimate]
-    channel = image if image.channel_axis is None else image.at(image.channel_axis, run.first)
-    planes = list(mosaic_planes(channel))
+    two_by_two = image.facts.mosaic or run.estimate.mosaic
+    if flat_grey and (two_by_two or run.estimate.peaked):
+        channel = image if image.channel_axis is None else image.at(image.channel_axis, run.first)
+        pattern = mosaics.find_pattern(channel)
+        apart = _planes_apart(request, channel) if two_by_two and len(pattern) <= 2 else None
+        # Faulty pixels show, and are filled, only among their own colour.
+        if apart and (
+            not pattern or request.fast or any(e.faults.repairs for e in apart.estimates)
+        ):
+            return apart
+        if pattern:
+            found = mosaics.estimate(channel, pattern, request.sigma, run.estimate)
+            plan = restoration(request, channel, found)
+            if isinstance(plan, Restoration):
+                plan = replace(plan, model="mosaic", pattern=pattern)
+            return Planned(plan, [found])
+    return Planned(restoration(request, image, run.estimate), [run.estimate])
+
+
+def _planes_apart(request: Request, mosaic: Image) -> Planned:
+    planes = list(interleaved_planes(mosaic))
     found = [next(estimates(plane, sigma=request.sigma))[0].estimate for plane in planes]
     # The planes are one exposure, so they share the verdict of the most certain.
     likelihood = max(estimate.likelihood for estimate in found)
-    factor = within_the_greens(sample_values(channel)[0]) if request.sigma is None else 1.0
+    factor = within_the_greens(sample_values(mosaic)[0]) if request.sigma is None else 1.0
     found = [replace(e, likelihood=likelihood, doubt=e.doubt * factor) for e in found]
     pairs = zip(planes, found, strict=True)
-    return Mosaic(tuple(restoration(request, *pair) for pair in pairs)), found
-
-
-def restoration(request: Request, image: Image, estimate: Estimate) -> Restoration | Diffusion:
-    """The model sees the image in units of its noise, so the image's own units do not matter."""
-    low, high = float(np.min(estimate.limits)), float(np.max(estimate.limits))
-    factor = request.strength * (1 if request.assume_noisy else estimate.doubt)
-    noise, faults = replace(estimate.noise, sigma=estimate.noise.sigma * factor), estimate.faults
-    least = _LIKELY_FROM_AN_INSTRUMENT if image.facts.instrument else _LIKELY
-    noisy = request.assume_noisy or estimate.likelihood > least
-    removes = noisy and noise.sigma > _NEGLIGIBLE * (high - low)
-    if not removes:  # In a picture without noise, lone bright pixels are part of the picture.
-        faults, noise = replace(faults, hot_height=inf), Noise(high - low or 1.0)
-    if not (request.strength and (removes or faults.repairs) and high >= low):
-        return copying(len(image.shape))
-    model = _flat_model(noise, fast=request.fast)
-    if len(image.shape) == 3:
-        noise = replace(noise, profile=_at_each_slice(noise.profile, image.shape[0]))
-        if image.shape[0] > 1 and not estimate.apart:
-            steps = check_spacing(image, request.spacing)
-            step = log(min(steps[0] / min(steps), _THICKEST))
-            model, noise = (
-                "volume",
-                replace(noise, traits=noise.traits._replace(log_slice_step=step)),
-            )
-    offset, size = float(np.mean(estimate.limits)), image.shape[-2:]
-    result = Restoration(model if removes else None, noise, faults, offset, estimate.limits, size)
-    curved = estimate.before_curve > 0.5 and low >= 0 and not image.facts.linear
-    if removes and curved and len(image.shape) == 2 and not image.facts.instrument:
-        origin = _CURVE_ORIGIN * usual_white(image.dtype, high)
-        return replace(result, exposure=Exposure(_LIGHT_SHARE, origin))
-    return result
-
-
-def _flat_model(noise: Noise, *, fast: bool) -> str:
-    """The name of the model that was trained for this noise."""
-    even = np.abs([*np.log(noise.spectrum), *noise.direction]).max() < _NEARLY_WHITE
-    usual, quicker = _FLAT_MODELS[noise.channels, even and noise.traits.micrograph < 0.5]
-    return quicker if fast else usual
-
-
-def _at_each_slice(profile: tuple[float, ...], slices: int) -> tuple[float, ...]:
-    if not profile:
-        return ()
-    at = np.linspace(0, len(profile) - 1, slices)
-    return tuple(np.exp(np.interp(at, range(len(profile)), np.log(profile))).tolist())
+    return Planned(Interleaved(tuple(restoration(request, *pair) for pair in pairs)), found)

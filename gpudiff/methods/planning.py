@@ -46,7 +46,8 @@ def plan_method(settings: Settings, image: Image) -> tuple[Plan, list[Record]]:
 def as_seen_by(settings: Settings, image: Image) -> Image:
     """Most methods take the frames of a series one by one."""
     frames = 0 if image.time_axis is None else image.array.shape[image.time_axis]
-    return image if METHODS[settings.method].plans_batches and frames > 1 else image.frames_apart()
+    in_time = METHODS[settings.method].plans_batches and settings.options["color"] != "joint"
+    return image if in_time and frames > 1 else image.frames_apart()
 
 
 def apply(settings: Settings, image: Image, backend: str) -> Array:

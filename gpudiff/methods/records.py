@@ -1,25 +1,29 @@
 """What the manifest says about the noise that the default method found."""
 
-from collections.abc import Iterator
 from functools import lru_cache
 from math import inf
 from typing import Any
 
 import numpy as np
 
-from ..backends.plans import Mosaic, PerChannel, Plan, Restoration, Series
-from ..noise.estimation import Estimate
+from ..backends.nesting import restorations, within
+from ..backends.plans import Destriped, Interleaved, Joint, PerChannel, Plan
 from ..weights.shapes import SCALES
+from .restoring import Planned
 
 
-def describe(plan: PerChannel, found: list[Estimate], *, untouched: bool) -> dict[str, Any]:
+def describe(planned: Planned, *, untouched: bool) -> dict[str, Any]:
     """The spectrum and the factors are those of the noisiest channel.
 
     An image that is `untouched` on request counts as copied only if it has no noise.
     """
+    plan, found, guard = planned
+    steps = list(within(plan))
     noise = max((estimate.noise for estimate in found), key=lambda noise: noise.sigma)
-    plans = list(_restorations(plan))
+    plans = restorations(plan)
     spectra = [np.reshape(estimate.noise.spectrum, (-1, SCALES)) for estimate in found]
+    noisy = any(estimate.noisy for estimate in found) if untouched else bool(plans)
+    planes_apart = any(isinstance(step, Interleaved) and step.period == (2, 2) for step in steps)
     return {
         "sigma": float(np.mean([e.noise.sigma if plans else e.sigma for e in found])),
         "correlated": any(bool(bands[0, 2] > 1.5 * bands[0, 0]) for bands in spectra),
@@ -29,21 +33,19 @@ def describe(plan: PerChannel, found: list[Estimate], *, untouched: bool) -> dic
         "by_place": _rounded((min(noise.places), max(noise.places))),
         "salt_and_pepper": max(estimate.faults.speck_share for estimate in found),
         "hot_pixels": any(part.faults.hot_height < inf for part in plans),
-        "color": "rgb" if plan.parts[0][1] == 3 else "independent",
-        "mosaic": any(isinstance(part, Mosaic) for _, _, part in plan.parts),
-        "copied": not (any(estimate.noisy for estimate in found) if untouched else plans),
+        "color": _colour(steps),
+        "mosaic": planes_apart or any(part.pattern for part in plans),
+        "jpeg": any(part.noise.traits.compression for part in plans),
+        "guard": guard,
+        "copied": not (noisy or isinstance(plan, Destriped)),
     }
 
 
-def _restorations(plan: Plan) -> Iterator[Restoration]:
-    if isinstance(plan, Restoration):
-        yield plan
-    elif isinstance(plan, Mosaic):
-        yield from (each for part in plan.planes for each in _restorations(part))
-    elif isinstance(plan, Series):
-        yield from plan.frames
-    elif isinstance(plan, PerChannel):
-        yield from (each for _, _, part in plan.parts for each in _restorations(part))
+def _colour(steps: list[Plan]) -> str:
+    if any(isinstance(step, Joint) for step in steps):
+        return "joint"
+    first = next(step for step in steps if isinstance(step, PerChannel))
+    return "rgb" if first.parts[0][1] == 3 else "independent"
 
 
 def _rounded(factors: tuple[float, ...]) -> list[float]:

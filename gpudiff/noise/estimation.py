@@ -6,17 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays.image import Image
+from ..arrays.image import Image, Quantisation
 from ..backends.numpy.features import node_weights, tents
 from ..backends.numpy.statistics import SIDE
 from ..backends.plans import Faults, Noise
 from ..weights.shapes import NODES, Traits
-from . import background, lattices, network, rules
+from . import background, jpeg, network, rules
 from .blocks import FEWEST_BLOCKS, Blocks, Limits, usable
 from .sampling import Sample, Sampled, sampled
 
 _BLOCKS_PER_DEPTH = 16  # the fewest blocks for each node of the profile along Z
 _LEAST_BOUND = 0.1
+_PEAKED_SHARE = 0.3  # of the blocks. Few noisy photographs have as many with a peak.
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,9 @@ class Estimate:
     apart: bool = False  # Its channels, or its slices, are better denoised apart.
     before_curve: float = 0.0  # how likely the noise passed a tone curve, and nothing reduced it
     mosaic: bool = False
-    regular: bool = False  # Part of what looks like noise may be a regular pattern.
+    peaked: bool = False  # Many of its blocks have a peak in their spectrum.
+    grid: tuple[int, int] | None = None  # where a JPEG's blocks would start, if it has such seams
+    quantisation: Quantisation | None = None  # if it is known to have been a JPEG
 
     @property
     def noisy(self) -> bool:
@@ -60,16 +63,8 @@ def estimates(
     image: Image, color: str = "auto", sigma: float | None = None
 ) -> Iterator[list[Channels]]:
     """The runs of channels of each image of a batch. A `sigma` stands for white noise."""
-    for item, samples in zip(image.items(), sampled(image), strict=True):
-        yield [_without_a_lattice(run, item) for run in runs_of(samples, image, color, sigma)]
-
-
-def _without_a_lattice(run: Channels, image: Image) -> Channels:
-    found = run.estimate
-    if not found.regular or found.mosaic:
-        return run
-    noise = lattices.below_the_peaks(found.noise, image, slice(run.first, run.end))
-    return run._replace(estimate=replace(found, noise=noise, sigma=min(found.sigma, noise.sigma)))
+    for samples in sampled(image):
+        yield runs_of(samples, image, color, sigma)
 
 
 def runs_of(samples: Sampled, image: Image, color: str, sigma: float | None) -> list[Channels]:
@@ -109,7 +104,12 @@ def _estimate(sample: Sample, sigma: float | None, *, judge: bool) -> Estimate:
         learnt = _learnt(sample, blocks) if judge else None
         found = _white(blocks, sigma, channels)
         found = replace(found, apart=bool(learnt and learnt.apart and learnt.noisy))
-    return replace(found, mosaic=sample.kind == "grey" and rules.is_mosaic(blocks.summary))
+    return replace(
+        found,
+        mosaic=sample.kind == "grey" and rules.is_mosaic(blocks.summary),
+        peaked=bool(blocks.summary["peaked"] > _PEAKED_SHARE * blocks.summary["whole"]),
+        grid=jpeg.grid_origin(sample.summary),
+    )
 
 
 def _white(blocks: Blocks, sigma: float, channels: int) -> Estimate:
@@ -139,8 +139,7 @@ def _learnt(sample: Sample, blocks: Blocks) -> Estimate:
     if answer.noisy <= 0.5:
         sigma = min(sigma, rules.finest_in_blocks(blocks.summary))
     verdicts = (answer.noisy, sigma, doubt, answer.apart > 0.5, answer.before_curve)
-    regular = lattices.may_be_regular(blocks.summary)
-    return Estimate(noise, blocks.faults, blocks.limits, *verdicts, regular=regular)
+    return Estimate(noise, blocks.faults, blocks.limits, *verdicts)
 
 
 def _depth_weights(runs: np.ndarray, count: int) -> np.ndarray:

@@ -19,6 +19,10 @@ _MOST_SKIRT = 0.025
 def detect(values: np.ndarray, suspects: Suspects, *, volume: bool) -> Faults:
     """The faults in a (layers, y, x) sample, of the kinds that are suspected."""
     faults = Faults(padding=padding.find(values, together=not volume) if suspects.padding else ())
+    if (suspects.specks or suspects.padding) and padding.has_zero_holes(values):
+        others = [each for each in faults.padding if each[0]]
+        faults = Faults(padding=((0.0, 1), *others[: Faults.MOST_PADDINGS - 1]))
+        values = np.where(values == 0, nan, values)
     if suspects.specks or faults.padding:
         faults = with_specks(faults, without_foreign_padding(values, faults))
     if faults.speck_share:

@@ -8,12 +8,14 @@ import numpy as np
 from ..arrays.image import Image
 from ..backends.numpy.features import knot_position
 from ..weights.shapes import KNOTS
+from . import components
 from .estimation import Channels, Estimate
 from .sampling import sample_values
 
 _NEIGHBOURS, ALIKE = 2, 1.35  # A level is averaged with those of its neighbours that are alike.
 _PAIRS, _FEWEST_PIXELS = 5, 50
-_MARGIN = 1.1
+_MARGIN, _UNSHARED_MARGIN = 1.1, 1.15
+_MOST_CHANNELS = 300  # The work of finding what frames share grows as their cube.
 
 
 def as_one_series(frames: list[list[Channels]], batch: Image) -> list[list[Channels]]:
@@ -24,9 +26,27 @@ def as_one_series(frames: list[list[Channels]], batch: Image) -> list[list[Chann
         if batch.facts.frames == "repeats":
             bound = bound_by_repeats(batch, slice(*key), found)
             together = [estimate.bounded(bound) for estimate in together]
+            together = _within_the_unshared(batch, together) if batch.channels == 1 else together
         for n, estimate in zip(found, together, strict=True):
             frames[n] = [Channels(*key, estimate) if run[:2] == key else run for run in frames[n]]
     return frames
+
+
+def _within_the_unshared(batch: Image, frames: list[Estimate]) -> list[Estimate]:
+    """Noise cannot be more than what the other frames fail to predict, however they differ."""
+    if len(frames) > _MOST_CHANNELS:
+        return frames
+    plain = batch if batch.channel_axis is None else batch.at(batch.channel_axis, 0)
+    shared = components.find(replace(plain, channel_axis=plain.batch_axes[0], batch_axes=()), None)
+    if shared is None:
+        return frames
+    pairs = zip(frames, _UNSHARED_MARGIN * shared.noise, strict=True)
+    return [
+        frame.bounded(np.full(KNOTS, most / frame.noise.sigma))
+        if frame.noise.sigma > most
+        else frame
+        for frame, most in pairs
+    ]
 
 
 def one_verdict(frames: Sequence[Estimate]) -> list[Estimate]:
@@ -57,9 +77,11 @@ def bound_by_repeats(batch: Image, channels: slice, frames: dict[int, Estimate])
     for n in pairs[:: len(pairs) // _PAIRS + 1]:
         a, b = (sample_values(batch.at(batch.batch_axes[0], m))[channels] for m in (n, n + 1))
         known, noise = ~np.isnan(a + b).any(0), frames[n].noise
-        if not noise.brightest > noise.darkest or np.mean(a == b) > 0.99:  # a copy, not a repeat
+        if np.mean(a == b) > 0.99:  # a copy, not a repeat
             continue
-        at = knot_position((a + b).mean(0)[known] / 2, noise.darkest, noise.brightest)
+        brightness = (a + b).mean(0)[known] / 2
+        curved = noise.brightest > noise.darkest  # A tiny picture has one level for all.
+        at = knot_position(brightness, noise.darkest, noise.brightest) if curved else 0 * brightness
         knots, squares = np.rint(at).astype(int), np.square((a - b) / noise.sigma).mean(0)[known]
         counts = np.bincount(knots, minlength=KNOTS)
         if len(filled := np.flatnonzero(counts >= _FEWEST_PIXELS)):

@@ -7,7 +7,6 @@ import numpy as np
 
 from ..arrays.checking import inspect
 from ..arrays.image import Image
-from ..backends.plans import Mosaic
 from ..backends.protocol import Array
 from .estimation import estimates
 from .sampling import sample_values
@@ -43,9 +42,9 @@ def measure_contrast(image: Image) -> float:
     return largest and largest * float(np.std(values / largest))
 
 
-def mosaic_planes(image: Image) -> Iterator[Image]:
-    """The four planes of a colour mosaic."""
-    times = [slice(None)] * (image.time_axis is not None)
-    for y, x in Mosaic.CORNERS:
-        index = image.with_channels([*times, slice(y, None, 2), slice(x, None, 2)], slice(None))
-        yield replace(image, array=image.array[index])
+def interleaved_planes(image: Image, period: tuple[int, int] = (2, 2)) -> Iterator[Image]:
+    """The pictures that are woven into one: by default, the four planes of a colour mosaic."""
+    stack = [slice(None)] * (len(image.plan_axes) - 2)
+    for starts in np.ndindex(period):
+        sides = [slice(start, None, step) for start, step in zip(starts, period, strict=True)]
+        yield replace(image, array=image.array[image.with_channels([*stack, *sides], slice(None))])

@@ -3,10 +3,13 @@
 import numpy as np
 
 from ..backends.numpy.repair import count_near
+from ..backends.numpy.summary import changing_steps, lower_median
 from ..backends.plans import Faults
 
 _SOLID_RIM = 3.3  # the mean count of other pixels that touch one at the rim of a solid area
 _ROUGH = 3.5  # the median step at a rim, over the least, past which it is not JPEG's doing
+_HOLE_DEPTH = 6  # typical steps, from 0 to nearly all other values
+_FEWEST_HOLES = 16
 _LINE = Faults.LONGEST_LINE
 
 
@@ -26,6 +29,20 @@ def find(values: np.ndarray, *, together: bool) -> tuple[tuple[float, int], ...]
             strays = int(np.count_nonzero(equal & (alike < 2)))
             found.append((float(candidates[index]), least_line(strays, len(steps))))
     return tuple(found)
+
+
+def has_zero_holes(values: np.ndarray) -> bool:
+    """Whether 0 means "no reading", as in a depth map: it comes in clumps, far from all else.
+
+    Specks of pepper touch only by chance.
+    """
+    holes = values == 0
+    others = values[~holes & ~np.isnan(values)]
+    if np.count_nonzero(holes) < _FEWEST_HOLES or not others.size:
+        return False
+    step = lower_median(changing_steps(np.where(holes, np.nan, values)))
+    apart = np.quantile(others, 0.001) > _HOLE_DEPTH * step > 0
+    return bool(apart and count_near(holes, 1)[holes].mean() > 8 * holes.mean() + 1)
 
 
 def has_a_solid_rim(touching: np.ndarray) -> bool:

@@ -37,16 +37,25 @@ class Measured(NamedTuple):
     repeated: list[bool]  # whether each frame is a copy of the one before it
 
 
+def some_frames(image: Image) -> dict[int, Image]:
+    """Up to three frames, by their times, so that no single one decides. An image is one frame."""
+    if image.time_axis is None:
+        return {0: image}
+    count = image.array.shape[image.time_axis]
+    return {n: image.at(image.time_axis, n) for n in (k * count // 6 for k in (1, 3, 5))}
+
+
 def colour_of(image: Image, color: str, sigma: float | None) -> str:
-    """How the channels of all the frames are taken: as those of the middle one."""
-    assert image.time_axis is not None
-    middle = image.at(image.time_axis, image.array.shape[image.time_axis] // 2)
-    first = runs_of(from_values(sample_values(middle)), middle, color, sigma)[0]
-    return "rgb" if first.end == 3 else "independent"
+    """How the channels of all the frames are taken: as those of most."""
+    if image.channels < 3:
+        return "independent"
+    frames = some_frames(image).values()
+    firsts = [runs_of(from_values(sample_values(f)), f, color, sigma)[0] for f in frames]
+    return "rgb" if 2 * sum(first.end == 3 for first in firsts) >= len(frames) else "independent"
 
 
 def measure(
-    image: Image, span: range, color: str, sigma: float | None
+    image: Image, span: list[int], color: str, sigma: float | None
 ) -> dict[tuple[int, int], Measured]:
     """The noise of each run of channels, in a span of frames."""
 
@@ -83,12 +92,12 @@ def measure(
     return found
 
 
-def _samples(image: Image, span: range) -> Iterator[np.ndarray]:
+def _samples(image: Image, span: list[int]) -> Iterator[np.ndarray]:
     assert image.time_axis is not None
-    part = image.array[(slice(None),) * image.time_axis + (slice(span.start, span.stop),)]
+    part = image.array[(slice(None),) * image.time_axis + (slice(min(span), max(span) + 1),)]
     # One of Dask's chunks may hold many frames, and should be computed once.
     frames = replace(image, array=part.persist() if image.library == "dask" else part)
-    return (sample_values(frames.at(image.time_axis, n)) for n in range(len(span)))
+    return (sample_values(frames.at(image.time_axis, n - min(span))) for n in span)
 
 
 def _smooth(values: np.ndarray) -> np.ndarray:

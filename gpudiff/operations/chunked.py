@@ -21,8 +21,9 @@ from ..files.stacks import Stacking
 from ..files.zarr import Multiscale
 from ..methods.choosing import Settings
 from ..methods.planning import Record, as_seen_by
-from .filtering import left_alone, plan_for_file, rounding_note
+from .filtering import is_joint, left_alone, plan_for_file, rounding_note
 from .labels import not_a_measurement
+from .verifying import verify
 
 TILE_BYTES = 1 << 26  # without its halo
 
@@ -48,10 +49,9 @@ class Request:
         if not named:
             image = inspect(pixels, self.channel_axis)
             named = "".join(image.with_channels("ZYX"[-len(image.shape) :], "C"))
+        apart = layout.axes and not is_joint(self.settings)
         stack = [
-            n
-            for n, letter in enumerate(named)
-            if letter not in "YX" and (layout.axes or letter != "C")
+            n for n, letter in enumerate(named) if letter not in "YX" and (apart or letter != "C")
         ]
         shape = [stored.shape[n] for n in stack]
         outline = Picture(np.empty((*shape, 0, 0)), "".join(named[n] for n in stack) + "YX")
@@ -113,6 +113,8 @@ def filter_array(
                 note := rounding_note(part, piece, values, request.backend)
             ):
                 record["notes"] = [note]
+            if settings.method == "auto":
+                verify(part, replace(piece, array=piece.array[crop]), values[crop])
             result[index(wanted)] = values[crop]
 
         tiles = _tiles(shape, chunks, item_size, *overlap(plan, count))

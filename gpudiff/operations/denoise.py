@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from ..arrays.checking import inspect
+from ..arrays.checking import inspect, is_complex
 from ..backends.protocol import Array
 from ..methods.choosing import settings
 from ..methods.planning import apply
@@ -17,6 +17,7 @@ def denoise(
     color: str = p.CHANNELS.default,
     fast: bool = p.FAST.default,
     assume_noisy: bool = p.ASSUME_NOISY.default,
+    stripes: str | None = p.STRIPES.default,
     channel_axis: int | str | None = "auto",
     batch_axis: int | None = None,
     axes: str | None = None,
@@ -27,27 +28,34 @@ def denoise(
 
     A learnt estimate finds the noise's spectrum, and its strength at each brightness and place.
     Specks and hot pixels are filled from their neighbours. Diffusion with trained filters does the
-    rest, in three dimensions for a volume. An image with no noise worth removing is copied.
+    rest, in three dimensions for a volume. A decoded JPEG also loses its blocks and ringing. A
+    pattern that would be removed with the noise is set aside first. An image with no noise worth
+    removing is copied.
 
-    No value leaves the input's range, and constant padding stays as it is. Results may improve
-    between releases; those of `diffuse` with a given kappa do not change.
+    Unless stripes are removed or channels joined, no value leaves the input's range. Constant
+    padding stays as it is. Results may improve between releases; those of `diffuse` with a given
+    kappa do not change.
 
     Parameters
     ----------
     image
         A 2-D image or 3-D volume, with or without channels: NumPy, CuPy, torch or Dask. NaN and
-        masked pixels stay missing.
+        masked pixels stay missing. Of complex numbers, each part is denoised alone.
     sigma
         The standard deviation of white noise, in the image's units, in place of the measurement.
     strength
-        A factor on the noise: below 1 keeps more grain, and 0 changes nothing.
+        Below 1, the share of the noise to remove, which leaves even grain; 0 removes none. Above 1,
+        a factor on the noise, which smooths more.
     color
         "rgb" takes three channels for one colour picture, and "independent" denoises each alone,
-        as unrelated stains need. "auto" tells from the image. A volume's channels are always alone.
+        as unrelated stains need. "auto" tells from the image. A volume's channels are alone, unless
+        it is "joint": that cleans many related channels together, such as spectral bands.
     fast
         Use a model with fewer stages: faster, and a little less clean. Volumes have only one model.
     assume_noisy
         Remove the best estimate of the noise even from an image that looks clean.
+    stripes
+        "rows", "columns" or "both": first remove what each such line adds, or is multiplied by.
     channel_axis
         "auto" takes a last axis of at most 4 entries as channels. None means no channels.
     batch_axis
@@ -76,6 +84,12 @@ def denoise(
     >>> bool(denoise(noisy).std() < 2)
     True
     """
-    checked = inspect(image, channel_axis, batch_axis, axes)
     given = {"sigma": sigma, "strength": strength, "spacing": spacing, "fast": fast, "color": color}
-    return apply(settings("auto", assume_noisy=assume_noisy, **given), checked, backend)
+    chosen = settings("auto", assume_noisy=assume_noisy, stripes=stripes, **given)
+
+    def denoised(values: Array) -> Array:
+        return apply(chosen, inspect(values, channel_axis, batch_axis, axes), backend)
+
+    return (
+        denoised(image.real) + 1j * denoised(image.imag) if is_complex(image) else denoised(image)
+    )

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays.checking import is_complex
 from ..arrays.image import Image, to_floats
 from ..arrays.running import run_into
 from ..backends import progress, selection
@@ -16,7 +17,9 @@ from ..files.pieces import Piece, count_pieces, transform
 from ..files.stacks import Stacking
 from ..methods.choosing import Settings
 from ..methods.planning import Record, as_seen_by, plan_method
+from .advice import suggestions
 from .labels import not_a_measurement
+from .verifying import verify
 
 _IN_IMAGE_UNITS = ("kappa", "sigma")
 
@@ -25,6 +28,9 @@ def filter_document(
     document: Document, settings: Settings, stacking: Stacking, backend: str
 ) -> tuple[Document, list[Record]]:
     """The new document, and the parameters that each image, volume or series got."""
+    if settings.method == "auto" and any(is_complex(p.pixels) for p in document.pictures):
+        return _filter_complex(document, settings, stacking, backend)
+    stacking = replace(stacking, joint=is_joint(settings))
     records: list[Record] = []
     count, done = count_pieces(document, stacking), 0
     # Labels do not survive lossy coding, and its flat blocks would look like them.
@@ -43,6 +49,30 @@ def filter_document(
         done += 1
 
     return transform(document, operation, stacking), records
+
+
+def _filter_complex(
+    document: Document, settings: Settings, stacking: Stacking, backend: str
+) -> tuple[Document, list[Record]]:
+    """The real and the imaginary parts, each alone."""
+    results = [replace(picture, pixels=picture.pixels.copy()) for picture in document.pictures]
+    records = []
+    for n, part in enumerate((np.real, np.imag)):
+        parts = [replace(picture, pixels=part(picture.pixels)) for picture in results]
+        with progress.part(n, 2):
+            done, each = filter_document(
+                replace(document, pictures=parts), settings, stacking, backend
+            )
+        for result, before, after in zip(results, parts, done.pictures, strict=True):
+            if part is np.real or is_complex(result.pixels):
+                before.pixels[...] = after.pixels
+        records += each
+    return replace(document, pictures=results), records
+
+
+def is_joint(settings: Settings) -> bool:
+    """Whether channels are cleaned together."""
+    return settings.options.get("color") == "joint"
 
 
 def left_alone(what: str) -> Record:
@@ -97,7 +127,13 @@ def _filter(piece: Piece, settings: Settings, backend: str, target: np.ndarray) 
         run_into(plan, image, backend, target)
         if note := rounding_note(plan, image, target, backend):
             records[0]["notes"] = [note]
-    items = zip(image.items(), replace(image, array=target).items(), records, strict=True)
+    items = list(zip(image.items(), replace(image, array=target).items(), records, strict=True))
+    if settings.method == "auto":
+        plans = plan.plans if isinstance(plan, PerItem) else (plan,)
+        for each, (old, new, _) in zip(plans, items, strict=True):
+            verify(each, old, new.array)
+        middle, _, record = items[len(items) // 2]
+        record |= suggestions(settings, middle, record, piece.picture)
     used = selection.select(backend).name
     return [r | {"change": _change(old.array, new.array), "backend": used} for old, new, r in items]
 

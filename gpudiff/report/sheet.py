@@ -31,6 +31,8 @@ _FOUND = {
     "salt_and_pepper": "salt-and-pepper specks",
     "hot_pixels": "hot pixels",
     "mosaic": "a colour mosaic",
+    "jpeg": "JPEG compression",
+    "guard": "a pattern that was kept apart from the noise",
 }
 
 

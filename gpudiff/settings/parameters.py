@@ -133,7 +133,13 @@ ASSUME_NOISY = replace(
     FAST, name="assume_noisy", help="Remove the best estimate of the noise, even if it looks clean."
 )
 CHANNELS = choice(
-    "color", ("auto", "rgb", "independent"), "Whether three channels are one colour picture."
+    "color",
+    ("auto", "rgb", "independent", "joint"),
+    "Whether three channels are one colour picture, or many are cleaned together.",
+)
+STRIPES = replace(
+    choice("stripes", ("rows", "columns", "both"), "First remove the stripes along these lines."),
+    default=None,
 )
 WINDOW = number("window", 4.0, "Find directions over about this many pixels.", 100)
 TIME = number("time", None, "How long to diffuse. A blur of this long has variance 2 x time.")

@@ -17,6 +17,10 @@ class Traits(NamedTuple):
     camera: float = 0.0  # how likely the picture is a camera's
     micrograph: float = 0.0
     log_slice_step: float = 0.0  # of the distance between slices, in pixels
+    given_level: float = 0.0  # 1 if the user gave the level, which may then be far too low
+    compression: float = 0.0  # the error of JPEG coding, over all the noise
+    log_coding_error: float = 0.0  # half the logarithm of that error, in levels of 0 to 255
+    chroma_halvings: float = 0.0  # a half for each axis along which chroma was subsampled
 
 
 class Shape(NamedTuple):
@@ -61,6 +65,9 @@ MODELS = {
     "grey-white": Model(GREY, (2, 1, 1, 0, 0, 0, 0, 0, 0)),
     "colour": Model(COLOUR, (2, 2, 1, 1, 1, 0)),
     "colour-white": Model(COLOUR, (2, 1, 1, 0, 0, 0, 0)),
+    "grey-jpeg": Model(GREY, (2, 1, 1, 0, 0, 0, 0)),
+    "colour-jpeg": Model(COLOUR, (2, 1, 1, 0, 0, 0)),
+    "mosaic": Model(COLOUR, (2, 1, 1, 0, 0)),
     "volume": Model(VOLUME, (2, 1, 1, 0, 0, 0, 0, 0, 0)),
     "grey-fast": Model(GREY, (2, 1, 0, 0)),
     "colour-fast": Model(SLIM_COLOUR, (2, 2, 1, 0)),

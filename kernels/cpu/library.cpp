@@ -4,6 +4,8 @@
 #include "rows.h"
 
 #include "../exposure.h"
+#include "../jpeg.h"
+#include "../mosaic.h"
 #include "../repair.h"
 #include "../series/merging.h"
 #include "../statistics.h"

@@ -2,6 +2,8 @@
 #include "../sample.h"
 #include "team.h"
 
+constexpr float kPeak = 14;
+
 GD_FN bool is_checkered(const BlockStatistics& block) {
   const auto differs = [&](int phase, int bin) {
     return square(block.phases[phase]) > 12 * block.power[0][bin] + 1e-6f;
@@ -47,10 +49,11 @@ GD_KERNEL void __launch_bounds__(kTeam, 1)
   }
   const double extent = highest - lowest > 1e-300 ? highest - lowest : 1;
 
-  const int bin = minimum(thread % 64, kBins * kBins - 1);
-  const float power =
-      reduce<64>(count, 0.0f, Sum(), [&](int i) { return blocks[i].power[0][bin]; });
-  if (thread == bin) out.power[bin] = power / count;
+  const int place = thread % 64 % 16;
+  const float seams = reduce<64>(count, 0.0f, Sum(), [&](int i) {
+    return blocks[i].holes ? 0 : blocks[i].seams[place / 8][place % 8];
+  });
+  if (thread == place) out.seams[place / 8][place % 8] = seams;
 
   const auto tally = [&](float& to, auto term) {
     const float sum = reduce(count, 0.0f, Sum(), [&](int i) { return term(blocks[i]); });
@@ -61,6 +64,7 @@ GD_KERNEL void __launch_bounds__(kTeam, 1)
   tally(out.whole, [](const BlockStatistics& b) { return !b.holes; });
   tally(out.coloured, [](const BlockStatistics& b) { return !b.holes && !b.grey; });
   tally(out.checkered, [](const BlockStatistics& b) { return !b.holes && is_checkered(b); });
+  tally(out.peaked, [](const BlockStatistics& b) { return !b.holes && b.peak > kPeak; });
 
   const float finest = lower_median(count, [&](int i) {
     float median = 0;

@@ -200,3 +200,35 @@ def palette(rng: Random) -> np.ndarray:
             / tint.max()
         )
     return cv2.applyColorMap(levels, int(rng.integers(22)))[:, 0, ::-1]
+
+
+def crystal(rng: Random, side: int) -> np.ndarray:
+    """Columns of atoms on 0..1: a lattice that may bend, and have vacancies or a second grain."""
+    y, x = np.indices((side, side, 1), np.float32)[:2]
+    y = y + field(rng, side, 150) * rng.uniform(0, 3) * chance(rng, 0.5)
+    period = log_uniform(rng, 5, 30)
+    grains = []
+    for _ in range(2):
+        first = rng.uniform(0, np.pi)
+        angles = first + pick(rng, [np.array([0, 1 / 2]), np.array([0, 1 / 3, 2 / 3])]) * np.pi
+        waves = [np.cos((x * cos(a) + y * sin(a)) * (2 * np.pi / period)) for a in angles]
+        height = np.sum(waves, 0)
+        grains.append(((height - height.min()) / np.ptp(height)) ** rng.uniform(1, 3))
+    image = np.where(field(rng, side, 200) > pick(rng, [0.3, 9]), *grains)
+    vacancies = (field(rng, side, period) - 1.8).clip(0, 0.4) * 2.5 * chance(rng, 0.4)
+    return (image * (1 - vacancies)).astype(np.float32)
+
+
+def halftone(rng: Random, tones: np.ndarray) -> np.ndarray:
+    """(y, x, channels) tones on 0..1 as a print's dots or lines, each ink at its own angle."""
+    side, _, channels = tones.shape
+    fine = pick(rng, [1, 1, 2])  # A digital screentone is cut on the pixels themselves.
+    y, x = np.indices((side * fine, side * fine), np.float32) / fine
+    frequency, crossed = 2 * np.pi / log_uniform(rng, 2.8, 9), chance(rng, 0.8)
+    first, inks = pick(rng, [np.pi / 4, rng.uniform(0, np.pi)]), []
+    for angle in (first + np.arange(channels) * np.pi / 6).tolist():
+        screen = np.cos(frequency * (x * cos(angle) + y * sin(angle)))
+        beside = np.cos(frequency * (y * cos(angle) - x * sin(angle)))
+        inks.append((screen + beside) / 2 if crossed else screen)
+    paper = 2 * resize(tones, side * fine) - 1 > np.dstack(inks)
+    return blur(resize(paper.astype(np.float32), side), rng.uniform(0.3, 1))

@@ -21,9 +21,8 @@ WIDTH, HEADS, LAYERS, SUMMARY, PER_KNOT = 80, 4, 3, 160, 6
 INPUTS = features.PER_BLOCK + 3 * features.PER_CHANNEL
 SIDE, BLOCKS, BATCH = 256, 16, 24
 NO_NOISE = 0.35  # The answer for a clean picture on 0..255: about that of rounding.
-# Reading too little noise does less harm than reading too much. But what is left of a camera's
-# coarse noise shows as blotches.
-QUANTILE, CAMERA_QUANTILE = 0.44, 0.56
+# What is left of noise that was read too low shows as shapes, and a camera's as blotches.
+QUANTILE, CAMERA_QUANTILE = 0.52, 0.58
 # How often each kind of example is drawn, for grey pictures, colour pictures and volumes.
 GREY = {
     "uneven": 11,
@@ -43,7 +42,14 @@ GREY = {
     "crowd": 7,
     "anatomy": 4,
     "tomogram": 5,
-    "echoes": 5,
+    "echoes": 9,
+    "coded": 14,
+    "compressed": 5,
+    "two_sizes": 22,
+    "printed": 7,
+    "ragged": 3,
+    "fibrous": 4,
+    "crystal": 3,
     "electrons": 5,
     "film": 3,
     "render": 1,
@@ -55,7 +61,11 @@ COLOUR = {
     "faint": 7,
     "drawn": 3,
     "clean": 32,
-    "camera": 35,
+    "coded": 20,
+    "compressed": 8,
+    "two_sizes": 3,
+    "printed": 3,
+    "camera": 42,
     "phone": 10,
     "microscope": 5,
     "other": 9,
@@ -73,8 +83,14 @@ VOLUME = {
     "clean_scan": 9,
     "anatomy": 24,
     "tomogram": 10,
+    "tilt_series": 12,
 }
-MIXES, MIX_SHARES = ((1, GREY), (3, COLOUR), (3, VOLUME)), (0.38, 0.45, 0.17)
+MIXES, MIX_SHARES = ((1, GREY), (3, COLOUR), (3, VOLUME)), (0.47, 0.39, 0.14)
+# The kinds that the parent never saw. On the others, a run that goes on from it stays near it.
+NEW_KINDS = {
+    *("coded", "compressed", "two_sizes", "printed", "ragged", "fibrous", "crystal"),
+    "tilt_series",
+}
 
 
 class Estimator(nn.Module):
@@ -93,6 +109,7 @@ class Estimator(nn.Module):
         self.answer = nn.Linear(SUMMARY, sum(ANSWERS.values()))
         self.level = nn.Linear(WIDTH, 1)
         self.node_context, self.node = nn.Linear(WIDTH, 16), nn.Linear(16, 1)
+        self.inherited: dict[str, Tensor] = {}
 
     def forward(self, blocks: Tensor, knots: Tensor, at_knots: Tensor, at_nodes: Tensor) -> Any:
         """Each of the `ANSWERS`, and the map: logarithms, and for the flags, logits."""
@@ -115,6 +132,11 @@ class Estimator(nn.Module):
     def arrays(self) -> dict[str, Tensor]:
         """The weights as they are shipped."""
         return dict(self.named_parameters())
+
+    def start_from(self, arrays: dict[str, Tensor]) -> None:
+        """Go on from shipped weights."""
+        self.load_state_dict(arrays)
+        self.inherited = arrays
 
 
 def record(example: Example, *, volume: bool) -> dict[str, np.ndarray]:
@@ -152,7 +174,7 @@ def record(example: Example, *, volume: bool) -> dict[str, np.ndarray]:
     }
 
 
-class Lessons:
+class ExamplePool:
     """A pool of examples that is renewed as training goes on."""
 
     def __init__(self, simulator: Simulator, size: int) -> None:
@@ -164,14 +186,21 @@ class Lessons:
     def _add(self) -> None:
         mix = self._simulator.rng.choice(len(MIXES), p=MIX_SHARES)
         channels, shares = MIXES[mix]
-        example = self._simulator.draw(shares, SIDE, channels)
-        for name, values in record(example, volume=mix == 2).items():
+        kind = self._simulator.choose(shares)
+        example = self._simulator.draw({kind: 1}, SIDE, channels)
+        new = np.array([kind in NEW_KINDS])
+        for name, values in (record(example, volume=mix == 2) | {"new": new}).items():
             if name not in self._pool:
                 self._pool[name] = np.zeros((self._size, *values.shape), np.float16)
             self._pool[name][self._made % self._size] = values
         self._made += 1
 
-    def loss(self, model: Estimator) -> Tensor:
+    def score(self, model: Estimator) -> dict[str, float]:
+        """The mean loss on the examples. Lower is better."""
+        losses = [self.loss(model, tethered=False).item() for _ in range(self._size // 3)]
+        return {"loss": float(np.mean(losses))}
+
+    def loss(self, model: Estimator, *, tethered: bool = True) -> Tensor:
         """The loss on a batch. It sees a random part of each example's blocks."""
         rng = self._simulator.rng
         self._add()
@@ -184,7 +213,8 @@ class Lessons:
         x = {name: values.float() for name, values in x.items()}
         at_knots = torch.from_numpy(features.tents(x["positions"].numpy(), KNOTS))
         at_nodes = self._nodes[some].expand(BATCH, -1, -1)
-        y = model(x["blocks"], x["knots"], at_knots, at_nodes)
+        inputs = (x["blocks"], x["knots"], at_knots, at_nodes)
+        y = model(*inputs)
 
         def curve_error(curve: Tensor) -> Tensor:
             miss = x["curve"] - curve
@@ -198,11 +228,25 @@ class Lessons:
         loss = loss + 0.1 * curve_error(y["curve"].detach() + y["doubt"]).mean()
         # Knots that the sample lacks still follow their neighbours.
         loss = loss + 0.015 * y["curve"].diff(2).abs().mean()
-        loss = loss + ((y["bands"] - x["bands"]).abs() * x["band_weights"]).mean()
+        band_weights = x["band_weights"] * (1 + 4 * x["new"])
+        loss = loss + ((y["bands"] - x["bands"]).abs() * band_weights).mean()
         loss = loss + 0.4 * ((y["direction"] - x["direction"]).abs().mean(1) * noisy).mean()
         # Most noise is even, and would teach the map to stay flat.
         say = 0.7 + 8 * x["places"].std(1, keepdim=True).clamp(max=0.5)
         loss = loss + (say * (y["places"] - x["places"]).abs()).mean()
         weights = torch.tensor([2.5, 1.5, 1, 1, 1])  # Whether there is noise matters most.
         flags = functional.binary_cross_entropy_with_logits(y["flags"], x["flags"], weights)
-        return loss + 0.6 * flags
+        loss = loss + 0.6 * flags
+        if tethered and model.inherited:
+            with torch.no_grad():
+                parent = torch.func.functional_call(model, model.inherited, inputs)
+            loss = loss + (_drift(y, parent) * (1 - x["new"][:, 0])).mean()
+        return loss
+
+
+def _drift(answers: dict[str, Tensor], parent: dict[str, Tensor]) -> Tensor:
+    """How far each example's answers are from the parent's. A sure verdict may grow surer."""
+    ours, theirs = (each["flags"].clamp(-4, 4) for each in (answers, parent))
+    verdicts = (ours - theirs).abs()
+    levels = sum((answers[name] - parent[name]).abs().mean(1) for name in ("curve", "doubt"))
+    return 0.5 * verdicts[:, 0] + 0.2 * verdicts[:, 1:].mean(1) + 0.5 * levels

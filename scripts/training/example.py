@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gpudiff.arrays.image import Quantisation
+
 
 @dataclass(frozen=True)
 class Example:
@@ -20,6 +22,9 @@ class Example:
     apart: bool = False  # Its channels or slices are unrelated, or its channels are one grey.
     before_curve: bool = False  # Its noise passed a tone curve, and nothing reduced it.
     step: int = 1  # between slices, in pixels
+    quantisation: Quantisation | None = None  # if its last coding is known, and on the grid
+    colours: np.ndarray | None = None  # (y, x): the channel that each pixel of a mosaic measured
+    covered: np.ndarray | None = None  # (y, x): where it has data, if not everywhere
 
     def map(self, change: Callable[[np.ndarray], np.ndarray]) -> "Example":
         """The example with both images changed alike."""

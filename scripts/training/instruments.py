@@ -38,6 +38,26 @@ def back_projection(scene: np.ndarray, rng: Random) -> Pair:
     )
 
 
+def tilt_series(scene: np.ndarray, rng: Random, depth: int) -> Pair:
+    """An electron tomogram: filtered back-projection, with a wedge of directions missing.
+
+    Noise is correlated between slices, so the result is the middle `depth` of a deeper scene.
+    """
+    frequencies = [fft.fftfreq(length).astype("f4") for length in scene.shape]
+    frequencies[2] = fft.rfftfreq(scene.shape[2]).astype("f4")
+    grid = np.meshgrid(*frequencies, indexing="ij", sparse=True)
+    order = pick(rng, [(0, 1, 2), (1, 0, 2)] * 3 + [(2, 0, 1), (0, 2, 1)])
+    axis, across, beam = (grid[n] for n in order)
+    seen = np.abs(beam) <= np.tan(np.radians(rng.uniform(45, 75))) * np.abs(across) + 1e-9
+    ramp = np.hypot(across, beam) ** rng.uniform(0.1, 0.7)
+    fading = np.exp(-(axis**2 + across**2 + beam**2) / log_uniform(rng, 0.04, 0.8))
+    clean = fft.irfftn(fft.rfftn(scene) * seen, scene.shape)
+    noise = fft.irfftn(fft.rfftn(white(rng, scene.shape)) * (seen * ramp * fading), scene.shape)
+    noisy = clean + unit(noise) * (clean.std() + 5) * log_uniform(rng, 0.3, 5)
+    middle = np.s_[..., (scene.shape[2] - depth) // 2 : (scene.shape[2] + depth) // 2]
+    return clean[middle].astype("f4"), noisy[middle].astype("f4")
+
+
 def echoes(scene: np.ndarray, rng: Random) -> Pair:
     """Speckle as wide as the beam and as deep as the pulse, shown on a compressed scale."""
     if chance(rng, 0.5):  # Light is sampled about once for each grain, and sound several times.

@@ -1,98 +1,187 @@
 """How each shipped set of weights is trained."""
 
-from collections.abc import Callable
-from functools import partial
+import io
+import subprocess
+from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 
-from gpudiff.weights.shapes import MODELS
-from gpudiff.weights.stages import load
+from gpudiff.weights.shapes import MODELS, SCALES
 
 from . import estimator, patches
 from .model import Model
 from .simulator import Simulator
 
+_VALIDATION_EXAMPLES, _VALIDATION_VOLUMES, _VALIDATION_ESTIMATES = 200, 60, 1500
+ESTIMATOR_POOL = 21_000
 
-class Recipe(NamedTuple):
-    """What makes the model, what makes its examples and loss, and the schedule."""
 
-    model: Callable[[], Any]
-    lessons: Callable[[Simulator], Any]
+class Parent(NamedTuple):
+    """Weights in this repository's history, and which of their stages to go on from."""
+
+    commit: str
+    name: str
+    stages: tuple[int, ...] | None = None
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """As they were shipped."""
+        command = ["git", "show", f"{self.commit}:gpudiff/weights/{self.name}.npz"]
+        found = subprocess.run(command, cwd=Path(__file__).parent, capture_output=True, check=False)
+        if found.returncode:
+            raise SystemExit(f"This clone lacks {self.commit}. Fetch it, or pass --from-nothing.")
+        with np.load(io.BytesIO(found.stdout)) as file:
+            arrays = {name: file[name] for name in file if file[name].ndim}
+        return {k: v[list(self.stages)] for k, v in arrays.items()} if self.stages else arrays
+
+
+class Schedule(NamedTuple):
+    """The result is the mean of the weights over the last share `averaged` of the steps."""
+
     steps: int
     rate: float
+    averaged: float = 0.1
 
 
-# How often each method of the simulator is drawn.
+class Recipe(NamedTuple):
+    """A model, its examples, and its schedules: from its parent, and from nothing."""
+
+    name: str
+    shares: dict[str, int]  # how often each method of the simulator is drawn
+    low_share: float  # how often the level is far too low
+    parent: Parent
+    onwards: Schedule
+    from_nothing: Schedule
+
+    def model(self, parent: Parent | None) -> Any:
+        """A new model, with a parent's weights or with random ones."""
+        model = estimator.Estimator() if self.name == "noise" else Model(MODELS[self.name])
+        if parent:
+            arrays = parent.arrays()
+            if "biases" in arrays:  # A trait that the parent lacked starts with no effect.
+                new_traits = model.biases.shape[1] - arrays["biases"].shape[1]
+                arrays["biases"] = np.insert(arrays["biases"], [-SCALES] * new_traits, 0, 1)
+            model.start_from({name: torch.from_numpy(array) for name, array in arrays.items()})
+        return model
+
+    def examples(self, simulator: Simulator, *, validation: bool = False) -> Any:
+        """A pool, which gives a model's loss and its score."""
+        if self.name == "noise":
+            size = _VALIDATION_ESTIMATES if validation else ESTIMATOR_POOL
+            return estimator.ExamplePool(simulator, size)
+        shape = MODELS[self.name].shape
+        if shape.slices > 1:
+            size = _VALIDATION_VOLUMES if validation else patches.POOL * 3 // 5
+        else:
+            size = _VALIDATION_EXAMPLES if validation else patches.POOL
+        return patches.ExamplePool(simulator, size, shape, self.shares, self.low_share)
+
+
 GREY = {
     "microscope": 40,
-    "dim": 6,
-    "white": 8,
+    "dim": 5,
+    "fibrous": 4,
+    "white": 6,
     "drawn": 3,
     "stars": 5,
     "crowd": 4,
-    "other": 9,
-    "smeared": 8,
+    "ragged": 6,
+    "two_sizes": 5,
+    "other": 8,
+    "smeared": 7,
     "camera": 3,
-    "film": 3,
-    "echoes": 5,
+    "compressed": 6,
+    "film": 2,
+    "echoes": 9,
     "tomogram": 3,
     "anatomy": 2,
     "electrons": 3,
+    "crystal": 2,
     "render": 1,
 }
-GREY_WHITE = {"white": 62, "photons": 26, "faint": 3, "drawn": 2, "stars": 4, "other": 3}
+GREY_WHITE = {
+    "white": 68,
+    "photons": 13,
+    "faint": 2,
+    "drawn": 4,
+    "stars": 3,
+    "ragged": 4,
+    "crystal": 4,
+    "other": 3,
+}
 COLOUR = {
-    "camera": 56,
-    "phone": 15,
-    "film": 9,
-    "render": 5,
-    "white": 4,
-    "other": 6,
-    "smeared": 4,
+    "camera": 54,
+    "phone": 17,
+    "compressed": 12,
+    "film": 7,
+    "render": 4,
+    "white": 3,
+    "other": 4,
+    "smeared": 3,
+    "two_sizes": 1,
+    "ragged": 1,
     "photons": 1,
 }
-COLOUR_WHITE = {"white": 92, "faint": 2, "drawn": 1, "photons": 4, "other": 1}
+COLOUR_WHITE = {"white": 90, "faint": 2, "drawn": 3, "photons": 4, "other": 1}
 VOLUME = {
-    "scan": 52,
-    "phantom": 18,
-    "stack": 15,
-    "series": 8,
+    "scan": 50,
+    "phantom": 17,
+    "stack": 14,
+    "series": 7,
     "stars": 2,
     "anatomy": 5,
     "tomogram": 5,
+    "tilt_series": 10,
 }
+_RELEASE = "00a2957"
 
 
-def _model(name: str) -> Model:
-    model = Model(MODELS[name])
-    model.start_from(_shipped(name))
-    return model
+def _recipe(
+    name: str,
+    shares: dict[str, int],
+    low_share: float,
+    onwards: Schedule,
+    steps_from_nothing: int,
+    parent: Parent | None = None,
+) -> Recipe:
+    from_nothing = Schedule(steps_from_nothing, 1.5e-3 if name == "noise" else 5e-3)
+    return Recipe(name, shares, low_share, parent or Parent(_RELEASE, name), onwards, from_nothing)
 
 
-def _estimator() -> estimator.Estimator:
-    model = estimator.Estimator()
-    model.load_state_dict({name: _shipped("noise")[name] for name in model.state_dict()})
-    return model
-
-
-def _shipped(name: str) -> dict[str, torch.Tensor]:
-    return {key: torch.from_numpy(array) for key, array in load(name).items()}
-
-
-def _diffusion(name: str, shares: dict[str, int], steps: int, rate: float) -> Recipe:
-    lessons = partial(patches.Lessons, shape=MODELS[name].shape, shares=shares)
-    return Recipe(partial(_model, name), lessons, steps, rate)
-
-
-RECIPES = {
-    "noise": Recipe(_estimator, partial(estimator.Lessons, size=51_000), 34_000, 5e-4),
-    "grey": _diffusion("grey", GREY, 70_000, 1e-3),
-    "colour": _diffusion("colour", COLOUR, 70_000, 1.5e-3),
-    "grey-white": _diffusion("grey-white", GREY_WHITE, 60_000, 1e-3),
-    "colour-white": _diffusion("colour-white", COLOUR_WHITE, 15_000, 6e-4),
-    "volume": _diffusion("volume", VOLUME, 12_000, 1e-3),
-    "grey-fast": _diffusion("grey-fast", GREY | {"white": 60}, 7_000, 2e-3),
-    "colour-fast": _diffusion("colour-fast", COLOUR | {"phone": 25}, 24_000, 2.5e-3),
-    "colour-white-fast": _diffusion("colour-white-fast", COLOUR | {"white": 60}, 8_000, 2e-3),
-}
+_RECIPES = (
+    _recipe("noise", {}, 0, Schedule(13_000, 4e-4, 0.4), 200_000),
+    _recipe("grey", GREY, 0.2, Schedule(36_000, 1e-3, 0.2), 300_000),
+    _recipe("colour", COLOUR, 0.12, Schedule(20_000, 7e-4, 0.2), 300_000),
+    _recipe("grey-white", GREY_WHITE, 0.01, Schedule(40_000, 7e-4, 0.25), 300_000),
+    _recipe("colour-white", COLOUR_WHITE, 0.01, Schedule(3_000, 2e-4, 0.4), 200_000),
+    _recipe("volume", VOLUME, 0.12, Schedule(4_000, 5e-4, 0.3), 100_000),
+    _recipe("grey-fast", GREY | {"white": 70}, 0.12, Schedule(12_000, 1e-3), 36_000),
+    _recipe("colour-fast", COLOUR | {"phone": 25}, 0.12, Schedule(8_000, 8e-4), 60_000),
+    _recipe("colour-white-fast", COLOUR | {"white": 70}, 0.04, Schedule(4_000, 5e-4), 60_000),
+    _recipe(
+        "grey-jpeg",
+        {"coded": 1},
+        0,
+        Schedule(26_000, 2.5e-3),
+        100_000,
+        Parent(_RELEASE, "grey-white", (0, 1, 2, 3, 4, 5, 6, 8)),
+    ),
+    _recipe(
+        "colour-jpeg",
+        {"coded": 1},
+        0,
+        Schedule(18_000, 2.5e-3),
+        100_000,
+        Parent(_RELEASE, "colour-white", (0, 1, 2, 3, 4, 5)),
+    ),
+    _recipe(
+        "mosaic",
+        {"mosaic": 1},
+        0.1,
+        Schedule(12_000, 3e-3),
+        100_000,
+        Parent(_RELEASE, "colour-white", (0, 1, 2, 3, 4)),
+    ),
+)
+RECIPES = {recipe.name: recipe for recipe in _RECIPES}

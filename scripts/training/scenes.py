@@ -15,32 +15,45 @@ from .tools import Random, blur, chance, field, log_uniform, pick, resize, white
 
 # CC0, shipped with scikit-image. `coffee` is by Rachel Michetti; the textures are from CC0Textures.
 CC0 = ("coffee", "brick", "grass", "gravel")
+# Also shipped with scikit-image. No run has trained on these.
+VALIDATION = ("astronaut", "chelsea", "camera", "coins", "immunohistochemistry", "rocket")
+_VALIDATION_SEED = 1 << 32  # beyond the seeds of runs
 DRAWINGS = 30
 LUMA = np.array([[0.299], [0.587], [0.114]], np.float32)
 
 
 class Scenes:
-    """The training pictures. 16-bit files are micrographs, and NIfTI files are volumes."""
+    """Pictures to cut scenes from, and the seed of those that are drawn."""
 
-    def __init__(self, sources: list[Path], seed: int) -> None:
+    def __init__(
+        self,
+        photographs: list[np.ndarray],
+        micrographs: list[np.ndarray],
+        scans: list[Path],
+        seed: int,
+    ) -> None:
+        self.photographs = [np.atleast_3d(each) * np.ones(3, "u1") for each in photographs]
+        self.micrographs = [(each / each.max()).astype("f4")[..., None] for each in micrographs]
+        self._scans = scans
         self._seed = seed
-        paths = sorted(p for source in sources for p in [source, *source.rglob("*")])
-        files = [Image.open(path) for path in paths if path.suffix in (".png", ".webp")]
-        self.micrographs = [
-            np.asarray(f, "f4")[..., None] / 65535 for f in files if f.mode == "I;16"
-        ]
-        self.photographs = [np.asarray(f.convert("RGB")) for f in files if f.mode != "I;16"]
-        if not self.photographs or not self.micrographs:
-            raise SystemExit(
-                f"Found {len(self.photographs)} photographs and {len(self.micrographs)} "
-                "micrographs, but both are needed. docs/training.md lists the folders to give."
-            )
-        self.photographs += [
-            np.atleast_3d(getattr(data, name)()) * np.ones(3, "u1") for name in CC0
-        ]
-        self._scans = [path for path in paths if path.name.endswith((".nii", ".nii.gz"))]
         rng = np.random.default_rng(seed)
         self.drawings = [drawing.leaves(rng, self.photographs) for _ in range(DRAWINGS)]
+
+    @classmethod
+    def from_files(cls, paths: list[Path], seed: int) -> "Scenes":
+        """16-bit files are micrographs, and NIfTI files are volumes."""
+        scans = [path for path in paths if path.name.endswith((".nii", ".nii.gz"))]
+        files = [Image.open(path) for path in paths if path not in scans]
+        photographs = [np.asarray(file.convert("RGB")) for file in files if file.mode != "I;16"]
+        photographs += [getattr(data, name)() for name in CC0]
+        micrographs = [np.asarray(file) for file in files if file.mode == "I;16"]
+        return cls(photographs, micrographs, scans, seed)
+
+    @classmethod
+    def for_validation(cls) -> "Scenes":
+        """Scenes that training never sees."""
+        photographs = [getattr(data, name)() for name in VALIDATION]
+        return cls(photographs, [data.cell()], [], _VALIDATION_SEED)
 
     @cached_property
     def solids(self) -> dict[str, list[np.ndarray]]:

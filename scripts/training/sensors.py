@@ -1,6 +1,7 @@
 """Noise other than a camera's. Each function gives (the mean of many exposures, one exposure)."""
 
 from collections.abc import Callable
+from math import cos, sin
 
 import numpy as np
 from scipy import special
@@ -106,6 +107,31 @@ def smeared(scene: np.ndarray, rng: Random) -> Pair:
     if chance(rng, 0.3):
         deviation = deviation * ((scene + 5) / (scene.mean() + 5)) ** rng.uniform(0, 0.6)
     return scene, scene + noise * deviation
+
+
+def two_sizes(scene: np.ndarray, rng: Random) -> Pair:
+    """Fine noise, and coarser grain beside it. Either may follow the brightness."""
+    relative = (scene.clip(0) + 5) / (scene.mean() + 5)
+    fine = unit(blur(white(rng, scene.shape), rng.uniform(0.3, 0.6) * chance(rng, 0.3)))
+    fine = fine * relative ** (rng.uniform(0, 0.5) * chance(rng, 0.4))
+    coarse = unit(blur(white(rng, scene.shape), log_uniform(rng, 0.9, 2.5)))
+    coarse = coarse * relative ** (rng.uniform(0, 1.1) * chance(rng, 0.6))
+    return scene, scene + log_uniform(rng, 5, 30) * (fine + log_uniform(rng, 0.12, 0.8) * coarse)
+
+
+def coverage(rng: Random, side: int) -> np.ndarray:
+    """The share of some shifted and turned exposures that reach each pixel, as in a stack."""
+    y, x = np.indices((side, side, 1), np.float32)[:2] - side / 2
+    exposures = round(log_uniform(rng, 3, 40))
+    reach = rng.uniform(0.28, 0.6, 2) * side
+    shift = log_uniform(rng, 3, 40)
+    turn = rng.uniform(0, 0.4) * chance(rng, 0.6)
+    count = np.zeros_like(y)
+    for angle in rng.uniform(-turn, turn, exposures).tolist():
+        down = y * cos(angle) - x * sin(angle) + rng.normal(0, shift)
+        across = x * cos(angle) + y * sin(angle) + rng.normal(0, shift)
+        count += (np.abs(down) < reach[0]) & (np.abs(across) < reach[1])
+    return count / exposures
 
 
 def film(scene: np.ndarray, rng: Random) -> Pair:

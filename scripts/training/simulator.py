@@ -6,12 +6,16 @@ from dataclasses import replace
 import cv2
 import numpy as np
 
-from . import camera, drawing, instruments, sensors, solids
+from gpudiff.backends.numpy.mosaic import colours_at, demosaic, remosaic
+from gpudiff.noise.patterns import BAYER, QUAD_BAYER, X_TRANS
+
+from . import camera, coding, drawing, instruments, sensors, solids
 from .example import Example
 from .scenes import LUMA, Scenes
-from .tools import Random, blur, chance, field, jpeg, log_uniform, pick, resize, sharpen, white
+from .tools import Random, blur, chance, field, log_uniform, pick, resize, sharpen, white
 
 FAINTEST = 1.1  # A photograph's noise below this, on 0..255, is not worth removing.
+_NOISE_SHOWS = 1.3  # Noise that raises a JPEG's squared error by less is not, either.
 
 
 class Simulator:
@@ -20,11 +24,15 @@ class Simulator:
     def __init__(self, scenes: Scenes, rng: Random) -> None:
         self.scenes, self.rng = scenes, rng
 
+    def choose(self, shares: Mapping[str, float]) -> str:
+        """The name of one of the methods, each as often as its share."""
+        weights = np.array(list(shares.values()))
+        return str(self.rng.choice(list(shares), p=weights / weights.sum()))
+
     def draw(self, shares: Mapping[str, float], side: int, channels: int) -> Example:
         """An example from one of the methods, each chosen as often as its share."""
-        weights = np.array(list(shares.values()))
         while True:
-            name = self.rng.choice(list(shares), p=weights / weights.sum())
+            name = self.choose(shares)
             example = getattr(self, name)(side, channels)
             if np.ptp(example.noisy[::2, ::2], (0, 1)).max() > 0:
                 return self._annotated(example) if channels <= 3 else example
@@ -52,7 +60,7 @@ class Simulator:
         noise = blur(white(rng, (side, side, 1)) + own, rng.uniform(0.4, 1.1))
         by_brightness = ((scene.clip(0) + 30) / (scene.mean() + 30)) ** rng.uniform(0, 0.5)
         noisy = np.rint(scene + noise / noise.std() * log_uniform(rng, 4, 18) * by_brightness)
-        return Example(scene, jpeg(noisy, rng.uniform(70, 98), rng) if chance(rng, 0.6) else noisy)
+        return self._perhaps_coded(Example(scene, noisy), 0.6, rng.uniform(70, 98))
 
     def uneven(self, side: int, channels: int) -> Example:
         """A photograph whose noise is far stronger in some places, whatever their brightness."""
@@ -111,8 +119,115 @@ class Simulator:
             image = image + white(rng, shape) * rng.uniform(0, FAINTEST)
         image = _channels(image, channels).clip(0, 255)
         if chance(rng, 0.45):
-            image = jpeg(image, 100 - log_uniform(rng, 2, 35), rng)
+            image = coding.off_the_grid(image, 100 - log_uniform(rng, 2, 35), rng)
         return self._noiseless(image)
+
+    def printed(self, side: int, channels: int) -> Example:
+        """A halftone, or the screentone of line art. Most have no noise."""
+        rng = self.rng
+        tones = self._picture(side, channels) / 255
+        if chance(rng, 0.5):
+            tones = rng.uniform(0.2, 0.9) + field(rng, side, log_uniform(rng, 60, 400)) * 0.2
+            tones = tones * np.ones(channels, np.float32)
+        scene = rng.uniform(0, 60) + drawing.halftone(rng, tones) * rng.uniform(130, 195)
+        if chance(rng, 0.7):
+            return self._noiseless(scene)
+        return self._with_white(scene, log_uniform(rng, 4, 30))
+
+    def coded(self, side: int, channels: int) -> Example:
+        """A clean picture as a JPEG. Faint grain is part of the picture, and should stay."""
+        rng, kind = self.rng, self.rng.random()
+        if kind < 0.07:
+            image = drawing.graphic(rng, side)
+        elif kind < 0.17:
+            image = self.scenes.foliage(rng, side)
+        elif kind < 0.2:
+            image = self.scenes.specimen(rng, side) * rng.random(3, np.float32)
+        else:
+            image = self._picture(side, 3)
+        if chance(rng, 0.08):
+            image = image * drawing.weave(rng, side)
+        if chance(rng, 0.2):
+            image = sharpen(image, rng.uniform(0.2, 1), rng.uniform(0.5, 1.3))
+        if kind > 0.07 and chance(rng, 0.4):
+            image = image + white(rng, (side, side, pick(rng, [1, 3]))) * rng.uniform(0, 2)
+        clean = np.rint(_channels(image, channels).clip(0, 255))
+        quality = rng.uniform(6, 60) if chance(rng, 0.5) else 100 - log_uniform(rng, 3, 45)
+        source = clean
+        if chance(rng, 0.08):  # It was coded before, more finely.
+            source = coding.off_the_grid(clean, rng.uniform((quality + 98) / 2, 99), rng)
+        quantisation = coding.random_quantisation(rng, quality, channels)
+        noisy = coding.coded(source, quantisation)
+        return Example(clean, noisy, noiseless=True, quantisation=quantisation)
+
+    def compressed(self, side: int, channels: int) -> Example:
+        """A noisy picture as a JPEG of any quality."""
+        rng = self.rng
+        example = self._with_white(self._picture(side, channels), log_uniform(rng, 4, 35))
+        if chance(rng, 0.3):
+            example = self.draw({"phone": 2, "film": 1}, side, channels)
+        return self._coded(replace(example, detailed=True), rng.uniform(15, 92))
+
+    def mosaic(self, side: int, _channels: int) -> Example:
+        """A sensor's raw values, interpolated as the stages get them."""
+        rng = self.rng
+        scene = blur(self._picture(side, 3), rng.uniform(0.3, 1) * chance(rng, 0.5))
+        if chance(rng, 0.1):
+            scene = self._smooth_specimen(side) * rng.uniform(0.2, 1, 3).astype("f4")
+        if chance(rng, 0.5):  # Light is linear, and a sensor's colours overlap.
+            scene = 255 * (scene.clip(0) / 255) ** 2.2
+            scene = scene + (scene.mean(2, keepdims=True) - scene) * rng.uniform(0, 0.5)
+        if chance(rng, 0.7):  # before white balance
+            scene = scene * np.array([rng.uniform(0.35, 1), 1, rng.uniform(0.35, 1)], "f4")
+        pattern = pick(rng, [BAYER] * 13 + [X_TRANS] * 6 + [QUAD_BAYER])
+        colours = colours_at(pattern, *(np.arange(side) + rng.integers(6) for _ in range(2)))
+        clean = remosaic(np.moveaxis(scene, 2, 0), colours)
+        shot = rng.uniform(0.3, 1) * chance(rng, 0.6)  # its share of the variance
+        variance = 1 - shot + shot * clean.clip(0) / (clean.mean() + 1)
+        deviation = log_uniform(rng, 1.5, 30) * np.sqrt(variance + 0.01)
+        noisy = demosaic((clean + deviation * white(rng, clean.shape)).astype("f4"), colours)
+        return Example(scene, np.moveaxis(noisy, 0, 2), detailed=True, colours=colours)
+
+    def two_sizes(self, side: int, channels: int) -> Example:
+        """Fine noise and coarse grain together."""
+        if channels == 1 and chance(self.rng, 0.6):
+            scene = self._smooth_specimen(side)
+            return Example(*sensors.two_sizes(scene, self.rng), micrograph=True)
+        return Example(*sensors.two_sizes(self._picture(side, channels), self.rng))
+
+    def ragged(self, side: int, channels: int) -> Example:
+        """A mean of exposures that overlap in part, so that the noise rises in steps at its rim."""
+        rng, sky = self.rng, channels == 1 and chance(self.rng, 0.6)
+        scene = self._picture(side, channels)
+        if sky:
+            scene = 50 + drawing.points(rng, side) * log_uniform(rng, 30, 200)
+            scene = scene + rng.uniform(0, 10) * field(rng, side, log_uniform(rng, 30, 150))
+        share = sensors.coverage(rng, side)
+        covered = share > 0
+        deviation = log_uniform(rng, 2, 12) / np.sqrt(np.maximum(share, share[covered].min()))
+        noisy = scene + white(rng, scene.shape) * deviation
+        return Example(scene, noisy, micrograph=sky, covered=covered[..., 0])
+
+    def fibrous(self, side: int, _channels: int) -> Example:
+        """A frame full of fine filaments, in few photons."""
+        rng = self.rng
+        threads = sum(drawing.filaments(rng, side) for _ in range(rng.integers(2, 5)))
+        scene = blur(threads * drawing.mesh(rng, side), rng.uniform(0.6, 1.8))
+        scene = scene + blur(scene, rng.uniform(3, 10)) * rng.uniform(0.3, 3)
+        pair = sensors.microscope(scene * (255 / scene.max()), rng, log_uniform(rng, 3, 80))
+        return Example(*pair, micrograph=True)
+
+    def crystal(self, side: int, _channels: int) -> Example:
+        """Atoms, in as little as one electron a pixel."""
+        rng = self.rng
+        clean = (rng.uniform(0.1, 2) + drawing.crystal(rng, side)) * log_uniform(rng, 0.7, 100)
+        return Example(clean, rng.poisson(clean).astype(np.float32))
+
+    def tilt_series(self, side: int, depth: int) -> Example:
+        """An electron tomogram of membranes and particles."""
+        kind = pick(self.rng, ["specimen", "specimen", "tissue"])
+        scene = self._solid(kind, side, max(depth + 10, 16), 1) * pick(self.rng, [1, -1])
+        return Example(*instruments.tilt_series(scene, self.rng, depth))
 
     def averaged(self, side: int, _channels: int) -> Example:
         """A micrograph from so many shots that next to no noise is left, perhaps smoothed too."""
@@ -135,11 +250,13 @@ class Simulator:
         example = example.map(lambda image: _channels(resize(image, side), channels))
         noiseless = float(np.std(example.noisy - example.clean)) < FAINTEST
         noisy = np.rint(example.noisy)
-        if chance(rng, 0.6):  # by the camera
-            noisy = jpeg(noisy, 100 - log_uniform(rng, 1, 15), rng)
-        if chance(rng, 0.45):  # and again by an editor, or on the way to a web page
-            noisy = jpeg(noisy, 100 - log_uniform(rng, 8, 45), rng)
-        return self._noiseless(noisy) if noiseless else replace(example, noisy=noisy)
+        quality = 100 - log_uniform(rng, 1, 15)  # the camera's
+        if chance(rng, 0.45):  # An editor codes it again, or a web site.
+            noisy = coding.off_the_grid(noisy, quality, rng) if chance(rng, 0.6) else noisy
+            example = self._coded(replace(example, noisy=noisy), 100 - log_uniform(rng, 8, 45))
+        else:
+            example = self._perhaps_coded(replace(example, noisy=noisy), 0.6, quality)
+        return self._noiseless(example.noisy) if noiseless else example
 
     def phone(self, side: int, channels: int) -> Example:
         """A small sensor's raw file, developed with no noise reduction. A few stay linear."""
@@ -147,19 +264,16 @@ class Simulator:
         scene = blur(self._subject(side, log_uniform(rng, 0.9, 5)), rng.uniform(0, 1.3))
         clean, noisy = camera.shoot_plainly(scene, log_uniform(rng, 2e-4, 3e-2), rng, linear=linear)
         noisy = noisy if linear else np.rint(noisy)
-        if not linear and chance(rng, 0.15):
-            noisy = jpeg(noisy, rng.uniform(85, 99), rng)
         example = Example(clean, noisy, camera=True, before_curve=not linear)
-        return example.map(lambda image: _channels(image, channels))
+        example = example.map(lambda image: _channels(image, channels))
+        return example if linear else self._perhaps_coded(example, 0.15, rng.uniform(85, 99))
 
     def film(self, side: int, channels: int) -> Example:
         """A scan of film or of a print, whose grain has little colour or none."""
         rng = self.rng
         scene = blur(self._picture(side, channels), rng.uniform(0.4, 1.5) * chance(rng, 0.4))
         clean, noisy = sensors.film(scene, rng)
-        if chance(rng, 0.2):
-            noisy = jpeg(noisy, rng.uniform(75, 97), rng)
-        return Example(clean, noisy, detailed=True)
+        return self._perhaps_coded(Example(clean, noisy, detailed=True), 0.2, rng.uniform(75, 97))
 
     def monochrome(self, side: int, _channels: int) -> Example:
         """A grey picture in three channels: as it is, tinted, or under a colour map."""
@@ -177,7 +291,7 @@ class Simulator:
         noisy = np.rint(example.noisy)
         if float(np.std(example.noisy - example.clean)) < FAINTEST:
             return replace(self._noiseless(noisy), apart=True)
-        noisy = jpeg(noisy, rng.uniform(80, 98), rng) if chance(rng, 0.2) else noisy
+        noisy = coding.off_the_grid(noisy, rng.uniform(80, 98), rng) if chance(rng, 0.2) else noisy
         return self._annotated(replace(example, noisy=noisy), 0.4)
 
     def render(self, side: int, channels: int) -> Example:
@@ -273,8 +387,7 @@ class Simulator:
         example = replace(Example(*sensor(scene, rng)), micrograph=kind < 0.35 and channels == 1)
         example = example.map(lambda image: resize(image, side, how))
         if sensor is sensors.grain and chance(rng, 0.25):
-            noisy = jpeg(example.noisy, 100 - log_uniform(rng, 2, 65), rng)
-            example = replace(example, clean=example.clean.clip(0, 255), noisy=noisy)
+            return self._coded(example, 100 - log_uniform(rng, 2, 65))
         return self._damaged(example)
 
     def scan(self, side: int, depth: int) -> Example:
@@ -334,12 +447,29 @@ class Simulator:
 
     def _annotated(self, example: Example, probability: float = 0.04) -> Example:
         """Now and then, text and bars that were laid over the picture afterwards."""
-        if example.noiseless or not chance(self.rng, probability):
+        exact = example.noiseless or example.quantisation or example.colours is not None
+        if exact or not chance(self.rng, probability):
             return example
         cover = drawing.marks(self.rng, len(example.noisy))
         ends = [example.noisy.min(), example.noisy.max()]
         ink = self.rng.choice(ends, example.noisy.shape[2], p=[0.3, 0.7])
         return example.map(lambda image: image + cover * (ink - image))
+
+    def _perhaps_coded(self, example: Example, probability: float, quality: float) -> Example:
+        return self._coded(example, quality) if chance(self.rng, probability) else example
+
+    def _coded(self, example: Example, quality: float) -> Example:
+        """As a JPEG. Now and then its tables are unknown, as when it was cropped."""
+        rng, clean = self.rng, example.clean.clip(0, 255)
+        quantisation = coding.random_quantisation(rng, quality, clean.shape[2])
+        if not (known := chance(rng, 0.85)):
+            top, left = rng.integers(8, size=2).tolist()
+            quantisation = quantisation._replace(origin=(top, left))
+        noisy = coding.coded(example.noisy, quantisation)
+        coding_alone = np.mean((coding.coded(clean, quantisation) - clean) ** 2)
+        hidden = np.mean((noisy - clean) ** 2) < _NOISE_SHOWS * coding_alone
+        example = replace(example, clean=clean, noisy=noisy, sigma=None, noiseless=bool(hidden))
+        return replace(example, quantisation=quantisation if known else None)
 
     def _step(self) -> int:
         return 1 if chance(self.rng, 0.62) else round(log_uniform(self.rng, 1.5, 10))

@@ -59,14 +59,3 @@ def field(rng: Random, side: int, scale: float) -> np.ndarray:
 def sharpen(image: np.ndarray, amount: float, radius: float) -> np.ndarray:
     """An unsharp mask."""
     return image + amount * (image - blur(image, radius))
-
-
-def jpeg(image: np.ndarray, quality: float, rng: Random) -> np.ndarray:
-    """The image on 0..255 after JPEG coding. Now and then it was cropped off the block grid."""
-    sampling = int(pick(rng, [0x111111, 0x211111, 0x221111]))
-    flags = [cv2.IMWRITE_JPEG_QUALITY, int(quality), cv2.IMWRITE_JPEG_SAMPLING_FACTOR, sampling]
-    top, left = rng.integers(8, size=2) * chance(rng, 0.4)
-    levels = np.pad(np.rint(image.clip(0, 255)), ((top, 0), (left, 0), (0, 0)), "edge")
-    data = cv2.imencode(".jpg", levels.astype(np.uint8)[..., ::-1], flags)[1]
-    decoded = np.atleast_3d(cv2.imdecode(data, cv2.IMREAD_UNCHANGED))
-    return decoded[top:, left:, ::-1].astype(np.float32)

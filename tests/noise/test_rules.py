@@ -173,7 +173,7 @@ RULES = {
     "noise.frames.bound_by_repeats": (np.ones(KNOTS), texture_that_repeats),
     "noise.background.bound_by_background": (np.ones(KNOTS), anatomy_beside_air),
     "noise.frames.one_verdict": (list, slices_near_the_threshold),
-    "noise.lattices.may_be_regular": (False, lattice),
+    "methods.guarding._may_harm": (False, lattice),
     "noise.rules.is_mosaic": (False, mosaic),
     "methods.denoising.within_the_greens": (1.0, folded_texture),
     "noise.rules.is_a_smooth_curve": (False, smooth_curve),

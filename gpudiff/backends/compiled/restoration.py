@@ -10,10 +10,11 @@ import numpy as np
 
 from ...weights.shapes import MODELS, SHAPES, STATES, Model
 from ...weights.stages import adapt, conditions, stages
+from ..numpy import jpeg, mosaic
 from ..plans import Restoration
 from ..protocol import Array, Restore
 from . import Device
-from .structs import Cells, Faults, Item, Layout, Levels, NoiseMap, packed
+from .structs import Bounds, Cells, Faults, Item, Layout, Levels, NoiseMap, packed
 
 Region = tuple[tuple[int, int], ...]  # (begin, end) along z, y and x
 
@@ -42,7 +43,14 @@ def restore_tile(device: Device, jobs: Sequence[Restore], crop: Sequence[slice])
     """Denoise each source, and write the part `crop` of its result to its target."""
     ready, model = prepared(device, jobs), jobs[0].plan.model
     wanted = (slice(0, len(ready.image)) if len(jobs) > 1 else crop[0], *crop[1:])
-    change = _exposed_change(device, jobs, model, ready.image, wanted) if model else ready.image
+    if not model:
+        change = ready.image
+    elif jobs[0].plan.pattern:
+        change = _mosaic_change(device, jobs, model, ready.holes, wanted)
+    elif jobs[0].plan.bounds:
+        change = _bounded_change(device, jobs, model, ready.image, wanted)
+    else:
+        change = _exposed_change(device, jobs, model, ready.image, wanted)
     finish(device, jobs, ready, change, [part.start for part in crop])
 
 
@@ -106,6 +114,46 @@ def _exposed_change(
     device.launch("spread_light", light.size, *light.shape[1:], light, spread)
     device.launch("restore_light", image.size // side, *inputs, spread, change, cost=side)
     return change
+
+
+def _bounded_change(
+    device: Device, jobs: Sequence[Restore], model: str, image: Array, crop: Sequence[slice]
+) -> Array:
+    layers, down, across = crop
+    top, left = (part.start // jpeg.SIDE for part in (down, across))
+    bottom, right = (-(-part.stop // jpeg.SIDE) for part in (down, across))
+    blocks = [slice(a * jpeg.SIDE, b * jpeg.SIDE) for a, b in ((top, bottom), (left, right))]
+    change = _exposed_change(device, jobs, model, image, (layers, *blocks))
+    bounds = device.upload(packed(Bounds(job.plan) for job in jobs))
+    cosines = device.upload(np.append(jpeg.COSINES, jpeg.COSINES.T))
+    sizes = (len(image) // len(jobs), *image.shape[1:], top, left, bottom - top, right - left)
+    count = len(jobs) * (bottom - top) * (right - left)
+    device.launch("bound_change", count, bounds, cosines, *sizes, change, cost=500)
+    return change
+
+
+def _mosaic_change(
+    device: Device, jobs: Sequence[Restore], model: str, holes: Array, crop: Sequence[slice]
+) -> Array:
+    table_size = max(np.size(job.plan.pattern) for job in jobs)
+    filters = np.concatenate([_filters(job, table_size) for job in jobs], dtype=np.int32)
+    inputs = (device.upload(filters), table_size, *holes.shape[1:])
+    channels, change = device.empty(3 * len(holes), *holes.shape[1:]), device.empty(*holes.shape)
+    device.launch("demosaic", holes.size, *inputs, holes, channels, cost=25)
+    if any(job.plan.fills for job in jobs):
+        channels = _fill(device, channels)
+    wanted = (slice(0, len(channels)), *crop[1:])
+    in_colour = _exposed_change(device, jobs, model, channels, wanted)
+    device.launch("remosaic", holes.size, *inputs, in_colour, change)
+    return change
+
+
+def _filters(job: Restore, table_size: int) -> np.ndarray:
+    """One item's colours, laid out as `Filters` in `kernels/mosaic.h`."""
+    table = np.array(job.plan.pattern)
+    rows, columns = mosaic.places_on_grid(job.plan, job.source.shape[1:])
+    places = (rows % len(table) * table.shape[1], columns % table.shape[1])
+    return np.concatenate([*places, np.resize(table, table_size)])
 
 
 def _fill(device: Device, holes: Array) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 from ...settings import parameters
 from ...weights.shapes import KNOTS, NODES
 from .. import plans
+from ..numpy import jpeg
 from ..protocol import Array
 
 _TYPES = ("u1", "u2", "u4", "u8", "i1", "i2", "i4", "i8", "f4", "f8")
@@ -91,6 +92,7 @@ class Levels(Structure):
     _fields_ = (
         ("offset", c_double),
         ("unit", c_double),
+        ("share", c_double),
         ("low", c_double * 3),
         ("high", c_double * 3),
         ("channels", c_int64),
@@ -98,7 +100,7 @@ class Levels(Structure):
 
     def __init__(self, plan: plans.Restoration) -> None:
         low, high = zip(*plan.limits, strict=True)
-        super().__init__(plan.offset, plan.noise.sigma, low, high, len(low))
+        super().__init__(plan.offset, plan.noise.sigma, plan.share, low, high, len(low))
 
 
 class Faults(Structure):
@@ -142,6 +144,25 @@ class NoiseMap(Structure):
         steps = tuple((NODES - 1) / length for length in plan.size)
         light = ((plan.exposure.origin - plan.offset) / noise.sigma, plan.exposure.share)
         super().__init__(darkest, 1 / span, noise.curve, plan.corner, steps, noise.places, *light)
+
+
+class Bounds(Structure):
+    """How far the coefficients of one item's blocks may change, in units of its noise."""
+
+    _fields_ = (
+        ("most", c_float * (3 * 64)),
+        ("to_component", c_float * 9),
+        ("to_layer", c_float * 9),
+        ("components", c_int64),
+    )
+
+    def __init__(self, plan: plans.Restoration) -> None:
+        super().__init__(components=len(plan.bounds))
+        most = np.ravel(plan.bounds) / plan.noise.sigma
+        self.most[: len(most)] = most.tolist()
+        forward = jpeg.to_components(len(plan.limits))
+        self.to_component[: forward.size] = forward.ravel().tolist()
+        self.to_layer[: forward.size] = np.linalg.inv(forward).ravel().tolist()
 
 
 def packed(structures: Iterable[Structure]) -> np.ndarray:

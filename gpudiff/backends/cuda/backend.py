@@ -100,6 +100,23 @@ class Cuda:
             (found,) = GPU.download(flags)
         return bool(found & 1), bool(found & 2)
 
+    @contextmanager
+    def on_host(self, source: Array, target: Array) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The source's values on the host, and an array there whose values end up in the target."""
+        if isinstance(source, np.ndarray):
+            yield source, target
+            return
+        values, result = (np.empty(each.shape, each.dtype) for each in (source, target))
+        parts = list(np.ndindex(source.shape[:-4]))  # A kernel takes at most four axes.
+        with self._placed(source):
+            for part in parts:
+                packed = convert(source[part], cupy.empty(source[part].shape, source.dtype))
+                values[part] = GPU.download(packed)
+        yield values, result
+        with self._placed(source):
+            for part in parts:
+                convert(upload(result[part]), target[part])
+
     def diffuse(self, plan: Diffusion, source: Array, target: Array) -> None:
         """Diffuse."""
         self._run_plain(operations.diffuse, plan, source, target, _PLAIN_BYTES)
@@ -108,13 +125,9 @@ class Cuda:
         """Filter. If even one pixel would outlast a display's watchdog, the CPU does it."""
         if operations.window_reads(plan, work_type(source.dtype)) <= _MOST_READS:
             self._run_plain(operations.filter_windows, plan, source, target, _PLAIN_BYTES)
-        elif isinstance(source, np.ndarray):
-            self._on_cpu().filter(plan, source, target)
         else:
-            with self._placed(source):
-                values = GPU.download(convert(source, cupy.empty(source.shape, source.dtype)))
-                self._on_cpu().filter(plan, values, result := np.empty(target.shape, target.dtype))
-                convert(upload(result), target)
+            with self.on_host(source, target) as arrays:
+                self._on_cpu().filter(plan, *arrays)
 
     def flow(self, plan: Flow, source: Array, target: Array) -> None:
         """Run a filter with a 3 x 3 stencil."""
@@ -125,6 +138,7 @@ class Cuda:
         plan, source, target, _ = jobs[0]
         self.check(plan, source)
         cost = _RESTORE_BYTES // (2 if len(plan.limits) == 3 else 1)
+        cost *= 2 if plan.pattern else 1  # Each value of a mosaic becomes three.
         if len(jobs) > 1:
             self._restore_together(jobs, len(jobs) * source.size * cost)
             return

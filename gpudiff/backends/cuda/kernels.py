@@ -24,6 +24,8 @@ FILES = {
     "repair.h": ("normalise", "mark", "grow", "settle", "relax", "finish"),
     "cells.h": ("halve", "fold", "given_noise", "unfold"),
     "exposure.h": ("removed_light", "spread_light", "restore_light"),
+    "jpeg.h": ("bound_change",),
+    "mosaic.h": ("demosaic", "remosaic"),
     "series/merging.h": (
         *("weighted_sum", "shrink", "noise_variance", "inherit_flow"),
         *("flow_equations", "solve_flow", "flow_misfits", "earned_flow", "cell_differences"),

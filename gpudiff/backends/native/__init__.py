@@ -5,6 +5,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from itertools import count
 from typing import Any
@@ -79,6 +80,12 @@ class Native:
         boxes = _boxes(source, [sys.maxsize] * (source.ndim - 1), source.size)
         self._on_boxes("survey", boxes, source.size, source, Layout(source), ctypes.byref(found))
         return bool(found.value & 1), bool(found.value & 2)
+
+    def on_host(
+        self, source: np.ndarray, target: np.ndarray
+    ) -> AbstractContextManager[tuple[np.ndarray, np.ndarray]]:
+        """The arrays themselves."""
+        return nullcontext((source, target))
 
     def diffuse(self, plan: Diffusion, source: np.ndarray, target: np.ndarray) -> None:
         """Sweep each tile once for many steps. The limits keep a sweep's rows in the cache."""

@@ -1,6 +1,7 @@
 """The NumPy backend: the definition of each operation, run on tiles that fit the cache."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import assert_never
@@ -29,6 +30,12 @@ class NumPy:
         """Whether floats hold a NaN, and whether they hold an infinity."""
         ends = [np.fmin.reduce(source, None), np.fmax.reduce(source, None)]
         return bool(np.isnan(source.max())), bool(np.isinf(ends).any())
+
+    def on_host(
+        self, source: np.ndarray, target: np.ndarray
+    ) -> AbstractContextManager[tuple[np.ndarray, np.ndarray]]:
+        """The arrays themselves."""
+        return nullcontext((source, target))
 
     def diffuse(self, plan: Diffusion, source: np.ndarray, target: np.ndarray) -> None:
         """Diffuse each tile for a few steps at a time, which keeps its halo thin."""

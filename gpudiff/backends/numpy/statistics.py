@@ -9,6 +9,9 @@ COSINES = np.cos(np.pi * np.outer(np.arange(SIDE), np.arange(SIDE) + 0.5) / SIDE
 COSINES = (COSINES / np.linalg.norm(COSINES, axis=1, keepdims=True)).astype(np.float32)
 _BINS = np.eye(7, dtype=np.float32)[np.digitize(np.arange(SIDE), [1, 2, 3, 5, 8, 12])]
 _BINS /= _BINS.sum(0)
+# Rings of the cosine transform. The innermost holds the scene's shading, and is left out.
+_RINGS = np.digitize(np.maximum(*np.indices((SIDE, SIDE))), [5, 8, 12])
+_TINY = 1e-6  # Below this, a block of range 1 shows only rounding.
 _BANDS = (np.s_[..., :3, 1:4], np.s_[..., 3:8, 3:8], np.s_[..., 9:15, 9:15])
 
 # A first axis of 3 has a row for each layer. Past `high`, values are scaled so that the block's own
@@ -29,10 +32,13 @@ STATISTICS = np.dtype(
         ("diagonals", "f4", (3, 16)),  # the coarse diagonal size there
         ("brightness", "f4", 16),
         ("phases", "f4", 3),  # how far odd and even columns, rows and squares differ
+        ("seams", "f4", (2, 8)),  # down and across: the share of the steps at each place in 8
+        ("peak", "f4"),  # the most that a frequency's power is over that of its ring
         ("lines", "f4"),  # how many rows and columns are constant
         ("holes", "f4"),  # how many values are NaN
         ("grey", "f4"),  # 1 if the layers are equal
-    ]
+    ],
+    align=True,
 )
 
 
@@ -53,7 +59,8 @@ def describe_blocks(blocks: np.ndarray) -> np.ndarray:
     plain = ((blocks - low.min(0)[:, None, None]) * scale[:, None, None]).astype(np.float32)
     basis, spectra = opponent_basis(layers).astype(np.float32), COSINES @ plain @ COSINES.T
     cosines = np.einsum("ij,j...->i...", basis, spectra)
-    halves, fine = _haar(np.einsum("ij,j...->i...", basis, plain))
+    rotated = np.einsum("ij,j...->i...", basis, plain)
+    halves, fine = _haar(rotated)
     quarters, coarse = _haar(halves)
     centred, steps = plain - plain.mean((2, 3), keepdims=True), np.abs(np.diff(plain, axis=3))
     by_layer = {
@@ -78,10 +85,19 @@ def describe_blocks(blocks: np.ndarray) -> np.ndarray:
     # `quarters` holds sums of 16 pixels divided by 4, and luma is a sum over root(layers).
     found["brightness"] = quarters[0].reshape(count, 16) / (4 * np.sqrt(layers))
     found["phases"] = cosines[0][:, [0, -1, -1], [-1, 0, -1]]
+    found["seams"] = np.stack([_seams(rotated[0].swapaxes(1, 2)), _seams(rotated[0])], 1)
+    rings = (np.square(cosines[0][:, ring == _RINGS]) for ring in (1, 2, 3))
+    found["peak"] = np.max([ring.max(1) / (ring.mean(1) + _TINY) for ring in rings], 0)
     found["lines"] = sum((np.ptp(plain, axis) == 0).sum((0, 2)) for axis in (2, 3))
     found["holes"] = np.isnan(plain).sum((0, 2, 3))
     found["grey"] = ~(np.abs(plain - plain[0]) > 0).any((0, 2, 3))
     return found
+
+
+def _seams(luma: np.ndarray) -> np.ndarray:
+    """How abrupt the steps before columns 4 to 11 are. Third differences ignore smooth slopes."""
+    sizes = np.abs(np.diff(luma, 3, axis=2))[..., 2:10].sum(1) + SIDE * np.sqrt(_TINY)
+    return np.roll(sizes / sizes.sum(1, keepdims=True), 4, 1)
 
 
 def _haar(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

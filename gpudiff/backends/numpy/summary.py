@@ -3,6 +3,7 @@
 import numpy as np
 
 _MOSAIC_POWER = 12  # Odd and even pixels differ by this times the power of the nearest detail.
+_PEAK = 14  # Noise alone gives a block a peak this high about once in thirty.
 
 # `kernels/sample.h` has the same structure.
 SUMMARY = np.dtype(
@@ -11,12 +12,13 @@ SUMMARY = np.dtype(
         ("high", "f8", 3),
         ("roughness", "f8", 3),  # of each layer, summed over the whole blocks
         ("finest", "f8"),  # the median over the blocks of their median finest detail
-        ("power", "f4", (7, 7)),  # the blocks' mean, for luma
+        ("seams", "f4", (2, 8)),  # summed over the whole blocks
         ("holes", "f4"),
         ("lines", "f4"),
         ("whole", "f4"),  # how many blocks have no holes
         ("coloured", "f4"),  # how many of those have layers that differ
         ("checkered", "f4"),  # and how many have odd and even pixels that differ along both axes
+        ("peaked", "f4"),  # or a peak in their spectrum
     ]
 )
 
@@ -33,12 +35,13 @@ def summarise(statistics: np.ndarray, layers: int) -> np.ndarray:
     found["roughness"][:layers] = ranges @ np.sqrt(statistics["energies"][whole, :layers, 2])
     medians = statistics["quantiles"][whole, :layers, 1].mean(1)
     found["finest"] = lower_median(np.where(medians > 1e-6, medians, 0) * ranges)
-    found["power"] = luma.mean(0)
     found["holes"], found["lines"] = statistics["holes"].sum(), statistics["lines"].sum()
     found["whole"], found["coloured"] = whole.sum(), (whole & (statistics["grey"] == 0)).sum()
     nearby = luma[:, [0, 5, 5], [5, 0, 5]]
     columns, rows, squares = (statistics["phases"] ** 2 > _MOSAIC_POWER * nearby + 1e-6).T
     found["checkered"] = (whole & (squares | (columns & rows))).sum()
+    found["peaked"] = (whole & (statistics["peak"] > _PEAK)).sum()
+    found["seams"] = statistics["seams"][whole].sum(0)
     return found
 
 

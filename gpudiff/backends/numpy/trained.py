@@ -10,7 +10,7 @@ import numpy as np
 from ...weights.shapes import KNOTS, MODELS, NODES, STATES
 from ...weights.stages import Adaptation, Stage, adapt, conditions, stages
 from ..plans import Restoration, opponent_basis
-from . import repair
+from . import jpeg, mosaic, repair
 
 _TAPS = [(dy, dx) for dy in range(3) for dx in range(3)]
 
@@ -20,21 +20,37 @@ def restore(
 ) -> np.ndarray:
     """Denoise (layers, y, x) float64 values."""
     image, padding, damage = prepared(plan, source)
-    change = _change(plan, plan.model, image, variance) if plan.model else image
-    if plan.model and plan.exposure.share:
-        change = _exposed(plan, image, change)
+    if not plan.model:
+        change = image
+    elif plan.pattern:
+        change = _mosaic_change(plan, plan.model, source, padding)
+    else:
+        change = _change(plan, plan.model, image, variance)
+        change = _exposed(plan, image, change) if plan.exposure.share else change
+        change = jpeg.bounded(plan, change) if plan.bounds else change
     return finished(plan, source, image, change, padding, damage)
+
+
+def _mosaic_change(
+    plan: Restoration, model: str, source: np.ndarray, padding: np.ndarray
+) -> np.ndarray:
+    colours = mosaic.colours_at(plan.pattern, *mosaic.places_on_grid(plan, source.shape[1:]))
+    channels = mosaic.demosaic(_normalised(plan, source, padding)[0], colours)
+    channels = repair.fill(channels) if plan.fills else channels
+    return mosaic.remosaic(_change(plan, model, channels, None), colours)[None]
+
+
+def _normalised(plan: Restoration, source: np.ndarray, holes: np.ndarray) -> np.ndarray:
+    image = np.where(holes, np.nan, (source - plan.offset) / plan.noise.sigma)
+    to_grid = ((0, 0), *((0, -side % plan.GRID) for side in source.shape[1:]))
+    return np.pad(image.astype(np.float32), to_grid, "symmetric")
 
 
 def prepared(plan: Restoration, source: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The image that the model sees, where the source is padding, and where it is damaged."""
-    to_grid = ((0, 0), *((0, -side % plan.GRID) for side in source.shape[1:]))
-    padding, damage = (
-        repair.find_padding(source, plan.faults),
-        repair.find_damage(source, plan.faults),
-    )
-    image = np.where(padding | damage, np.nan, (source - plan.offset) / plan.noise.sigma)
-    image = np.pad(image.astype(np.float32), to_grid, "symmetric")
+    padding = repair.find_padding(source, plan.faults)
+    damage = repair.find_damage(source, plan.faults)
+    image = _normalised(plan, source, padding | damage)
     return repair.fill(image) if plan.fills else image, padding, damage
 
 
@@ -50,7 +66,7 @@ def finished(
     (_, height, width), unit = source.shape, plan.noise.sigma
     result = np.where(damage, plan.offset + unit * image[:, :height, :width].astype(float), source)
     if plan.model:
-        result += unit * change[:, :height, :width].astype(float)
+        result += unit * plan.share * change[:, :height, :width].astype(float)
     return np.where(padding, source, _within_range(plan, source, result))
 
 

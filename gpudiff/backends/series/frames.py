@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from .. import progress
 from ..numpy.series import Steps
-from ..plans import Faults, Restoration, Series
+from ..plans import Faults, Restoration, Series, stand_in
 from ..protocol import Array, Restore
 from ..tiling import in_groups
 from .gate import background_gate
@@ -133,7 +133,8 @@ def _groups(plan: Series, values: int, together: int) -> Iterator[Sequence[int]]
     def kind(time: int) -> object:
         return plan.frames[time].model, plan.backgrounds_at(time).keys()
 
-    for _, alike in groupby(plan.wanted, kind):
+    strays = dict(plan.strays)
+    for _, alike in groupby((time for time in plan.wanted if time not in strays), kind):
         times = list(alike)
         yield from in_groups(times, plan.frames[times[0]], values, together)
 
@@ -152,7 +153,8 @@ def denoise(
     """
     if not plan.wanted:
         return
-    run = _Run(steps, restore, plan, lambda time: source[time - plan.first])
+    stand_ins = {time: stand_in(time) for time, _ in plan.strays}
+    run = _Run(steps, restore, plan, lambda time: source[stand_ins.get(time, time) - plan.first])
     progress.each(
         list(_groups(plan, source[0].size, together)),
         lambda times: run.denoise(times, lambda time: target[time - plan.first]),

@@ -1,6 +1,7 @@
 """Decoding and encoding a JPEG's pixels, with tables at least as fine as the source's."""
 
 import io
+from bisect import bisect_left
 from functools import cache
 from pathlib import Path
 from typing import IO, Any, NamedTuple
@@ -9,12 +10,18 @@ import numpy as np
 from PIL import Image
 from PIL.JpegImagePlugin import JpegImageFile, get_sampling
 
+from ...arrays.image import Facts, Quantisation
 from .. import pillow
 from ..document import Admit, Document, FileError, Picture
 from .segments import check_complete, is_metadata, split
 
 _QUALITY = 95  # for a source that is not a JPEG
-_TOLERATED = 0.1  # Coding may add this share of the squared change that filtering made.
+# To try, where they are finer than the source's tables. So the first leaves those as they are.
+_QUALITIES = (1, 50, 70, 80, 85, 88, 90, 92, 94, 95, 96, 97)
+_FINEST = _QUALITIES[-1]
+# Beside the error of the finest, coding may add this share of the squared change that filtering
+# made, and a squared error that is far below a level.
+_TOLERATED, _UNSEEN = 0.1, 0.02
 
 
 class _Source(NamedTuple):
@@ -37,6 +44,7 @@ def decode(data: bytes, admit: Admit) -> Document:
     if end is None:  # Only the end marker is missing.
         image = JpegImageFile(io.BytesIO(data + b"\xff\xd9"))
     picture = Picture.flat(np.asarray(image), cmyk=image.mode == "CMYK")
+    picture.facts = Facts(quantisation=quantisation(image))
     kept = [s for s in segments if is_metadata(s) and not s.startswith(b"MPF\0", 4)]
     end = end or len(data)
     document = Document(
@@ -55,12 +63,23 @@ def decode(data: bytes, admit: Admit) -> Document:
     return document
 
 
+def quantisation(image: JpegImageFile) -> Quantisation:
+    """What its header states."""
+    tables = tuple(tuple(image.quantization[layer[3]]) for layer in image.layer)
+    (_, across, down, _), (_, least_across, least_down, _) = image.layer[0], image.layer[-1]
+    subsampling = (max(down // least_down, 1), max(across // least_across, 1))
+    return Quantisation(tables, subsampling, ycbcr=image.mode == "RGB" and not _is_plain_rgb(image))
+
+
+def _is_plain_rgb(image: JpegImageFile) -> bool:
+    named = bytes(layer[0] for layer in image.layer) == b"RGB"
+    return image.mode == "RGB" and (image.info.get("adobe_transform") == 0 or named)
+
+
 def _coding(image: JpegImageFile) -> dict[str, Any]:
     """Arguments for `save` that are no coarser than the source."""
     tables = [image.quantization[layer[3]] for layer in image.layer]
-    plain_rgb = image.mode == "RGB" and (
-        image.info.get("adobe_transform") == 0 or bytes(c[0] for c in image.layer) == b"RGB"
-    )
+    plain_rgb = _is_plain_rgb(image)
     subsampling = max(get_sampling(image), 0)
     if image.mode == "CMYK" or plain_rgb:  # These are written without luma and chroma.
         tables, subsampling = [np.min(tables, 0).tolist()], 0
@@ -87,31 +106,36 @@ def _sample(pixels: np.ndarray) -> np.ndarray:
 
 
 @cache
-def _fine_tables() -> np.ndarray:
-    _image(np.zeros((1, 1, 3), np.uint8)).save(coded := io.BytesIO(), "JPEG", quality=_QUALITY)
+def _standard_tables(quality: int) -> np.ndarray:
+    _image(np.zeros((1, 1, 3), np.uint8)).save(coded := io.BytesIO(), "JPEG", quality=quality)
     return np.array(list(JpegImageFile(io.BytesIO(coded.getvalue())).quantization.values()))
 
 
-def _tables(source: _Source, pixels: np.ndarray) -> list[list[int]]:
-    """The source's tables, or finer ones if those would round much of the filtering away."""
+def _keeping_the_gain(source: _Source, pixels: np.ndarray) -> dict[str, Any]:
+    """The coarsest coding, from the source's own, that rounds little of the filtering away."""
     result, tables = _sample(pixels), np.array(source.options["qtables"])
-    finest = np.minimum(tables, _fine_tables()[np.arange(len(tables)).clip(0, 1)])
 
-    def error(steps: np.ndarray) -> float:
-        options = source.options | {"qtables": steps.tolist(), "progressive": False}
+    def at(quality: int, subsampling: int) -> dict[str, Any]:
+        standard = _standard_tables(quality)[np.arange(len(tables)).clip(0, 1)]
+        return {"qtables": np.minimum(tables, standard).tolist(), "subsampling": subsampling}
+
+    def error(coding: dict[str, Any]) -> float:
+        options = source.options | coding | {"progressive": False}
         _image(result).save(coded := io.BytesIO(), "JPEG", **options)
         decoded = np.asarray(JpegImageFile(io.BytesIO(coded.getvalue())))
         return float(np.mean((decoded - result.astype(np.float32)) ** 2))
 
-    if (tables > finest).any():
-        allowed = error(finest) + _TOLERATED * np.mean((source.sample - result.astype("f4")) ** 2)
-        while (tables > finest).any() and error(tables) > allowed:
-            tables = np.maximum(tables // 2, finest)
-    return list(tables.tolist())
+    change = np.mean((source.sample - result.astype(np.float32)) ** 2)
+    allowed, subsampling = _TOLERATED * change + _UNSEEN, source.options["subsampling"]
+    if subsampling and error(at(_FINEST, subsampling)) > error(at(_FINEST, 0)) + allowed:
+        subsampling = 0
+    allowed += error(at(_FINEST, subsampling))
+    first = bisect_left(_QUALITIES, True, key=lambda n: error(at(n, subsampling)) <= allowed)
+    return at(_QUALITIES[min(first, len(_QUALITIES) - 1)], subsampling)
 
 
 def write(document: Document, file: IO[bytes], quality: int | None) -> None:
-    """Write as finely as the source, or at `quality`."""
+    """Write at least as finely as the source, or at `quality`."""
     pixels, source, coded = document.pictures[0].pixels, document.native, io.BytesIO()
     image = _image(pixels)
     if source is None:
@@ -128,7 +152,7 @@ def write(document: Document, file: IO[bytes], quality: int | None) -> None:
         file.write(coded.getbuffer())
         return
     options = source.options | (
-        {"qtables": None, "quality": quality} if quality else {"qtables": _tables(source, pixels)}
+        {"qtables": None, "quality": quality} if quality else _keeping_the_gain(source, pixels)
     )
     try:
         image.save(coded, "JPEG", **options)

@@ -1,5 +1,6 @@
 """Reading TIFF: plain pages, and the stacks of ImageJ, OME and tifffile."""
 
+import io
 from dataclasses import replace
 from math import prod
 from pathlib import Path
@@ -8,11 +9,13 @@ from typing import IO, Any
 import imagecodecs
 import numpy as np
 import tifffile
+from PIL.JpegImagePlugin import JpegImageFile
 from tifffile import COMPRESSION, PHOTOMETRIC
 
-from ...arrays.image import Facts
+from ...arrays.image import Facts, Quantisation
 from .. import ifd, pillow, scratch
 from ..document import Admit, Document, FileError, Metadata, Picture
+from ..jpeg.coding import quantisation
 from ..vendors import lsm, stk
 from . import checking, filesets, pages
 from .calibration import spacing
@@ -138,7 +141,8 @@ def _picture(pixels: np.ndarray, axes: str, page: Any, document: Document) -> tu
         coding |= {"bitspersample": bits, "compression": None, "predictor": None}
     picture = Picture(pixels if flip is None else pixels ^ flip, axes, white=white)
     picture.facts = Facts(
-        instrument=(page.parent.is_ome or page.parent.is_imagej) and "S" not in axes
+        instrument=(page.parent.is_ome or page.parent.is_imagej) and "S" not in axes,
+        quantisation=_quantisation(page),
     )
     picture.cmyk = page.photometric == PHOTOMETRIC.SEPARATED
     for index, kind in enumerate(page.extrasamples, page.samplesperpixel - len(page.extrasamples)):
@@ -148,6 +152,22 @@ def _picture(pixels: np.ndarray, axes: str, page: Any, document: Document) -> tu
         picture.nodata = float(page.tags[_NO_DATA].value.replace(",", "."))
     document.pictures.append(picture)
     return picture, Page(len(document.pictures) - 1, 0, shape, coding, {}, flip, dtype=pixels.dtype)
+
+
+def _quantisation(page: Any) -> Quantisation | None:
+    """That of a JPEG page's first strip or tile. Its tables may be kept once for all of those."""
+    rows = page.tilelength if page.is_tiled else page.rowsperstrip
+    on_one_grid = rows % 8 == 0 or rows >= page.imagelength
+    if page.compression != COMPRESSION.JPEG or page.bitspersample != 8 or not on_one_grid:
+        return None
+    page.parent.filehandle.seek(page.dataoffsets[0])
+    first = page.parent.filehandle.read(page.databytecounts[0])
+    whole = page.jpegtables[:-2] + first[2:] if page.jpegtables else first
+    try:
+        found = quantisation(JpegImageFile(io.BytesIO(whole)))
+    except (SyntaxError, OSError, KeyError):  # Then only the pixels can tell.
+        return None
+    return found._replace(ycbcr=page.photometric == PHOTOMETRIC.YCBCR)
 
 
 def _is_lookup_table(page: Any) -> bool:

@@ -1,0 +1,172 @@
+"""The default checks its own work: it tries a plan on a sample, and looks at what that removes."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays.image import Image
+from ..arrays.running import run
+from ..arrays.sampling import take
+from ..backends import progress, selection
+from ..backends.dispatch import execute
+from ..backends.host import guard
+from ..backends.nesting import changed, restorations
+from ..backends.numpy.statistics import split
+from ..backends.plans import Guarded, Interleaved, Plan, Restoration, Series
+from ..backends.protocol import work_type
+from ..noise.measures import interleaved_planes
+from ..noise.series import some_frames
+from .restoring import Planned
+
+# The first look takes this share of a picture, in 3 x 3 to 8 x 8 blocks. A second takes more.
+_FIRST_SHARE, _FEWEST_ALONG, _MOST_ALONG = 0.025, 3, 8
+_SECOND_RUNS, _SECOND_SIDE = 4, 3 * guard.SIDE
+_SLICES = 5
+# The share of what was removed that cannot be noise: to look again, and to act.
+_SUSPICIOUS, _WRONG = 0.015, 0.03
+_EXPLAINS_THE_NOISE = 0.15  # With this share, the rest may turn out to be clean.
+_FIELD_BAND, _IN_FIELDS = 3, 0.6  # frequencies either side of every second row, and their share
+_FLOOR_QUANTILE, _FLOOR_MARGIN = 0.15, 1.25
+
+Planner = Callable[[Image, bool], Planned]  # The flag says that the image has noise for sure.
+
+
+class _Finding(NamedTuple):
+    """What a look at a sample shows."""
+
+    wrong: np.ndarray  # each frequency's share of the removed power, where it cannot be noise
+    spectra: np.ndarray  # the usual one of what was removed, for each channel
+    floor: float  # the deviation of white noise that fills the gaps in the image's own spectrum
+
+
+def checked(
+    planned: Planned, image: Image, planner: Planner, strength: float, *, fields: bool = True
+) -> Planned:
+    """The same plan if it removes only noise. If not, one that keeps the rest out of its way."""
+    if not _may_harm(planned, image):
+        return planned
+    trial = changed(planned.plan, partial(_at_full_strength, strength), len(image.plan_axes))
+    along = np.sqrt(_FIRST_SHARE * prod(image.shape[-2:])) / guard.SIDE
+    count = int(np.clip(round(along), _FEWEST_ALONG, _MOST_ALONG))
+    if _examined(trial, image, count, guard.SIDE).wrong.sum() < _SUSPICIOUS:
+        return planned
+    found = _examined(trial, image, _SECOND_RUNS, _SECOND_SIDE)
+    if found.wrong.sum() < _WRONG:
+        return planned
+    combing = found.wrong[guard.SIDE // 2 - _FIELD_BAND : guard.SIDE // 2 + _FIELD_BAND + 1]
+    if not (fields and combing.sum() > _IN_FIELDS * found.wrong.sum()):
+        return _with_a_pattern_aside(planned, image, planner, strength, trial, found)
+    halves = [
+        checked(planner(field, False), field, planner, strength, fields=False)
+        for field in interleaved_planes(image, (2, 1))
+    ]
+    plan = Interleaved(tuple(half.plan for half in halves), (2, 1))
+    return Planned(plan, [each for half in halves for each in half.estimates], "fields")
+
+
+def _may_harm(planned: Planned, image: Image) -> bool:
+    """Only a peak in the image's spectrum can give one in what is removed.
+
+    Deblocking has bounds of its own. A mosaic's pattern and specks' values must stay as they are.
+    """
+    if min(image.shape[-2:]) < guard.SIDE or not any(each.peaked for each in planned.estimates):
+        return False
+    plans = restorations(planned.plan)
+    exempt = any(plan.bounds or plan.pattern or plan.faults.speck_share for plan in plans)
+    return any(plan.model for plan in plans) and not exempt
+
+
+def _with_a_pattern_aside(
+    planned: Planned, image: Image, planner: Planner, strength: float, trial: Plan, found: _Finding
+) -> Planned:
+    plans = restorations(planned.plan)
+    padding = tuple(sorted({each for plan in plans for each in plan.faults.padding}))
+    ends = [estimate.limits for estimate in planned.estimates]
+    limits = (float(np.nanmin(np.concatenate(ends))), float(np.nanmax(np.concatenate(ends))))
+    aside = Guarded(trial, found.spectra, padding, limits)
+    with progress.listening(None):
+        values = run(aside, image, "auto", work_type(image.dtype))
+    facts = image.facts._replace(quantisation=planned.estimates[0].quantisation)
+    surely_noisy = bool(found.wrong.sum() < _EXPLAINS_THE_NOISE)
+    rest = planner(replace(image, array=values, facts=facts), surely_noisy)
+    most = max(plan.noise.sigma for plan in plans)
+    bound = partial(_bounded, most, found.floor * max(strength, 1))
+    then = changed(rest.plan, bound, len(image.plan_axes))
+    guarded = replace(aside, then=then) if restorations(then) else then
+    return Planned(guarded, rest.estimates, "pattern")
+
+
+def _at_full_strength(strength: float, plan: Restoration | Series) -> Plan:
+    """A user who asks for more smoothing is not to be overruled, nor one who asks for less."""
+    if isinstance(plan, Series):
+        return plan
+    noise = replace(plan.noise, sigma=plan.noise.sigma / max(strength, 1))
+    return replace(plan, noise=noise, share=1.0)
+
+
+def _bounded(sigma: float, floor: float, plan: Restoration | Series) -> Plan:
+    """The rest has no more noise than the whole had, nor than fits between the pattern's peaks."""
+    if isinstance(plan, Series) or not plan.model:
+        return plan
+    # Noise that neighbours share leaves its finest band, and so the floor, far emptier.
+    by_floor = _FLOOR_MARGIN * floor / min(min(plan.noise.spectrum), 1) ** 4
+    least = min(plan.noise.sigma, sigma, max(by_floor, sigma / 1000))
+    return replace(plan, noise=replace(plan.noise, sigma=least))
+
+
+def _runs(size: int, count: int, length: int) -> np.ndarray:
+    """The middle of each of `count` parts of an axis, or all of it. They keep a JPEG's grid."""
+    if size <= count * length:
+        return np.arange(size)
+    starts = ((np.arange(count) + 0.5) * size / count - length / 2).astype(int)
+    return (starts[:, None] // Restoration.GRID * Restoration.GRID + np.arange(length)).ravel()
+
+
+def _examined(plan: Plan, image: Image, count: int, side: int) -> _Finding:
+    """Try a plan on `count` x `count` squares. Of a series, the median of some frames counts."""
+    chosen = [_runs(size, count, side) for size in image.shape[-2:]]
+    if len(image.shape) == 3:
+        depth = min(image.shape[0], _SLICES)
+        chosen.insert(0, np.arange(depth) + (image.shape[0] - depth) // 2)
+    found = []
+    for time, frame in some_frames(image).items():
+        values = take(frame, chosen)
+        result = np.empty_like(values)
+        own = changed(plan, partial(_for_a_sample, time, chosen), len(chosen))
+        with progress.listening(None):
+            execute(selection.on_cpu(), own, values, result)
+        found.append(_finding(values, result))
+    return sorted(found, key=lambda each: each.wrong.sum())[(len(found) - 1) // 2]
+
+
+def _for_a_sample(time: int, chosen: list[np.ndarray], plan: Restoration | Series) -> Plan:
+    own = plan.frames[time] if isinstance(plan, Series) else plan
+    profile = own.noise.profile and tuple(np.take(own.noise.profile, chosen[0]).tolist())
+    size = tuple(map(len, chosen[-2:]))
+    return replace(own, size=size, noise=replace(own.noise, profile=profile))
+
+
+def _finding(values: np.ndarray, result: np.ndarray) -> _Finding:
+    """The channel with most that is wrong counts, and the one with the highest floor."""
+    unit = float(np.fmax.reduce(np.abs(values - result), None)) or 1.0
+    shares, spectra = [], []
+    for removed in (values - result) / unit:
+        coefficients = _coefficients(removed)
+        spectra.append(guard.usual_spectrum(coefficients))
+        power = guard.power(coefficients)
+        shares.append((power * guard.outliers(coefficients, spectra[-1]) ** 2).sum(0) / power.sum())
+    wrong, floor = max(shares, key=np.sum), np.inf
+    if wrong.sum() >= _WRONG:
+        whole = (guard.power(_coefficients(each / unit)).mean(0) for each in values)
+        least = max(float(np.quantile(each, _FLOOR_QUANTILE)) for each in whole)
+        floor = unit * np.sqrt(least / guard.WHITE_POWER)
+    return _Finding(wrong, np.array(spectra), floor)
+
+
+def _coefficients(planes: np.ndarray) -> np.ndarray:
+    blocks = split(planes.reshape(-1, *planes.shape[-2:]), guard.SIDE)
+    return guard.spectra(blocks.reshape(-1, guard.SIDE, guard.SIDE))

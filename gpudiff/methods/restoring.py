@@ -1,0 +1,115 @@
+"""From an estimate of the noise to the model that removes it."""
+
+from dataclasses import dataclass, replace
+from math import inf, log
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays.checking import check_spacing
+from ..arrays.image import Image, usual_white
+from ..backends.plans import Diffusion, Exposure, Noise, Plan, Restoration, copying
+from ..noise.estimation import Estimate
+
+_NEGLIGIBLE = 1e-5  # Noise below this share of an image's range is lost in float32.
+_NEARLY_WHITE = 0.15  # Each band of such a spectrum is within about this share of white noise.
+_THICKEST = 10  # The model for volumes saw slices up to this many pixels apart.
+# How likely noise must be for it to be removed. What an instrument wrote is seldom free of it.
+_LIKELY, _LIKELY_FROM_AN_INSTRUMENT = 0.5, 0.1
+# sRGB is near a square of the distance from this share of white. Not all that denoising removes
+# is noise, so not all of its light is given back.
+_CURVE_ORIGIN, _LIGHT_SHARE = -0.055, 0.7
+# By channels, and by whether the noise is white: the usual model, and the fast one. White noise on
+# sharp pictures needs more stages at full size.
+_FLAT_MODELS = {
+    (1, False): ("grey", "grey-fast"),
+    (1, True): ("grey-white", "grey-fast"),
+    (3, False): ("colour", "colour-fast"),
+    (3, True): ("colour-white", "colour-white-fast"),
+}
+
+
+@dataclass(frozen=True)
+class Request:
+    """The default method's options."""
+
+    sigma: float | None
+    strength: float
+    spacing: tuple[float, ...] | None
+    fast: bool
+    color: str
+    assume_noisy: bool
+    stripes: str | None
+
+
+class Part(NamedTuple):
+    """A run of channels, its plan, and what that is for."""
+
+    first: int
+    end: int
+    plan: Plan
+    estimates: list[Estimate]
+
+
+class Planned(NamedTuple):
+    """An image's plan, and what that is for."""
+
+    plan: Plan
+    estimates: list[Estimate]
+    guard: str | None = None  # what the guard found that denoising would have harmed
+
+
+def is_noisy(request: Request, image: Image, estimate: Estimate) -> bool:
+    """Whether there is noise to remove."""
+    least = _LIKELY_FROM_AN_INSTRUMENT if image.facts.instrument else _LIKELY
+    return request.assume_noisy or estimate.likelihood > least
+
+
+def restoration(request: Request, image: Image, estimate: Estimate) -> Restoration | Diffusion:
+    """The model sees the image in units of its noise, so the image's own units do not matter.
+
+    Told too low a level, the stages would take some noise for structure. So a strength below 1
+    removes all the noise, and then puts a share of it back.
+    """
+    low, high = float(np.min(estimate.limits)), float(np.max(estimate.limits))
+    factor = max(request.strength, 1) * (1 if request.assume_noisy else estimate.doubt)
+    noise, faults = replace(estimate.noise, sigma=estimate.noise.sigma * factor), estimate.faults
+    if request.sigma is not None:
+        noise = replace(noise, traits=noise.traits._replace(given_level=1.0))
+    removes = is_noisy(request, image, estimate) and noise.sigma > _NEGLIGIBLE * (high - low)
+    if not removes:  # In a picture without noise, lone bright pixels are part of the picture.
+        faults, noise = replace(faults, hot_height=inf), Noise(high - low or 1.0)
+    if not (request.strength and (removes or faults.repairs) and high >= low):
+        return copying(len(image.shape))
+    model = _flat_model(noise, fast=request.fast)
+    if len(image.shape) == 3:
+        noise = replace(noise, profile=_at_each_slice(noise.profile, image.shape[0]))
+        if image.shape[0] > 1 and not estimate.apart:
+            steps = check_spacing(image, request.spacing)
+            step = log(min(steps[0] / min(steps), _THICKEST))
+            model, noise = (
+                "volume",
+                replace(noise, traits=noise.traits._replace(log_slice_step=step)),
+            )
+    offset, size = float(np.mean(estimate.limits)), image.shape[-2:]
+    result = Restoration(model if removes else None, noise, faults, offset, estimate.limits, size)
+    result = replace(result, share=min(request.strength, 1))
+    curved = estimate.before_curve > 0.5 and low >= 0 and not image.facts.linear
+    if removes and curved and len(image.shape) == 2 and not image.facts.instrument:
+        origin = _CURVE_ORIGIN * usual_white(image.dtype, high)
+        return replace(result, exposure=Exposure(_LIGHT_SHARE, origin))
+    return result
+
+
+def _flat_model(noise: Noise, *, fast: bool) -> str:
+    """The name of the model that was trained for this noise."""
+    even = np.abs([*np.log(noise.spectrum), *noise.direction]).max() < _NEARLY_WHITE
+    usual, quicker = _FLAT_MODELS[noise.channels, even and noise.traits.micrograph < 0.5]
+    return quicker if fast else usual
+
+
+def _at_each_slice(profile: tuple[float, ...], slices: int) -> tuple[float, ...]:
+    if not profile:
+        return ()
+    at = np.linspace(0, len(profile) - 1, slices)
+    return tuple(np.exp(np.interp(at, range(len(profile)), np.log(profile))).tolist())
