@@ -58,7 +58,7 @@ MUTATIONS = [
     ),
     Mutation(BACKEND, "<= _MOST_READS", "<= 1 << 60"),
     Mutation(
-        "gpudiff/backends/dispatch.py", "size = 1 if plan.halo[0] else", "size = 1 if True else"
+        "gpudiff/backends/tiling.py", "size = 1 if plan.halo[0] else", "size = 1 if True else"
     ),
     Mutation("gpudiff/noise/sampling.py", "first + channel * (1", "channel * (1"),
     Mutation("kernels/cuda/team.h", "(terms - 1) / 2", "terms / 4", SAMPLES),
@@ -68,6 +68,9 @@ MUTATIONS = [
     Mutation(
         "kernels/exposure.h", "across < 0 ? -left : right", "across < 0 ? left : right", OWN_CODE
     ),
+    Mutation("kernels/jpeg.h", "bounds.most[component][n]", "bounds.most[0][n]", OWN_CODE),
+    Mutation("kernels/mosaic.h", "filters(y + dy, x + dx)", "filters(y + dy, x)", OWN_CODE),
+    Mutation("kernels/cuda/summary.cu", "b.peak > kPeak", "b.peak > 0", SAMPLES),
     Mutation(f"{SERIES}/motion.h", "Index(whole) - 2", "Index(whole) - 1", OWN_CODE),
     Mutation(
         f"{SERIES}/merging.h",

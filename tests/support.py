@@ -1,5 +1,6 @@
 """What several test files share."""
 
+import io
 import os
 import shutil
 import subprocess
@@ -14,7 +15,10 @@ from click.testing import CliRunner
 from PIL import Image
 from scipy import ndimage
 
+from gpudiff.arrays.checking import inspect
 from gpudiff.cli import main
+from gpudiff.methods.choosing import settings
+from gpudiff.methods.planning import plan_method
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT.parent / "shared" / "data"
@@ -103,3 +107,15 @@ def python(code, *, emulated=False, **environment):
     command = [ROOT / "scripts/emulate-gpu"] * emulated + [sys.executable, "-c", code]
     env = {k: v for k, v in os.environ.items() if k != "GPUDIFF_BACKEND"} | environment
     return subprocess.run(command, capture_output=True, text=True, env=env, timeout=300)
+
+
+def as_jpeg(pixels, quality=75, **options):
+    """The pixels after coding and decoding."""
+    Image.fromarray(pixels).save(coded := io.BytesIO(), "JPEG", quality=quality, **options)
+    return load(coded)
+
+
+def record_of(image, **options):
+    """What the default says of one array."""
+    axes = inspect(image, "auto", axes=options.pop("axes", None))
+    return plan_method(settings("auto", **options), axes)[1][0]

@@ -103,5 +103,6 @@ class Recipe:
         colours = not pictures or any(
             p.planes().shape[-1] > 1 + (p.alpha is not None) for p in pictures
         )
+        colours = colours or any(record.get("color") == "joint" for record in records)
         unused = method.idle(self.task.choice.options, volumes="volume" in taken, colours=colours)
         return idle | {f"--{name}": why for name, why in unused.items()}

@@ -14,7 +14,8 @@ from qtpy.QtWidgets import QFileDialog
 from ..files import staging
 from ..methods import presets
 from ..methods.table import METHODS
-from .work import Job, layer_axes
+from ..settings.parameters import STRIPES
+from .work import Job, chosen_options, layer_axes
 
 PREVIEW = "gpudiff preview"
 _LARGEST_PREVIEW = 1536  # pixels a side; a wider view is previewed in its middle
@@ -32,6 +33,9 @@ class Denoiser(widgets.Container):
         self.layer = widgets.ComboBox(label="Layer", choices=self._image_layers)
         self.method = widgets.ComboBox(label="Method", choices=list(METHODS))
         self.strength = widgets.FloatSlider(label="Strength", value=1, min=0, max=3, step=0.05)
+        lines = [("none", None), *((name, name) for name in STRIPES.choices)]
+        self.stripes = widgets.ComboBox(label="Stripes", choices=lines)
+        self.method.changed.connect(self._offer_stripes)
         self.volume = widgets.CheckBox(text="The last three axes are a volume", value=True)
         self.series = widgets.CheckBox(text="The first axis is time: use its frames together")
         self.live = widgets.CheckBox(text="Preview the visible region", value=True)
@@ -42,8 +46,10 @@ class Denoiser(widgets.Container):
         self.status.native.setSizePolicy(self.apply.native.sizePolicy())
         self.status.min_height = 4 * self.status.native.fontMetrics().lineSpacing()
         self.status.native.setTextFormat(type(self.status.native.textFormat()).PlainText)
-        controls = [self.layer, self.method, self.strength, self.volume, self.series, self.live]
-        super().__init__(widgets=[*controls, self.apply, self.save])
+        choices = [self.layer, self.method, self.strength, self.stripes]
+        super().__init__(
+            widgets=[*choices, self.volume, self.series, self.live, self.apply, self.save]
+        )
         self.native.layout().addWidget(self.status.native)  # across the whole width
         self.native.layout().addStretch()
         self.apply.clicked.connect(self._apply)
@@ -53,6 +59,9 @@ class Denoiser(widgets.Container):
         self._timer = QTimer(self.native)
         self._timer.timeout.connect(self._tick)
         self._timer.start(_TICK)
+
+    def _offer_stripes(self, method: str) -> None:
+        self.stripes.enabled = "stripes" in METHODS[method].defaults
 
     def _image_layers(self, _: object = None) -> list[tuple[str, Any]]:
         images = (x for x in self._viewer.layers if isinstance(x, napari.layers.Image))
@@ -68,7 +77,8 @@ class Denoiser(widgets.Container):
             volume=self.volume.value,
             series=self.series.value,
         )
-        settings = (tuple(layer.scale), layer.rgb, axes, self.method.value, self.strength.value)
+        chosen = (self.method.value, self.strength.value, self.stripes.value)
+        settings = (tuple(layer.scale), layer.rgb, axes, *chosen)
         if self._job is None or self._job[0] != settings or self._job[1].data is not data:
             self._job = settings, Job(data, *settings)
         return self._job[1]
@@ -172,7 +182,9 @@ class Denoiser(widgets.Container):
         if not name:
             return
         method = self.method.value
-        text = presets.dumps(method, METHODS[method].at_strength(self.strength.value))
+        text = presets.dumps(
+            method, chosen_options(method, self.strength.value, self.stripes.value)
+        )
         try:
             staging.publish(Path(name), lambda file: file.write(text.encode()))
             self.status.value = f"Saved. Use it as: gpudiff batch IN OUT --preset {name}"

@@ -25,6 +25,14 @@ def layer_axes(shape: Sequence[int], method: str, *, volume: bool, series: bool)
     return time + space.rjust(len(shape) - len(time), "N")
 
 
+def chosen_options(method: str, strength: float, stripes: str | None) -> dict[str, Any]:
+    """What the controls ask of a method."""
+    options = METHODS[method].at_strength(strength)
+    if stripes and "stripes" in METHODS[method].defaults:
+        options["stripes"] = stripes
+    return options
+
+
 @dataclass
 class Job:
     """A layer's data and what to do to it. `axes` has a letter for each axis of `scale`."""
@@ -35,6 +43,7 @@ class Job:
     axes: str
     method: str
     strength: float
+    stripes: str | None = None
     _plans: dict[tuple[int, ...], Plan] = field(default_factory=dict)
 
     def compute(self, region: Sequence[slice]) -> np.ndarray:
@@ -57,7 +66,7 @@ class Job:
     def _part(self, index: tuple[int, ...], image: Image, wanted: Sequence[slice]) -> np.ndarray:
         if index not in self._plans:
             method = METHODS[self.method]
-            options = method.at_strength(self.strength)
+            options = chosen_options(self.method, self.strength, self.stripes)
             if "spacing" in method.defaults:
                 options["spacing"] = relative(np.abs(self.scale[-len(image.shape) :]).tolist())
             self._plans[index], _ = plan_method(settings(self.method, **options), image)

@@ -54,6 +54,7 @@ def recognised(image: Image, origin: tuple[int, int]) -> Quantisation | None:
     if len(luma) < _FEWEST_BLOCKS:
         return None
     odds = _log_odds(luma)
+    odds[0] = 0  # In a flat block, the rounding of all pixels adds up in the mean.
     if np.count_nonzero(odds[_COARSE_DETAIL].max(1) > _EVIDENCE) <= len(_COARSE_DETAIL) // 2:
         return None
     luma_table, chroma_table = _likeliest_tables(odds, np.abs(luma).max(0))
@@ -126,4 +127,5 @@ def _likeliest_tables(odds: np.ndarray, largest: np.ndarray) -> np.ndarray:
     # Where all coefficients are 0, the step is at least that of the coarser detail.
     at_least = np.maximum.accumulate(np.maximum.accumulate(steps, 0), 1)
     luma = np.where(shown | (largest > 2 * _SMALLEST), steps.ravel(), at_least.ravel())
+    luma[0] = max(luma[1], luma[SIDE])
     return np.array([luma, luma])

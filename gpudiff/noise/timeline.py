@@ -9,7 +9,7 @@ from ..arrays.sampling import take
 
 _PIXELS = 1 << 13  # of each frame
 _FRAMES_AT_ONCE = 256
-_UNLIKE = 3.0  # times the usual mean squared difference between frames
+_UNLIKE = 2.0  # times the usual mean squared difference between frames
 _UNRELATED = 100.0  # times its own variance, where a frame has only one other to compare with
 _TORN = 0.1  # the share of a frame that it may lack, beyond what its neighbours do
 _LONGEST_LAG = 16  # frames
@@ -40,19 +40,30 @@ def thinned(image: Image) -> np.ndarray:
 
 
 def strays(frames: np.ndarray) -> list[int]:
-    """The frames that differ far more from both neighbours than those do from each other."""
+    """The frames that are torn, or unlike their neighbours: as they are, or in equal light."""
     frames = frames.reshape(len(frames), -1)
-    steps, skips = (_distances(frames[apart:], frames[:-apart]) for apart in (1, 2))
     if len(frames) == 2:
-        return _stray_of_two(frames, steps[0])
+        return _stray_of_two(frames, _distances(frames[:1], frames[1:])[0])
+    missing = np.isnan(frames).mean(1)
+    torn = missing > np.maximum(np.r_[0, missing[:-1]], np.r_[missing[1:], 0]) + _TORN
+    return np.flatnonzero(torn | _unlike(frames) | _unlike(_standardised(frames))).tolist()
+
+
+def _unlike(frames: np.ndarray) -> np.ndarray:
+    """Whether each differs far more from both its neighbours than those do from each other."""
+    steps, skips = (_distances(frames[apart:], frames[:-apart]) for apart in (1, 2))
     own = np.minimum(np.r_[np.inf, steps], np.r_[steps, np.inf])
     others = np.r_[steps[1], skips, steps[-2]]
     # Copies of a frame say nothing of the noise. A stray frame makes the two largest steps.
     changing = np.sort(steps[steps > 0])[:-2]
     usual = changing[len(changing) // 2] if len(changing) else 0
-    missing = np.isnan(frames).mean(1)
-    torn = missing > np.maximum(np.r_[0, missing[:-1]], np.r_[missing[1:], 0]) + _TORN
-    return np.flatnonzero(torn | (own > _UNLIKE * np.maximum(others, usual))).tolist()
+    return own > _UNLIKE * np.maximum(others, usual)
+
+
+def _standardised(frames: np.ndarray) -> np.ndarray:
+    known = np.ma.masked_invalid(frames)
+    centred = known - known.mean(1, keepdims=True)
+    return np.ma.filled(centred / np.abs(centred).mean(1, keepdims=True), np.nan)
 
 
 def _stray_of_two(frames: np.ndarray, distance: float) -> list[int]:

@@ -40,3 +40,10 @@ def test_a_preview_of_a_series_is_a_frame_of_the_whole_result():
     expected = gpudiff.denoise(frames, axes="TYX")
     assert_allclose(job.compute(np.s_[5:6, 10:40, 0:64]), expected[5:6, 10:40], atol=1e-3)
     assert layer_axes((5, 2, 9, 64, 64), "heat", volume=True, series=True) == "NNZYX"
+
+
+def test_a_preview_without_stripes_is_part_of_the_whole_result():
+    image = noisy(photo(side=300), 5) + noisy(np.zeros(300), 8, 1)
+    job = Job(image, (1, 1), False, "YX", "auto", 1, "columns")
+    expected = gpudiff.denoise(image, stripes="columns")
+    assert_allclose(job.compute(np.s_[200:240, 250:290]), expected[200:240, 250:290], atol=1e-3)

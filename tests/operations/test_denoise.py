@@ -1,3 +1,6 @@
+import json
+
+import nibabel
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -8,7 +11,7 @@ import gpudiff
 from gpudiff import denoise
 from gpudiff.backends import native as native_module
 from gpudiff.weights.shapes import MODELS
-from tests.support import ROOT, data, discs, error, grain, load, noisy, photo, psnr, to_bytes
+from tests.support import ROOT, cli, data, discs, error, grain, load, noisy, photo, psnr, to_bytes
 
 
 def speckled(clean, share, seed=0):
@@ -117,7 +120,12 @@ def test_weights_are_small_plain_arrays():
     paths = list((ROOT / "gpudiff/weights").glob("*.npz"))
     assert {path.stem for path in paths} == {"noise", *MODELS}
     assert all(path.stat().st_size < 1e6 for path in paths)
-    assert all(a.dtype.kind in "fi" for p in paths for a in np.load(p, allow_pickle=False).values())
+    for path in paths:
+        arrays = dict(np.load(path, allow_pickle=False))
+        making = json.loads(str(arrays.pop("making")))
+        assert all(array.dtype.kind in "fi" for array in arrays.values())
+        assert making["recipe"] == path.stem
+        assert {"seed", "steps", "pictures", "parent"} <= making.keys()
 
 
 @pytest.mark.parametrize(("peak", "ground"), [(200, 2), (20, 0.05), (3, 0.3)])
@@ -185,3 +193,42 @@ def test_a_microscopes_real_noise():
         (load(path), load(path.parents[1] / "gt" / path.name)) for path in data("fmd/raw/*_1.png")
     ]
     assert np.mean([psnr(clean, denoise(raw)) - psnr(clean, raw) for raw, clean in pairs]) > 6.5
+
+
+def lumpiness(residual):
+    """Excess kurtosis at the scale of worms and ripples. Gaussian noise has none."""
+    band = ndimage.gaussian_filter(residual, 0.8) - ndimage.gaussian_filter(residual, 3)
+    return np.mean(band**4) / np.mean(band**2) ** 2 - 3
+
+
+@pytest.mark.parametrize("options", [{"sigma": 12}, {"sigma": 16}, {"strength": 0.6}], ids=str)
+def test_a_level_that_is_too_low_draws_no_shapes(options):
+    result = denoise(noisy(np.zeros((256, 256)), 20), **options)
+    assert lumpiness(noisy(result, 3, 1)) < 0.5
+
+
+def test_a_low_strength_removes_that_share_of_the_noise():
+    image = noisy(np.zeros((128, 128)), 20)
+    assert_allclose(denoise(image, strength=0.6), 0.4 * image + 0.6 * denoise(image), atol=1e-3)
+
+
+@pytest.mark.parametrize("width", [1, 3])
+def test_holes_of_zero_stay_and_pull_no_neighbour(width):
+    clean = 2000 + 400 * discs(5)
+    holes = grain(clean.shape, width) > 1.3
+    result = denoise(np.where(holes, 0, noisy(clean, 15)).round().astype("u2"))
+    assert not result[holes].any()
+    assert error(result, clean, ndimage.binary_dilation(holes) & ~holes) < 0.6 * 15
+
+
+def test_complex_numbers_are_denoised(tmp_path):
+    clean = photo() * np.exp(1j * np.arange(128) / 15)
+    image = (noisy(clean.real, 15) + 1j * noisy(clean.imag, 15, 1)).astype("c8")
+    result = denoise(image)
+    assert result.dtype == image.dtype
+    assert np.linalg.norm(result - clean) < 0.45 * np.linalg.norm(image - clean)
+    nibabel.save(nibabel.Nifti1Image(image, np.eye(4)), tmp_path / "a.nii")
+    cli("denoise", tmp_path / "a.nii", tmp_path / "b.nii")
+    stored = np.asarray(nibabel.load(tmp_path / "b.nii").dataobj)
+    assert stored.dtype == image.dtype
+    assert np.linalg.norm(stored - clean) < 0.45 * np.linalg.norm(image - clean)

@@ -1,5 +1,6 @@
 """The package runs the networks that the training code defines, and training can be resumed."""
 
+import json
 import sys
 from importlib import import_module
 
@@ -34,7 +35,7 @@ def scenes(torch, tmp_path, monkeypatch):
     save(tmp_path / "a.png", np.tile(photo(colour=True, side=200), (3, 3, 1)))
     Image.fromarray((discs(9) * 60_000).astype("u2")).save(tmp_path / "b.png")
     monkeypatch.setattr(scenes, "DRAWINGS", 1)
-    found, rng = scenes.Scenes([tmp_path], 0), np.random.default_rng(0)
+    found, rng = scenes.Scenes.from_files(sorted(tmp_path.iterdir()), 0), np.random.default_rng(0)
     found.solids = {
         "tissue": [solids.tissue(rng)],
         "specimen": [solids.specimen(rng)],
@@ -49,7 +50,7 @@ def test_the_shipped_stages_are_the_trained_ones(torch, name):
 
     shape = MODELS[name].shape
     ours, depth = model.Model(MODELS[name]), 1 if shape.slices == 1 else 4
-    ours.start_from({k: torch.tensor(v) for k, v in load(name).items()})
+    ours.start_from({k: torch.tensor(v) for k, v in load(name).items() if v.ndim})
     image = noisy(np.stack([photo(side=32) / 20] * shape.channels * depth), 1)
     bands, curve = np.linspace(0.7, 1.4, SCALES * shape.channels), np.linspace(0.6, 1.5, KNOTS)
     noise = Noise(
@@ -138,22 +139,55 @@ def test_every_kind_of_example_gives_a_finite_record(scenes):
             assert all(np.isfinite(values).all() for values in record.values()), kind
 
 
-def test_training_goes_on_after_an_interruption(scenes, tmp_path, monkeypatch, capsys):
+@pytest.fixture
+def short_run(scenes, monkeypatch):
     import train
-    from training import patches
+    from training import patches, recipes
 
     monkeypatch.setattr(train, "SAVE_EVERY", 2)
     monkeypatch.setattr(patches, "POOL", 3)
-    recipe, output = train.RECIPES["grey-fast"]._replace(steps=6), tmp_path / "model.npz"
+    return train.Run(recipes.RECIPES["grey-fast"], recipes.Schedule(6, 1e-3), None, 0)
+
+
+def test_training_goes_on_after_an_interruption(short_run, scenes, tmp_path, monkeypatch, capsys):
+    import train
+
+    output = tmp_path / "model.npz"
     with monkeypatch.context() as patch:
         patch.setattr(train, "save", lambda *_: exec("raise KeyboardInterrupt"))
         with pytest.raises(KeyboardInterrupt):
-            train.train(recipe, scenes, 0, output)
-    train.train(recipe, scenes, 0, output)
-    assert [line.split(":")[0] for line in capsys.readouterr().out.splitlines()] == [
-        "step 2",
-        "step 4",
-        "step 6",
-    ]
+            train.train(short_run, scenes, output)
+    train.train(short_run, scenes, output)
+    said = [line.split(":")[0] for line in capsys.readouterr().out.splitlines()]
+    assert said == ["step 2", "step 4", "step 6"]
     assert set(np.load(output)) == set(load("grey-fast"))
     assert not output.with_suffix(".checkpoint").exists()
+
+
+def test_a_seed_decides_the_weights(short_run, scenes, tmp_path):
+    import train
+
+    for name, seed in ("a", 0), ("b", 0), ("c", 1):
+        train.train(short_run._replace(seed=seed), scenes, tmp_path / f"{name}.npz")
+    a, b, c = (np.load(tmp_path / f"{name}.npz")["analysis"] for name in "abc")
+    assert np.array_equal(a, b)
+    assert not np.array_equal(a, c)
+
+
+def test_the_shipped_weights_are_those_of_todays_recipes(torch):
+    from training import pictures, recipes
+
+    for name, recipe in recipes.RECIPES.items():
+        making = json.loads(str(load(name)["making"]))
+        schedule = recipe.onwards if making["parent"] else recipe.from_nothing
+        assert making["pictures"] == pictures.digest()
+        assert recipes.Schedule(**making["schedule"]) == schedule, name
+        assert making["steps"] == schedule.steps, name
+
+
+def test_a_picture_that_is_not_the_listed_one_is_refused(torch, tmp_path):
+    from training import pictures
+
+    save(tmp_path / pictures.LIST.read_text().split()[1], photo())
+    with pytest.raises(SystemExit, match="is not the file"):
+        pictures.find(tmp_path)
