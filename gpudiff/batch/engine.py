@@ -126,7 +126,14 @@ def advice(recipe: Recipe, files: list[FileResult], idle: list[dict[str, str]]) 
     warnings = [f"{flag} had no effect: {idle[0][flag]}." for flag in flags]
     if not isinstance(recipe.task, Filter):
         return warnings
-    done = (file for file in files if file.status == "done")
+    done = [file for file in files if file.status == "done"]
+    alone = [f.input for f in done if all(r.get("stack") != "series" for r in f.parameters)]
+    if recipe.stacking.stack == "series" and 0 < len(alone) < len(done):
+        more = f" and {len(alone) - 1} more" if len(alone) > 1 else ""
+        warnings.append(
+            f"{min(alone)}{more} joined no series, and went alone. The files of a series have one "
+            "size and type, and names that differ only in their numbers."
+        )
     timed = [
         f.input
         for f in done

@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from .. import files
-from ..files.joining import Group, numbered
+from ..files.joining import Group
+from ..files.numbering import numbered
 from .discovery import Found, Job
 
 

@@ -1,5 +1,7 @@
 """Decoding and encoding image files, with their metadata. Nothing here is public."""
 
+import io
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from importlib import import_module
@@ -13,6 +15,8 @@ from .document import Admit, Document, FileError, Picture
 from .formats import VENDORS, identify, why_not_read
 from .joining import Group
 from .limits import check_frames, check_size
+
+_LONGEST_CAUSE = 200  # letters
 
 
 def read(
@@ -39,15 +43,22 @@ def read(
     except (FileError, MemoryError):
         raise
     except Exception as error:  # Decoders raise all sorts on damaged data.
-        cause = str(error).rstrip(".")[:200] or type(error).__name__
         raise FileError(
-            f"It is a truncated, damaged or unusual {format.upper()}: {cause}."
+            f"It is a truncated, damaged or unusual {format.upper()}: {_cause(error)}."
         ) from error
     if not document.pictures or not all(picture.pixels.size for picture in document.pictures):
         raise FileError("It holds no pixels.")
     document.pictures = [_with_axes(picture, channel_axis, axes) for picture in document.pictures]
     check_frames(sum(map(_count_frames, document.pictures)), file_size)
     return document
+
+
+def _cause(error: Exception) -> str:
+    """A library's message, without the bytes of the file that it may quote."""
+    text = re.sub(r"""\bb(['"]).*\1""", "some bytes", str(error))
+    text = re.sub(r"(\\x[0-9a-f]{2})+", "?", text)
+    printable = "".join(letter if letter.isprintable() else " " for letter in text)
+    return printable.rstrip(". ")[:_LONGEST_CAUSE] or type(error).__name__
 
 
 def _codec(format: str) -> Any:
@@ -107,8 +118,11 @@ def write(document: Document, file: IO[bytes], quality: int | None = None) -> No
     except Exception as error:  # So do encoders, on the damaged metadata that a reader let pass.
         if isinstance(error, OSError) and error.errno:
             raise
-        cause = str(error).rstrip(".")[:200]
+        # A library may report a full disk in words of its own. Then this raises the system's error.
+        file.seek(0, io.SEEK_END)
+        file.write(bytes(io.DEFAULT_BUFFER_SIZE))
+        file.flush()
         raise FileError(
             f"It cannot be written as {document.format.upper()}, probably because its metadata is "
-            f"damaged: {cause}. Try --format npy, which keeps only the pixels."
+            f"damaged: {_cause(error)}. Try --format npy, which keeps only the pixels."
         ) from error

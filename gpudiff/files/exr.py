@@ -1,5 +1,6 @@
 """OpenEXR, through the optional library. Colour layers are light; all others are copied."""
 
+import io
 import mmap
 import re
 from pathlib import Path
@@ -9,13 +10,16 @@ import numpy as np
 
 from ..arrays.image import Facts
 from .document import Admit, Document, FileError, Picture, optional_library
-from .meaning import names_no_measurement
 
 _MULTIPART = 0x1000
+# Whole words in a layer's name. Some may be run together with a space's name, as in Pworld.
+_SPACES = "WORLD|CAM|CAMERA|OBJ|OBJECT|REF|SCREEN"
 _NOT_LIGHT = re.compile(
-    "DEPTH|NORMAL|POSITION|VECTOR|MOTION|VELOCITY|CRYPTO|INDEX|MATTE|MIST|ALBEDO|SAMPLE|MOMENT|"
-    "(?<![A-Z])(Z|N|NS|NG|P|PREF|UV|ID|IDS|OBJECTID|MATERIALID|ALPHA)(?![A-Z])"
+    f"({_SPACES})?(P|N|POS|POSITION|NORMAL|NORM)S?({_SPACES})?|Z?DEPTH|(MOTION)?(VECTOR|VEC)S?|"
+    "MOTION|VELOCITY|CRYPTO[A-Z]*|INDEX|MATTES?|MASKS?|MIST|ALBEDO|SAMPLES?|MOMENTS?|VARIANCE|VAR|"
+    "ERROR|WEIGHTS?|COVERAGE|Z|NG|UVS?|ST(MAP)?|(OBJECT|MATERIAL)?IDS?|ALPHA"
 )
+_LOSSLESS = ("NO", "RLE", "ZIPS", "ZIP", "PIZ", "ZSTD", "HTJ2K32", "HTJ2K256")
 
 
 class Source(NamedTuple):
@@ -23,6 +27,7 @@ class Source(NamedTuple):
 
     parts: list[tuple[dict[str, Any], dict[str, np.ndarray]]]
     layers: list[tuple[int, list[str]]]
+    stand_ins: dict[bytes, bytes]  # for each attribute whose text is not UTF-8, one that is
 
 
 def _library() -> Any:
@@ -32,29 +37,27 @@ def _library() -> Any:
 def read(path: Path, admit: Admit) -> Document:
     """Read every part. Infinities stay as they are."""
     exr = _library()
-    _check_whole(path)
-    with exr.File(str(path), separate_channels=True, header_only=True) as file:
+    stand_ins = {text: _in_ascii(text) for text in _checked_texts(path) if not _is_utf8(text)}
+
+    def readable() -> Any:
+        return io.BytesIO(_replaced(path.read_bytes(), stand_ins)) if stand_ins else str(path)
+
+    with exr.File(readable(), separate_channels=True, header_only=True) as file:
         sizes = [_check(exr, part.header) for part in file.parts]
     admit(sum(count for count, _ in sizes), sum(4 * count * channels for count, channels in sizes))
-    file, source = exr.File(str(path), separate_channels=True), Source([], [])
+    file, source = exr.File(readable(), separate_channels=True), Source([], [], stand_ins)
     if len(file.parts) < len(sizes):
         raise FileError(
             "It is truncated or damaged: a part cannot be decoded. Copy it again from its source."
         )
     document, others = Document("exr", [], native=source, separate=True), []
-    lossy = (
-        exr.PXR24_COMPRESSION,
-        exr.B44_COMPRESSION,
-        exr.B44A_COMPRESSION,
-        exr.DWAA_COMPRESSION,
-        exr.DWAB_COMPRESSION,
-    )
+    lossless = [getattr(exr, f"{name}_COMPRESSION", None) for name in _LOSSLESS]
     for n, part in enumerate(file.parts):
         header, channels = dict(part.header), {name: c.pixels for name, c in part.channels.items()}
-        if header["compression"] in lossy:  # Coding them again would change the other layers too.
+        if header["compression"] not in lossless:  # Coding it again would change every layer.
             header["compression"] = exr.ZIP_COMPRESSION
         source.parts.append((header, channels))
-        layers = _colour_layers(channels, header.get("name", ""))
+        layers = _colour_layers(channels, header)
         others += [name for name in channels if not any(name in layer for layer in layers)]
         for names in layers:
             pixels = np.stack([channels[name] for name in names], -1)
@@ -77,8 +80,34 @@ def read(path: Path, admit: Admit) -> Document:
     return document
 
 
-def _check_whole(path: Path) -> None:
-    """Refuse a file whose last chunk is cut off. The library would print a line for each chunk."""
+def _is_utf8(attribute: bytes) -> bool:
+    text = _text_of(attribute)
+    return text.decode("utf-8", "replace").encode() == text
+
+
+def _text_of(attribute: bytes) -> bytes:
+    """What follows its name, its type and its size."""
+    return attribute.split(b"\0", 2)[2][4:]
+
+
+def _in_ascii(attribute: bytes) -> bytes:
+    """The library reads only UTF-8. This has the same length, so no offset in the file moves."""
+    text = _text_of(attribute)
+    return attribute[: -len(text)] + re.sub(rb"[\x80-\xff]", b"?", text)
+
+
+def _replaced(data: bytes, replacements: dict[bytes, bytes]) -> bytes:
+    for old, new in replacements.items():
+        data = data.replace(old, new)
+    return data
+
+
+def _checked_texts(path: Path) -> list[bytes]:
+    """The attributes that hold text, whole.
+
+    A file whose last chunk is cut off is refused. The library would print a line for each chunk.
+    """
+    texts = []
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
 
         def number(at: int, size: int) -> int:
@@ -91,9 +120,13 @@ def _check_whole(path: Path) -> None:
             tiled = False
             while number(at, 1):
                 tiled |= data[at : at + 6] == b"tiles\0"
+                start = at
                 for _ in range(2):
                     at = data.find(b"\0", at) + 1 or len(data)
+                is_text = data[start:at].endswith(b"\0string\0")
                 at += 4 + number(at, 4)
+                if is_text and at <= len(data):
+                    texts.append(data[start:at])
             at += 1
             if not several:
                 break
@@ -102,6 +135,7 @@ def _check_whole(path: Path) -> None:
             first, last, at = min(first, number(at, 8)), max(last, number(at, 8)), at + 8
         last += 4 * several + (16 if tiled else 4)
         number(last + 3 + number(last, 4), 1)
+    return texts
 
 
 def _check(exr: Any, header: dict[str, Any]) -> tuple[int, int]:
@@ -117,11 +151,13 @@ def _check(exr: Any, header: dict[str, Any]) -> tuple[int, int]:
     return (right - left + 1) * (bottom - top + 1), len(header["channels"])
 
 
-def _colour_layers(channels: dict[str, np.ndarray], part: str) -> list[list[str]]:
-    layers = []
+def _colour_layers(channels: dict[str, np.ndarray], header: dict[str, Any]) -> list[list[str]]:
+    layers, part = [], header.get("name", "")
+    id_layers = [name for key, name in header.items() if re.fullmatch("cryptomatte/.*/name", key)]
     for prefix in dict.fromkeys(name[: name.rfind(".") + 1] for name in channels):
-        title = re.sub("([a-z])([A-Z])", r"\1 \2", f"{part} {prefix}").upper()
-        if _NOT_LIGHT.search(title) or names_no_measurement(title.replace("NOISE", "")):
+        words = re.findall("[A-Z]+(?![a-z])|[A-Z]?[a-z]+", f"{part} {prefix}")
+        declared = any(prefix.startswith(name) for name in id_layers)
+        if declared or any(_NOT_LIGHT.fullmatch(word.upper()) for word in words):
             continue
         grey = [] if f"{prefix}X" in channels else ["Y"]
         for colours in ("RGB", "rgb", ["red", "green", "blue"], grey):
@@ -145,4 +181,8 @@ def write(document: Document, file: IO[bytes], quality: int | None) -> None:
         exr.Part({k: v for k, v in header.items() if k != "channels"}, channels)
         for header, channels in source.parts
     ]
-    exr.File(parts).write(file)
+    if not source.stand_ins:
+        exr.File(parts).write(file)
+        return
+    exr.File(parts).write(coded := io.BytesIO())
+    file.write(_replaced(coded.getvalue(), {new: old for old, new in source.stand_ins.items()}))

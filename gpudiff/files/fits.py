@@ -44,6 +44,8 @@ def _science(hdus: Any) -> list[Any]:
     """
 
     def marked(hdu: Any) -> bool:
+        if hdu.header.get("HDUCLAS2") == "DATA":
+            return False
         keys = ("EXTNAME", "HDUCLAS2", "EXTTYPE")
         return names_no_measurement(" ".join(str(hdu.header.get(key, "")) for key in keys))
 

@@ -131,7 +131,7 @@ _SIGNATURES = {
 # These are too short, or are another format's too, so they count only under the right name.
 _WEAK_SIGNATURES = {
     "jxl": rb"\xff\x0a",
-    "mgh": rb"\0\0\0\x01",
+    "mgh": rb"\0\0.\x01",
     "dm": rb"\0\0\0[\x03\x04]",
     "lsm": _SIGNATURES["tiff"],
     "stk": _SIGNATURES["tiff"],

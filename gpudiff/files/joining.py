@@ -1,15 +1,12 @@
 """Pages, or whole files, that make one stack."""
 
-import re
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .document import Picture
-from .formats import format_of_name
 
 
 class Group(NamedTuple):
@@ -33,27 +30,6 @@ class Group(NamedTuple):
         return [
             self._replace(names=tuple(run), axes=self.axes[-1], length=0) for run in runs if run
         ]
-
-
-def numbered(names: Sequence[str]) -> Iterator[Group]:
-    """Files of one folder whose names differ only in a number: frame2 comes before frame10.
-
-    Names may hold several numbers, as in t12_c1. Time is then the one that takes most values.
-    """
-    alike: dict[tuple[str, ...], dict[tuple[int, ...], str]] = defaultdict(dict)
-    for name in names:
-        folder, _, base = name.rpartition("/")
-        stem = format_of_name(base)[1]
-        parts = re.split(r"([0-9]+)", stem)
-        numbers = tuple(map(int, parts[1::2]))
-        alike[folder, *parts[::2], base[len(stem) :].lower()].setdefault(numbers, name)
-    for files in alike.values():
-        counts = [len(set(column)) for column in zip(*files, strict=True)]
-        series = defaultdict(list)
-        for numbers in sorted(files) if counts else ():
-            time = max(range(len(counts)), key=lambda n: (counts[n], n))
-            series[numbers[:time] + numbers[time + 1 :]].append(files[numbers])
-        yield from (Group(tuple(frames)) for frames in series.values() if len(frames) > 1)
 
 
 def kind(picture: Picture) -> tuple[Any, ...]:

@@ -14,6 +14,7 @@ from .document import Admit, Document, FileError, Metadata, Picture
 _START, _END, _CODING = b"\xff\x4f\xff\x51", b"\xff\xd9", 0xFF52
 _EXIF, _XMP = b"JpgTiffExif->JP2", bytes.fromhex("be7acfcb97a942e89c71999491e3afac")
 _YCC = (18).to_bytes(4)
+_ALPHA, _PREMULTIPLIED = 1, 2  # kinds of channel
 _DECIBELS = 50  # for a source that is lossy
 
 
@@ -54,7 +55,29 @@ def read(path: Path, admit: Admit) -> Document:
         )
         metadata.xmp = content[16:] if content.startswith(_XMP) else metadata.xmp
     source = Source(found, bits, _is_reversible(stream), converted)
-    return Document("jpeg2000", [Picture.flat(pixels, white=white)], metadata, source)
+    picture = Picture(pixels, "YXS"[: pixels.ndim], white=white)
+    if opacity := {kind for _, kind, _ in _channels(header.get(b"cdef"))} & {_ALPHA, _PREMULTIPLIED}:
+        picture.alpha = pixels.shape[2] - 1  # The decoder has put the colours first, in order.
+        picture.premultiplied = _PREMULTIPLIED in opacity
+    return Document("jpeg2000", [picture], metadata, source)
+
+
+def _channels(definition: bytes | None) -> list[tuple[int, int, int]]:
+    """From a `cdef` box: each component's number, its kind, and the colour that it is for."""
+    return list(struct.iter_unpack(">3H", definition[2:])) if definition else []
+
+
+def _in_decoded_order(header: Box) -> Box:
+    """The header, for components that are written in the order in which they were decoded."""
+
+    def ordered(definition: bytes) -> bytes:
+        channels = sorted(_channels(definition), key=lambda channel: channel[1:])
+        entries = (struct.pack(">3H", n, *channel[1:]) for n, channel in enumerate(channels))
+        return definition[:2] + b"".join(entries)
+
+    inner = boxes.split(header.content)
+    inner = [Box(b.name, ordered(b.content)) if b.name == b"cdef" else b for b in inner]
+    return Box(header.name, b"".join(map(bytes, inner)))
 
 
 def _is_reversible(stream: bytes) -> bool:
@@ -83,4 +106,5 @@ def write(document: Document, file: IO[bytes], quality: int | None) -> None:
     if not source.boxes:
         file.write(new[b"jp2c"].content)
     renewed = (b"jp2c", b"jp2h") if source.converted else (b"jp2c",)
-    file.writelines(bytes(new[box.name] if box.name in renewed else box) for box in source.boxes)
+    kept = [_in_decoded_order(box) if box.name == b"jp2h" else box for box in source.boxes]
+    file.writelines(bytes(new[box.name] if box.name in renewed else box) for box in kept)

@@ -11,6 +11,7 @@ import numpy as np
 from ..arrays.image import Facts
 from . import detached, scratch
 from .document import Admit, Document, FileError, Picture
+from .meaning import vector_remarks
 
 _TYPES = {
     "CHAR": "i1", "UCHAR": "u1", "SHORT": "i2", "USHORT": "u2", "INT": "i4", "UINT": "u4",
@@ -45,7 +46,8 @@ def data_files(path: Path) -> list[Path]:
 
 
 def _says(fields: dict[str, str], *names: str) -> bool:
-    return any(fields.get(name, "")[:1] in ("T", "t", "1") for name in names)
+    """Whether the first of those fields that the header has is true."""
+    return next((fields[name][:1] in ("T", "t", "1") for name in names if name in fields), False)
 
 
 def read(path: Path, admit: Admit) -> Document:
@@ -88,7 +90,9 @@ def read(path: Path, admit: Admit) -> Document:
     picture.spacing = tuple(
         map(float, fields.get("ElementSpacing", fields.get("ElementSize", "")).split())
     )[2::-1]
-    return Document("metaimage", [picture], native=fields, notes=[detached.ATTACHED] * bool(others))
+    notes = [detached.ATTACHED] if others else []
+    remarks = vector_remarks(pixels, samples, min(len(shape), 3))
+    return Document("metaimage", [picture], native=fields, notes=notes, remarks=remarks)
 
 
 def _voxels(file: Any, fields: dict[str, str], count: int, dtype: np.dtype) -> np.ndarray:

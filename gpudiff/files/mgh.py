@@ -11,8 +11,11 @@ from nibabel.freesurfer.mghformat import DATA_OFFSET, MGHHeader
 from ..arrays.image import Facts
 from . import scratch, zipping
 from .document import Admit, Document, Picture
+from .meaning import SURFACE, surface_values
 
 _TYPE, _FLOAT = slice(20, 24), (3).to_bytes(4)
+_INTENT = 2  # the byte of the version that holds it
+_NOT_MEASURED = {1: "a label map", 2: SURFACE, 3: "a displacement field", 4: "a displacement field"}
 
 
 def read(path: Path, admit: Admit) -> Document:
@@ -27,6 +30,7 @@ def read(path: Path, admit: Admit) -> Document:
         after = file.read()
     picture = Picture(pixels, "TZYX"[-len(shape) :], facts=Facts(instrument=True, mri=True))
     picture.spacing = tuple(header["delta"].tolist())[::-1]
+    picture.not_measured = _NOT_MEASURED.get(before[_INTENT]) or surface_values(shape)
     return Document("mgh", [picture], native=(before, after), zipped=zipped)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from ..arrays.image import Facts
 from . import scratch, zipping
 from .document import Admit, Document, FileError, Picture
+from .meaning import surface_values
 
 _MEASUREMENTS = (0, 1001, 2001, 2003, 2004)  # intents: none, an estimate, a time series, colours
 _LABELS = (1002, 1003)
@@ -43,6 +44,7 @@ def read(path: Path, admit: Admit) -> Document:
         picture.unit, picture.zero = slope, float(np.nan_to_num(header["scl_inter"]))
     if (intent := int(header["intent_code"])) not in _MEASUREMENTS:
         picture.not_measured = "a label map" if intent in _LABELS else "statistics or vectors"
+    picture.not_measured = picture.not_measured or surface_values(shape[::-1])
     return Document("nifti", [picture], native=before, zipped=zipped)
 
 

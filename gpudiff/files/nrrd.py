@@ -13,6 +13,7 @@ import numpy as np
 from ..arrays.image import Facts
 from . import detached, scratch, zipping
 from .document import Admit, Document, FileError, Picture, optional_library
+from .meaning import vector_remarks
 
 _STORAGE = re.compile(
     rb"(?:data ?file|line ?skip|byte ?skip|encoding|endian|type): ", re.IGNORECASE
@@ -74,9 +75,12 @@ def read(path: Path, admit: Admit) -> Document:
     source = Source(
         [line for line in lines if not _STORAGE.match(line)], header["encoding"] != "raw"
     )
-    return Document(
-        "nrrd", [_picture(pixels, header)], native=source, notes=[detached.ATTACHED] * bool(others)
-    )
+    picture = _picture(pixels, header)
+    document = Document("nrrd", [picture], native=source, notes=[detached.ATTACHED] if others else [])
+    if "vector" in header.get("kinds", [""])[0].lower() and not picture.not_measured:
+        space = sum(letter in "ZYX" for letter in picture.axes)
+        document.remarks = vector_remarks(pixels, shape[-1], space)
+    return document
 
 
 def _voxels(file: Any, header: dict[str, Any], count: int, dtype: np.dtype) -> np.ndarray:

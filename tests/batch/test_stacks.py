@@ -12,7 +12,7 @@ from PIL import Image
 from gpudiff import denoise, diffuse
 from gpudiff.batch import run
 from gpudiff.files import scratch
-from gpudiff.files.joining import numbered
+from gpudiff.files.numbering import numbered
 from tests.support import cli, load, noisy, photo, save, to_bytes
 
 FRAMES = to_bytes(noisy(np.stack([photo(side=48)] * 11), 15))

@@ -23,6 +23,8 @@ def read(path: Path, admit: Admit) -> Document:
         check_frames(len(frames), path.stat().st_size)
         for n, frame in enumerate(frames):
             frame[...] = file.read_frame(n).reshape(frame.shape)
+        if "S" in sizes and not file.is_legacy:  # Blue comes first, but not in JPEG 2000 frames.
+            pixels = np.flip(pixels, list(sizes).index("S"))
         header = "\n".join(f"{key}: {value}" for key, value in file.text_info.items())
         document, channels = ome.new_document("ND2", header), file.metadata.channels or []
         steps = {"T": _time_step(file, sizes)}

@@ -15,6 +15,7 @@ from ..document import Document, Picture
 _ORDER = "TCZYXS"
 _SMALLEST = 1e-15  # Some programs give a tiny number for a size that they do not know.
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+_QUICK_LOOK = 64  # Of so many rows, one is enough to show that most planes were taken.
 _MOST_CLASSIC = 2**31
 
 
@@ -65,9 +66,19 @@ def add(
         picture = Picture(
             pixels[index], "".join(known), spacing=spacing, facts=facts, not_measured=not_measured
         )
+        picture.kept = _never_taken(picture)
         document.pictures.append(picture)
         where = (f" {axes[n]}{at + 1}" for n, at in zip(others, index, strict=True))
         document.native.images.append(shared | {"Name": _text(name + "".join(where))})
+
+
+def _never_taken(picture: Picture) -> np.ndarray | None:
+    """The planes that a reader filled with zeros, as when a channel has one plane of a Z stack."""
+    planes = picture.planes()
+    taken = np.zeros(planes.shape[:-3], bool)
+    for index in np.ndindex(taken.shape):
+        taken[index] = planes[index][::_QUICK_LOOK].any() or planes[index].any()
+    return None if taken.all() else ~taken.reshape(taken.shape + (1,) * (picture.pixels.ndim - taken.ndim))
 
 
 def write(document: Document, file: IO[bytes]) -> None:
