@@ -23,28 +23,28 @@ __all__ = [
 
 if TYPE_CHECKING:
     from . import batch, filters, metrics
+    from .api.denoise import denoise
+    from .api.diffuse import diffuse, evolve
+    from .api.edges import edge_strength, edges, segment
+    from .api.tune import tune
     from .backends.protocol import BackendError
     from .backends.threads import set_threads
     from .noise.adding import add_noise
     from .noise.measures import estimate_noise
-    from .operations.denoise import denoise
-    from .operations.diffuse import diffuse, evolve
-    from .operations.edges import edge_strength, edges, segment
-    from .operations.tune import tune
 
 # Names load on first use, so that `gpudiff --help` does not wait for NumPy.
 _HOMES = {
     "BackendError": "backends.protocol",
     "add_noise": "noise.adding",
-    "denoise": "operations.denoise",
-    "diffuse": "operations.diffuse",
-    "edge_strength": "operations.edges",
-    "edges": "operations.edges",
+    "denoise": "api.denoise",
+    "diffuse": "api.diffuse",
+    "edge_strength": "api.edges",
+    "edges": "api.edges",
     "estimate_noise": "noise.measures",
-    "evolve": "operations.diffuse",
-    "segment": "operations.edges",
+    "evolve": "api.diffuse",
+    "segment": "api.edges",
     "set_threads": "backends.threads",
-    "tune": "operations.tune",
+    "tune": "api.tune",
 }
 
 

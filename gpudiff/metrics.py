@@ -57,13 +57,16 @@ def ssim(
             f"SSIM needs {_WINDOW} pixels on each axis, but the shape is {layout.shape}."
         )
     a, b = (layout.planes(values) / top for values in _pair(reference, image))
-    axes, missing = len(layout.shape), np.isnan(a + b)
+    axes = len(layout.shape)
+    missing = np.isnan(a + b)
 
     def local(values: np.ndarray) -> np.ndarray:
         means = uniform_filter(np.where(missing, 0.0, values), (1, *[_WINDOW] * axes))
         return means[(slice(None), *[slice(_WINDOW // 2, -(_WINDOW // 2))] * axes)]
 
-    mean_a, mean_b, unbias = local(a), local(b), _WINDOW**axes / (_WINDOW**axes - 1)
+    mean_a = local(a)
+    mean_b = local(b)
+    unbias = _WINDOW**axes / (_WINDOW**axes - 1)
     squares = mean_a**2 + mean_b**2
     variances = unbias * (local(a * a + b * b) - squares)
     covariance = unbias * (local(a * b) - mean_a * mean_b)
@@ -99,9 +102,11 @@ def energy(
     >>> energy([[0, 4]])
     8.0
     """
-    checked, kappa = inspect(image, channel_axis), p.KAPPA.check(kappa)
+    checked = inspect(image, channel_axis)
+    kappa = p.KAPPA.check(kappa)
     potential = _POTENTIALS[p.CONDUCTANCE.check(conductance)] if kappa else _POTENTIALS["linear"]
-    u, scale = checked.planes(to_floats(checked.array)), kappa or 1.0
+    u = checked.planes(to_floats(checked.array))
+    scale = kappa or 1.0
     rises = [
         np.nan_to_num(np.diff(u, axis=axis, append=u.take([-1], axis))) / (h * scale)
         for axis, h in enumerate(check_spacing(checked, p.SPACING.check(spacing)), 1)

@@ -34,7 +34,8 @@ STEPS = {
 
 def best(call: Callable[[], Any]) -> float:
     """The least of four times, in milliseconds, until the device is done."""
-    device, times = import_module("cupy").cuda.Device(), []
+    device = import_module("cupy").cuda.Device()
+    times = []
     for _ in range(4):
         start = time.perf_counter()
         call()
@@ -45,7 +46,8 @@ def best(call: Callable[[], Any]) -> float:
 
 def benchmark() -> None:
     """Host and device arrays, against `native`. An emulated device gets tiny ones."""
-    cupy, description = import_module("cupy"), selection.load("cuda").describe()
+    cupy = import_module("cupy")
+    description = selection.load("cuda").describe()
     print(description, end="\n\n")
     sizes = [(24, 32)] if "Emulated" in description else [(512, 512), (3000, 4000)]
     jobs: dict[str, Any] = {
@@ -55,7 +57,8 @@ def benchmark() -> None:
     rows = []
     for size in sizes:
         image = photograph(*size, colour=True)
-        on_device, label = cupy.asarray(image), "{} x {}".format(*size)
+        on_device = cupy.asarray(image)
+        label = "{} x {}".format(*size)
         for name, job in jobs.items():
             require_close(job(image, backend="cuda"), job(image, backend="native"), 0.02, "native")
             for what, array, backend in (
@@ -80,7 +83,8 @@ def main() -> None:
     if sys.argv[1:] == ["--time"]:
         benchmark()
         return
-    target, failed = Path(sys.argv[1] if sys.argv[1:] else "gpudiff-gpu-report.txt"), False
+    target = Path(sys.argv[1] if sys.argv[1:] else "gpudiff-gpu-report.txt")
+    failed = False
     with target.open("w", encoding="utf-8") as file:
         for name, arguments in STEPS.items():
             print(f"Running {name}...", flush=True)

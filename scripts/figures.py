@@ -88,7 +88,8 @@ def quality_against_time(clean: np.ndarray, noisy: np.ndarray, path: Path) -> No
 
 def family(folder: Path) -> None:
     """Before and after for each of the other diffusions, on content that it is for."""
-    rng, (y, x) = np.random.default_rng(0), np.indices((200, 260))
+    rng = np.random.default_rng(0)
+    y, x = np.indices((200, 260))
     bumps = ndimage.gaussian_filter(rng.normal(size=x.shape), 9)
     bumps /= bumps.std()
     ridges = 128 + 70 * np.sin(np.hypot(y - 120, (x - 110) * 0.8) / 1.5 + bumps)

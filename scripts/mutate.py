@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 ROOT = Path(__file__).parents[1]
 STAGE, SERIES = "kernels/cuda/stage.cu", "kernels/series"
-STEPS = "tests/backends/test_series_steps.py -k cuda"
+STEPS = "tests/backends/test_frame_merging.py -k cuda"
 DEVICE, BACKEND, MEMORY = (
     f"gpudiff/backends/cuda/{name}.py" for name in ("device", "backend", "memory")
 )

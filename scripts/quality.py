@@ -112,15 +112,17 @@ def specks(data: Path) -> Iterator[Row]:
     """`denoise` on salt-and-pepper noise, against the best median filter."""
     cleans = load(data / "set12")
     for sigma, (share, line) in product((0, 10), ((0.05, 10.1), (0.3, 6.9))):
-        rng, inputs = np.random.default_rng(1), []
+        rng = np.random.default_rng(1)
+        inputs = []
         for image in gaussian(cleans, sigma):
-            hit, salt = rng.random(image.shape) < share, rng.random(image.shape) < 0.5
+            hit = rng.random(image.shape) < share
+            salt = rng.random(image.shape) < 0.5
             inputs.append(np.where(hit, 255 * salt, image.round().clip(0, 255)).astype(np.uint8))
         median = max(
             score(cleans, inputs, gpudiff.filters.median, size=size, iterations=passes)
             for size, passes in product((3, 5, 7), (1, 2, 3))
         )
-        name = f"set12, {share:.0%} specks" + f" and sigma {sigma}" * bool(sigma)
+        name = f"set12, {share:.0%} specks" + (f" and sigma {sigma}" if sigma else "")
         gain = score(cleans, inputs, gpudiff.denoise) - median
         yield Row(
             f"{name}: gain over the best median ({median:.2f})",
@@ -151,7 +153,8 @@ def harm(data: Path) -> Iterator[Row]:
 def colour(data: Path) -> Iterator[Row]:
     """Perona-Malik's colour modes, each at its best setting for the whole set."""
     cleans = load(data / "kodak24")
-    inputs, best = gaussian(cleans, 25), {}
+    inputs = gaussian(cleans, 25)
+    best = {}
     for mode in ("independent", "coupled", "opponent"):
         settings = [
             gpudiff.tune(np.vstack(inputs), np.vstack(cleans), color=mode, presmooth=blur).options
@@ -164,7 +167,8 @@ def colour(data: Path) -> Iterator[Row]:
 
 def tuning(data: Path) -> Iterator[Row]:
     """`tune` without a clean image, against `tune` with one."""
-    cleans, changes = load(data / "set12"), []
+    cleans = load(data / "set12")
+    changes = []
     for clean, image in zip(cleans, gaussian(cleans, 25), strict=True):
         blind, guided = (gpudiff.tune(image, truth).options for truth in (None, clean))
         results = [psnr(clean, gpudiff.diffuse(image, **options)) for options in (blind, guided)]
@@ -177,7 +181,8 @@ def brain(data: Path) -> Iterator[Row]:
     scan: Any = nibabel.load(data / "brainweb/t1.nii.gz")
     clean = np.asarray(scan.dataobj)[58:122, 44:172, 26:154]
     for share, line, aim in ((0.05, 36.8, 37.3), (0.11, 32.6, 33.2)):
-        (image,), head = gaussian([clean], 255 * share), clean > 10
+        (image,) = gaussian([clean], 255 * share)
+        head = clean > 10
         yield Row(
             f"brainweb, {share:.0%} noise",
             psnr(clean[head], gpudiff.denoise(image)[head]),

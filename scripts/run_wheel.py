@@ -23,7 +23,7 @@ import numpy as np
 import gpudiff
 from gpudiff.backends.native import Native
 from gpudiff.backends.native.library import INSTRUCTION_SETS
-from gpudiff.operations import checkup
+from gpudiff.methods import checkup
 
 ROOT = Path(__file__).parents[1]
 BUILD = runpy.run_path(str(ROOT / "hatch_build.py"))
@@ -63,7 +63,7 @@ class Remote:
                 encoded += [struct.pack("q", -1), _block(data)]
                 continue
             address, buffer = _memory_of(value)
-            buffers += [buffer] * (buffer not in buffers)
+            buffers += [buffer] if buffer not in buffers else []
             offset = struct.pack("q", address - buffer[0])
             encoded += [struct.pack("q", buffers.index(buffer)), _block(offset)]
         blocks = [_block(ctypes.string_at(*buffer), buffer[0] % 64) for buffer in buffers]
@@ -96,7 +96,8 @@ def _memory_of(value: Any) -> tuple[int, tuple[int, int]]:
 
 def build_server(target: str, folder: Path) -> list[str]:
     """The command that starts the program for that target."""
-    zig, where = [sys.executable, "-m", "ziglang"], ["-target", BUILD["TARGETS"][target]]
+    zig = [sys.executable, "-m", "ziglang"]
+    where = ["-target", BUILD["TARGETS"][target]]
     flags = [*BUILD["FLAGS"].split(), *BUILD["macros"](ROOT), "-w", "-O1"]
     expand = [*zig, "c++", *where, *flags, "-E", ROOT / "kernels/cpu/library.cpp"]
     text = subprocess.run(expand, capture_output=True, text=True, check=True).stdout
@@ -114,7 +115,8 @@ def build_server(target: str, folder: Path) -> list[str]:
 
 def check(wheel: Path) -> bool:
     """Run every self-test job on each of the wheel's libraries that this processor can run."""
-    target, passed = wheel.stem.rpartition("-")[2], True
+    target = wheel.stem.rpartition("-")[2]
+    passed = True
     if target not in RUNNERS:
         raise SystemExit(f"{wheel.name} cannot run here. These can: {', '.join(RUNNERS)}.")
     with TemporaryDirectory() as name, zipfile.ZipFile(wheel) as archive:

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from ..backends.compiled.structs import Layout, four
+from ..backends.compiled.structs import Layout, on_four_axes
 from ..backends.dispatch import execute
 from ..backends.plans import Plan
 from ..backends.protocol import Array, Backend
@@ -64,7 +64,7 @@ def gather(source: Array, indices: list[np.ndarray]) -> Array:
     from ..backends.cuda.device import GPU
 
     sample = GPU.empty(*map(len, indices), dtype="f8")
-    lists = four(indices[0], indices[1:], np.zeros(1, int))
+    lists = on_four_axes(indices[0], indices[1:], np.zeros(1, int))
     chosen = GPU.upload(np.concatenate(lists, dtype=np.int64))
     GPU.launch("gather", sample.size, source, Layout(source), chosen, Layout(sample), sample)
     return sample

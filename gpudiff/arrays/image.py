@@ -49,7 +49,7 @@ class Image:
     time_axis: int | None = None  # of frames that are denoised together
     slice_axis: int | None = None  # the spatial axis that counts as the first
     facts: Facts = field(default_factory=Facts)
-    dress: Callable[[Array], Array] = _as_it_is  # gives a result what the input had besides values
+    rewrap: Callable[[Array], Array] = _as_it_is  # gives a result what the input had besides values
 
     @property
     def library(self) -> str:
@@ -184,7 +184,7 @@ def like(values: np.ndarray, original: Array) -> Array:
     return values
 
 
-def usual_white(dtype: np.dtype, largest: float) -> float:
+def white_level(dtype: np.dtype, largest: float) -> float:
     """The value of white: an integer type's largest, or the first of 1 and 255 that is enough."""
     if dtype.kind != "f":
         return float(np.iinfo(dtype).max)

@@ -7,9 +7,8 @@ import numpy as np
 
 from ..backends import selection
 from ..backends.dispatch import execute
-from ..backends.plans import Plan
+from ..backends.plans import PerItem, Plan
 from ..backends.protocol import Array, Backend, work_type
-from ..backends.regions import for_part, needs_whole_image, overlap
 from . import gpu
 from .image import Image, like, to_floats, to_host
 
@@ -61,12 +60,13 @@ def _storable(dtype: np.dtype) -> np.dtype:
 
 def _run_lazily(plan: Plan, image: Image, backend: str, dtype: np.dtype) -> Array:
     axes = image.plan_axes
-    if needs_whole_image(plan, len(axes)) and any(image.array.numblocks[n] > 1 for n in axes):
+    if plan.needs_whole_image(len(axes)) and any(image.array.numblocks[n] > 1 for n in axes):
         raise ValueError(
             "This filter takes a mean over the whole image at each step, so it cannot run on "
             "chunks. Make each image one chunk with .rechunk(-1), or call .compute() first."
         )
-    (halo, grid), chunks = overlap(plan, len(axes)), list(image.array.chunks)
+    halo, grid = plan.overlap(len(axes))
+    chunks = list(image.array.chunks)
     depth = dict.fromkeys(range(len(chunks)), 0)
     for axis, reach, unit in zip(axes, halo, grid, strict=True):
         chunks[axis] = _merged(chunks[axis], reach, unit)
@@ -81,7 +81,9 @@ def _run_lazily(plan: Plan, image: Image, backend: str, dtype: np.dtype) -> Arra
             slice(max(starts[axis][n] - depth[axis], 0), starts[axis][n + 1] + depth[axis])
             for axis, n in enumerate(block_id)
         ]
-        part = for_part(plan, [outer[n] for n in axes], [outer[n] for n in layout.batch_axes])
+        items = [outer[n] for n in layout.batch_axes]
+        part = plan.for_items(items) if isinstance(plan, PerItem) else plan
+        part = part.for_part([outer[n] for n in axes])
         return run(part, replace(layout, array=block), backend, dtype)
 
     array = image.array.rechunk(tuple(chunks))
@@ -91,7 +93,9 @@ def _run_lazily(plan: Plan, image: Image, backend: str, dtype: np.dtype) -> Arra
 
 def _merged(sizes: Sequence[int], least: int, grid: int) -> tuple[int, ...]:
     """Chunk sizes near the given ones, but at least `least` and cut at multiples of `grid`."""
-    cuts, length, least = [0], sum(sizes), max(least, 1)
+    cuts = [0]
+    length = sum(sizes)
+    least = max(least, 1)
     for cut in (np.cumsum(sizes) // grid * grid).tolist():
         if cut - cuts[-1] >= least and length - cut >= least:
             cuts.append(cut)

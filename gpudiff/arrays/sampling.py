@@ -17,7 +17,8 @@ def sample(image: Image, counts: Sequence[int], lengths: Sequence[int]) -> np.nd
     Each axis is cut down to `counts` evenly spread runs of `lengths` pixels, if it is longer. The
     choice depends on the shape alone, so every kind of array gives the same sample.
     """
-    return take(image, list(map(runs, image.shape, counts, lengths)))
+    sizes = [image.array.shape[axis] for axis in image.plan_axes]
+    return take(image, list(map(runs, sizes, counts, lengths)))
 
 
 def runs(size: int, count: int, length: int) -> np.ndarray:
@@ -51,7 +52,7 @@ def working_gpu(image: Image) -> Any:
     """The backend of the GPU that holds an image, if there is one and it works."""
     device = gpu.device_of(image)
     try:
-        if device is None:
+        if device is None or not selection.on_gpu_allowed():
             return None
         backend: Any = selection.load("cuda", device)
         backend.check_estimate()

@@ -67,7 +67,7 @@ def execute(backend: Backend, plan: Plan, source: Array, target: Array) -> None:
 
 def _parts(plan: Plan, source: Array, target: Array) -> Iterator[Part]:
     match plan:
-        case PerItem() if _channels_can_serve(plan):
+        case PerItem() if _can_run_as_channels(plan):
             for c in range(source.shape[1]):
                 yield from _parts(plan.plans[0], source[:, c], target[:, c])
         case PerItem():
@@ -94,6 +94,7 @@ def _parts(plan: Plan, source: Array, target: Array) -> Iterator[Part]:
         case Diffusion() if not plan.iterations and source.ndim > 4:  # volumes in time
             yield from _parts(PerItem((plan,) * len(source)), source, target)
         case _:
+            assert isinstance(plan, Simple | Compound)
             yield plan, source, target
 
 
@@ -112,7 +113,7 @@ def _run_on_host(backend: Backend, plan: Compound, source: Array, target: Array)
         run_compound(partial(execute, backend), plan, *arrays)
 
 
-def _channels_can_serve(batch: PerItem) -> bool:
+def _can_run_as_channels(batch: PerItem) -> bool:
     """Whether the items can go through as the channels of one image, in a single call."""
     first = batch.plans[0]
     apart = isinstance(first, Window) or (

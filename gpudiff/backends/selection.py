@@ -3,7 +3,9 @@
 import os
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
@@ -20,12 +22,30 @@ Result = TypeVar("Result")
 _started: dict[str, Any] = {}  # Each thing that was tried, or its BackendError.
 _warned: set[str] = set()
 _lock = threading.Lock()
+_chosen: ContextVar[str | None] = ContextVar("backend", default=None)
+
+
+@contextmanager
+def choosing(name: str) -> Iterator[None]:
+    """Within this, all work goes to that backend, such as that of an estimate."""
+    token = _chosen.set(requested(name))
+    try:
+        yield
+    finally:
+        _chosen.reset(token)
+
+
+def on_gpu_allowed() -> bool:
+    """Whether samples of an array on a GPU may be examined there."""
+    return _chosen.get() in (None, "auto", "cuda")
 
 
 def requested(name: str) -> str:
-    """A checked backend name, where GPUDIFF_BACKEND stands in for "auto"."""
+    """A checked backend name, where the call's choice or GPUDIFF_BACKEND stands in for "auto"."""
     if BACKEND.check(name) != "auto":
         return name
+    if chosen := _chosen.get():
+        return chosen
     variable = replace(BACKEND, name="GPUDIFF_BACKEND")
     return str(variable.check(os.environ.get(variable.name) or "auto"))
 
@@ -62,7 +82,9 @@ def using(name: str, device: int | None, work: Callable[[Backend], Result]) -> R
 
 
 def on_cpu() -> Backend:
-    """The faster CPU backend that works."""
+    """The faster CPU backend that works, unless NumPy was chosen."""
+    if _chosen.get() == "numpy":
+        return load("numpy")
     try:
         return load("native")
     except BackendError as error:
@@ -73,7 +95,9 @@ def on_cpu() -> Backend:
 
 
 def cpu_kernels() -> Device | None:
-    """Where the shared kernels run on the CPU, if the native backend works."""
+    """Where the shared kernels run on the CPU, if the native backend works and is wanted."""
+    if _chosen.get() == "numpy":
+        return None
     try:
         native: Any = load("native")
         native.check_estimate()

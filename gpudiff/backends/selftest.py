@@ -51,7 +51,8 @@ def restoration(model: str, size: tuple[int, int] = (7, 27)) -> Job:
     faults = Faults(0.0, 255.0, 6, 5, 0.05, 150.0, ((-50.0, 3),))
     plan = Restoration(model, noise, faults, 128.0, ((122.0, 140.0),) * channels, size)
     if model == "mosaic":
-        channels, padding = 1, Faults(padding=faults.padding)
+        channels = 1
+        padding = Faults(padding=faults.padding)
         plan = replace(plan, faults=padding, limits=plan.limits[:1], pattern=((0, 1, 1), (1, 2, 0)))
     elif model.endswith("jpeg"):
         steps = np.linspace(2, 20, 64 * channels).reshape(channels, 64).tolist()
@@ -133,7 +134,8 @@ def miniature(plan: Simple, shape: tuple[int, ...]) -> tuple[str, Job]:
     On a GPU it takes several blocks on each axis.
     """
     axes = len(shape) - 1
-    unit, small = (1.0,) * axes, (2, 13, 19) if axes == 2 else (1, 5, 6, 11)
+    unit = (1.0,) * axes
+    small = (2, 13, 19) if axes == 2 else (1, 5, 6, 11)
     match plan:
         case Restoration():
             model = plan.model or "grey-fast"
@@ -165,8 +167,10 @@ def miniature(plan: Simple, shape: tuple[int, ...]) -> tuple[str, Job]:
 
 def compare_estimate(examine: Examine, *, network: bool) -> str | None:
     """The same as `compare`, for the kernels that examine a sample, and perhaps the network's."""
-    values, groups = sample(_STEPS, (6, 32, 48), np.float64), Groups(32, 48, 3, 2, 1, 1, 2)
-    found, expected = examine(values, groups), HostSamples(None, values, groups)
+    values = sample(_STEPS, (6, 32, 48), np.float64)
+    groups = Groups(32, 48, 3, 2, 1, 1, 2)
+    found = examine(values, groups)
+    expected = HostSamples(None, values, groups)
     records = (found.statistics(1), expected.statistics(1)), (found.summary(1), expected.summary(1))
     parts = [(name, a[name], b[name], 1e-5) for a, b in records for name in a.dtype.names or ()]
     if network:
@@ -183,7 +187,8 @@ class FirstUse:
     """Checks the kernels of each plan, once, before they see a user's image."""
 
     def __init__(self, backend: Backend) -> None:
-        self._backend, self._lock = backend, threading.RLock()
+        self._backend = backend
+        self._lock = threading.RLock()
         self._passed: set[object] = set()
         self._checking = False
 
@@ -207,7 +212,8 @@ class FirstUse:
         with self._lock:
             if self._checking or key in self._passed:
                 return
-            self._checking, backend = True, f"The {self._backend.name} backend"
+            self._checking = True
+            backend = f"The {self._backend.name} backend"
             try:
                 with progress.listening(None):
                     mismatch = test()

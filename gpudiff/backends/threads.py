@@ -30,7 +30,8 @@ class Team:
     @contextmanager
     def member(self) -> Iterator[None]:
         """Count this thread in for a while."""
-        token, self.members[threading.get_ident()] = _team.set(self), c_int(0)
+        token = _team.set(self)
+        self.members[threading.get_ident()] = c_int(0)
         try:
             yield
         finally:
@@ -128,7 +129,8 @@ def for_each(work: Callable[[Item, c_int], None], items: Sequence[Item], *, brie
 
     The caller joins in if each item is `brief`. Otherwise it waits, so that it hears Ctrl-C.
     """
-    cancelled, pending = c_int(0), list(reversed(items))
+    cancelled = c_int(0)
+    pending = list(reversed(items))
     errors: list[BaseException] = []
     finished: SimpleQueue[None] = SimpleQueue()
     if team := _team.get():

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple, TypeVar
 from . import progress
 from .plans import Restoration
 from .protocol import Array, Restore
-from .regions import for_part
 
 Item = TypeVar("Item")
 
@@ -24,7 +23,8 @@ def tiles(
     shape: Sequence[int], sides: Sequence[int], halo: Sequence[int], grid: Sequence[int] = ()
 ) -> list[Tile]:
     """Tiles of nearly equal size, at most about `sides`. They start on the `grid`."""
-    cuts, grid = [], grid or [1] * len(shape)
+    cuts = []
+    grid = grid or [1] * len(shape)
     for length, side, unit in zip(shape, sides, grid, strict=True):
         parts = -(-length // max(side, 1))
         cuts.append(sorted({length * n // parts // unit * unit for n in range(parts)} | {length}))
@@ -39,7 +39,8 @@ def tiles_between(
     for places, margin, unit in zip(cuts, halo, grid, strict=True):
         spans = []
         for begin, end in pairwise(places):
-            low, high = max(begin - margin, 0) // unit * unit, min(end + margin, places[-1])
+            low = max(begin - margin, 0) // unit * unit
+            high = min(end + margin, places[-1])
             spans.append((slice(begin, end), slice(low, high), slice(begin - low, end - low)))
         axes.append(spans)
     return [Tile(*zip(*spans, strict=True)) for spans in product(*axes)]
@@ -50,7 +51,7 @@ def cut(job: Restore, tile: Tile) -> Restore:
     layers, *sides = tile.outer
     cells = (layers, *(slice(side.start // 2, side.stop // 2) for side in sides))
     variance = None if job.variance is None else job.variance[cells]
-    plan = for_part(job.plan, tile.outer)
+    plan = job.plan.for_part(tile.outer)
     return Restore(plan, job.source[tile.outer], job.target[tile.inner], variance)
 
 

@@ -35,7 +35,9 @@ def run_on_cluster(
             logging.getLogger("gpudiff").warning(
                 f"The scheduler has no workers yet. Waiting for one: run `dask worker {address}`."
             )
-        pending, submitted, finished = iter(jobs), {}, as_completed(loop=client.loop)
+        pending = iter(jobs)
+        submitted = {}
+        finished = as_completed(loop=client.loop)
 
         def submit(count: int) -> None:
             for job in islice(pending, count):

@@ -54,7 +54,8 @@ def discover(
         raise ValueError(
             f"{source} is one Zarr store. Use `gpudiff denoise`, or give the folder that holds it."
         )
-    found, unused = Found(), {*include, *exclude}
+    found = Found()
+    unused = {*include, *exclude}
     for name in _walk(source, "", [source.resolve()], destination and destination.resolve(), found):
         unused -= {pattern for pattern in unused if _matches(name, [pattern])}
         if (include and not _matches(name, include)) or _matches(name, exclude):
@@ -74,9 +75,8 @@ def discover(
     found.unreadable = [pair for pair in found.unreadable if source / pair[0] not in data]
     found.others = [name for name in found.others if source / name not in data]
     if videos := list(filter(is_video, found.others)):
-        found.warnings.append(
-            f"Passed over {videos[0]}{' and other videos' * (len(videos) > 1)}. {VIDEO_ADVICE}"
-        )
+        others = " and other videos" if len(videos) > 1 else ""
+        found.warnings.append(f"Passed over {videos[0]}{others}. {VIDEO_ADVICE}")
     found.warnings += [f"The pattern {pattern!r} matches no file." for pattern in sorted(unused)]
     if not found.jobs and not found.unreadable:
         chosen = " that match the patterns" if include or exclude else ""

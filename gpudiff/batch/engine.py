@@ -58,7 +58,8 @@ def run_folder(
     meter: Meter | None = None,
 ) -> Summary:
     """Do a folder. A mistake in the request is a ValueError; a bad file is in the summary."""
-    started, settings = time.perf_counter(), json.loads(json.dumps(recipe.settings()))
+    started = time.perf_counter()
+    settings = json.loads(json.dumps(recipe.settings()))
     filters = isinstance(recipe.task, Filter)
     found = discover(
         source,
@@ -70,10 +71,8 @@ def run_folder(
     )
     check_outputs(source, destination, found.jobs)
     summary = Summary(settings["method"], len(found.others), 0, [], found.others, found.warnings)
-    total, meter = (
-        len(found.jobs) + len(found.unreadable),
-        meter or Meter.unseen(),
-    )
+    total = len(found.jobs) + len(found.unreadable)
+    meter = meter or Meter.unseen()
 
     def report(result: FileResult) -> None:
         summary.files.append(result)
@@ -83,19 +82,25 @@ def run_folder(
     for name, problem in found.unreadable:
         report(FileResult(name, None, "failed", problem))
     with nullcontext() if schedule.dry_run else claimed(destination):
-        manifest, pending, kept = Manifest(destination), [], set()
+        manifest = Manifest(destination)
+        pending = []
+        kept = set()
         for unit in units(found, source, recipe.stacking.stack):
             entries = [manifest.entry_for(job.output) for job in unit.jobs]
             current = not schedule.redo and _is_current(unit, entries, source, settings)
             for job, entry in zip(unit.jobs, entries, strict=True):
-                if result := _settled(job, entry, current, destination, schedule):
+                if result := _result_without_work(job, entry, current, destination, schedule):
                     report(result)
                     kept.add(job)
-            pending += [unit] * (not kept.issuperset(unit.jobs))
+            pending += [unit] if not kept.issuperset(unit.jobs) else []
+
+        def record(entry: dict[str, Any]) -> None:
+            manifest.add(entry | {"settings": settings})
+
         idle = []
         if schedule.dry_run:
             for unit in pending:
-                errors = worker.rehearse(recipe, source, destination, unit)
+                errors = worker.dry_run(recipe, source, destination, unit)
                 for job in (job for job in unit.jobs if job not in kept):
                     error = errors.get(job.input)
                     report(FileResult(*job, "failed" if error else "planned", error))
@@ -108,7 +113,7 @@ def run_folder(
                     meter.finished(unit.jobs[0].input)
                     for job, outcome in zip(unit.jobs, outcomes, strict=True):
                         if job not in kept:
-                            report(_finish(job, outcome, destination, manifest, settings))
+                            report(finish(job, outcome, destination, record))
                             idle += [] if isinstance(outcome, str) else [outcome.details.idle_flags]
                         elif not isinstance(outcome, str):
                             outcome.temporary.unlink()
@@ -159,7 +164,7 @@ def _is_current(
     )
 
 
-def _settled(
+def _result_without_work(
     job: Job, entry: dict[str, Any] | None, current: bool, destination: Path, schedule: Schedule
 ) -> FileResult | None:
     """The result of a file that is not to be written now."""
@@ -200,24 +205,24 @@ def _outcomes(
     )
 
 
-def _finish(
-    job: Job, outcome: Staged | str, destination: Path, manifest: Manifest, settings: dict[str, Any]
+def finish(
+    job: Job,
+    outcome: Staged | str,
+    destination: Path,
+    record: Callable[[dict[str, Any]], None] = lambda entry: None,
 ) -> FileResult:
     """Record an output, and then put it in place."""
     if isinstance(outcome, str):
         return FileResult(*job, "failed", outcome)
     stamps = {"input_stamp": outcome.input._asdict(), "output_stamp": outcome.output._asdict()}
     parameters, notes, _ = outcome.details
-    details = {
-        "settings": settings,
-        "parameters": parameters,
-        "notes": notes,
-        "together": outcome.together,
-    }
+    details = {"parameters": parameters, "notes": notes, "together": outcome.together}
     try:
-        manifest.add(job._asdict() | details | stamps)
+        record(job._asdict() | details | stamps)
         staging.put_in_place(outcome.temporary, destination / job.output)
     except OSError as error:
+        if outcome.temporary.is_file():
+            outcome.temporary.unlink()
         return FileResult(*job, "failed", str(staging.WriteError(destination / job.output, error)))
     sizes = outcome.input.size, outcome.output.size
     return FileResult(*job, "done", None, tuple(notes), tuple(parameters), *sizes)

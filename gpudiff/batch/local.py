@@ -8,7 +8,7 @@ from functools import partial
 from itertools import islice
 
 from ..backends import cuda, progress, selection, threads
-from ..files.document import Admit
+from ..files.document import SizeCheck
 from .meter import Meter
 from .units import Unit
 from .worker import Outcomes
@@ -22,18 +22,20 @@ class Budget:
     """Memory that files wait for. One that is larger than all of it runs alone."""
 
     def __init__(self, size: float) -> None:
-        self._size, self._taken = size, 0
+        self._size = size
+        self._taken = 0
         self._changed = threading.Condition()
 
     @contextmanager
-    def account(self) -> Iterator[Admit]:
+    def account(self) -> Iterator[SizeCheck]:
         """A function that reserves memory for one file, until the block ends."""
         mine = 0
 
         def reserve(pixels: int, size: int) -> None:
             nonlocal mine
             with self._changed:
-                self._taken, mine = self._taken - mine, _COPIES * size
+                self._taken = self._taken - mine
+                mine = _COPIES * size
                 self._changed.notify_all()
                 self._changed.wait_for(lambda: not self._taken or self._taken + mine <= self._size)
                 self._taken += mine
@@ -47,7 +49,7 @@ class Budget:
 
 
 def run_locally(
-    work: Callable[[Unit, Admit], Outcomes],
+    work: Callable[[Unit, SizeCheck], Outcomes],
     units: list[Unit],
     meter: Meter,
     *,
@@ -62,7 +64,8 @@ def run_locally(
     gpus = selection.gpus_in_use(backend)
     # With a thread more for each GPU, the codecs keep the cores busy while others wait on it.
     workers = workers or threads.thread_count() + gpus
-    team, budget = threads.Team(), Budget(memory * 1e6)
+    team = threads.Team()
+    budget = Budget(memory * 1e6)
 
     def run(unit: Unit) -> tuple[Unit, Outcomes]:
         name = unit.jobs[0].input

@@ -53,7 +53,8 @@ def _sizes_and_times(files: list[Path]) -> tuple[int, int, int]:
 
 def stamp(path: Path) -> Stamp:
     """Read a file with its data files, or all the files of a Zarr store, to identify it."""
-    digest, files = hashlib.sha256(), _files(path)
+    digest = hashlib.sha256()
+    files = _files(path)
     found = _sizes_and_times(files)
     for part in files:
         if part != path:
@@ -64,6 +65,11 @@ def stamp(path: Path) -> Stamp:
             while block := file.read(min(found[0] + 1, 1 << 20)):
                 digest.update(block)
     return Stamp(*found, digest.hexdigest())
+
+
+def stamp_unread(path: Path) -> Stamp:
+    """The same without the digest, where no manifest needs it."""
+    return Stamp(*_sizes_and_times(_files(path)), "")
 
 
 def _is_sound(entry: dict[str, Any]) -> bool:

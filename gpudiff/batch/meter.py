@@ -10,7 +10,9 @@ class Meter:
     def __init__(
         self, show: Callable[[float, float], object], begin: Callable[[int], object]
     ) -> None:
-        self._show, self._begin, self._lock = show, begin, threading.Lock()
+        self._show = show
+        self._begin = begin
+        self._lock = threading.Lock()
         self._waiting: dict[str, int] = {}
         self._open: dict[str, tuple[int, float]] = {}  # pixels, and the share of them that is done
         self._waiting_bytes = self._seen_bytes = self._seen_pixels = self._finished_pixels = 0
@@ -24,7 +26,8 @@ class Meter:
         """Begin, with the bytes of each piece of work."""
         self._begin(files)
         with self._lock:
-            self._waiting, self._waiting_bytes = dict(sizes), sum(sizes.values())
+            self._waiting = dict(sizes)
+            self._waiting_bytes = sum(sizes.values())
             self._report()
 
     def opened(self, name: str, pixels: int) -> None:
@@ -50,7 +53,8 @@ class Meter:
 
     def _take(self, name: str, pixels: int) -> None:
         size = self._waiting.pop(name, 0)
-        self._waiting_bytes, self._seen_bytes = self._waiting_bytes - size, self._seen_bytes + size
+        self._waiting_bytes = self._waiting_bytes - size
+        self._seen_bytes = self._seen_bytes + size
         self._seen_pixels += pixels - self._open.get(name, (0, 0))[0]
         self._open[name] = pixels, 0.0
 

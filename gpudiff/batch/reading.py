@@ -9,7 +9,7 @@ import numpy as np
 from .. import files
 from ..files import joining, scratch
 from ..files.conversion import as_floats, convert
-from ..files.document import Admit, Document, Picture
+from ..files.document import Document, Picture, SizeCheck
 from ..files.formats import identify
 from ..files.joining import Group
 from .recipe import Recipe
@@ -36,7 +36,7 @@ class Stack:
             yield replace(document, pictures=[replace(picture, pixels=pixels, white=white)])
 
 
-def read(recipe: Recipe, path: Path, reserve: Admit | None) -> Document:
+def read(recipe: Recipe, path: Path, reserve: SizeCheck | None) -> Document:
     """Read a file. What its result's format cannot hold is better found out before the work."""
     if format := identify(path)[0]:
         recipe.check_format(format)
@@ -58,7 +58,7 @@ def alone(name: str, document: Document) -> Stack:
 
 
 def read_group(
-    recipe: Recipe, folder: Path, group: Group, reserve: Admit | None
+    recipe: Recipe, folder: Path, group: Group, reserve: SizeCheck | None
 ) -> Iterator[Stack | tuple[str, Exception]]:
     """The stacks in a group, and each file that cannot be read, which costs the others nothing."""
     piles: dict[object, tuple[scratch.Pile, dict[str, Document]]] = {}
@@ -91,7 +91,8 @@ def read_group(
 
 def _is_a_layer(recipe: Recipe, document: Document, group: Group) -> bool:
     """Whether a file is one slice or time point, and not a whole recording."""
-    picture, stacking = document.pictures[0], recipe.stacking
+    picture = document.pictures[0]
+    stacking = recipe.stacking
     if (
         len(document.pictures) > 1
         or np.ndim(picture.unit)
@@ -113,7 +114,8 @@ def _stacks(group: Group, members: dict[str, Document], pixels: np.ndarray) -> I
     start = 0
     for part in group.without([name for name in group.names if name not in members]):
         documents = {name: members[name] for name in part.names}
-        first, layers = members[part.names[0]], pixels[start : start + len(documents)]
+        first = members[part.names[0]]
+        layers = pixels[start : start + len(documents)]
         start += len(documents)
         if len(documents) == 1:
             yield alone(part.names[0], first)

@@ -58,7 +58,13 @@ class Recipe:
 
     def settings(self) -> Record:
         """All that decides an output."""
-        names = ("format", "quality", "allow_loss", "channel_axis", *["dtype"] * bool(self.dtype))
+        names = (
+            "format",
+            "quality",
+            "allow_loss",
+            "channel_axis",
+            *(["dtype"] if self.dtype else []),
+        )
         return self.task.settings() | {name: getattr(self, name) for name in names}
 
     def history(self) -> str:
@@ -92,10 +98,8 @@ class Recipe:
         idle = {flag: why for flag, (idle, why) in reasons.items() if idle}
         if not isinstance(self.task, Filter):
             return idle
-        method, taken = (
-            METHODS[self.task.choice.method],
-            {record.get("stack") for record in records},
-        )
+        method = METHODS[self.task.choice.method]
+        taken = {record.get("stack") for record in records}
         if self.stacking.stack == "series" and not method.plans_batches:
             idle["--stack"] = "only method auto uses the frames of a series together"
         elif self.stacking.stack != "auto" and taken == {None}:

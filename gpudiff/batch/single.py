@@ -1,4 +1,4 @@
-"""One file to a name of the user's choice, with no manifest."""
+"""A batch of one file, to a name of the user's choice. It keeps no manifest."""
 
 import os
 import time
@@ -7,8 +7,7 @@ from functools import partial
 from pathlib import Path
 
 from ..backends import progress, selection
-from ..files import scratch, staging
-from ..files.document import Admit
+from ..files import staging
 from ..files.formats import (
     FORMATS,
     VENDORS,
@@ -16,17 +15,16 @@ from ..files.formats import (
     format_of_name,
     identify,
     is_video,
-    is_zipped,
     may_be_named,
     output_name,
 )
 from ..files.zarr import is_store
-from . import reading, worker
+from . import worker
 from .discovery import Job
-from .engine import Schedule, advice
+from .engine import Schedule, advice, finish
 from .meter import Meter
 from .recipe import Recipe
-from .results import Details, FileResult, Summary
+from .results import FileResult, Summary
 from .tasks import Filter
 from .units import Unit
 
@@ -35,7 +33,8 @@ def run_file(
     recipe: Recipe, source: Path, target: Path, schedule: Schedule, meter: Meter
 ) -> Summary:
     """Do a file or a Zarr store. The format follows the target's suffix."""
-    started, store = time.perf_counter(), is_store(source) and isinstance(recipe.task, Filter)
+    started = time.perf_counter()
+    store = is_store(source) and isinstance(recipe.task, Filter)
     check_paths(source, target, overwrite=schedule.overwrite)
     if source.is_dir() and not store:
         raise ValueError(f"{source} is a folder. Use `gpudiff batch` for folders.")
@@ -47,47 +46,24 @@ def run_file(
     if isinstance(task := recipe.task, Filter):
         recipe = replace(recipe, task=replace(task, choice=replace(task.choice, one_file=True)))
     selection.select(recipe.backend)
-    name, errors, idle = str(source), dict[str, str](), []
-    result = FileResult(name, str(target), "planned")
+    job = Job(str(source), str(target))
+    idle = []
+    unit = Unit((job,), named_by_user=True)
     if schedule.dry_run:
-        errors = worker.rehearse(recipe, Path(), Path(), Unit((Job(name, str(target)),)))
+        error = worker.dry_run(recipe, Path(), Path(), unit).get(job.input)
+        result = FileResult(*job, "failed" if error else "planned", error)
     else:
         meter.expect({"": 1}, 1)
-        with (
-            worker.failing(errors, name),
-            progress.listening(partial(meter.advanced, "")),
-            scratch.beside(target),
-        ):
-            parameters, notes, flags = _write(
-                recipe, source, target, lambda pixels, _: meter.opened("", pixels)
+        staging.clear_stale(target)
+        with progress.listening(partial(meter.advanced, "")):
+            (outcome,) = worker.process(
+                recipe, Path(), Path(), unit, lambda pixels, _: meter.opened("", pixels)
             )
-            result = replace(
-                result, status="done", notes=tuple(notes), parameters=tuple(parameters)
-            )
-            if source.is_file():
-                before, after = (path.stat().st_size for path in (source, target))
-                result = replace(result, input_bytes=before, output_bytes=after)
-            idle.append(flags)
-    if errors:
-        result = replace(result, status="failed", error=errors[name])
-    seconds, warnings = time.perf_counter() - started, advice(recipe, [result], idle)
+        result = finish(job, outcome, Path())
+        idle = [] if isinstance(outcome, str) else [outcome.details.idle_flags]
+    seconds = time.perf_counter() - started
+    warnings = advice(recipe, [result], idle)
     return Summary(recipe.settings()["method"], 0, seconds, [result], warnings=warnings)
-
-
-def _write(recipe: Recipe, source: Path, target: Path, opened: Admit) -> Details:
-    staging.check_writable(target)
-    if source.is_dir():
-        from .streaming import stream
-
-        folder, details = stream(recipe, source, target, opened)
-        staging.put_in_place(folder, target)
-        return details
-    original = reading.read(recipe, source, opened)
-    ((document, details),) = worker.results(recipe, reading.alone("", original), "")
-    if is_zipped(target.name) != is_zipped(source.name):
-        document = replace(document or original, zipped=is_zipped(target.name))
-    staging.publish(target, partial(worker.emit, recipe, source, document))
-    return details
 
 
 def check_paths(source: Path, target: Path, *, overwrite: bool) -> None:

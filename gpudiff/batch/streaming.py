@@ -14,10 +14,10 @@ import numpy as np
 from ..backends import progress
 from ..backends.protocol import BackendError
 from ..files import staging
-from ..files import zarr as stores
-from ..files.document import Admit, FileError, optional_library
+from ..files import zarr as layouts
+from ..files.document import FileError, SizeCheck, optional_library
 from ..files.limits import check_pixels
-from ..operations import chunked
+from ..pipeline import stores
 from ..settings.parameters import MAX_PIXELS
 from .recipe import Recipe
 from .results import Details
@@ -48,14 +48,14 @@ class Journal:
                 file.write(f"{line}\n")
 
 
-def open_store(recipe: Recipe, source: Path) -> list[tuple[stores.Multiscale, Any]]:
+def open_store(recipe: Recipe, source: Path) -> list[tuple[layouts.Multiscale, Any]]:
     """Each image of a store, and the array of its full size."""
     zarr, _ = (optional_library(name, "Zarr", "dask") for name in ("zarr", "dask.array"))
     if recipe.format:
         raise FileError(
             "A Zarr store is written only as Zarr. Leave out --format, or --exclude the store."
         )
-    if not (images := stores.images(source)):
+    if not (images := layouts.images(source)):
         raise FileError(
             "It is a Zarr group that holds no image: no array of numbers with 2 or more axes."
         )
@@ -63,41 +63,42 @@ def open_store(recipe: Recipe, source: Path) -> list[tuple[stores.Multiscale, An
     if recipe.max_pixels != MAX_PIXELS.default:  # The default is a limit on memory.
         check_pixels(sum(array.size for array in arrays), recipe.max_pixels)
     for image, array in zip(images, arrays, strict=True):
-        _filtering(recipe).axes(image, array)
+        _filtering(recipe).image(image, array)
     return list(zip(images, arrays, strict=True))
 
 
-def _filtering(recipe: Recipe) -> chunked.Request:
+def _filtering(recipe: Recipe) -> stores.Request:
     assert isinstance(recipe.task, Filter)
-    return chunked.Request(recipe.task.choice, recipe.stacking, recipe.channel_axis, recipe.backend)
+    return stores.Request(recipe.task.choice, recipe.stacking, recipe.channel_axis, recipe.backend)
 
 
 def stream(
-    recipe: Recipe, source: Path, target: Path, reserve: Admit | None = None
+    recipe: Recipe, source: Path, target: Path, reserve: SizeCheck | None = None
 ) -> tuple[Path, Details]:
     """Filter a store into a folder beside `target`, with the same chunks, codecs and attributes."""
-    images, records = open_store(recipe, source), []
+    images = open_store(recipe, source)
+    records = []
     import zarr
 
     if reserve:
-        reserve(sum(array.size for _, array in images), chunked.TILE_BYTES)
+        reserve(sum(array.size for _, array in images), stores.TILE_BYTES)
     folder = staging.partial_folder(target)
     journal = Journal(folder, _request(recipe, source))
     try:
         if not journal.resumes:
             shutil.rmtree(folder, ignore_errors=True)
             levels = [level for image, _ in images for level in image.levels]
-            stores.copy_skeleton(source, folder, levels, floats=bool(recipe.dtype))
+            layouts.copy_skeleton(source, folder, levels, floats=bool(recipe.dtype))
             journal.begin()
         for n, (image, stored) in enumerate(images):
             arrays = [zarr.open_array(folder / level, mode="r+") for level in image.levels]
             with progress.part(n, len(images)):
-                records += chunked.filter_array(
+                records += stores.filter_array(
                     _filtering(recipe), image, stored, arrays[0], journal.once
                 )
             for k, (larger, smaller) in enumerate(pairwise(arrays)):
                 factors = np.divide(image.scales[k + 1], image.scales[k])
-                chunked.fill_level(larger, smaller, factors, image.levels[k + 1], journal.once)
+                stores.fill_level(larger, smaller, factors, image.levels[k + 1], journal.once)
     except Exception as error:
         # Only what the system refused, such as room on the disk, may go further in another run.
         if isinstance(error, OSError) and error.errno:
@@ -116,7 +117,7 @@ def stream(
 def _request(recipe: Recipe, source: Path) -> str:
     """Changes when the settings or any of the source's files do."""
     digest = hashlib.sha256(
-        json.dumps([recipe.history(), recipe.settings(), chunked.TILE_BYTES]).encode()
+        json.dumps([recipe.history(), recipe.settings(), stores.TILE_BYTES]).encode()
     )
     for path in sorted(source.rglob("*")):
         found = path.stat()

@@ -10,7 +10,7 @@ from ..files.document import Document
 from ..files.stacks import Stacking
 from ..methods.choosing import Settings
 from ..methods.planning import Record
-from ..operations.filtering import filter_document
+from ..pipeline.documents import filter_document
 
 
 class Task(Protocol):
@@ -60,7 +60,7 @@ class AddNoise:
 
     def apply(self, document: Document, name: str, backend: str) -> tuple[Document, list[Record]]:
         """Add noise to each image."""
-        from ..operations.drawing import with_noise
+        from .drawing import with_noise
 
         offset = int.from_bytes(hashlib.sha256(os.fsencode(name)).digest()[:4]) if name else 0
         noisy, seeds = with_noise(document, self.seed + offset, **self.options)
@@ -80,7 +80,7 @@ class FindEdges:
 
     def apply(self, document: Document, name: str, backend: str) -> tuple[Document, list[Record]]:
         """Draw each image's map."""
-        from ..operations.drawing import maps
+        from .drawing import maps
 
         drawn = maps(document, self.output, backend=backend, **self.options)
         return drawn, [{"backend": selection.select(backend).name}]

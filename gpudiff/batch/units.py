@@ -17,6 +17,7 @@ class Unit(NamedTuple):
 
     jobs: tuple[Job, ...]
     group: Group | None = None
+    named_by_user: bool = False  # Nothing records it, and its result does not depend on its path.
 
     def fingerprint(self, contents: Sequence[str]) -> str:
         """Each file's result depends on all the others: on their hashes, and on their order."""
@@ -29,7 +30,8 @@ class Unit(NamedTuple):
 
 def units(found: Found, source: Path, stack: str) -> list[Unit]:
     """Headers tie the slices of a volume together. For a series, so do numbers in names."""
-    jobs, together = {job.input: job for job in found.jobs}, []
+    jobs = {job.input: job for job in found.jobs}
+    together = []
 
     def groups() -> Iterator[Group]:
         if stack != "frames":

@@ -19,13 +19,13 @@ from .. import files
 from ..backends.protocol import BackendError
 from ..files import scratch, staging
 from ..files.conversion import as_floats, convert
-from ..files.document import Admit, Document
-from ..files.formats import FORMATS
+from ..files.document import Document, SizeCheck
+from ..files.formats import FORMATS, is_zipped
 from ..files.pieces import count_pieces
-from ..operations.advice import JOINT
+from ..pipeline.advice import JOINT
 from ..settings.naming import as_flags
 from . import reading
-from .manifest import Stamp, stamp
+from .manifest import Stamp, stamp, stamp_unread
 from .reading import Stack
 from .recipe import Recipe
 from .results import Details
@@ -52,8 +52,8 @@ def results(recipe: Recipe, stack: Stack, name: str) -> Iterator[tuple[Document 
     after, records = recipe.task.apply(before, name, recipe.backend)
     idle = recipe.idle_flags(stack.whole, before.format, records)
     # Notes that differ only in a figure say the same.
-    said = (note for record in records for note in record.pop("notes", ()))
-    notes = list({re.sub(r"[-+]\d+%", "", note): note for note in said}.values())
+    all_notes = (note for record in records for note in record.pop("notes", ()))
+    notes = list({re.sub(r"[-+]\d+%", "", note): note for note in all_notes}.values())
     if any(picture.pixels.dtype == bool for picture in after.pictures):
         notes.append("Bilevel images pass through unchanged.")
     members = len(stack.members)
@@ -103,15 +103,16 @@ def emit(recipe: Recipe, source: Path, document: Document | None, file: IO[bytes
 
 
 def process(
-    recipe: Recipe, source: Path, destination: Path, unit: Unit, reserve: Admit | None = None
+    recipe: Recipe, source: Path, destination: Path, unit: Unit, reserve: SizeCheck | None = None
 ) -> Outcomes:
     """Do a unit. No file may stop the others, so each error becomes an outcome."""
     outputs = {job.input: destination / job.output for job in unit.jobs}
     outcomes: dict[str, Staged | str] = {}
     stamps: dict[str, Stamp] = {}
+    identify = stamp_unread if unit.named_by_user else stamp
     for name in outputs:
         with failing(outcomes, name):
-            stamps[name] = stamp(source / name)
+            stamps[name] = identify(source / name)
     together = unit.fingerprint([each.sha256 for each in stamps.values()])
 
     def staged(name: str, temporary: Path, details: Details) -> None:
@@ -119,7 +120,7 @@ def process(
             details.parameters[0].setdefault("suggested", []).append(JOINT)
         notes = details.notes + ([unit.group.note] if unit.group and unit.group.note else [])
         outcomes[name] = Staged(
-            temporary, stamps[name], stamp(temporary), details._replace(notes=notes), together
+            temporary, stamps[name], identify(temporary), details._replace(notes=notes), together
         )
 
     first = unit.jobs[0].input
@@ -132,10 +133,11 @@ def process(
             return [outcomes[first]]
         for stack in _stacks(recipe, source, unit, reserve, outcomes):
             with failing(outcomes, *stack.members):
-                for name, (document, details) in zip(
-                    stack.members, results(recipe, stack, first), strict=True
-                ):
+                each = results(recipe, stack, "" if unit.named_by_user else first)
+                for name, (document, details) in zip(stack.members, each, strict=True):
                     with failing(outcomes, name):
+                        if (zipped := is_zipped(outputs[name].name)) != is_zipped(name):
+                            document = replace(document or stack.members[name], zipped=zipped)
                         write = partial(emit, recipe, source / name, document)
                         staged(name, staging.stage(outputs[name], write), details)
     return [outcomes[name] for name in outputs]
@@ -147,10 +149,11 @@ def _wants_joint(recipe: Recipe, path: Path) -> bool:
     return unasked and Path(str(path).removesuffix(".gz")).with_suffix(".bval").exists()
 
 
-def rehearse(recipe: Recipe, source: Path, destination: Path, unit: Unit) -> dict[str, str]:
+def dry_run(recipe: Recipe, source: Path, destination: Path, unit: Unit) -> dict[str, str]:
     """Why files of a unit would fail, as far as reading them shows. This writes nothing."""
     errors: dict[str, str] = {}
-    first, target = unit.jobs[0].input, destination / unit.jobs[0].output
+    first = unit.jobs[0].input
+    target = destination / unit.jobs[0].output
     with failing(errors, *(job.input for job in unit.jobs)), scratch.beside(target):
         staging.check_writable(target)
         if (source / first).is_dir():
@@ -165,7 +168,7 @@ def rehearse(recipe: Recipe, source: Path, destination: Path, unit: Unit) -> dic
 
 
 def _stacks(
-    recipe: Recipe, source: Path, unit: Unit, reserve: Admit | None, outcomes: dict[str, Any]
+    recipe: Recipe, source: Path, unit: Unit, reserve: SizeCheck | None, outcomes: dict[str, Any]
 ) -> Iterator[Stack]:
     if not unit.group:
         name = unit.jobs[0].input

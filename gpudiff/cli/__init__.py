@@ -13,7 +13,7 @@ from .compare import compare
 from .doctor import doctor
 from .processing import batch, denoise, edges, noise
 from .study import report, tune
-from .terminal import say
+from .terminal import print_message
 
 
 class _Notices(logging.Handler):
@@ -21,7 +21,7 @@ class _Notices(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         if "--quiet" not in sys.argv:
-            say(record.getMessage())
+            print_message(record.getMessage())
 
 
 class _Commands(click.Group):
@@ -30,22 +30,23 @@ class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         for library in ("tifffile", "imagecodecs", "nibabel", "liffile", "nd2", "distributed"):
             logging.getLogger(library).setLevel(logging.CRITICAL)  # We name each fault ourselves.
-        log, notices = logging.getLogger("gpudiff"), _Notices()
+        log = logging.getLogger("gpudiff")
+        notices = _Notices()
         log.setLevel(logging.INFO)
         log.addHandler(notices)
         try:
             with warnings.catch_warnings(), as_flags():
-                warnings.showwarning = lambda message, *_: say(f"Warning: {message}")
+                warnings.showwarning = lambda message, *_: print_message(f"Warning: {message}")
                 return super().invoke(ctx)
         except KeyboardInterrupt:
-            say("Interrupted. Run the same command again to finish.")
+            print_message("Interrupted. Run the same command again to finish.")
             sys.exit(130)
         except (click.exceptions.Exit, click.Abort, BrokenPipeError):
             raise
         except (ValueError, RuntimeError, OSError, MemoryError) as error:
             from ..files.document import FileError
 
-            say(f"Error: {error or 'out of memory'}")
+            print_message(f"Error: {error or 'out of memory'}")
             sys.exit(1 if isinstance(error, FileError | OSError | MemoryError) else 2)
         finally:
             log.removeHandler(notices)

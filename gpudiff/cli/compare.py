@@ -10,7 +10,7 @@ import click
 from ..report.text import printable
 from ..settings import parameters as p
 from . import options
-from .terminal import print_json, print_table, say
+from .terminal import print_json, print_message, print_table
 
 _COLUMNS = {"mse": ".5g", "psnr": ".2f", "ssim": ".4f", "mean": ".5g", "std": ".5g"}
 
@@ -42,15 +42,15 @@ def compare(reference: Path, test: Path, as_csv: bool, as_json: bool, **argument
     good = [row for row in rows if "error" not in row]
     for row in rows:
         if "error" in row:
-            say(f"Failed: {row['file']}: {row['error']}")
+            print_message(f"Failed: {row['file']}: {row['error']}")
     if as_json:
         print_json({"files": rows, "mean": _means(good)})
     elif as_csv:
         writer = csv.DictWriter(sys.stdout, ["file", *_COLUMNS], lineterminator="\n")
         writer.writeheader()
-        writer.writerows(row | {"file": _inert(row["file"])} for row in good)
+        writer.writerows(row | {"file": _spreadsheet_safe(row["file"])} for row in good)
     elif good:
-        shown = good + [{"file": "(mean)", **_means(good)}] * (len(good) > 1)
+        shown = good + ([{"file": "(mean)", **_means(good)}] if len(good) > 1 else [])
         print_table([["file", *_COLUMNS], *map(_cells, shown)])
     sys.exit(int(len(good) < len(rows)))
 
@@ -67,6 +67,6 @@ def _cells(row: dict[str, Any]) -> list[str]:
     ]
 
 
-def _inert(name: str) -> str:
+def _spreadsheet_safe(name: str) -> str:
     """A name that a spreadsheet will not run as a formula."""
-    return "'" * name.lstrip().startswith(("=", "+", "-", "@")) + printable(name)
+    return ("'" if name.lstrip().startswith(("=", "+", "-", "@")) else "") + printable(name)

@@ -16,7 +16,7 @@ def doctor(benchmark: bool, as_json: bool) -> None:
 
     Each kernel is compared with the NumPy definition. Exits 1 if one gives a wrong result.
     """
-    from ..operations.checkup import examine
+    from ..methods.checkup import examine
 
     found = examine(timed=benchmark)
     if as_json:

@@ -37,12 +37,10 @@ def option(parameter: p.Parameter, *, default: bool = True) -> Decorator:
     kind = numbers(float) if parameter.kind is tuple else parameter.kind
     metavar = "[" + "|".join(parameter.choices) + "]" if parameter.choices else None
     if metavar and len(metavar) > 40:
-        metavar, help = (
-            "NAME",
-            (
-                f"{parameter.help} One of: "
-                f"{', '.join(parameter.choices)}.{help.removeprefix(parameter.help)}"
-            ),
+        metavar = "NAME"
+        help = (
+            f"{parameter.help} One of: "
+            f"{', '.join(parameter.choices)}.{help.removeprefix(parameter.help)}"
         )
     metavar = "Z,Y,X" if parameter.kind is tuple else metavar
     return click.option(*names, parameter.name, type=kind, metavar=metavar, help=help)

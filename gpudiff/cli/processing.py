@@ -13,7 +13,7 @@ from ..settings import parameters as p
 from . import options
 from .command import Grouped
 from .options import PATH, option, take
-from .terminal import say
+from .terminal import print_message
 
 if TYPE_CHECKING:
     from ..batch.results import Summary
@@ -92,10 +92,11 @@ def edges(
     The image is diffused first. Thresholds that are left out are chosen from it. A folder's maps
     are PNG files, and its strength maps TIFF.
     """
+    from ..api.edges import check_thresholds
     from ..batch.tasks import FindEdges
-    from ..operations.edges import check_thresholds
 
-    limits, diffusion = take(arguments, ["low", "high", "threshold"]), take(arguments, OPTIONS)
+    limits = take(arguments, ["low", "high", "threshold"])
+    diffusion = take(arguments, OPTIONS)
     segment = segment or "threshold" in limits
     if strength_map + segment + bool(limits.keys() - {"threshold"}) > 1:
         raise ValueError(
@@ -125,7 +126,8 @@ def noise(
     from ..batch.tasks import AddNoise
     from ..noise.adding import check_noise
 
-    levels, kind = take(arguments, ["sigma", "amount", "photons"]), kind or p.NOISE.default
+    levels = take(arguments, ["sigma", "amount", "photons"])
+    kind = kind or p.NOISE.default
     check_noise(kind, **levels)
     contrast = p.CONTRAST.check(take(arguments, ["contrast"]).get("contrast", p.CONTRAST.default))
     task = AddNoise(
@@ -149,7 +151,8 @@ def _denoise(
         from ..report.page import check_target
 
         check_target(sheet, overwrite=arguments["overwrite"])
-    task, channel_axis = _filter(arguments), arguments["channel_axis"]
+    task = _filter(arguments)
+    channel_axis = arguments["channel_axis"]
     summary = _run(task, source, destination, arguments, folder=folder)
     if sheet:
         from ..report.sheet import Run, write_sheet
@@ -159,7 +162,7 @@ def _denoise(
             summary, Run(*folders, task.stacking, channel_axis), sheet, source.resolve().name
         )
         if not arguments["quiet"]:
-            say(f"Wrote the report to {sheet}")
+            print_message(f"Wrote the report to {sheet}")
     if summary.count("done"):
         _mark_old_reports(
             sorted(destination.glob("*.htm*")) if folder else [usual], sheet, arguments["quiet"]
@@ -173,7 +176,9 @@ def _mark_old_reports(pages: list[Path], new: Path | None, quiet: bool) -> None:
             from ..report.page import mark_outdated
 
             if mark_outdated(path) and not quiet:
-                say(f"The report {path} shows earlier results. Pass --report to renew it.")
+                print_message(
+                    f"The report {path} shows earlier results. Pass --report to renew it."
+                )
 
 
 def _filter(arguments: dict[str, Any]) -> "Filter":

@@ -14,7 +14,7 @@ from tqdm import tqdm
 from ..batch.meter import Meter
 from ..batch.results import FileResult, Summary
 from ..report.text import printable
-from .terminal import print_json, say
+from .terminal import print_json, print_message
 
 _BAR = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}<{remaining}{postfix}]"
 _SAME_SIZE, _NAMED = 1.05, 3
@@ -27,7 +27,9 @@ class Progress:
     def __init__(self, *, as_json: bool, quiet: bool) -> None:
         self._as_json, self._quiet = as_json, quiet
         self._bar: Any = None
-        self._files, self._total, self._started = 0, 0, time.perf_counter()
+        self._files = 0
+        self._total = 0
+        self._started = time.perf_counter()
         self.meter = Meter(self._show, self._expect)
 
     def __enter__(self) -> "Progress":
@@ -43,7 +45,8 @@ class Progress:
             self._bar.close()
 
     def _expect(self, files: int) -> None:
-        self._total, self._started = self._files + files, time.perf_counter()
+        self._total = self._files + files
+        self._started = time.perf_counter()
         if self._bar is not None:
             self._bar.set_description_str(f"files {self._files}/{self._total}", refresh=False)
             self._bar.reset()
@@ -74,7 +77,7 @@ class Progress:
         if self._quiet:
             return
         for warning in summary.warnings:
-            say(f"Warning: {warning}")
+            print_message(f"Warning: {warning}")
         labels = {
             "done": "done",
             "planned": "to do",
@@ -84,31 +87,35 @@ class Progress:
         counts = [
             f"{summary.count(key)} {label}" for key, label in labels.items() if summary.count(key)
         ]
-        counts += [f"{summary.skipped} skipped (in no format that gpudiff reads)"] * bool(
-            summary.skipped
+        counts += (
+            [f"{summary.skipped} skipped (in no format that gpudiff reads)"]
+            if summary.skipped
+            else []
         )
-        backend = f" Backend: {', '.join(summary.backends)}." * bool(summary.backends)
-        say(
+        backend = f" Backend: {', '.join(summary.backends)}." if summary.backends else ""
+        print_message(
             f"Files: {', '.join(counts)}. Method: {summary.method}.{backend} "
             f"Time: {summary.seconds:.1f} s."
         )
         if found := _noise_found(summary):
-            say(f"Noise: {found}.")
+            print_message(f"Noise: {found}.")
         if stacks := _stacks(summary):
-            say(f"Stacks: {stacks}. To change that, pass --stack volume, frames or series.")
+            print_message(
+                f"Stacks: {stacks}. To change that, pass --stack volume, frames or series."
+            )
         if growth := _growth(summary):
-            say(growth)
+            print_message(growth)
         for advice in _advice(summary):
-            say(advice)
+            print_message(advice)
         if summary.copied:
-            say(
+            print_message(
                 f"Copied unchanged, with no noise worth removing: {_files(summary.copied)}. "
                 "If you see noise there, pass --assume-noisy."
             )
 
 
 def _files(count: int) -> str:
-    return f"{count} file" + "s" * (count != 1)
+    return f"{count} file" + ("s" if count != 1 else "")
 
 
 def _growth(summary: Summary) -> str:

@@ -9,7 +9,7 @@ from ..methods.table import METHODS, OPTIONS
 from ..settings import parameters as p
 from . import options
 from .options import PATH, option, take
-from .terminal import print_json, say
+from .terminal import print_json, print_message
 
 
 @click.command()
@@ -44,10 +44,10 @@ def tune(
     """
     import numpy as np
 
+    from ..api.tune import tune as search
     from ..batch.single import check_paths
     from ..files.staging import check_writable
     from ..files.viewing import first_piece
-    from ..operations.tune import tune as search
 
     for path in filter(None, (source, reference)):
         check_paths(path, output, overwrite=overwrite)
@@ -65,10 +65,10 @@ def tune(
         values = (found.options[name] for name in searched)
         click.echo("--conductance {} --kappa {:.4g} --dt {:.4g} --iterations {}".format(*values))
     if not found.estimated:
-        say(f"Measured MSE: {found.mse:.4g}. Wrote {output}.")
+        print_message(f"Measured MSE: {found.mse:.4g}. Wrote {output}.")
     else:
         basis = "an estimate of the error" if "sigma" in given else "the default denoiser's result"
-        say(f"Tuned against {basis}, as there is no --reference. Wrote {output}.")
+        print_message(f"Tuned against {basis}, as there is no --reference. Wrote {output}.")
 
 
 @click.command()
@@ -118,4 +118,4 @@ def report(
     noisy = first_piece(source, channel_axis)
     clean = first_piece(reference, channel_axis) if reference else None
     write_study(source.name, noisy, clean, choice, target, **take(arguments, list(arguments)))
-    say(f"Wrote {target}.")
+    print_message(f"Wrote {target}.")

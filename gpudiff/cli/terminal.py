@@ -10,7 +10,7 @@ import click
 from ..report.text import printable
 
 
-def say(message: str) -> None:
+def print_message(message: str) -> None:
     """Print one line to stderr."""
     click.echo(printable(message), err=True)
 

@@ -9,9 +9,10 @@ from math import prod
 from pathlib import Path
 from typing import IO, Any
 
+from ..arrays.axes import letters_of
 from ..arrays.checking import inspect
 from ..settings.parameters import MAX_PIXELS
-from .document import Admit, Document, FileError, Picture
+from .document import Document, FileError, Picture, SizeCheck
 from .formats import VENDORS, identify, why_not_read
 from .joining import Group
 from .limits import check_frames, check_size
@@ -24,7 +25,7 @@ def read(
     max_pixels: int = MAX_PIXELS.default,
     channel_axis: int | str | None = "auto",
     axes: str | None = None,
-    reserve: Admit | None = None,
+    reserve: SizeCheck | None = None,
 ) -> Document:
     """Decode a file of any format. `reserve` hears its size before the memory is taken."""
     format, problem = identify(path)
@@ -94,9 +95,11 @@ def _with_axes(picture: Picture, channel_axis: int | str | None, axes: str | Non
     pixels = picture.pixels
     if axes:  # They are applied when it is filtered, as to any other file.
         samples = axes.endswith("C")
-        return replace(picture, axes=("Q" * pixels.ndim + "YX" + "S" * samples)[-pixels.ndim :])
+        return replace(
+            picture, axes=("Q" * pixels.ndim + "YX" + ("S" if samples else ""))[-pixels.ndim :]
+        )
     image = inspect(pixels.view("u1") if pixels.dtype == bool else pixels, channel_axis)
-    return replace(picture, axes="".join(image.with_channels("ZYX"[-len(image.shape) :], "S")))
+    return replace(picture, axes=letters_of(image).replace("C", "S"))
 
 
 def holds_image(path: Path, format: str) -> bool:

@@ -8,18 +8,20 @@ import imagecodecs
 from PIL.AvifImagePlugin import AvifImageFile
 
 from . import pillow
-from .document import Admit, Document, FileError, Picture
+from .document import Document, FileError, Picture, SizeCheck
 
 _QUALITY = 90
 _COLOURS = b"colrnclx"  # The codes of the primaries and of the transfer curve follow this.
 
 
-def read(path: Path, admit: Admit) -> Document:
+def read(path: Path, admit: SizeCheck) -> Document:
     """Read at the file's own depth."""
     data = path.read_bytes()
     image = AvifImageFile(io.BytesIO(data))
-    found, flags = pillow.metadata(image.info), data[data.find(b"av1C") + 6]
-    found.plays, colours = 0, data.partition(_COLOURS)[2][:4]
+    found = pillow.metadata(image.info)
+    flags = data[data.find(b"av1C") + 6]
+    found.plays = 0
+    colours = data.partition(_COLOURS)[2][:4]
     if not flags & 0x40:
         return Document("avif", pillow.pictures(image, admit, len(data)), found, colours)
     if image.n_frames > 1:
@@ -37,9 +39,11 @@ def write(document: Document, file: IO[bytes], quality: int | None) -> None:
 
 
 def _encoded(document: Document, quality: int) -> bytes:
-    picture, options = document.pictures[0], pillow.options(document.metadata)
+    picture = document.pictures[0]
+    options = pillow.options(document.metadata)
     if not picture.white:
-        (image, frames), coded = pillow.animation(document.pictures), io.BytesIO()
+        image, frames = pillow.animation(document.pictures)
+        coded = io.BytesIO()
         subsampling = "4:0:0" if picture.pixels.ndim == 2 else "4:4:4"
         image.save(coded, "AVIF", quality=quality, subsampling=subsampling, **options | frames)
         return coded.getvalue()

@@ -10,10 +10,10 @@ from PIL import Image
 from PIL.BmpImagePlugin import BmpImageFile
 
 from . import pillow
-from .document import Admit, Document
+from .document import Document, SizeCheck
 
 
-def read(path: Path, admit: Admit) -> Document:
+def read(path: Path, admit: SizeCheck) -> Document:
     """Read, with any palette looked up."""
     data = path.read_bytes()
     image = BmpImageFile(io.BytesIO(data))
@@ -29,7 +29,8 @@ def read(path: Path, admit: Admit) -> Document:
 
 def write(document: Document, file: IO[bytes], quality: int | None) -> None:
     """Write uncompressed."""
-    picture, dpi = document.pictures[0], document.metadata.dpi or (0, 0)
+    picture = document.pictures[0]
+    dpi = document.metadata.dpi or (0, 0)
     image = Image.fromarray(picture.pixels)
     if picture.alpha is None:
         image.save(file, "BMP", dpi=dpi)

@@ -18,11 +18,14 @@ class Box(NamedTuple):
 
 def split(data: bytes) -> list[Box]:
     """All the boxes."""
-    boxes, start = [], 0
+    boxes = []
+    start = 0
     while start + 8 <= len(data):
-        (length, name), skip = struct.unpack_from(">I4s", data, start), 8
+        length, name = struct.unpack_from(">I4s", data, start)
+        skip = 8
         if length == 1:
-            length, skip = int.from_bytes(data[start + 8 : start + 16]), 16
+            length = int.from_bytes(data[start + 8 : start + 16])
+            skip = 16
         length = length or len(data) - start
         if not skip <= length <= len(data) - start:
             raise FileError(

@@ -16,7 +16,9 @@ Lose = Callable[[str], None]
 
 def convert(document: Document, format: str, *, allow_loss: bool) -> Document:
     """The document as `format` can hold it. Its notes say what that cost."""
-    target, notes, name = FORMATS[format], list(document.notes), format.upper()
+    target = FORMATS[format]
+    notes = list(document.notes)
+    name = format.upper()
 
     def lose(what: str) -> None:
         if not allow_loss:
@@ -48,7 +50,7 @@ def convert(document: Document, format: str, *, allow_loss: bool) -> Document:
         pictures = [frame for picture in pictures for frame in frames(picture)]
     alike = len({(p.pixels.shape, p.pixels.dtype) for p in pictures}) == 1
     if len(pictures) > 1 and not (target.frames and (alike or format in ("tiff", "heic"))):
-        lose(f"{len(pictures)} frames" + " of different sizes or types" * target.frames)
+        lose(f"{len(pictures)} frames" + (" of different sizes or types" if target.frames else ""))
         pictures = [replace(pictures[0], duration=None)]
     if any(picture.duration for picture in pictures) and not target.timing:
         notes.append(f"{name} does not hold the frames' timing.")
@@ -74,7 +76,9 @@ def _dropped(found: Metadata, document: Document, format: str) -> list[str]:
         dropped.append("text")
     if any(picture.spacing or picture.nodata is not None for picture in document.pictures):
         dropped.append("calibration or georeferencing")
-    return dropped + ["header"] * (document.format in FORMATS and FORMATS[document.format].header)
+    return dropped + (
+        ["header"] if document.format in FORMATS and FORMATS[document.format].header else []
+    )
 
 
 def _meaning_lost(picture: Picture, name: str) -> Iterator[str]:
@@ -121,8 +125,12 @@ def frames(picture: Picture) -> list[Picture]:
 
 def upright(picture: Picture, orientation: int) -> Picture:
     """The picture turned as an EXIF orientation says to display it."""
-    y, x, pixels = picture.axes.index("Y"), picture.axes.index("X"), picture.pixels
-    flips = [x] * (orientation in (2, 3, 7, 8)) + [y] * (orientation in (3, 4, 6, 7))
+    y = picture.axes.index("Y")
+    x = picture.axes.index("X")
+    pixels = picture.pixels
+    flips = ([x] if orientation in (2, 3, 7, 8) else []) + (
+        [y] if orientation in (3, 4, 6, 7) else []
+    )
     pixels = np.flip(pixels, tuple(flips))
     return replace(picture, pixels=pixels.swapaxes(y, x) if orientation > 4 else pixels)
 
@@ -140,7 +148,8 @@ def _fitted(picture: Picture, format: str, lose: Lose) -> Picture:
     picture = replace(picture, pixels=_in_depth(picture, target.bits, lose), white=None)
     if not target.bits:
         return picture
-    planes, top = picture.planes(), np.iinfo(picture.pixels.dtype).max
+    planes = picture.planes()
+    top = np.iinfo(picture.pixels.dtype).max
     alpha = None if picture.alpha is None else planes[..., picture.alpha, None]
     colours = planes if picture.alpha is None else np.delete(planes, picture.alpha, -1)
     cmyk = picture.cmyk and target.cmyk and colours.shape[-1] == 4
@@ -168,7 +177,8 @@ def _fitted(picture: Picture, format: str, lose: Lose) -> Picture:
 
 def _in_depth(picture: Picture, bits: int | None, lose: Lose) -> np.ndarray:
     """Values whose largest stands for white. Signed and float values are stretched to fit."""
-    pixels, dtype = picture.pixels, picture.pixels.dtype.newbyteorder("=")
+    pixels = picture.pixels
+    dtype = picture.pixels.dtype.newbyteorder("=")
     if dtype.kind == "b":
         return pixels * np.uint8(255)
     fits = bits is None or (dtype.kind == "u" and 8 * dtype.itemsize <= bits)
@@ -178,7 +188,8 @@ def _in_depth(picture: Picture, bits: int | None, lose: Lose) -> np.ndarray:
         lose(f"values of {dtype} depth")
         dtype = np.dtype(f"uint{bits}")
     if picture.pixels.dtype.kind == "u":
-        low, high = 0.0, float(picture.white or np.iinfo(pixels.dtype).max)
+        low = 0.0
+        high = float(picture.white or np.iinfo(pixels.dtype).max)
     else:
         low, high = float(np.fmin.reduce(pixels, None)), float(np.fmax.reduce(pixels, None))
         low, high = (0.0, 1.0) if low >= 0 and high <= 1 else (low, high)

@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays.image import Facts
 
 # A reader calls this with (pixels, bytes) as soon as a header gives them, before it allocates.
-Admit = Callable[[int, int], None]
+SizeCheck = Callable[[int, int], None]
 
 
 class FileError(ValueError):

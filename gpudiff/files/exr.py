@@ -9,7 +9,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from ..arrays.image import Facts
-from .document import Admit, Document, FileError, Picture, optional_library
+from .document import Document, FileError, Picture, SizeCheck, optional_library
 
 _MULTIPART = 0x1000
 # Whole words in a layer's name. Some may be run together with a space's name, as in Pworld.
@@ -34,7 +34,7 @@ def _library() -> Any:
     return optional_library("OpenEXR", "OpenEXR", "exr")
 
 
-def read(path: Path, admit: Admit) -> Document:
+def read(path: Path, admit: SizeCheck) -> Document:
     """Read every part. Infinities stay as they are."""
     exr = _library()
     stand_ins = {text: _in_ascii(text) for text in _checked_texts(path) if not _is_utf8(text)}
@@ -45,15 +45,18 @@ def read(path: Path, admit: Admit) -> Document:
     with exr.File(readable(), separate_channels=True, header_only=True) as file:
         sizes = [_check(exr, part.header) for part in file.parts]
     admit(sum(count for count, _ in sizes), sum(4 * count * channels for count, channels in sizes))
-    file, source = exr.File(readable(), separate_channels=True), Source([], [], stand_ins)
+    file = exr.File(readable(), separate_channels=True)
+    source = Source([], [], stand_ins)
     if len(file.parts) < len(sizes):
         raise FileError(
             "It is truncated or damaged: a part cannot be decoded. Copy it again from its source."
         )
-    document, others = Document("exr", [], native=source, separate=True), []
+    document = Document("exr", [], native=source, separate=True)
+    others = []
     lossless = [getattr(exr, f"{name}_COMPRESSION", None) for name in _LOSSLESS]
     for n, part in enumerate(file.parts):
-        header, channels = dict(part.header), {name: c.pixels for name, c in part.channels.items()}
+        header = dict(part.header)
+        channels = {name: c.pixels for name, c in part.channels.items()}
         if header["compression"] not in lossless:  # Coding it again would change every layer.
             header["compression"] = exr.ZIP_COMPRESSION
         source.parts.append((header, channels))
@@ -115,7 +118,9 @@ def _checked_texts(path: Path) -> list[bytes]:
                 raise FileError("It is truncated. Copy it again from its source.")
             return int.from_bytes(data[at : at + size], "little")
 
-        at, several, tiled = 8, bool(number(4, 4) & _MULTIPART), False
+        at = 8
+        several = bool(number(4, 4) & _MULTIPART)
+        tiled = False
         while number(at, 1):  # A header is a list of names, types and values.
             tiled = False
             while number(at, 1):
@@ -130,9 +135,13 @@ def _checked_texts(path: Path) -> list[bytes]:
             at += 1
             if not several:
                 break
-        at, first, last = at + several, len(data), 0
+        at = at + several
+        first = len(data)
+        last = 0
         while at < first:  # The table of the chunks ends where the first one starts.
-            first, last, at = min(first, number(at, 8)), max(last, number(at, 8)), at + 8
+            first = min(first, number(at, 8))
+            last = max(last, number(at, 8))
+            at = at + 8
         last += 4 * several + (16 if tiled else 4)
         number(last + 3 + number(last, 4), 1)
     return texts
@@ -152,7 +161,8 @@ def _check(exr: Any, header: dict[str, Any]) -> tuple[int, int]:
 
 
 def _colour_layers(channels: dict[str, np.ndarray], header: dict[str, Any]) -> list[list[str]]:
-    layers, part = [], header.get("name", "")
+    layers = []
+    part = header.get("name", "")
     id_layers = [name for key, name in header.items() if re.fullmatch("cryptomatte/.*/name", key)]
     for prefix in dict.fromkeys(name[: name.rfind(".") + 1] for name in channels):
         words = re.findall("[A-Z]+(?![a-z])|[A-Z]?[a-z]+", f"{part} {prefix}")
@@ -172,7 +182,8 @@ def _colour_layers(channels: dict[str, np.ndarray], header: dict[str, Any]) -> l
 
 def write(document: Document, file: IO[bytes], quality: int | None) -> None:
     """Write every part under its own header."""
-    exr, source = _library(), document.native
+    exr = _library()
+    source = document.native
     for picture, (part, names) in zip(document.pictures, source.layers, strict=True):
         channels = source.parts[part][1]
         for name, plane in zip(names, np.moveaxis(picture.pixels, -1, 0), strict=True):

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..arrays.image import Facts
 from . import zipping
-from .document import Admit, Document, FileError, Picture, optional_library
+from .document import Document, FileError, Picture, SizeCheck, optional_library
 from .meaning import names_no_measurement
 
 _BLOCK = 2880
@@ -63,10 +63,12 @@ def holds_image(path: Path) -> bool:
         return bool(_science(hdus) or file.seek(0, io.SEEK_END) % _BLOCK)
 
 
-def read(path: Path, admit: Admit) -> Document:
+def read(path: Path, admit: SizeCheck) -> Document:
     """Read the stored values, without their scaling. The planes of a cube do not mix."""
     # Each unit is the header of the next picture, or bytes to copy.
-    fits, units, pictures = _fits(), list[Unit | bytes](), []
+    fits = _fits()
+    units = list[Unit | bytes]()
+    pictures = []
     with zipping.opened(path) as (file, zipped):
         data = file.read()
     hdus = fits.open(io.BytesIO(data), do_not_scale_image_data=True, lazy_load_hdus=False)
@@ -110,7 +112,8 @@ def _sign_bit(header: Any) -> int:
 
 def _picture(stored: np.ndarray, header: Any) -> Picture:
     picture = Picture(stored.astype(stored.dtype.newbyteorder("=")), "Q" * (stored.ndim - 2) + "YX")
-    offset, scaling = _sign_bit(header), (header.get("BSCALE", 1), header.get("BZERO", 0))
+    offset = _sign_bit(header)
+    scaling = (header.get("BSCALE", 1), header.get("BZERO", 0))
     if offset:
         picture.pixels = picture.pixels.view(f"u{stored.itemsize}") ^ offset
     elif scaling != (1, 0):
@@ -139,7 +142,9 @@ def write(document: Document, file: IO[bytes], quality: int | None) -> None:
 
 
 def _encoded(unit: Unit, picture: Picture, history: str) -> bytes:
-    fits, header, pixels = _fits(), unit.header.copy(), picture.pixels
+    fits = _fits()
+    header = unit.header.copy()
+    pixels = picture.pixels
     if pixels.dtype.kind == "f" and header["BITPIX"] != -8 * pixels.itemsize:  # --dtype float32
         pixels, header["BITPIX"] = picture.real_values().astype(pixels.dtype), -8 * pixels.itemsize
         for key in ("BSCALE", "BZERO", "BLANK"):
@@ -159,7 +164,8 @@ def _encoded(unit: Unit, picture: Picture, history: str) -> bytes:
 
 def _compressed(pixels: np.ndarray, header: Any, coding: dict[str, Any]) -> bytes:
     """The same tiles, with no loss: floats are not quantised."""
-    fits, file = _fits(), io.BytesIO()
+    fits = _fits()
+    file = io.BytesIO()
     if pixels.dtype.kind == "f" or coding["compression_type"] not in ("RICE_1", "GZIP_1"):
         coding = coding | {"compression_type": "GZIP_2", "quantize_level": 0.0}
     hdu = fits.CompImageHDU(pixels, header, do_not_scale_image_data=True, **coding)

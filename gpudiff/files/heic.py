@@ -6,7 +6,7 @@ from typing import IO, Any
 import numpy as np
 
 from . import pillow
-from .document import Admit, Document, Picture, optional_library
+from .document import Document, Picture, SizeCheck, optional_library
 
 _QUALITY = 80
 _MODES = ("L", "LA", "RGB", "RGBA")
@@ -16,7 +16,7 @@ def _library() -> Any:
     return optional_library("pillow_heif", "HEIC", "heic")
 
 
-def read(path: Path, admit: Admit) -> Document:
+def read(path: Path, admit: SizeCheck) -> Document:
     """Read every top-level image, at its own depth."""
     images = _library().open_heif(path.read_bytes(), convert_hdr_to_8bit=False, hdr_to_16bit=False)
     pixels = sum(image.size[0] * image.size[1] for image in images)
@@ -24,7 +24,8 @@ def read(path: Path, admit: Admit) -> Document:
     document = Document("heic", [], native=[])
     for image in images:
         _library().set_orientation(image.info)
-        bits, premultiplied = image.info["bit_depth"], image.premultiplied_alpha
+        bits = image.info["bit_depth"]
+        premultiplied = image.premultiplied_alpha
         white = 2**bits - 1 if bits > 8 else None
         document.pictures.append(
             Picture.flat(np.array(image), white=white, premultiplied=premultiplied)
@@ -38,13 +39,16 @@ def read(path: Path, admit: Admit) -> Document:
 
 def write(document: Document, file: IO[bytes], quality: int | None) -> None:
     """Write with the source's chroma subsampling, or 4:2:0, which all viewers show."""
-    images, bits = _library().HeifFile(), 8
+    images = _library().HeifFile()
+    bits = 8
     for index, picture in enumerate(document.pictures):
-        pixels, mode = picture.pixels, _MODES[picture.planes().shape[-1] - 1]
+        pixels = picture.pixels
+        mode = _MODES[picture.planes().shape[-1] - 1]
         mode = mode.replace("A", "a") if picture.premultiplied else mode
         if picture.white:
             bits = picture.white.bit_length()
-            pixels, mode = pixels << 16 - bits, mode + ";16"
+            pixels = pixels << 16 - bits
+            mode = mode + ";16"
         image = images.add_frombytes(mode, pixels.shape[1::-1], pixels.tobytes())
         info = document.native[index] if document.native else pillow.options(document.metadata)
         image.info.update(

@@ -58,7 +58,8 @@ class Dialect:
 
     def read(self, file: IO[bytes], offset: int, depth: int = 0) -> Directory:
         """A directory and those under it. Tags that point outside the file are passed over."""
-        end, size = file.seek(0, io.SEEK_END), self.pointer.size
+        end = file.seek(0, io.SEEK_END)
+        size = self.pointer.size
         counter, entry = self._structs()
         if not 0 < offset <= end - counter.size:
             return {}
@@ -71,7 +72,8 @@ class Dialect:
             table[: len(table) // entry.size * entry.size]
         ):
             width, numbers = _TYPES.get(kind, (0, 0))
-            length, at = width * numbers * count, self.pointer.unpack(data)[0]
+            length = width * numbers * count
+            at = self.pointer.unpack(data)[0]
             if not width or code in seen or (length > size and at + length > end):
                 continue
             seen.add(code)
@@ -89,7 +91,8 @@ class Dialect:
 
     def chain(self, file: IO[bytes], offset: int) -> Iterator[int]:
         """The offset of a directory and of those that follow it. A loop goes on for ever."""
-        end, (counter, entry) = file.seek(0, io.SEEK_END), self._structs()
+        end = file.seek(0, io.SEEK_END)
+        counter, entry = self._structs()
         while 0 < offset <= end - counter.size:
             yield offset
             file.seek(offset)
@@ -147,7 +150,8 @@ def from_exif(exif: bytes | None) -> Directory:
 
 def to_exif(directory: Directory) -> bytes:
     """An EXIF block."""
-    file, dialect = io.BytesIO(b"II*\0\0\0\0\0"), Dialect("<", big=False)
+    file = io.BytesIO(b"II*\0\0\0\0\0")
+    dialect = Dialect("<", big=False)
     dialect.link(file, 4, dialect.append(file, directory)[0])
     return file.getvalue()
 

@@ -26,7 +26,7 @@ class Group(NamedTuple):
         for n, name in enumerate(self.names):
             if (self.length and n % self.length == 0) or (name in damaged and "Z" in self.axes):
                 runs.append([])
-            runs[-1] += [name] * (name not in damaged)
+            runs[-1] += [name] if name not in damaged else []
         return [
             self._replace(names=tuple(run), axes=self.axes[-1], length=0) for run in runs if run
         ]
@@ -51,11 +51,11 @@ def stack(pictures: Sequence[Picture], pixels: np.ndarray, axes: str) -> Picture
     shared = len({(repr(p.nodata), p.nodata_limit) for p in pictures}) == 1
     if not shared or any(picture.kept is not None for picture in pictures):
         frames = pixels.reshape(-1, *first.pixels.shape)
-        whole.kept = np.reshape(list(map(_untouchable, pictures, frames)), pixels.shape)
+        whole.kept = np.reshape(list(map(_protected_pixels, pictures, frames)), pixels.shape)
         whole.nodata = first.nodata if shared else None
     return whole
 
 
-def _untouchable(picture: Picture, pixels: np.ndarray) -> np.ndarray:
+def _protected_pixels(picture: Picture, pixels: np.ndarray) -> np.ndarray:
     empty = np.zeros(pixels.shape, bool) if picture.nodata is None else picture.is_nodata(pixels)
     return empty if picture.kept is None else empty | picture.kept

@@ -9,7 +9,7 @@ import numpy as np
 
 from . import boxes
 from .boxes import Box
-from .document import Admit, Document, FileError, Metadata, Picture
+from .document import Document, FileError, Metadata, Picture, SizeCheck
 
 _START, _END, _CODING = b"\xff\x4f\xff\x51", b"\xff\xd9", 0xFF52
 _EXIF, _XMP = b"JpgTiffExif->JP2", bytes.fromhex("be7acfcb97a942e89c71999491e3afac")
@@ -27,7 +27,7 @@ class Source(NamedTuple):
     converted: bool  # Its palette was looked up, or its colours made RGB.
 
 
-def read(path: Path, admit: Admit) -> Document:
+def read(path: Path, admit: SizeCheck) -> Document:
     """Read at the file's own depth."""
     data = path.read_bytes()
     found = [] if data.startswith(_START) else boxes.split(data)
@@ -38,7 +38,8 @@ def read(path: Path, admit: Admit) -> Document:
         )
     right, bottom, left, top = struct.unpack_from(">4I", stream, 8)
     samples, bits = struct.unpack_from(">HB", stream, 40)
-    count, bits = (right - left) * (bottom - top), (bits & 127) + 1
+    count = (right - left) * (bottom - top)
+    bits = (bits & 127) + 1
     admit(count, 4 * count * samples)
     pixels = imagecodecs.jpeg2k_decode(data, planar=False)
     header = {
@@ -56,7 +57,10 @@ def read(path: Path, admit: Admit) -> Document:
         metadata.xmp = content[16:] if content.startswith(_XMP) else metadata.xmp
     source = Source(found, bits, _is_reversible(stream), converted)
     picture = Picture(pixels, "YXS"[: pixels.ndim], white=white)
-    if opacity := {kind for _, kind, _ in _channels(header.get(b"cdef"))} & {_ALPHA, _PREMULTIPLIED}:
+    if opacity := {kind for _, kind, _ in _channels(header.get(b"cdef"))} & {
+        _ALPHA,
+        _PREMULTIPLIED,
+    }:
         picture.alpha = pixels.shape[2] - 1  # The decoder has put the colours first, in order.
         picture.premultiplied = _PREMULTIPLIED in opacity
     return Document("jpeg2000", [picture], metadata, source)
@@ -89,7 +93,8 @@ def _is_reversible(stream: bytes) -> bool:
 
 def write(document: Document, file: IO[bytes], quality: int | None) -> None:
     """Write without loss, unless the source had some."""
-    pixels, source = np.ascontiguousarray(document.pictures[0].pixels), document.native
+    pixels = np.ascontiguousarray(document.pictures[0].pixels)
+    source = document.native
     if source is None:
         file.write(imagecodecs.jpeg2k_encode(pixels, codecformat="jp2", reversible=True))
         return

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays.image import Facts
 from . import detached, scratch
-from .document import Admit, Document, FileError, Picture
+from .document import Document, FileError, Picture, SizeCheck
 from .meaning import vector_remarks
 
 _TYPES = {
@@ -45,19 +45,17 @@ def data_files(path: Path) -> list[Path]:
         return _header(file, path)[1]
 
 
-def _says(fields: dict[str, str], *names: str) -> bool:
+def _is_true(fields: dict[str, str], *names: str) -> bool:
     """Whether the first of those fields that the header has is true."""
     return next((fields[name][:1] in ("T", "t", "1") for name in names if name in fields), False)
 
 
-def read(path: Path, admit: Admit) -> Document:
+def read(path: Path, admit: SizeCheck) -> Document:
     """Read. A fourth axis is time, and so is the third of a tracked sequence."""
     with path.open("rb") as file:
         fields, others = _header(file, path)
-        shape, samples = (
-            tuple(map(int, fields["DimSize"].split()))[::-1],
-            int(fields.get("ElementNumberOfChannels", 1)),
-        )
+        shape = tuple(map(int, fields["DimSize"].split()))[::-1]
+        samples = int(fields.get("ElementNumberOfChannels", 1))
         kind = fields["ElementType"].removeprefix("MET_").removesuffix("_ARRAY")
         if (
             kind not in _TYPES
@@ -68,10 +66,8 @@ def read(path: Path, admit: Admit) -> Document:
             raise FileError(
                 f"It holds {kind} of size {shape}, but an image has 2 to 5 axes of binary numbers."
             )
-        dtype, count = (
-            np.dtype("<>"[_says(fields, *_BYTE_ORDER)] + _TYPES[kind]),
-            prod(shape) * samples,
-        )
+        dtype = np.dtype("<>"[_is_true(fields, *_BYTE_ORDER)] + _TYPES[kind])
+        count = prod(shape) * samples
         detached.check_present(others)
         admit(prod(shape), count * dtype.itemsize)
         parts = [] if others else [_voxels(file, fields, count, dtype)]
@@ -79,13 +75,13 @@ def read(path: Path, admit: Admit) -> Document:
         with other.open("rb") as file:
             parts.append(_voxels(file, fields, count // len(others), dtype))
     pixels = (np.concatenate(parts) if len(parts) > 1 else parts[0]).reshape(
-        shape + (samples,) * (samples > 1)
+        shape + ((samples,) if samples > 1 else ())
     )
     letters = (
         "TYX" if len(shape) == 3 and any(key.startswith("Seq_Frame") for key in fields) else "NTZYX"
     )
     picture = Picture(
-        pixels, letters[-len(shape) :] + "S" * (samples > 1), facts=Facts(instrument=True)
+        pixels, letters[-len(shape) :] + ("S" if samples > 1 else ""), facts=Facts(instrument=True)
     )
     picture.spacing = tuple(
         map(float, fields.get("ElementSpacing", fields.get("ElementSize", "")).split())
@@ -99,7 +95,7 @@ def _voxels(file: Any, fields: dict[str, str], count: int, dtype: np.dtype) -> n
     size = count * dtype.itemsize
     if skip := int(fields.get("HeaderSize", 0)):
         file.seek(*((-size, io.SEEK_END) if skip < 0 else (skip,)))
-    if _says(fields, "CompressedData"):
+    if _is_true(fields, "CompressedData"):
         file = io.BytesIO(zlib.decompressobj(32 + zlib.MAX_WBITS).decompress(file.read(), size))
     return scratch.read(file, (count,), dtype)
 
@@ -111,9 +107,9 @@ def write(document: Document, file: IO[bytes], quality: int | None) -> None:
     if pixels.dtype.name == "float32":
         fields["ElementType"] = "MET_FLOAT"
     data: Any = np.ascontiguousarray(
-        pixels, pixels.dtype.newbyteorder(">" if _says(fields, *_BYTE_ORDER) else "<")
+        pixels, pixels.dtype.newbyteorder(">" if _is_true(fields, *_BYTE_ORDER) else "<")
     ).data
-    if _says(fields, "CompressedData"):
+    if _is_true(fields, "CompressedData"):
         data = zlib.compress(data, 1)
         fields["CompressedDataSize"] = str(len(data))
     text = "".join(

@@ -10,7 +10,7 @@ from nibabel.freesurfer.mghformat import DATA_OFFSET, MGHHeader
 
 from ..arrays.image import Facts
 from . import scratch, zipping
-from .document import Admit, Document, Picture
+from .document import Document, Picture, SizeCheck
 from .meaning import SURFACE, surface_values
 
 _TYPE, _FLOAT = slice(20, 24), (3).to_bytes(4)
@@ -18,12 +18,13 @@ _INTENT = 2  # the byte of the version that holds it
 _NOT_MEASURED = {1: "a label map", 2: SURFACE, 3: "a displacement field", 4: "a displacement field"}
 
 
-def read(path: Path, admit: Admit) -> Document:
+def read(path: Path, admit: SizeCheck) -> Document:
     """Read a volume, or several in time."""
     with zipping.opened(path) as (file, zipped):
         before = file.read(DATA_OFFSET)
         header = MGHHeader(before[: MGHHeader._hdrdtype.itemsize], check=False)
-        shape, dtype = tuple(map(int, header.get_data_shape()))[::-1], header.get_data_dtype()
+        shape = tuple(map(int, header.get_data_shape()))[::-1]
+        dtype = header.get_data_dtype()
         admit(prod(shape), size := prod(shape) * dtype.itemsize)
         pixels = scratch.read(file, shape, dtype)
         file.seek(DATA_OFFSET + size, io.SEEK_SET)
@@ -36,7 +37,8 @@ def read(path: Path, admit: Admit) -> Document:
 
 def write(document: Document, file: IO[bytes], quality: int | None) -> None:
     """Write between the source's header and its tags."""
-    (before, after), pixels = document.native, document.pictures[0].pixels
+    before, after = document.native
+    pixels = document.pictures[0].pixels
     if pixels.dtype.kind == "f":
         before = before[: _TYPE.start] + _FLOAT + before[_TYPE.stop :]
     data = np.ascontiguousarray(pixels, pixels.dtype.newbyteorder(">")).data

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays.image import Facts
 from . import scratch, zipping
-from .document import Admit, Document, FileError, Picture, optional_library
+from .document import Document, FileError, Picture, SizeCheck, optional_library
 
 _IMOD = (1146047817).to_bytes(4, "little")  # After this stamp, a flag says if bytes have a sign.
 
@@ -20,7 +20,7 @@ class Source(NamedTuple):
     extended: bytes
 
 
-def read(path: Path, admit: Admit) -> Document:
+def read(path: Path, admit: SizeCheck) -> Document:
     """Read images, a volume, or a stack of volumes."""
     mrcfile = optional_library("mrcfile", "MRC", "mrc")
     with zipping.opened(path) as (file, zipped):
@@ -71,7 +71,8 @@ def _shape(fields: Any) -> tuple[int, ...]:
 
 def write(document: Document, file: IO[bytes], quality: int | None) -> None:
     """Write under the source's headers."""
-    source, pixels = document.native, document.pictures[0].pixels
+    source = document.native
+    pixels = document.pictures[0].pixels
     header = source.header.copy()
     if pixels.dtype.name == "float32":
         header["mode"] = 2

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays.image import Facts
 from . import scratch, zipping
-from .document import Admit, Document, FileError, Picture
+from .document import Document, FileError, Picture, SizeCheck
 from .meaning import surface_values
 
 _MEASUREMENTS = (0, 1001, 2001, 2003, 2004)  # intents: none, an estimate, a time series, colours
@@ -21,7 +21,7 @@ def _header(start: bytes) -> Any:
     return kind(start[: kind.sizeof_hdr], check=False)
 
 
-def read(path: Path, admit: Admit) -> Document:
+def read(path: Path, admit: SizeCheck) -> Document:
     """Read the stored values, without their scaling. Axes past the third never mix."""
     with zipping.opened(path) as (file, zipped):
         header = _header(file.read(540))
@@ -31,17 +31,18 @@ def read(path: Path, admit: Admit) -> Document:
         before = file.read(max(header.get_data_offset(), header.single_vox_offset))
         samples = len(dtype.names or ())
         pixels = scratch.read(
-            file, shape[::-1] + (samples,) * bool(samples), "u1" if samples else dtype
+            file, shape[::-1] + ((samples,) if samples else ()), "u1" if samples else dtype
         )
     picture = Picture(
         pixels,
-        "XYZTUVW"[: len(shape)][::-1] + "S" * bool(samples),
+        "XYZTUVW"[: len(shape)][::-1] + ("S" if samples else ""),
         facts=Facts(instrument=True, mri=True),
     )
     picture.alpha = 3 if samples == 4 else None
     picture.spacing = tuple(abs(float(step)) for step in header["pixdim"][3:0:-1])
     if slope := float(np.nan_to_num(header["scl_slope"])):
-        picture.unit, picture.zero = slope, float(np.nan_to_num(header["scl_inter"]))
+        picture.unit = slope
+        picture.zero = float(np.nan_to_num(header["scl_inter"]))
     if (intent := int(header["intent_code"])) not in _MEASUREMENTS:
         picture.not_measured = "a label map" if intent in _LABELS else "statistics or vectors"
     picture.not_measured = picture.not_measured or surface_values(shape[::-1])
@@ -50,14 +51,13 @@ def read(path: Path, admit: Admit) -> Document:
 
 def write(document: Document, file: IO[bytes], quality: int | None) -> None:
     """Write under the source's header."""
-    before, pixels = document.native, document.pictures[0].pixels
+    before = document.native
+    pixels = document.pictures[0].pixels
     header = _header(before)
     if pixels.dtype.kind == "f" and pixels.dtype != header.get_data_dtype():
         if "S" in document.pictures[0].axes:
             raise FileError("NIfTI cannot hold colours as floats. Add --format tiff.")
         header.set_data_dtype(pixels.dtype.name)
-        before, pixels = (
-            header.binaryblock + before[header.sizeof_hdr :],
-            pixels.astype(header.get_data_dtype()),
-        )
+        before = header.binaryblock + before[header.sizeof_hdr :]
+        pixels = pixels.astype(header.get_data_dtype())
     zipping.write(file, [before, np.ascontiguousarray(pixels).data], document.zipped)

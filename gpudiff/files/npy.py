@@ -6,10 +6,10 @@ from typing import IO
 import numpy as np
 
 from . import scratch
-from .document import Admit, Document, FileError, Picture
+from .document import Document, FileError, Picture, SizeCheck
 
 
-def read(path: Path, admit: Admit) -> Document:
+def read(path: Path, admit: SizeCheck) -> Document:
     """Read an array of numbers. Pickles are refused."""
     with path.open("rb") as file:
         old = np.lib.format.read_magic(file) == (1, 0)

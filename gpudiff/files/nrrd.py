@@ -12,7 +12,7 @@ import numpy as np
 
 from ..arrays.image import Facts
 from . import detached, scratch, zipping
-from .document import Admit, Document, FileError, Picture, optional_library
+from .document import Document, FileError, Picture, SizeCheck, optional_library
 from .meaning import vector_remarks
 
 _STORAGE = re.compile(
@@ -40,7 +40,8 @@ def _split(path: Path, lines: list[bytes]) -> tuple[list[bytes], list[Path]]:
     """The header's fields, and its data files."""
     for n, line in enumerate(lines):
         if match := re.match(rb"data ?file: (.+)", line):
-            field, following = match[1].decode().strip(), [each.decode() for each in lines[n + 1 :]]
+            field = match[1].decode().strip()
+            following = [each.decode() for each in lines[n + 1 :]]
             rest = [] if field.startswith("LIST") else lines[n + 1 :]
             return lines[:n] + rest, detached.listed(path, field, following)
     return lines, []
@@ -52,7 +53,7 @@ def data_files(path: Path) -> list[Path]:
         return _split(path, _lines(file))[1]
 
 
-def read(path: Path, admit: Admit) -> Document:
+def read(path: Path, admit: SizeCheck) -> Document:
     """Read. Only axes that have a direction in space mix."""
     library = optional_library("nrrd", "NRRD", "nrrd")
     with path.open("rb") as file:
@@ -76,7 +77,9 @@ def read(path: Path, admit: Admit) -> Document:
         [line for line in lines if not _STORAGE.match(line)], header["encoding"] != "raw"
     )
     picture = _picture(pixels, header)
-    document = Document("nrrd", [picture], native=source, notes=[detached.ATTACHED] if others else [])
+    document = Document(
+        "nrrd", [picture], native=source, notes=[detached.ATTACHED] if others else []
+    )
     if "vector" in header.get("kinds", [""])[0].lower() and not picture.not_measured:
         space = sum(letter in "ZYX" for letter in picture.axes)
         document.remarks = vector_remarks(pixels, shape[-1], space)
@@ -87,7 +90,8 @@ def _voxels(file: Any, header: dict[str, Any], count: int, dtype: np.dtype) -> n
     for _ in range(header.get("line skip", header.get("lineskip", 0))):
         if not file.readline():
             break
-    encoding, skip = header["encoding"].lower(), header.get("byte skip", header.get("byteskip", 0))
+    encoding = header["encoding"].lower()
+    skip = header.get("byte skip", header.get("byteskip", 0))
     if encoding in ("ascii", "text", "txt"):
         return np.array(file.read().replace(b",", b" ").split()[:count], dtype)
     if encoding not in ("raw", "gzip", "gz", "bzip2", "bz2"):
@@ -131,7 +135,8 @@ def _picture(pixels: np.ndarray, header: dict[str, Any]) -> Picture:
 
 def write(document: Document, file: IO[bytes], quality: int | None) -> None:
     """Write the source's header, with the voxels after it."""
-    (first, *lines), pixels = document.native.lines, document.pictures[0].pixels
+    first, *lines = document.native.lines
+    pixels = document.pictures[0].pixels
     storage = [
         f"type: {_NAMES.get(pixels.dtype.name, pixels.dtype.name)}",
         "endian: little",

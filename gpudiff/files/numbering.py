@@ -38,7 +38,9 @@ def _series(texts: list[str], files: dict[Numbers, str]) -> Iterator[Group]:
     """`texts` are what stands before, between and after the numbers."""
     counts = [len(set(column)) for column in zip(*files, strict=True)]
     labels = [_last_word(text) for text in texts]
-    varying = [n for n, count in enumerate(counts) if count > 1 and not _CHANNEL.fullmatch(labels[n])]
+    varying = [
+        n for n, count in enumerate(counts) if count > 1 and not _CHANNEL.fullmatch(labels[n])
+    ]
     if not varying:
         return
 

@@ -1,8 +1,9 @@
 """Applying an operation to a file's pictures: by image, volume or series, to their colours only."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from .document import Document, FileError, Picture
 from .stacks import Roles, Stacking
 
 
-class Piece(NamedTuple):
+class View(NamedTuple):
     """Part of a picture, masked where it is transparent, has no data, or must be kept."""
 
     values: np.ndarray
@@ -30,9 +31,28 @@ class Piece(NamedTuple):
         )
         return replace(inspect(self.values, "auto", axes=self.axes), facts=facts)
 
+    @contextmanager
+    def taken(self, target: np.ndarray) -> Iterator[tuple["View", np.ndarray]]:
+        """The view without the planes that were never taken, and an array for its result."""
+        masked: Any = np.ma.getmask(self.values)
+        blank = masked.all((-3, -2, -1)) if masked is not np.ma.nomask else np.zeros((), bool)
+        if not blank.any() or blank.all():
+            yield self, target
+            return
+        axes = range(blank.ndim)
+        wanted = [np.flatnonzero(~blank.all(tuple(n for n in axes if n != a))) for a in axes]
+        view = self._replace(values=self.values[np.ix_(*wanted)])
+        if "Z" in self.axes and len(wanted[-1]) > 1:
+            depth, *across = self.spacing or (1.0, 1.0, 1.0)
+            view = view._replace(spacing=(depth * float(np.diff(wanted[-1]).mean()), *across))
+        result = np.empty(view.values.shape, target.dtype)
+        yield view, result
+        target[...] = np.ma.getdata(self.values)
+        target[np.ix_(*wanted)] = result
+
 
 # It fills an array of the piece's shape and type.
-Operation = Callable[[Piece, np.ndarray], None]
+Operation = Callable[[View, np.ndarray], None]
 
 
 def transform(document: Document, operation: Operation, stacking: Stacking) -> Document:
@@ -56,7 +76,8 @@ def count_pieces(document: Document, stacking: Stacking) -> int:
 
 def _stacks(document: Document, stacking: Stacking, *, fill: bool = True) -> list[Picture]:
     """The pictures, or their pages as one stack if they belong together."""
-    pictures, first = document.pictures, document.pictures[0]
+    pictures = document.pictures
+    first = document.pictures[0]
     if stacking.axes:
         asked = not stacking.letters(first)
     else:
@@ -81,12 +102,12 @@ def _stacks(document: Document, stacking: Stacking, *, fill: bool = True) -> lis
     return [joining.stack(pictures, pages, "T" if first.duration else "Q")]
 
 
-def pieces(picture: Picture, stack: str) -> Iterator[Piece]:
+def pieces(picture: Picture, stack: str) -> Iterator[View]:
     """Each single image or volume of a picture."""
     return _pieces(picture, Roles(depth=Stacking(stack).roles(picture).depth))
 
 
-def first_of(document: Document, stacking: Stacking) -> Piece:
+def first_of(document: Document, stacking: Stacking) -> View:
     """The first piece that `transform` would meet, or the first frame of one file of several."""
     if stacking.axes and len(document.pictures) == 1 and not stacking.letters(document.pictures[0]):
         stacking = Stacking()
@@ -94,7 +115,7 @@ def first_of(document: Document, stacking: Stacking) -> Piece:
     return next(_pieces(picture, stacking.roles(picture)))
 
 
-def _pieces(picture: Picture, roles: Roles) -> Iterator[Piece]:
+def _pieces(picture: Picture, roles: Roles) -> Iterator[View]:
     axes = "".join(a for a, n in zip("NTZ", _in_order(roles), strict=True) if n is not None) + "YXC"
     spacing = relative(picture.spacing) if "Z" in axes else None
     timed = roles.frames is not None and picture.stack_axes[roles.frames] == "T"
@@ -108,7 +129,7 @@ def _pieces(picture: Picture, roles: Roles) -> Iterator[Piece]:
             masks.append(np.broadcast_to(planes[..., picture.alpha, None] == 0, values.shape))
         if masks := [mask for mask in masks if mask.any()]:
             values = np.ma.MaskedArray(values, np.any(masks, 0))
-        yield Piece(values, axes, spacing, picture, timed)
+        yield View(values, axes, spacing, picture, timed)
 
 
 def relative(steps: Sequence[float] | None) -> tuple[float, ...] | None:
@@ -142,7 +163,8 @@ def _transformed(stored: Picture, operation: Operation, stacking: Stacking) -> n
     if np.ndim(stored.unit):
         return _as_real_values(stored, operation, stacking)
     result = scratch.empty_like(stored.pixels)
-    picture, target = stacking.renamed(stored), stacking.renamed(replace(stored, pixels=result))
+    picture = stacking.renamed(stored)
+    target = stacking.renamed(replace(stored, pixels=result))
     roles = stacking.roles(picture)
     views = (_views(each.pixels, picture, roles) for each in (picture, target))
     for piece, before, after in zip(_pieces(picture, roles), *views, strict=True):

@@ -6,18 +6,16 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from .document import Admit, Metadata, Picture
+from .document import Metadata, Picture, SizeCheck
 from .limits import check_frames
 
 EXIF_PREFIX = b"Exif\0\0"
 
 
-def pictures(image: Image.Image, admit: Admit, file_size: int) -> list[Picture]:
+def pictures(image: Image.Image, admit: SizeCheck, file_size: int) -> list[Picture]:
     """Every frame as it is displayed, in 8 bits. Frames have alpha if any of them needs it."""
-    count, indexed = (
-        getattr(image, "n_frames", 1),
-        image.mode in ("P", "PA") or image.format == "GIF",
-    )
+    count = getattr(image, "n_frames", 1)
+    indexed = image.mode in ("P", "PA") or image.format == "GIF"
     check_frames(count, file_size)
     admit(image.width * image.height * count, image.width * image.height * count * 4)
     frames = list(_frames(image, count))

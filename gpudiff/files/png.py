@@ -12,7 +12,7 @@ import imagecodecs
 import numpy as np
 
 from . import pillow
-from .document import Admit, Document, FileError, Metadata, Picture
+from .document import Document, FileError, Metadata, Picture, SizeCheck
 from .limits import check_frames
 
 Chunk = tuple[bytes, bytes]
@@ -26,7 +26,7 @@ _INCHES_PER_METRE = 1 / 0.0254
 _MOST_TEXT = 1 << 24  # bytes, of all compressed chunks together
 
 
-def read(path: Path, admit: Admit) -> Document:
+def read(path: Path, admit: SizeCheck) -> Document:
     """Palettes, colour keys and depths under 8 bits are expanded."""
     data = path.read_bytes()
     width, height, depth, kind = struct.unpack_from(">IIBB", data, 16)
@@ -57,7 +57,9 @@ def read(path: Path, admit: Admit) -> Document:
 
 def _chunks(data: bytes) -> list[Chunk]:
     """Every chunk, though without the compressed pixels."""
-    chunks, at, frames = [], len(SIGNATURE), 0
+    chunks = []
+    at = len(SIGNATURE)
+    frames = 0
     while at + 12 <= len(data):
         length, name = struct.unpack_from(">I4s", data, at)
         chunks.append((name, b"" if name in (b"IDAT", b"fdAT") else data[at + 8 : at + 8 + length]))
@@ -70,7 +72,8 @@ def _chunks(data: bytes) -> list[Chunk]:
 
 def _without_text(data: bytes) -> bytes:
     """libpng would inflate each text chunk, without our limit on them all."""
-    parts, at = [SIGNATURE], len(SIGNATURE)
+    parts = [SIGNATURE]
+    at = len(SIGNATURE)
     while at + 12 <= len(data):
         length, name = struct.unpack_from(">I4s", data, at)
         parts.append(b"" if name in (b"zTXt", b"iTXt") else data[at : at + 12 + length])
@@ -94,7 +97,8 @@ def _adapted(
 
 
 def _metadata(chunks: list[Chunk]) -> Metadata:
-    found, room = Metadata(), _MOST_TEXT
+    found = Metadata()
+    room = _MOST_TEXT
 
     def inflated(data: bytes) -> bytes:
         nonlocal room
@@ -196,7 +200,9 @@ def _paeth(rows: np.ndarray, step: int) -> np.ndarray:
         part = rows[top : top + band]
         padded[0] = padded[-1]
         padded[1 : 1 + len(part), step:] = part
-        left, above, corner = padded[1:, :-step], padded[:-1, step:], padded[:-1, :-step]
+        left = padded[1:, :-step]
+        above = padded[:-1, step:]
+        corner = padded[:-1, :-step]
         low, high = np.minimum(left, above), np.maximum(left, above)
         pivot = 3 * corner - low - high
         guess = corner + (low - corner) * (high <= pivot)

@@ -7,7 +7,7 @@ from typing import IO
 import numpy as np
 
 from . import pillow
-from .document import Admit, Document, FileError, Picture
+from .document import Document, FileError, Picture, SizeCheck
 from .limits import check_frames
 
 _NUMBER = rb"(?:\s|#[^\r\n]*[\r\n])+(\d{1,12})"
@@ -15,9 +15,12 @@ HEADER = re.compile(rb"\s*P(?:([14])|([2356]))" + _NUMBER * 2 + rb"(?(2)" + _NUM
 _COMMENT = re.compile(rb"#([^\r\n]*)")
 
 
-def read(path: Path, admit: Admit) -> Document:
+def read(path: Path, admit: SizeCheck) -> Document:
     """Read each image in the file, binary or plain."""
-    data, document, at, total = path.read_bytes(), Document("pnm", []), 0, 0
+    data = path.read_bytes()
+    document = Document("pnm", [])
+    at = 0
+    total = 0
     while header := HEADER.match(data, at):
         kind, width, height, top = int(header[1] or header[2]), *map(int, header.groups(b"1")[2:])
         if comments := _COMMENT.findall(header[0]):
@@ -28,12 +31,14 @@ def read(path: Path, admit: Admit) -> Document:
         total += width * height
         admit(total, total * 6)
         check_frames(len(document.pictures) + 1, len(data))
-        dtype, at = np.dtype(">u2" if top > 255 else "u1"), header.end()
+        dtype = np.dtype(">u2" if top > 255 else "u1")
+        at = header.end()
         stored = (height, -(-width // 8)) if kind == 4 else shape
         count = int(np.prod(stored))
         if kind < 4:
             numbers = re.findall(rb"\d" if kind == 1 else rb"\d+", _COMMENT.sub(b"", data[at:]))
-            values, at = np.array(list(map(int, numbers[:count])), dtype), len(data)
+            values = np.array(list(map(int, numbers[:count])), dtype)
+            at = len(data)
         else:
             values = np.frombuffer(data, dtype, min(count, (len(data) - at) // dtype.itemsize), at)
             at += values.nbytes
@@ -52,7 +57,8 @@ def write(document: Document, file: IO[bytes], quality: int | None) -> None:
     lines = document.metadata.text.get("Comment", "").splitlines()
     comments = "".join(f"#{line}\n" for line in lines)
     for picture in document.pictures:
-        pixels, (height, width) = picture.pixels, picture.pixels.shape[:2]
+        pixels = picture.pixels
+        height, width = picture.pixels.shape[:2]
         if pixels.dtype == bool:
             file.write(f"P4\n{comments}{width} {height}\n".encode())
             file.write(np.packbits(~pixels, 1).tobytes())

@@ -12,7 +12,9 @@ class Reduction:
     """Each value of a level is the mean of those that it covers in the level before."""
 
     def __init__(self, larger: Any, smaller: Any, factors: np.ndarray, name: str) -> None:
-        self._larger, self._smaller, self._starts = larger, smaller, []
+        self._larger = larger
+        self._smaller = smaller
+        self._starts = []
         for big, small, factor in zip(larger.shape, smaller.shape, factors, strict=True):
             if small > big:
                 raise FileError(

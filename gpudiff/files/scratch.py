@@ -67,7 +67,8 @@ def read(file: Any, shape: Sequence[int], dtype: Any) -> np.ndarray:
         _check_whole(found, size)
         if is_large(shape, dtype):
             return _mapped(file, file.tell(), shape, dtype, mmap.ACCESS_READ)
-    values, found = empty(shape, dtype), 0
+    values = empty(shape, dtype)
+    found = 0
     data = values.reshape(-1).view(np.uint8)
     while count := file.readinto(data[found : found + _BLOCK]):
         found += count

@@ -72,10 +72,15 @@ def stage(target: Path, write: Callable[[IO[bytes]], object]) -> Path:
     return temporary
 
 
-def publish(target: Path, write: Callable[[IO[bytes]], object]) -> None:
-    """Write one file, and clear away what an interrupted attempt at it left."""
+def clear_stale(target: Path) -> None:
+    """Remove what an interrupted attempt at a file left."""
     for stale in target.parent.glob(f"{_prefix(target)}*.tmp"):
         stale.unlink(missing_ok=True)
+
+
+def publish(target: Path, write: Callable[[IO[bytes]], object]) -> None:
+    """Write one file, and clear away what an interrupted attempt at it left."""
+    clear_stale(target)
     temporary = stage(target, write)
     try:
         temporary.replace(target)

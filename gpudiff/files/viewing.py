@@ -9,7 +9,7 @@ from . import read
 from .conversion import upright
 from .document import Document, FileError, Picture
 from .ifd import orientation
-from .pieces import Piece, first_of, pieces
+from .pieces import View, first_of, pieces
 from .stacks import Stacking
 
 
@@ -34,11 +34,11 @@ def _upright(path: Path, channel_axis: int | str | None, axes: str | None = None
     return replace(document, pictures=turned)
 
 
-def first_piece(path: Path, channel_axis: int | str | None = "auto") -> Piece:
+def first_piece(path: Path, channel_axis: int | str | None = "auto") -> View:
     """A file's first image or volume."""
     return next(pieces(pictures(path, channel_axis)[0], "auto"))
 
 
-def first_stack(path: Path, stacking: Stacking, channel_axis: int | str | None) -> Piece:
+def first_stack(path: Path, stacking: Stacking, channel_axis: int | str | None) -> View:
     """A file's first image, volume or series, as a batch takes it."""
     return first_of(_upright(path, channel_axis, stacking.axes), stacking)

@@ -8,13 +8,13 @@ from typing import IO
 from PIL.WebPImagePlugin import WebPImageFile
 
 from . import pillow
-from .document import Admit, Document
+from .document import Document, SizeCheck
 from .limits import check_frames
 
 _QUALITY = 95
 
 
-def read(path: Path, admit: Admit) -> Document:
+def read(path: Path, admit: SizeCheck) -> Document:
     """Read each frame as it is displayed."""
     data = path.read_bytes()
     if data[12:16] == b"VP8X":  # libwebp allocates the canvas on opening.

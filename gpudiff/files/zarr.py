@@ -99,7 +99,9 @@ def _bare_arrays(store: Path, node: Path) -> Iterator[Multiscale]:
 
 
 def _multiscale(store: Path, group: Path, entry: dict[str, Any]) -> Multiscale:
-    axes, levels, scales = entry["axes"], [], []
+    axes = entry["axes"]
+    levels = []
+    scales = []
     for dataset in entry["datasets"]:
         level = Path(os.path.normpath(group / dataset["path"]))
         levels.append(level.relative_to(os.path.normpath(store)).as_posix())  # Never outside it.

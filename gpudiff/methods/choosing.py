@@ -20,6 +20,11 @@ class Settings:
     warnings: tuple[str, ...] = ()
     one_file: bool = False  # Its options must suit that file. In a folder, they give way.
 
+    @property
+    def joint(self) -> bool:
+        """Whether channels are cleaned together."""
+        return self.options.get("color") == "joint"
+
     def stored(self) -> dict[str, Any]:
         """The options as a manifest holds them.
 
@@ -37,7 +42,8 @@ class Settings:
 
 def settings(method: str | None, **given: Any) -> Settings:
     """Check the options of a method, and fill in their defaults."""
-    colour_of_auto, warnings = given.get("color") in ("auto", "rgb", "joint"), list[str]()
+    colour_of_auto = given.get("color") in ("auto", "rgb", "joint")
+    warnings = list[str]()
     if method is None:
         implying = given.keys() & METHODS["perona-malik"].defaults.keys() - {"spacing"}
         implying -= {"color"} if colour_of_auto else set()

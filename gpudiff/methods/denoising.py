@@ -24,13 +24,13 @@ from ..backends.plans import (
 from ..backends.protocol import work_type
 from ..noise import components, compression, mosaics
 from ..noise.estimation import Channels, Estimate, estimates
-from ..noise.frames import as_one_series
 from ..noise.measures import interleaved_planes
-from ..noise.rules import within_the_greens
+from ..noise.rules import bound_by_green_planes
 from ..noise.sampling import sample_values
-from ..noise.series import some_frames
+from ..noise.stacks import with_stack_evidence
+from ..noise.temporal import some_frames
 from ..settings.naming import named
-from . import deblocking, guarding, series
+from . import deblocking, guarding, temporal_denoising
 from .records import describe
 from .restoring import Part, Planned, Request, restoration
 
@@ -53,7 +53,8 @@ def _destriped(request: Request, image: Image) -> Iterator[Planned]:
 
     kinds = ["columns", "rows"] if request.stripes == "both" else [request.stripes]
     for item in image.items():
-        exact, measured = _exact_values(item), []
+        exact = _exact_values(item)
+        measured = []
         for kind in kinds:
             measured.append(stripes.measure(item, rows=kind == "rows", exact=exact))
             alone = Destriped(measured[-1], copying(len(item.plan_axes)))
@@ -92,7 +93,7 @@ def _denoised(request: Request, image: Image) -> Iterator[Planned]:
 def _by_channel(request: Request, image: Image) -> Iterator[Planned]:
     turned = _across_slices(image, request.spacing)
     order = tuple(map(image.plan_axes.index, turned.plan_axes))
-    for parts in (_apart if image.time_axis is None else _together)(request, turned):
+    for parts in (_frames_alone if image.time_axis is None else _frames_together)(request, turned):
         whole = PerChannel(tuple(part[:3] for part in parts), order)
         yield Planned(whole, [each for part in parts for each in part.estimates])
 
@@ -113,11 +114,11 @@ def _jointly(request: Request, image: Image) -> Planned:
     return Planned(Joint(found.mean, found.noise, found.basis, plans, least_share), shown)
 
 
-def _apart(request: Request, image: Image) -> Iterator[list[Part]]:
+def _frames_alone(request: Request, image: Image) -> Iterator[list[Part]]:
     for row in image.items(keep=1):
         found = list(estimates(row, request.color, request.sigma))
         if row.batch_axes and row.facts.frames and request.sigma is None:
-            found = as_one_series(found, row)
+            found = with_stack_evidence(found, row)
         for item, runs in zip(row.items(), found, strict=True):
             blind = len(item.shape) == 2 and request.sigma is None
             if blind and (quantisation := compression.find(item, runs[0].estimate.grid)):
@@ -126,14 +127,16 @@ def _apart(request: Request, image: Image) -> Iterator[list[Part]]:
                 yield [Part(*run[:2], *_channels(request, item, run)[:2]) for run in runs]
 
 
-def _together(request: Request, image: Image) -> Iterator[list[Part]]:
+def _frames_together(request: Request, image: Image) -> Iterator[list[Part]]:
     for item in image.items():
         if _is_a_series_of_mosaics(item):
-            planes = [series.parts(request, plane)[0] for plane in interleaved_planes(item)]
+            planes = [
+                temporal_denoising.parts(request, plane)[0] for plane in interleaved_planes(item)
+            ]
             found = [each for plane in planes for each in plane.estimates]
             yield [Part(0, 1, Interleaved(tuple(plane.plan for plane in planes)), found)]
         else:
-            yield series.parts(request, item)
+            yield temporal_denoising.parts(request, item)
 
 
 def _is_a_series_of_mosaics(image: Image) -> bool:
@@ -178,7 +181,7 @@ def _planes_apart(request: Request, mosaic: Image) -> Planned:
     found = [next(estimates(plane, sigma=request.sigma))[0].estimate for plane in planes]
     # The planes are one exposure, so they share the verdict of the most certain.
     likelihood = max(estimate.likelihood for estimate in found)
-    factor = within_the_greens(sample_values(mosaic)[0]) if request.sigma is None else 1.0
-    found = [replace(e, likelihood=likelihood, doubt=e.doubt * factor) for e in found]
+    factor = bound_by_green_planes(sample_values(mosaic)[0]) if request.sigma is None else 1.0
+    found = [replace(e, likelihood=likelihood, discount=e.discount * factor) for e in found]
     pairs = zip(planes, found, strict=True)
     return Planned(Interleaved(tuple(restoration(request, *pair) for pair in pairs)), found)

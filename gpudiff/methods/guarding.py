@@ -14,12 +14,11 @@ from ..arrays.sampling import take
 from ..backends import progress, selection
 from ..backends.dispatch import execute
 from ..backends.host import guard
-from ..backends.nesting import changed, restorations
 from ..backends.numpy.statistics import split
-from ..backends.plans import Guarded, Interleaved, Plan, Restoration, Series
+from ..backends.plans import Guarded, Interleaved, Plan, Restoration, Series, restorations
 from ..backends.protocol import work_type
 from ..noise.measures import interleaved_planes
-from ..noise.series import some_frames
+from ..noise.temporal import some_frames
 from .restoring import Planned
 
 # The first look takes this share of a picture, in 3 x 3 to 8 x 8 blocks. A second takes more.
@@ -49,7 +48,7 @@ def checked(
     """The same plan if it removes only noise. If not, one that keeps the rest out of its way."""
     if not _may_harm(planned, image):
         return planned
-    trial = changed(planned.plan, partial(_at_full_strength, strength), len(image.plan_axes))
+    trial = planned.plan.with_denoising(partial(_at_full_strength, strength), len(image.plan_axes))
     along = np.sqrt(_FIRST_SHARE * prod(image.shape[-2:])) / guard.SIDE
     count = int(np.clip(round(along), _FEWEST_ALONG, _MOST_ALONG))
     if _examined(trial, image, count, guard.SIDE).wrong.sum() < _SUSPICIOUS:
@@ -59,7 +58,7 @@ def checked(
         return planned
     combing = found.wrong[guard.SIDE // 2 - _FIELD_BAND : guard.SIDE // 2 + _FIELD_BAND + 1]
     if not (fields and combing.sum() > _IN_FIELDS * found.wrong.sum()):
-        return _with_a_pattern_aside(planned, image, planner, strength, trial, found)
+        return _with_pattern_set_aside(planned, image, planner, strength, trial, found)
     halves = [
         checked(planner(field, False), field, planner, strength, fields=False)
         for field in interleaved_planes(image, (2, 1))
@@ -80,7 +79,7 @@ def _may_harm(planned: Planned, image: Image) -> bool:
     return any(plan.model for plan in plans) and not exempt
 
 
-def _with_a_pattern_aside(
+def _with_pattern_set_aside(
     planned: Planned, image: Image, planner: Planner, strength: float, trial: Plan, found: _Finding
 ) -> Planned:
     plans = restorations(planned.plan)
@@ -95,22 +94,22 @@ def _with_a_pattern_aside(
     rest = planner(replace(image, array=values, facts=facts), surely_noisy)
     most = max(plan.noise.sigma for plan in plans)
     bound = partial(_bounded, most, found.floor * max(strength, 1))
-    then = changed(rest.plan, bound, len(image.plan_axes))
+    then = rest.plan.with_denoising(bound, len(image.plan_axes))
     guarded = replace(aside, then=then) if restorations(then) else then
     return Planned(guarded, rest.estimates, "pattern")
 
 
-def _at_full_strength(strength: float, plan: Restoration | Series) -> Plan:
+def _at_full_strength(strength: float, plan: Plan) -> Plan:
     """A user who asks for more smoothing is not to be overruled, nor one who asks for less."""
-    if isinstance(plan, Series):
+    if not isinstance(plan, Restoration):
         return plan
     noise = replace(plan.noise, sigma=plan.noise.sigma / max(strength, 1))
     return replace(plan, noise=noise, share=1.0)
 
 
-def _bounded(sigma: float, floor: float, plan: Restoration | Series) -> Plan:
+def _bounded(sigma: float, floor: float, plan: Plan) -> Plan:
     """The rest has no more noise than the whole had, nor than fits between the pattern's peaks."""
-    if isinstance(plan, Series) or not plan.model:
+    if not isinstance(plan, Restoration) or not plan.model:
         return plan
     # Noise that neighbours share leaves its finest band, and so the floor, far emptier.
     by_floor = _FLOOR_MARGIN * floor / min(min(plan.noise.spectrum), 1) ** 4
@@ -136,15 +135,16 @@ def _examined(plan: Plan, image: Image, count: int, side: int) -> _Finding:
     for time, frame in some_frames(image).items():
         values = take(frame, chosen)
         result = np.empty_like(values)
-        own = changed(plan, partial(_for_a_sample, time, chosen), len(chosen))
+        own = plan.with_denoising(partial(_for_a_sample, time, chosen), len(chosen))
         with progress.listening(None):
             execute(selection.on_cpu(), own, values, result)
         found.append(_finding(values, result))
     return sorted(found, key=lambda each: each.wrong.sum())[(len(found) - 1) // 2]
 
 
-def _for_a_sample(time: int, chosen: list[np.ndarray], plan: Restoration | Series) -> Plan:
+def _for_a_sample(time: int, chosen: list[np.ndarray], plan: Plan) -> Plan:
     own = plan.frames[time] if isinstance(plan, Series) else plan
+    assert isinstance(own, Restoration)
     profile = own.noise.profile and tuple(np.take(own.noise.profile, chosen[0]).tolist())
     size = tuple(map(len, chosen[-2:]))
     return replace(own, size=size, noise=replace(own.noise, profile=profile))
@@ -159,7 +159,8 @@ def _finding(values: np.ndarray, result: np.ndarray) -> _Finding:
         spectra.append(guard.usual_spectrum(coefficients))
         power = guard.power(coefficients)
         shares.append((power * guard.outliers(coefficients, spectra[-1]) ** 2).sum(0) / power.sum())
-    wrong, floor = max(shares, key=np.sum), np.inf
+    wrong = max(shares, key=np.sum)
+    floor = np.inf
     if wrong.sum() >= _WRONG:
         whole = (guard.power(_coefficients(each / unit)).mean(0) for each in values)
         least = max(float(np.quantile(each, _FLOOR_QUANTILE)) for each in whole)

@@ -7,6 +7,7 @@ from typing import Any
 
 from ..arrays.image import Image
 from ..arrays.running import run
+from ..backends import selection
 from ..backends.plans import PerItem, Plan
 from ..backends.protocol import Array
 from .choosing import Settings
@@ -15,23 +16,26 @@ from .table import METHODS
 Record = dict[str, Any]
 
 
-def plan_method(settings: Settings, image: Image) -> tuple[Plan, list[Record]]:
+def plan_method(
+    settings: Settings, image: Image, backend: str = "auto"
+) -> tuple[Plan, list[Record]]:
     """The plan, and each image's options with their estimates filled in.
 
-    The image must be `as_seen_by` the method.
+    The image must be `with_time_axis_for` the method.
     """
-    method, options = METHODS[settings.method], dict(settings.options)
+    method = METHODS[settings.method]
+    options = dict(settings.options)
     module, _, function = method.planner.partition(".")
     planner = getattr(import_module(f".{module}", __package__), function)
     arguments = options | dict(method.fixed) | ({"step": method.step} if method.step else {})
-    if method.plans_batches:
-        planned = list(planner(image, **arguments))
-    elif method.measured is not None and all(
-        options.get(n, 0) is not None for n in method.measured
-    ):
-        planned = [planner(next(image.items()), **arguments)] * prod(image.batch_shape)
-    else:
-        planned = [planner(item, **arguments) for item in image.items()]
+    given = method.measured is not None and None not in (options.get(n, 0) for n in method.measured)
+    with selection.choosing(backend):
+        if method.plans_batches:
+            planned = list(planner(image, **arguments))
+        elif given:
+            planned = [planner(next(image.items()), **arguments)] * prod(image.batch_shape)
+        else:
+            planned = [planner(item, **arguments) for item in image.items()]
     plans = iter(plan for plan, _ in planned)
 
     def nested(shape: tuple[int, ...]) -> Plan:
@@ -43,14 +47,14 @@ def plan_method(settings: Settings, image: Image) -> tuple[Plan, list[Record]]:
     return nested(image.batch_shape), [options | chosen for chosen in kept]
 
 
-def as_seen_by(settings: Settings, image: Image) -> Image:
+def with_time_axis_for(settings: Settings, image: Image) -> Image:
     """Most methods take the frames of a series one by one."""
     frames = 0 if image.time_axis is None else image.array.shape[image.time_axis]
-    in_time = METHODS[settings.method].plans_batches and settings.options["color"] != "joint"
+    in_time = METHODS[settings.method].plans_batches and not settings.joint
     return image if in_time and frames > 1 else image.frames_apart()
 
 
 def apply(settings: Settings, image: Image, backend: str) -> Array:
     """Plan and run."""
-    image = as_seen_by(settings, image)
-    return image.dress(run(plan_method(settings, image)[0], image, backend))
+    image = with_time_axis_for(settings, image)
+    return image.rewrap(run(plan_method(settings, image, backend)[0], image, backend))

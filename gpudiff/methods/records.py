@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backends.nesting import restorations, within
-from ..backends.plans import Destriped, Interleaved, Joint, PerChannel, Plan
+from ..backends.plans import Destriped, Interleaved, Joint, PerChannel, Plan, restorations
 from ..weights.shapes import SCALES
 from .restoring import Planned
 
@@ -18,7 +17,7 @@ def describe(planned: Planned, *, untouched: bool) -> dict[str, Any]:
     An image that is `untouched` on request counts as copied only if it has no noise.
     """
     plan, found, guard = planned
-    steps = list(within(plan))
+    steps = list(plan.walk())
     noise = max((estimate.noise for estimate in found), key=lambda noise: noise.sigma)
     plans = restorations(plan)
     spectra = [np.reshape(estimate.noise.spectrum, (-1, SCALES)) for estimate in found]
@@ -50,9 +49,9 @@ def _colour(steps: list[Plan]) -> str:
 
 def _rounded(factors: tuple[float, ...]) -> list[float]:
     """To two decimals. A batch keeps every file's record, so equal numbers share one object."""
-    return [_hundredths(round(100 * factor)) for factor in factors]
+    return [_interned_percent(round(100 * factor)) for factor in factors]
 
 
 @lru_cache(maxsize=1024)
-def _hundredths(count: int) -> float:
+def _interned_percent(count: int) -> float:
     return count / 100

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays.checking import check_spacing
-from ..arrays.image import Image, usual_white
+from ..arrays.image import Image, white_level
 from ..backends.plans import Diffusion, Exposure, Noise, Plan, Restoration, copying
 from ..noise.estimation import Estimate
 
@@ -72,13 +72,15 @@ def restoration(request: Request, image: Image, estimate: Estimate) -> Restorati
     removes all the noise, and then puts a share of it back.
     """
     low, high = float(np.min(estimate.limits)), float(np.max(estimate.limits))
-    factor = max(request.strength, 1) * (1 if request.assume_noisy else estimate.doubt)
-    noise, faults = replace(estimate.noise, sigma=estimate.noise.sigma * factor), estimate.faults
+    factor = max(request.strength, 1) * (1 if request.assume_noisy else estimate.discount)
+    noise = replace(estimate.noise, sigma=estimate.noise.sigma * factor)
+    faults = estimate.faults
     if request.sigma is not None:
         noise = replace(noise, traits=noise.traits._replace(given_level=1.0))
     removes = is_noisy(request, image, estimate) and noise.sigma > _NEGLIGIBLE * (high - low)
     if not removes:  # In a picture without noise, lone bright pixels are part of the picture.
-        faults, noise = replace(faults, hot_height=inf), Noise(high - low or 1.0)
+        faults = replace(faults, hot_height=inf)
+        noise = Noise(high - low or 1.0)
     if not (request.strength and (removes or faults.repairs) and high >= low):
         return copying(len(image.shape))
     model = _flat_model(noise, fast=request.fast)
@@ -87,16 +89,15 @@ def restoration(request: Request, image: Image, estimate: Estimate) -> Restorati
         if image.shape[0] > 1 and not estimate.apart:
             steps = check_spacing(image, request.spacing)
             step = log(min(steps[0] / min(steps), _THICKEST))
-            model, noise = (
-                "volume",
-                replace(noise, traits=noise.traits._replace(log_slice_step=step)),
-            )
-    offset, size = float(np.mean(estimate.limits)), image.shape[-2:]
+            model = "volume"
+            noise = replace(noise, traits=noise.traits._replace(log_slice_step=step))
+    offset = float(np.mean(estimate.limits))
+    size = image.shape[-2:]
     result = Restoration(model if removes else None, noise, faults, offset, estimate.limits, size)
     result = replace(result, share=min(request.strength, 1))
-    curved = estimate.before_curve > 0.5 and low >= 0 and not image.facts.linear
+    curved = estimate.tone_mapped > 0.5 and low >= 0 and not image.facts.linear
     if removes and curved and len(image.shape) == 2 and not image.facts.instrument:
-        origin = _CURVE_ORIGIN * usual_white(image.dtype, high)
+        origin = _CURVE_ORIGIN * white_level(image.dtype, high)
         return replace(result, exposure=Exposure(_LIGHT_SHARE, origin))
     return result
 

@@ -31,7 +31,8 @@ def plan(
 ) -> tuple[Stencil, dict[str, Any]]:
     """The plan, and the options that were worked out."""
     spacing = check_spacing(image, spacing)
-    dt, spread = step.check(dt, spacing), measure_contrast(image) or 1.0
+    dt = step.check(dt, spacing)
+    spread = measure_contrast(image) or 1.0
     unit = 2.0 ** frexp(spread)[1]  # A power of two changes no digit.
     tiny = max((min(spread / _FAINT, 1) / unit) ** 2, 1e-20)
     plan = Stencil(kind, contrast, iterations, dt, spacing, unit, tiny)

@@ -106,7 +106,8 @@ def _window(name: str, *more: p.Parameter, **test: float) -> Method:
 
 def _stencil(name: str, dt: float, limit: Callable[[Spacing], float], *more: p.Parameter) -> Method:
     """A filter that `numpy/flows.py` and `kernels/stencils.h` define under this name."""
-    options, step = (*more, p.ITK_STEPS, p.DT, p.SPACING), Step(limit, lambda most: min(dt, most))
+    options = (*more, p.ITK_STEPS, p.DT, p.SPACING)
+    step = Step(limit, lambda most: min(dt, most))
     return Method(name, options, "stencils.plan", {"iterations": 2}, {"kind": name}, step)
 
 

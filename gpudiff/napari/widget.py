@@ -26,7 +26,8 @@ class Denoiser(widgets.Container):
     """Work runs on one thread of its own. A timer on the interface's thread collects it."""
 
     def __init__(self, viewer: "napari.viewer.Viewer") -> None:
-        self._viewer, self._pool = viewer, ThreadPoolExecutor(1, "gpudiff")
+        self._viewer = viewer
+        self._pool = ThreadPoolExecutor(1, "gpudiff")
         self._running: list[tuple[Future[np.ndarray], Callable[[np.ndarray], None]]] = []
         self._job: tuple[tuple[Any, ...], Job] | None = None
         self._shown: Any = None  # what the preview shows, or is about to
@@ -85,7 +86,8 @@ class Denoiser(widgets.Container):
 
     def _visible_region(self, job: Job) -> tuple[slice, ...]:
         layer, dims = self.layer.value, self._viewer.dims
-        point, factors = layer.world_to_data(dims.point), layer.downsample_factors[layer.data_level]
+        point = layer.world_to_data(dims.point)
+        factors = layer.downsample_factors[layer.data_level]
         shown = [axis - (dims.ndim - layer.ndim) for axis in dims.displayed]
         region = []
         for axis, size in enumerate(job.data.shape[: layer.ndim]):
@@ -95,7 +97,8 @@ class Denoiser(widgets.Container):
                     int
                 ) - [0, 1]
                 excess = max(last + 1 - first - _LARGEST_PREVIEW, 0)
-                first, last = first + excess // 2, last - excess // 2
+                first = first + excess // 2
+                last = last - excess // 2
             first, last = np.clip([first, last], 0, size - 1).tolist()
             region.append(slice(first, last + 1))
         return tuple(region)
@@ -120,7 +123,8 @@ class Denoiser(widgets.Container):
             self._viewer.layers.remove(PREVIEW)
 
     def _preview(self) -> None:
-        layer, job = self.layer.value, self._current_job()
+        layer = self.layer.value
+        job = self._current_job()
         region = self._visible_region(job)
         if self._shown and self._shown[0] is job and self._shown[1] == region:
             return
@@ -135,7 +139,8 @@ class Denoiser(widgets.Container):
                 self._add(layer, values, PREVIEW).metadata["source"] = layer
             preview = self._viewer.layers[PREVIEW]
             corner = np.multiply([part.start for part in region], layer.scale)
-            preview.data, preview.scale = values, layer.scale
+            preview.data = values
+            preview.scale = layer.scale
             preview.translate = layer.translate + layer.rotate @ corner
             preview.contrast_limits = layer.contrast_limits
             self.status.value = "Hide the preview layer to see the original."

@@ -11,7 +11,6 @@ from ..arrays.image import Image
 from ..arrays.running import run
 from ..backends import progress
 from ..backends.plans import Plan
-from ..backends.regions import for_part, overlap
 from ..files.pieces import relative
 from ..methods.choosing import settings
 from ..methods.planning import plan_method
@@ -20,7 +19,9 @@ from ..methods.table import METHODS
 
 def layer_axes(shape: Sequence[int], method: str, *, volume: bool, series: bool) -> str:
     """A layer's axes in the API's letters. Time comes first, and space last."""
-    time = "T" * (series and len(shape) > 2 and shape[0] > 1 and METHODS[method].plans_batches)
+    time = (
+        "T" if series and len(shape) > 2 and shape[0] > 1 and METHODS[method].plans_batches else ""
+    )
     space = "ZYX" if volume and len(shape) > 2 + series else "YX"
     return time + space.rjust(len(shape) - len(time), "N")
 
@@ -49,13 +50,14 @@ class Job:
     def compute(self, region: Sequence[slice]) -> np.ndarray:
         """That part of the result. The noise is measured on whole images, whatever the part."""
         first, count = self.axes.count("T"), self.axes.count("N")
-        items, before = region[first : first + count], (slice(None),) * first
+        items = region[first : first + count]
+        before = (slice(None),) * first
         result = np.array(self.data[tuple(region)])
 
         def work(offsets: tuple[int, ...]) -> None:
             index = tuple(part.start + n for part, n in zip(items, offsets, strict=True))
             colours = (..., slice(3)) if self.rgb else (...,)  # Alpha stays as it is.
-            axes = self.axes.replace("N", "") + "C" * self.rgb
+            axes = self.axes.replace("N", "") + ("C" if self.rgb else "")
             image = inspect(self.data[before + index][colours], "auto", axes=axes)
             wanted = [*region[:first], *region[first + count :]]
             result[before + offsets][colours] = self._part(index, image, wanted)
@@ -70,9 +72,11 @@ class Job:
             if "spacing" in method.defaults:
                 options["spacing"] = relative(np.abs(self.scale[-len(image.shape) :]).tolist())
             self._plans[index], _ = plan_method(settings(self.method, **options), image)
-        plan, outer, crop = self._plans[index], [], []
-        for part, halo, grid in zip(wanted, *overlap(plan, len(wanted)), strict=True):
+        plan = self._plans[index]
+        outer = []
+        crop = []
+        for part, halo, grid in zip(wanted, *plan.overlap(len(wanted)), strict=True):
             outer.append(slice(max(part.start - halo, 0) // grid * grid, part.stop + halo))
             crop.append(slice(part.start - outer[-1].start, part.stop - outer[-1].start))
         piece = replace(image, array=np.asarray(image.array[tuple(outer)]))
-        return run(for_part(plan, outer), piece, "auto")[tuple(crop)]
+        return run(plan.for_part(outer), piece, "auto")[tuple(crop)]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..arrays.checking import inspect
-from ..arrays.image import like, to_floats, to_host, usual_white
+from ..arrays.image import like, to_floats, to_host, white_level
 from ..backends.protocol import Array, store
 from ..settings import parameters as p
 from ..settings.naming import named
@@ -50,9 +50,10 @@ def add_noise(
     checked = inspect(image, None if np.ndim(image) < 4 else -1)
     original = to_host(checked.array)
     level = check_noise(kind, sigma=sigma, amount=amount, photons=photons)
-    values, contrast = to_floats(original), p.CONTRAST.check(contrast)
+    values = to_floats(original)
+    contrast = p.CONTRAST.check(contrast)
     rng = np.random.default_rng(seed if seed is None else p.SEED.check(seed))
-    white = p.PEAK.check(peak) or usual_white(original.dtype, float(np.fmax.reduce(values, None)))
+    white = p.PEAK.check(peak) or white_level(original.dtype, float(np.fmax.reduce(values, None)))
     missing = np.isnan(values)
     if contrast != 1:
         values += (contrast - 1) * (values - np.nanmean(values))
@@ -66,7 +67,7 @@ def add_noise(
     result = original.copy()
     store(values, np.ma.getdata(result))
     np.copyto(np.ma.getdata(result), np.ma.getdata(original), where=missing)
-    return checked.dress(like(result, checked.array))
+    return checked.rewrap(like(result, checked.array))
 
 
 def check_noise(kind: str, **levels: float | None) -> float:

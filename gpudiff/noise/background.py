@@ -21,7 +21,8 @@ def bound_by_background(values: np.ndarray, noise: Noise, *, mri: bool) -> np.nd
     At the background's brightness, noise cannot be more than all that varies there. Brighter parts
     may have more, except in the magnitude image of an `mri` scan, whose noise is the same.
     """
-    factors, blocks = np.ones(KNOTS), split(values)
+    factors = np.ones(KNOTS)
+    blocks = split(values)
     blocks = blocks.reshape(-1, blocks.shape[2] * blocks.shape[3])
     fewest = max(_FEWEST_BLOCKS, _LEAST_SHARE * len(blocks))
     blocks = blocks[~np.isnan(blocks).any(1)] / noise.sigma
@@ -33,7 +34,8 @@ def bound_by_background(values: np.ndarray, noise: Noise, *, mri: bool) -> np.nd
     empty = means <= means[darkest].min() + np.sqrt(np.median(variances[darkest]))
     if empty.sum() < fewest:
         return factors
-    mean, deviation = means[empty].mean(), np.sqrt(np.median(variances[empty]))
+    mean = means[empty].mean()
+    deviation = np.sqrt(np.median(variances[empty]))
     at = float(knot_position(np.array(mean * noise.sigma), noise.darkest, noise.brightest))
     # The background may lie where the noise is weakest.
     curve = np.multiply(noise.curve, min(noise.places) * min(noise.profile, default=1))

@@ -36,7 +36,9 @@ class Blocks(NamedTuple):
 
 def usable(sample: Sample) -> Blocks:
     """Find the faults, and leave out or fill what they spoil."""
-    volume, summary, faults = sample.kind == "volume", sample.summary, Faults()
+    volume = sample.kind == "volume"
+    summary = sample.summary
+    faults = Faults()
     values = cache(partial(sample.among.values, sample.number))
     if any(suspects := screen(sample.among, sample.number)):
         faults = detect(values(), suspects, volume=volume)
@@ -66,7 +68,8 @@ def _around_faults(sample: Sample, values: np.ndarray, faults: Faults) -> Blocks
     if np.isnan(valid).reshape(channels, -1).all(1).any():
         valid = repaired
     statistics = sample.among.statistics(sample.number)
-    holes, chosen = np.isnan(repaired), np.arange(0)
+    holes = np.isnan(repaired)
+    chosen = np.arange(0)
     if len(statistics):
         kept = np.ones(len(statistics), bool)
         if holes.any():
@@ -80,7 +83,8 @@ def _around_faults(sample: Sample, values: np.ndarray, faults: Faults) -> Blocks
     def reading(at_nodes: np.ndarray) -> Reading:
         return read(features.describe(statistics, sample.layers, volume=sample.deep), at_nodes)
 
-    limits, summary = _limits(valid, valid, channels), summarise(statistics, sample.layers)
+    limits = _limits(valid, valid, channels)
+    summary = summarise(statistics, sample.layers)
     return Blocks(faults, limits, summary, reading, chosen, pixels, lambda: valid)
 
 

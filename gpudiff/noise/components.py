@@ -25,9 +25,12 @@ class Components(NamedTuple):
     least_share: float
 
 
-def find(image: Image, sigma: float | None) -> Components | None:
-    """The components that stand above the noise, if the channels share most of what they show."""
-    table = _spectra(image)
+def find(image: Image, sigma: float | None, values: int = _MOST_VALUES) -> Components | None:
+    """The components that stand above the noise, if the channels share most of what they show.
+
+    They are found in a sample of about that many `values`.
+    """
+    table = _spectra(image, values)
     used = (np.isnan(table).mean(1) < 0.5) & (np.fmax.reduce(table, 1) > np.fmin.reduce(table, 1))
     count = int(used.sum())
     if count < _FEWEST_CHANNELS:
@@ -49,17 +52,20 @@ def find(image: Image, sigma: float | None) -> Components | None:
         noise = _beside_the_signal(noise, variances[~signal], vectors[:, ~signal])
     if signal.sum() > count // 2:
         return None
-    mean, deviations = np.zeros(image.channels), np.full(image.channels, np.inf)
+    mean = np.zeros(image.channels)
+    deviations = np.full(image.channels, np.inf)
     basis = np.zeros((image.channels, signal.sum()), np.float32)
-    mean[used], deviations[used], basis[used] = table.mean(1), noise, vectors[:, signal]
+    mean[used] = table.mean(1)
+    deviations[used] = noise
+    basis[used] = vectors[:, signal]
     scores = (vectors[:, signal].T / noise) @ (table - mean[used, None])
     limits = list(zip(scores.min(1).tolist(), scores.max(1).tolist(), strict=True))
     return Components(mean, deviations, basis, limits, _signal_share(variances[~signal], pixels))
 
 
-def _spectra(image: Image) -> np.ndarray:
+def _spectra(image: Image, values: int) -> np.ndarray:
     """(channels, pixels), evenly spread."""
-    step = (prod(image.shape) * image.channels / _MOST_VALUES) ** (1 / len(image.shape))
+    step = (prod(image.shape) * image.channels / values) ** (1 / len(image.shape))
     chosen = [np.unique(np.arange(0, side, max(step, 1)).astype(int)) for side in image.shape]
     return take(image, chosen).reshape(image.channels, -1)
 

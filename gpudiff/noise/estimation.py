@@ -29,9 +29,9 @@ class Estimate:
     limits: Limits
     likelihood: float  # that there is noise worth removing
     sigma: float  # the best single figure, whether there is or not
-    doubt: float = 1.0  # a factor on the noise, for the chance that there is none
+    discount: float = 1.0  # a factor on the noise, for the chance that there is none
     apart: bool = False  # Its channels, or its slices, are better denoised apart.
-    before_curve: float = 0.0  # how likely the noise passed a tone curve, and nothing reduced it
+    tone_mapped: float = 0.0  # how likely the noise passed a tone curve, and nothing reduced it
     mosaic: bool = False
     peaked: bool = False  # Many of its blocks have a peak in their spectrum.
     grid: tuple[int, int] | None = None  # where a JPEG's blocks would start, if it has such seams
@@ -93,15 +93,16 @@ def _as_colour(samples: Sampled, sigma: float | None, *, insist: bool) -> list[C
 
 def _estimate(sample: Sample, sigma: float | None, *, judge: bool) -> Estimate:
     """With a `sigma`, the network is asked only if it is to `judge` whether layers belong apart."""
-    blocks, channels = usable(sample), 3 if sample.kind == "colour" else 1
+    blocks = usable(sample)
+    channels = 3 if sample.kind == "colour" else 1
     varied = (blocks.summary["high"] > blocks.summary["low"]).any()
     if len(blocks.chosen) < FEWEST_BLOCKS or not varied:
         finest = rules.finest_noise(blocks.valid()) if sigma is None else sigma
         found = _white(blocks, finest, channels)
     elif sigma is None:
-        found = _learnt(sample, blocks)
+        found = _from_network(sample, blocks)
     else:
-        learnt = _learnt(sample, blocks) if judge else None
+        learnt = _from_network(sample, blocks) if judge else None
         found = _white(blocks, sigma, channels)
         found = replace(found, apart=bool(learnt and learnt.apart and learnt.noisy))
     return replace(
@@ -118,7 +119,7 @@ def _white(blocks: Blocks, sigma: float, channels: int) -> Estimate:
     )
 
 
-def _learnt(sample: Sample, blocks: Blocks) -> Estimate:
+def _from_network(sample: Sample, blocks: Blocks) -> Estimate:
     down, across = (node_weights(side // SIDE) for side in sample.shape[1:])
     runs, in_plane = np.divmod(blocks.chosen, len(down) * len(across))
     rows, columns = np.divmod(in_plane, len(across))
@@ -129,16 +130,18 @@ def _learnt(sample: Sample, blocks: Blocks) -> Estimate:
     channels = 3 if sample.kind == "colour" else 1
     if rules.is_a_smooth_curve(answer, blocks):
         return replace(_white(blocks, 0.0, channels), apart=answer.apart > 0.5)
-    noise = _noise(answer, rules.evened(places).reshape(down.shape[1], -1), channels)
+    noise = _noise(
+        answer, rules.flatten_if_nearly_even(places).reshape(down.shape[1], -1), channels
+    )
     if rules.is_uneven(profile[at_depths.sum(0) > _BLOCKS_PER_DEPTH / 4]):
         noise = replace(noise, sigma=answer.level, profile=tuple(profile.tolist()))
     elif sample.deep:
-        noise = replace(noise, sigma=noise.sigma * rules.within_the_finest_band(answer, blocks))
-    doubt = rules.with_doubt(answer)
-    sigma = noise.sigma * doubt
+        noise = replace(noise, sigma=noise.sigma * rules.bound_by_finest_band(answer, blocks))
+    discount = rules.discount_for_doubt(answer)
+    sigma = noise.sigma * discount
     if answer.noisy <= 0.5:
         sigma = min(sigma, rules.finest_in_blocks(blocks.summary))
-    verdicts = (answer.noisy, sigma, doubt, answer.apart > 0.5, answer.before_curve)
+    verdicts = (answer.noisy, sigma, discount, answer.apart > 0.5, answer.tone_mapped)
     return Estimate(noise, blocks.faults, blocks.limits, *verdicts)
 
 

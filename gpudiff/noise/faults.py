@@ -59,10 +59,10 @@ def _hot_height(values: np.ndarray) -> float:
         return inf
     height = HOT_STEPS * lower_median(steps)
     spikes = find_spikes(values, height)
-    return height if spikes.hot.sum() >= FEWEST_HOT and stand_alone(spikes) else inf
+    return height if spikes.hot.sum() >= FEWEST_HOT and spikes_are_isolated(spikes) else inf
 
 
-def stand_alone(spikes: Spikes) -> bool:
+def spikes_are_isolated(spikes: Spikes) -> bool:
     """Stars and glints are spikes too, but they light up their neighbours."""
     skirts = np.median(spikes.skirts / spikes.heights)
     return bool(spikes.hot.mean() >= LEAST_HOT_SHARE and skirts < _MOST_SKIRT)

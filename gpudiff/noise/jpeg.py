@@ -31,7 +31,8 @@ _NEARLY_AS_LIKELY = 0.9
 
 def grid_origin(summary: np.ndarray) -> tuple[int, int] | None:
     """Where blocks of 8 x 8 would start, if a sample has seams that far apart."""
-    seams, count = summary["seams"], float(summary["whole"])
+    seams = summary["seams"]
+    count = float(summary["whole"])
     if count < 1 or np.mean(seams.max(1) / seams.mean(1) - 1) * np.sqrt(count) < _SEAM:
         return None
     top, left = seams.argmax(1).tolist()
@@ -96,7 +97,8 @@ def _comb() -> np.ndarray:
 
 def _log_odds(coefficients: np.ndarray) -> np.ndarray:
     """(64, steps): the evidence for each step of each coefficient."""
-    bins, comb = np.rint(np.abs(coefficients) * _BINS_PER_LEVEL).astype(int), _comb()
+    bins = np.rint(np.abs(coefficients) * _BINS_PER_LEVEL).astype(int)
+    comb = _comb()
     bins[bins >= len(comb)] = 0
     counts = np.bincount((bins + len(comb) * np.arange(64)).ravel(), minlength=64 * len(comb))
     counts = counts.reshape(64, -1)

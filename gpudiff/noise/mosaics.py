@@ -54,7 +54,8 @@ def find_pattern(image: Image) -> Pattern:
     mean = cells.mean(0)
     patterns, bases = _candidates()
     explained = np.square(mean @ bases).sum(1)
-    total, by_chance = float(mean @ mean), 1.5 * cells.var(0).sum() / len(cells)
+    total = float(mean @ mean)
+    by_chance = 1.5 * cells.var(0).sum() / len(cells)
     fits = total > _ABOVE_CHANCE * by_chance and explained.max() > _EXPLAINED * (total - by_chance)
     return patterns[explained.argmax()] if fits else ()
 
@@ -67,7 +68,8 @@ def estimate(image: Image, pattern: Pattern, sigma: float | None, whole: Estimat
     from scipy.ndimage import gaussian_filter
 
     chosen = indices(image.shape)
-    values, colours = take(image, chosen)[0], colours_at(pattern, *chosen)
+    values = take(image, chosen)[0]
+    colours = colours_at(pattern, *chosen)
     values[np.isin(values, [value for value, _ in whole.faults.padding])] = np.nan
     channels = demosaic(values, colours)
     chroma = np.nan_to_num(channels - channels.mean(0))
@@ -77,4 +79,4 @@ def estimate(image: Image, pattern: Pattern, sigma: float | None, whole: Estimat
     noise = replace(found.noise, sigma=white.sigma, spectrum=white.spectrum)
     noise = replace(noise, direction=white.direction, traits=white.traits)
     faults = Faults(padding=whole.faults.padding)
-    return replace(found, noise=noise, faults=faults, limits=whole.limits, before_curve=0.0)
+    return replace(found, noise=noise, faults=faults, limits=whole.limits, tone_mapped=0.0)

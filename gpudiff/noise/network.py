@@ -17,13 +17,13 @@ class Answer(NamedTuple):
     level: float  # its root mean square over the pixels
     darkest: float  # the brightness of the first knot
     brightest: float
-    doubt: float  # a factor on the curve, for the chance that the sample has no noise
+    discount: float  # a factor on the curve, for the chance that the sample has no noise
     places: np.ndarray  # a factor at each node
     noisy: float  # that there is noise worth removing
     apart: float  # that the channels or slices are better denoised apart
     camera: float
     micrograph: float
-    before_curve: float  # that the noise passed a tone curve, and nothing reduced it
+    tone_mapped: float  # that the noise passed a tone curve, and nothing reduced it
 
 
 def answer(reading: Reading) -> Answer:
@@ -38,7 +38,7 @@ def answer(reading: Reading) -> Answer:
         float(np.sqrt(reading.shares @ curve**2)) * reading.contrast,
         reading.darkest,
         reading.brightest,
-        float(np.exp(y["doubt"].clip(-20, 0))[0]),
+        float(np.exp(y["discount"].clip(-20, 0))[0]),
         np.exp(reading.places.clip(-2.5, 2)).astype(float),
         *(0.5 + np.tanh(y["flags"] / 2) / 2).tolist(),
     )

@@ -23,9 +23,12 @@ def find(values: np.ndarray, *, together: bool) -> tuple[tuple[float, int], ...]
             break
         equal = values == candidates[index]
         solid = _in_lines(equal) | _in_lines(equal.swapaxes(1, 2)).swapaxes(1, 2)
-        rim, alike = ~equal & (count_near(solid, 1) > 0), count_near(equal, 1)
+        rim = ~equal & (count_near(solid, 1) > 0)
+        alike = count_near(equal, 1)
         steps = np.abs(values[rim] - candidates[index])
-        if has_a_solid_rim(8 - alike[rim]) and stands_out(counts[index] / counts.sum(), steps):
+        if has_a_solid_rim(8 - alike[rim]) and differs_from_jpeg_patches(
+            counts[index] / counts.sum(), steps
+        ):
             strays = int(np.count_nonzero(equal & (alike < 2)))
             found.append((float(candidates[index]), least_line(strays, len(steps))))
     return tuple(found)
@@ -50,7 +53,7 @@ def has_a_solid_rim(touching: np.ndarray) -> bool:
     return bool(touching.size and touching.mean() >= _SOLID_RIM)
 
 
-def stands_out(share_of_lines: float, steps: np.ndarray) -> bool:
+def differs_from_jpeg_patches(share_of_lines: float, steps: np.ndarray) -> bool:
     """JPEG leaves flat patches of many values, each a level or two from what surrounds it."""
     steps = steps[steps > 0]
     rough = steps.size and (np.median(steps) > _ROUGH * steps.min() or np.ptp(steps) < steps.min())

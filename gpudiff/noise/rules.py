@@ -16,9 +16,9 @@ _MOSAIC_SHARE = 0.2
 _UNEQUAL_CHANNELS = 5
 
 
-def with_doubt(answer: Answer) -> float:
+def discount_for_doubt(answer: Answer) -> float:
     """A factor on the noise. Where it may be the picture's own texture, less does less harm."""
-    return 1.0 if answer.noisy > _SURE else answer.doubt
+    return 1.0 if answer.noisy > _SURE else answer.discount
 
 
 def is_a_smooth_curve(answer: Answer, blocks: Blocks) -> bool:
@@ -29,7 +29,7 @@ def is_a_smooth_curve(answer: Answer, blocks: Blocks) -> bool:
     return bool(finest < 0.02 * answer.spectrum[0, 0])
 
 
-def within_the_finest_band(answer: Answer, blocks: Blocks) -> float:
+def bound_by_finest_band(answer: Answer, blocks: Blocks) -> float:
     """A factor on a volume's noise. The network reads dense anatomy as noise too.
 
     White noise cannot exceed the finest band. But slices may share part of their noise, which
@@ -48,7 +48,7 @@ def is_uneven(profile: np.ndarray) -> bool:
     return bool(len(profile) and profile.max() > _EVEN_PROFILE * profile.min())
 
 
-def evened(places: np.ndarray) -> np.ndarray:
+def flatten_if_nearly_even(places: np.ndarray) -> np.ndarray:
     """So do the places of one picture, and a map that hardly varies follows only its texture."""
     return (
         places if places.max() > _EVEN_MAP * places.min() else np.full_like(places, places.mean())
@@ -89,7 +89,7 @@ def _high_differences(blocks: np.ndarray) -> np.ndarray:
     return np.diff(np.diff(blocks, 4, axis=2), 4, axis=3) / 70
 
 
-def within_the_greens(mosaic: np.ndarray) -> float:
+def bound_by_green_planes(mosaic: np.ndarray) -> float:
     """A factor on the noise of a mosaic's planes, from a sample of it as (y, x).
 
     In one plane, fine texture folds over and looks like noise. The two green planes lie closer

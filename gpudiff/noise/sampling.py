@@ -20,6 +20,9 @@ from ..backends.samples import Examine, Samples
 from ..backends.samples.host import HostSamples
 
 Kind = Literal["grey", "colour", "volume"]
+# A flat image is sampled in so many runs along each axis. More would hardly improve the estimate.
+_RUNS, _MOST_RUNS, _RUN_LENGTH = 18, 64, 2 * SIDE
+_BLOCKS_OF_A_VOLUME, _RUNS_IN_A_SLICE, _MOST_RUNS_OF_SLICES = 1024, 6, 32
 _GATHERED = 1 << 23  # the most values, of several images, that a GPU samples in one go
 
 
@@ -65,10 +68,12 @@ def indices(shape: tuple[int, ...], *, in_phase: bool = True) -> list[np.ndarray
     if in_phase:
         height, width = (side - side % 2 if side > SIDE else side for side in (height, width))
     if not depth:
-        count = min(max(18 * 18 * 32 // min(height, width), 18), 64)  # A thin strip gets more.
+        for_a_strip = _RUNS**2 * _RUN_LENGTH // min(height, width)  # It is as large as a square's.
+        count = min(max(for_a_strip, _RUNS), _MOST_RUNS)
         return [_blocks_along(side, count) for side in (height, width)]
-    rows, columns = _blocks_along(height, 6), _blocks_along(width, 6)
-    count = min(-(-1024 * SIDE**2 // (len(rows) * len(columns))), max(depth[0] // 2, 1), 32)
+    rows, columns = (_blocks_along(side, _RUNS_IN_A_SLICE) for side in (height, width))
+    wanted = -(-_BLOCKS_OF_A_VOLUME * SIDE**2 // (len(rows) * len(columns)))
+    count = min(wanted, max(depth[0] // 2, 1), _MOST_RUNS_OF_SLICES)
     middles = ((np.arange(count) + 0.5) / count * depth[0]).astype(int)
     slices = (middles.clip(1, depth[0] - 2)[:, None] + [-1, 0, 1]).ravel()
     return [slices if depth[0] > 2 else np.arange(depth[0]), rows, columns]
@@ -76,7 +81,7 @@ def indices(shape: tuple[int, ...], *, in_phase: bool = True) -> list[np.ndarray
 
 def _blocks_along(size: int, count: int) -> np.ndarray:
     """Indices that make whole blocks, and reach both ends of the axis."""
-    chosen = runs(size, count, 2 * SIDE)
+    chosen = runs(size, count, _RUN_LENGTH)
     spare = len(chosen) % SIDE if size > SIDE else 0
     return np.r_[chosen[:-spare], chosen[-SIDE:]] if spare else chosen
 
@@ -94,18 +99,22 @@ def from_values(values: np.ndarray) -> Sampled:
 
 def sampled(image: Image) -> Iterator[Sampled]:
     """Each image of a batch, in order. Use each before taking the next."""
-    backend, chosen = working_gpu(image), indices(image.shape)
+    backend = working_gpu(image)
+    chosen = indices(image.shape)
     if backend is None or min(image.shape[-2:]) < SIDE:
         for item in image.items():
             yield from_values(take(item, chosen))
         return
-    volume, channels = len(chosen) == 3, np.arange(image.channels)
+    volume = len(chosen) == 3
+    channels = np.arange(image.channels)
     most = max(_GATHERED // (len(channels) * len(chosen[-2]) * len(chosen[-1])), 1)
     for row in image.items(keep=0 if volume else 1):
         with gpu.as_cupy(row.array) as array:
-            planes, parts = row.planes(array), [chosen]
+            planes = row.planes(array)
+            parts = [chosen]
             if row.batch_axes:
-                items, planes = np.arange(len(planes)), planes.swapaxes(0, 1)
+                items = np.arange(len(planes))
+                planes = planes.swapaxes(0, 1)
                 parts = [[items[n : n + most], *chosen] for n in items[::most]]
             for part in parts:
                 values = gpu.gather(planes, [channels, *part])
@@ -122,7 +131,8 @@ def describe(blocks: np.ndarray) -> np.ndarray:
 def _images(values: Array, examine: Examine, *, volume: bool) -> Iterator[Sampled]:
     """From the sample of a volume, or those of some flat images, as (channels, count, y, x)."""
     planes = values.reshape(-1, *values.shape[-2:])
-    sides, count = planes.shape[1:], len(planes) // len(values)
+    sides = planes.shape[1:]
+    count = len(planes) // len(values)
     layers = 1 if count % 3 else 3
     groups = {
         "grey": Groups(*sides, 1, 1, 1, 1, len(planes)),

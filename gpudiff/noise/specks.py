@@ -29,8 +29,8 @@ def with_specks(faults: Faults, values: np.ndarray) -> Faults:
     lines = (n for n in range(3, Faults.LONGEST_LINE) if 4 * n * densest ** (n - 1) < _MISSED)
     return replace(
         faults,
-        pepper=low if pepper or is_vouched_for(values == low, densest) else nan,
-        salt=high if salt or is_vouched_for(values == high, densest) else nan,
+        pepper=low if pepper or accompanies_other_specks(values == low, densest) else nan,
+        salt=high if salt or accompanies_other_specks(values == high, densest) else nan,
         least_alike=next((n for n in range(2, 24) if sum(chances[n:]) < _MISSED), 24),
         least_line=next(lines, Faults.LONGEST_LINE),
         speck_share=pepper + salt,
@@ -48,7 +48,8 @@ def _density(values: np.ndarray, extreme: float, opposite: float) -> float:
     strays = int(np.count_nonzero(marked & far))
     if strays < FEWEST_SPECKS or is_a_clipped_tail(strays, distance[far]):
         return 0.0
-    density, lone = float(strays / np.count_nonzero(far)), _lone(marked) & far
+    density = float(strays / np.count_nonzero(far))
+    lone = _lone(marked) & far
     return 0.0 if is_text(lone, strays, density) or are_stars(lone, distance) else density
 
 
@@ -71,7 +72,7 @@ def are_stars(lone: np.ndarray, distance: np.ndarray) -> bool:
     return bool(np.median(diagonal - nearest) / 4 >= _MOST_SKIRT)
 
 
-def is_vouched_for(marked: np.ndarray, density: float) -> bool:
+def accompanies_other_specks(marked: np.ndarray, density: float) -> bool:
     """One kind can hardly be seen against a picture of nearly its own value. The other vouches."""
     return bool(_lone(marked).sum() > density * marked.size / 20)
 

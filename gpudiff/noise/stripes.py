@@ -38,7 +38,9 @@ def measure(image: Image, *, rows: bool, exact: tuple[float, ...]) -> Stripes:
     lines = np.arange(0, length, -(-length // _MOST_ROWS))
     nodes = len(lines) // _ROWS_PER_NODE + 1
     stack = (image.channels, *sizes[:-2])
-    gains, centre, offsets = np.ones((*stack, width), np.float32), np.zeros(stack), {}
+    gains = np.ones((*stack, width), np.float32)
+    centre = np.zeros(stack)
+    offsets = {}
     largest = 0.0
     for index, plane in _planes(image, lines, rows=rows):
         plane[np.isin(plane, exact)] = np.nan
@@ -77,14 +79,16 @@ def _planes(
 
 def _of_columns(plane: np.ndarray, nodes: int) -> tuple[np.ndarray, np.ndarray, float]:
     """Offsets at one node or at all, gains, and the value that the gains turn about."""
-    known, width = ~np.isnan(np.diff(plane, axis=1)), plane.shape[1]
+    known = ~np.isnan(np.diff(plane, axis=1))
+    width = plane.shape[1]
     if not known.any() or not (unit := float(np.nanstd(plane))):
         return np.zeros((1, width)), np.ones(width), 0.0
     centre = float(np.nanmean(plane))
     values = np.nan_to_num((plane - centre) / unit).astype(np.float32)
     known = known * _smoothness(values)
     added, multiplied = _whole_steps(values, known, -centre / unit)
-    offsets, gains = _summed(added)[None], np.exp(_summed(multiplied))
+    offsets = _summed(added)[None]
+    gains = np.exp(_summed(multiplied))
     for count in sorted({(nodes - 1) // fewer + 1 for fewer in _NODE_SCALES}):
         rest = (values - between_nodes(offsets, _places(len(values), nodes))) / gains
         if count >= _FEWEST_NODES and (partial := _partial(rest, known, count)) is not None:
@@ -117,7 +121,8 @@ def _whole_steps(
 
     Each is (parts, columns), as parts of the picture from top to bottom show it.
     """
-    steps, levels = np.diff(values, axis=1), (values[:, 1:] + values[:, :-1]) / 2
+    steps = np.diff(values, axis=1)
+    levels = (values[:, 1:] + values[:, :-1]) / 2
     added, multiplied = _first_guess(steps, levels, known, black)
     for _ in range(_ROUNDS):
         weights, deviation = _conductance(steps - added - multiplied * levels, known)
@@ -129,7 +134,8 @@ def _whole_steps(
         # A pure gain would have this slope. All columns together tell how much of one they are.
         pure = mean_step / _light(mean_level, black)
         purity = np.clip((spread * slopes) @ pure / (spread @ np.square(pure) + 1e-12), 0, 1)
-        expected, surprise = purity * pure, slopes - purity * pure
+        expected = purity * pure
+        surprise = slopes - purity * pure
         errors = _ALIKE_ROWS * deviation**2 / spread
         prior = 2 * max(_variance_of_stripes(surprise, surprise) - np.median(errors) / 2, 0)
         multiplied = (expected + surprise * prior / (prior + errors)).clip(-_STEEPEST, _STEEPEST)
@@ -163,7 +169,8 @@ def _first_guess(
         return np.ma.median(np.ma.masked_where(known == 0, values), 0).filled(0)
 
     light = _light(levels, black)
-    offsets, gains = typical(steps), typical(steps / light).clip(-_STEEPEST, _STEEPEST)
+    offsets = typical(steps)
+    gains = typical(steps / light).clip(-_STEEPEST, _STEEPEST)
     if np.sum(known * np.abs(steps - gains * light)) < np.sum(known * np.abs(steps - offsets)):
         return -black * gains, gains
     return offsets, np.zeros_like(offsets)
@@ -194,7 +201,8 @@ def _summed(steps: np.ndarray) -> np.ndarray:
 def _partial(values: np.ndarray, known: np.ndarray, nodes: int) -> np.ndarray | None:
     """(nodes, columns): the offsets that hold for only part of a column, if there are any."""
     places = _places(len(values), nodes)
-    near, steps = tents(places, nodes).T, np.diff(values, axis=1) * (known > 0)
+    near = tents(places, nodes).T
+    steps = np.diff(values, axis=1) * (known > 0)
     means = np.array([np.median(steps[weights > 0.25], 0) for weights in near])
     for _ in range(_ROUNDS // 2):
         weights, deviation = _conductance(steps - between_nodes(means, places), known)

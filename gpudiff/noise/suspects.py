@@ -25,7 +25,9 @@ def screen(samples: Samples, n: int) -> Suspects:
     counts = samples.suspects(n, _HEIGHT_MARGIN * HOT_STEPS) if quick else None
     if counts is None:
         return Suspects()
-    strays, nearly, (hot, spikes) = counts[[0, 2]], counts[[1, 3]], counts[4:]
+    strays = counts[[0, 2]]
+    nearly = counts[[1, 3]]
+    hot, spikes = counts[4:]
     specks = ((strays >= FEWEST_SPECKS) & (strays >= 2 * nearly)).any()
     enough = max(FEWEST_HOT, _SHARE_MARGIN * LEAST_HOT_SHARE * spikes)
     return Suspects(bool(summary["lines"] >= 2), bool(specks), bool(hot >= enough))

@@ -95,7 +95,8 @@ def changing_light(frames: np.ndarray) -> Light | None:
     centred = (frames - means[:, None]) / contrast
     scene = centred.mean(0)
     gains = centred @ scene / max(scene @ scene, 1e-30)
-    rest, lag = centred - gains[:, None] * scene, min(len(frames) // 2, _LONGEST_LAG)
+    rest = centred - gains[:, None] * scene
+    lag = min(len(frames) // 2, _LONGEST_LAG)
     noise, later = (float(np.median(_distances(rest[n:], rest[:-n]))) for n in (1, lag))
     by_mean, by_gain = (np.square(each[lag:] - each[:-lag]) for each in (means / contrast, gains))
     explained = float(np.mean(by_mean + by_gain * np.mean(scene**2)))

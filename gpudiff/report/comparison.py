@@ -41,7 +41,8 @@ def _pairs(reference: Path, test: Path) -> Iterator[tuple[str, tuple[Path, Path]
         return
     references, tests = discover(reference, None), discover(test, None)
     names = {job.input for job in references.jobs}
-    stems, unused = {format_of_name(name)[1]: name for name in sorted(names)}, set(names)
+    stems = {format_of_name(name)[1]: name for name in sorted(names)}
+    unused = set(names)
     for name, _ in tests.jobs:
         match = name if name in names else stems.get(format_of_name(name)[1])
         unused.discard(match or "")

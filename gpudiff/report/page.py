@@ -52,7 +52,7 @@ def describe(options: Mapping[str, Any]) -> str:
     if isinstance(spacing := shown.get("spacing"), tuple | list) and all(h == 1 for h in spacing):
         del shown["spacing"]
     return ", ".join(
-        name.replace("_", " ") + f" {v}" * (v is not True) for name, v in shown.items()
+        name.replace("_", " ") + (f" {v}" if v is not True else "") for name, v in shown.items()
     )
 
 
@@ -64,7 +64,9 @@ def embed(data: bytes, kind: str, label: str) -> str:
 
 def image(pixels: np.ndarray, label: str, *, thumbnail: int | None = None) -> str:
     """8-bit pixels as an element."""
-    picture, file, kind = Image.fromarray(pixels), io.BytesIO(), "jpeg" if thumbnail else "png"
+    picture = Image.fromarray(pixels)
+    file = io.BytesIO()
+    kind = "jpeg" if thumbnail else "png"
     if thumbnail:
         picture.thumbnail((thumbnail, thumbnail))
     picture.save(file, kind, quality=88, compress_level=3)
@@ -76,7 +78,8 @@ def chart(lines: Mapping[str, np.ndarray], label: str) -> str:
     low, high = (float(end([end(row) for row in lines.values()])) for end in (np.nanmin, np.nanmax))
     drawn = []
     for name, row in lines.items():
-        x, y = np.linspace(2, 998, len(row)), 195 - 190 * (row - low) / (high - low or 1)
+        x = np.linspace(2, 998, len(row))
+        y = 195 - 190 * (row - low) / (high - low or 1)
         points = " ".join(f"{a:.1f},{b:.1f}" for a, b in zip(x, y, strict=True) if np.isfinite(b))
         drawn.append(f'<polyline class="{name}" points="{points}"/>')
     caption = f"{label} The scale runs from {low:.4g} to {high:.4g}."

@@ -9,6 +9,7 @@ import numpy as np
 import pywt
 from scipy.ndimage import gaussian_filter
 
+from ..api.tune import tune
 from ..arrays.image import Image
 from ..arrays.running import run
 from ..methods.choosing import settings
@@ -16,7 +17,6 @@ from ..methods.planning import plan_method
 from ..methods.table import METHODS
 from ..metrics import mse
 from ..noise.measures import measure_noise
-from ..operations.tune import tune
 
 Row = tuple[str, dict[str, Any], np.ndarray]
 
@@ -27,7 +27,7 @@ def best_of_each(noisy: np.ndarray, clean: np.ndarray, backend: str) -> Iterator
     sigma = measure_noise(image)
 
     def apply(method: str, **options: Any) -> np.ndarray:
-        return run(plan_method(settings(method, **options), image)[0], image, backend)
+        return run(plan_method(settings(method, **options), image, backend)[0], image, backend)
 
     def best(name: str, function: Callable[..., np.ndarray], **grid: Any) -> Row:
         choices = [dict(zip(grid, values, strict=True)) for values in product(*grid.values())]

@@ -11,8 +11,8 @@ import numpy as np
 
 from ..arrays.image import to_floats
 from ..batch.results import FileResult, Summary
-from ..files.joining import numbered
-from ..files.pieces import Piece
+from ..files.numbering import numbered
+from ..files.pieces import View
 from ..files.stacks import Stacking
 from ..files.viewing import first_stack
 from . import page
@@ -45,7 +45,7 @@ class Run:
     stacking: Stacking
     channel_axis: int | str | None
 
-    def pair(self, file: FileResult) -> list[Piece]:
+    def pair(self, file: FileResult) -> list[View]:
         """A file before and after."""
         paths = self.source / file.input, self.destination / (file.output or "")
         return [first_stack(path, self.stacking, self.channel_axis) for path in paths]

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from .. import metrics
+from ..api.diffuse import evolve
+from ..api.edges import edges, segment
 from ..arrays.image import Image, to_floats
 from ..arrays.running import run
 from ..backends.numpy.diffusion import CONDUCTANCES
 from ..backends.plans import Diffusion
-from ..files.pieces import Piece
+from ..files.pieces import View
 from ..methods.choosing import Settings, settings
 from ..methods.planning import plan_method
 from ..methods.table import METHODS, heat_limit
-from ..operations.diffuse import evolve
-from ..operations.edges import edges, segment
 from ..settings import parameters as p
 from ..weights.shapes import KNOTS, SCALES
 from . import page, plots
@@ -33,8 +33,8 @@ _NOT_RUN = (
 
 def write_study(
     name: str,
-    noisy: Piece,
-    clean: Piece | None,
+    noisy: View,
+    clean: View | None,
     choice: Settings,
     target: Path,
     *,
@@ -51,7 +51,8 @@ def write_study(
         )
     values = _shown_part(noisy.values)
     height, width, _ = values.shape
-    row, steps = height // 2 if row is None else row, sorted(set(steps))
+    row = height // 2 if row is None else row
+    steps = sorted(set(steps))
     if not 0 <= row < height or (region and (region[0].stop > height or region[1].stop > width)):
         raise ValueError(
             f"--row and --region must lie within the {width} x {height} pixels that are shown."
@@ -143,7 +144,8 @@ class _Study:
 
     def overview(self, choice: Settings) -> Iterator[str]:
         plan, (record,) = plan_method(choice, self.image)
-        before, after = self.image.array, run(plan, self.image, self.backend)
+        before = self.image.array
+        after = run(plan, self.image, self.backend)
         yield page.heading(
             "Before and after",
             f"Method {choice.method}: {page.describe(record)}. The input is on the left.",
@@ -188,14 +190,16 @@ class _Study:
             )
 
     def dynamics(self, last: int) -> Iterator[str]:
-        plan, steps = self.plan, range(0, last + 1, max(last // 100, 1))
+        plan = self.plan
+        steps = range(0, last + 1, max(last // 100, 1))
         options = {
             name: getattr(plan, name) for name in ("kappa", "conductance", "scheme", "color")
         }
         energies = [metrics.energy(u, channel_axis=2, **options) for _, u in self.states(steps)]
         bend = plots.knee(energies)
         mark = (f"knee, at step {steps[bend]}", steps[bend], energies[bend])
-        s, g = np.linspace(0, 5 * plan.kappa, 200), CONDUCTANCES[plan.conductance]
+        s = np.linspace(0, 5 * plan.kappa, 200)
+        g = CONDUCTANCES[plan.conductance]
         curves = {
             f"kappa {k:.3g}": (s, g((s / k) ** 2)) for k in plan.kappa * np.array([0.5, 1, 2])
         }

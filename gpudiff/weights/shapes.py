@@ -8,7 +8,7 @@ KNOTS = 12  # of the curve that gives the noise at each brightness
 NODES = 9  # on each axis of the map that gives the noise at each place
 ORIENTATIONS = 3  # of a band: it changes along x, along y, or along both
 # How many numbers of each kind the estimator gives. `noise/network.py` says what they mean.
-ANSWERS = {"bands": 3 * SCALES, "direction": SCALES, "curve": KNOTS, "doubt": 1, "flags": 5}
+ANSWERS = {"bands": 3 * SCALES, "direction": SCALES, "curve": KNOTS, "discount": 1, "flags": 5}
 
 
 class Traits(NamedTuple):

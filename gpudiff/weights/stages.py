@@ -54,13 +54,15 @@ def conditions(
     lean = np.tanh(direction)
     shares = np.stack([1 + lean, 1 - lean, 1 - lean**2], 1) + 1e-3
     powers = bands**2 * shares / shares.mean(1, keepdims=True)
-    told = np.concatenate([[1], np.log(spectrum), traits, direction], dtype=np.float32)
-    return told, powers.ravel().astype(np.float32)
+    conditioning = np.concatenate([[1], np.log(spectrum), traits, direction], dtype=np.float32)
+    return conditioning, powers.ravel().astype(np.float32)
 
 
-def adapt(model: str, told: np.ndarray, powers: np.ndarray) -> list[Adaptation]:
+def adapt(model: str, conditioning: np.ndarray, powers: np.ndarray) -> list[Adaptation]:
     """Each stage's adaptation. A response is measured against the noise that its filter passes."""
     w = load(model)
     passed = np.sqrt(powers @ w["band_shares"])
-    state_bias, edge_bias, gain = np.split(told @ w["biases"], [STATES, -passed.shape[1]], 1)
+    state_bias, edge_bias, gain = np.split(
+        conditioning @ w["biases"], [STATES, -passed.shape[1]], 1
+    )
     return list(map(Adaptation, np.exp(gain) / passed, state_bias, edge_bias))

@@ -59,7 +59,8 @@ def _call(image: np.ndarray, call: str) -> tuple[float, float]:
 
 def calls() -> Iterator[Row]:
     """Calls of the API."""
-    photo, plain = _camera(3000, 4000), "denoise(image)"
+    photo = _camera(3000, 4000)
+    plain = "denoise(image)"
     volume = np.stack([photograph(192, 192, seed=z) for z in range(48)])
     jobs = [
         ("12 megapixels with a camera's noise", photo, plain, 1.8, 2.5),
@@ -72,7 +73,11 @@ def calls() -> Iterator[Row]:
     ]
     for fast in (False, True):
         time = seconds(partial(gpudiff.denoise, photo, fast=fast), 5)
-        yield Row(f"12 megapixels with a camera's noise{', fast' * fast}: seconds", time, digits=1)
+        yield Row(
+            f"12 megapixels with a camera's noise{', fast' if fast else ''}: seconds",
+            time,
+            digits=1,
+        )
     for name, image, call, must, aim in jobs:
         speed, memory = _call(image, call)
         yield Row(f"{name}: times as fast as {release.COMMIT}", speed, must, aim)
@@ -135,7 +140,8 @@ def series() -> Iterator[Row]:
 
 def recording() -> Iterator[Row]:
     """A 4.3 GB TIFF as a series. It needs 13 GB of temporary disk."""
-    rng, scene = np.random.default_rng(0), _micrograph(1024)
+    rng = np.random.default_rng(0)
+    scene = _micrograph(1024)
     noises = rng.normal(0, 30, (61, 1024, 1024)).clip(-90).astype(np.int16)
     with TemporaryDirectory() as folder:
         frames = ((scene + noises[n % 61]).astype(np.float64) for n in range(512))

@@ -31,7 +31,8 @@ def itk() -> Iterator[Row]:
         filters.curvature_flow: partial(SimpleITK.CurvatureFlow, image, 0.05, 5),
     }
     for function, peer in pairs.items():
-        ours, results = partial(function, volume, dt=0.05, backend="native"), list[Any]()
+        ours = partial(function, volume, dt=0.05, backend="native")
+        results = list[Any]()
         theirs = seconds(lambda peer=peer, results=results: results.append(peer()), 0.1)  # type: ignore[misc]
         require_close(ours(), SimpleITK.GetArrayFromImage(results[0]), 0.5, "SimpleITK")
         yield Row(f"{function.__name__}, against SimpleITK", theirs / seconds(ours), 15, 60, 0)
@@ -56,12 +57,10 @@ def fibres() -> Iterator[Row]:
 
     peers = [partial(diplib.CoherenceEnhancingDiffusion, image, 1, 3, n) for n in (2, 5, 10, 20)]
     peer = max(peers, key=score)
-    goal, calls = (
-        score(peer),
-        (
-            partial(filters.coherence_enhancing, image, time=t, backend="native")
-            for t in (2, 5, 10, 15, 25, 40, 80)
-        ),
+    goal = score(peer)
+    calls = (
+        partial(filters.coherence_enhancing, image, time=t, backend="native")
+        for t in (2, 5, 10, 15, 25, 40, 80)
     )
     ours = next((call for call in calls if score(call) >= goal), None)
     yield Row("coherence_enhancing: DIPlib's best PSNR", goal)

@@ -53,7 +53,8 @@ def diffusion() -> Iterator[Row]:
 
 def scaling() -> Iterator[Row]:
     """Speed per update, at ten times the pixels or the steps, and with a missing pixel."""
-    image, large = photograph(SIDE, SIDE), photograph(6476, 6476)
+    image = photograph(SIDE, SIDE)
+    large = photograph(6476, 6476)
     holed = np.where(image == image.max(), np.nan, image)
     for name in OPTIONS:
         ours = partial(diffuse, conductance=name)
@@ -87,7 +88,8 @@ def windows() -> Iterator[Row]:
     for image in (to_bytes(floats), floats):
         median = partial(gpudiff.filters.median, image, 5, mode="nearest", backend="native")
         require_close(median(), cv2.medianBlur(image, 5), 0, "OpenCV")
-        time, scipy = seconds(median), seconds(partial(ndimage.median_filter, image, 5))
+        time = seconds(median)
+        scipy = seconds(partial(ndimage.median_filter, image, 5))
         opencv = seconds(partial(cv2.medianBlur, image, 5))
         yield Row(f"median, {image.dtype}, against SciPy", scipy / time, 50, digits=0)
         yield Row(f"median, {image.dtype}, against OpenCV", opencv / time, 0.5, 1)
@@ -110,7 +112,11 @@ def volume() -> Iterator[Row]:
 def batches() -> Iterator[Row]:
     """`batch_axis` against a loop, on 1,000 images of 64 x 64."""
     images = photograph(64_000, 64).reshape(1000, 64, 64)
-    together, loop = partial(diffuse, images, batch_axis=0), lambda: [diffuse(x) for x in images]
+    together = partial(diffuse, images, batch_axis=0)
+
+    def loop() -> list[np.ndarray]:
+        return [diffuse(image) for image in images]
+
     require_close(together(), np.array(loop()), 0, "a loop")
     ours, looped = in_turns(together, loop, rounds=2)
     yield Row("diffuse with batch_axis, against a loop", looped / ours, 5, digits=1)

@@ -31,7 +31,8 @@ def peak() -> float:
         *build["X86"].get(Native().library.simd, build["BASELINE"]).flags.split(),
     ]
     with TemporaryDirectory() as folder:
-        program, source = Path(folder, "peak"), Path(__file__).with_name("peak.cpp")
+        program = Path(folder, "peak")
+        source = Path(__file__).with_name("peak.cpp")
         compiler = shlex.split(os.environ.get("CXX") or "c++")
         subprocess.run([*compiler, *flags, source, "-o", program], check=True)
         runs = [subprocess.Popen(program, stdout=subprocess.PIPE) for _ in range(thread_count())]

@@ -103,7 +103,8 @@ def many() -> Iterator[Row]:
     costs = []
     for count in (1_000, 10_000):
         with TemporaryDirectory() as folder:
-            noisy, picture = Path(folder, "in"), Image.fromarray(to_bytes(photograph(64, 64)))
+            noisy = Path(folder, "in")
+            picture = Image.fromarray(to_bytes(photograph(64, 64)))
             noisy.mkdir()
             for n in range(count):
                 picture.save(noisy / f"{n}.png", compress_level=1)

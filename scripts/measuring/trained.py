@@ -84,10 +84,8 @@ def stacks() -> Iterator[Row]:
     clean = np.stack([np.roll(gpudiff.denoise(picture), z, 1)[:64, :64] for z in range(48)])
     volume = gpudiff.add_noise(clean, sigma=15, seed=0)
     require_close(denoise(volume), denoise(volume, backend="numpy"), 0.01, "its NumPy definition")
-    ours, theirs = (
-        seconds(partial(denoise, volume)),
-        seconds(partial(bm4d.bm4d, volume / 255, 15 / 255)),
-    )
+    ours = seconds(partial(denoise, volume))
+    theirs = seconds(partial(bm4d.bm4d, volume / 255, 15 / 255))
     yield Row("denoise, 48 x 64 x 64, against bm4d", theirs / ours, 110, 400, 0)
     large = np.tile(volume, (2, 4, 4))
     time = seconds(partial(denoise, large))

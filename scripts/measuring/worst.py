@@ -40,7 +40,8 @@ def _print() -> np.ndarray:
 def scenes(data: Path) -> dict[str, np.ndarray]:
     """From 0 to 255. A last axis of 3 is colour. Averaged shots are blurred to end their noise."""
     scan: Any = nibabel.load(data / "brainweb/t1.nii.gz")
-    brain, (y, x) = np.asarray(scan.dataobj, float), np.indices((_SIDE, _SIDE))
+    brain = np.asarray(scan.dataobj, float)
+    y, x = np.indices((_SIDE, _SIDE))
     return {
         "photograph": _picture(data / "set12/05.png"),
         "cloth": _picture(data / "set12/09.png"),
@@ -114,10 +115,12 @@ def _error(values: np.ndarray, scene: np.ndarray) -> float:
 
 def worst(data: Path) -> Iterator[Row]:
     """Error after over error before, with no arguments. The whole table follows the figures."""
-    ratios, unharmed = dict[str, dict[str, float]](), dict[str, float]()
+    ratios = dict[str, dict[str, float]]()
+    unharmed = dict[str, float]()
     for name, scene in scenes(data).items():
         change = _error(gpudiff.denoise(scene.astype(np.float32)), scene.astype(np.float32))
-        unharmed[name], ratios[name] = 20 * np.log10(255 / change) if change else np.inf, {}
+        unharmed[name] = 20 * np.log10(255 / change) if change else np.inf
+        ratios[name] = {}
         for kind, add in NOISES.items():
             clean = _under_filters(scene) if kind == "mosaic" else scene
             noisy = add(clean, np.random.default_rng(0))

@@ -58,8 +58,10 @@ def _sensor(scene: np.ndarray, electron: float, rng: Random) -> _Sensor:
     gain = masks @ balance * electron
     if chance(rng, 0.2):  # Correcting the lens's shading, or lifting shadows, raises the noise.
         gain = gain * np.exp(rng.uniform(0.2, 0.7) * field(rng, side, 250)[..., 0])
-    rows, read_out = rng.uniform(0, 0.25) * chance(rng, 0.2), log_uniform(rng, 0.7, 5)
-    hot, height = log_uniform(rng, 1e-4, 2e-3) * chance(rng, 0.1), rng.uniform(5, 30)
+    rows = rng.uniform(0, 0.25) * chance(rng, 0.2)
+    read_out = log_uniform(rng, 0.7, 5)
+    hot = log_uniform(rng, 1e-4, 2e-3) * chance(rng, 0.1)
+    height = rng.uniform(5, 30)
 
     def expose() -> np.ndarray:
         read = white(rng, mosaic.shape) + white(rng, (side, 1)) * rows
@@ -74,16 +76,17 @@ def _sensor(scene: np.ndarray, electron: float, rng: Random) -> _Sensor:
 def shoot(scene: np.ndarray, electron: float, rng: Random) -> tuple[np.ndarray, np.ndarray]:
     """The picture without noise and with it. `electron` is the share of white that one makes."""
     masks, mixing, mosaic, expose = _sensor(scene, electron, rng)
-    method, toe = (
-        pick(rng, ["bilinear", "gradient", "gradient", "edges"]),
-        log_uniform(rng, 0.002, 0.04),
-    )
+    method = pick(rng, ["bilinear", "gradient", "gradient", "edges"])
+    toe = log_uniform(rng, 0.002, 0.04)
     contrast, soften = rng.uniform(0, 0.6), rng.uniform(0, 0.9)
     chroma = [rng.random() ** 2 * chance(rng, 0.6), log_uniform(rng, 0.5, 5) * chance(rng, 0.85)]
     reduction = rng.uniform(0.3, 1) * chance(rng, 0.7)
-    tolerance, reach = 255 * electron**0.5 * rng.uniform(0.7, 4), int(pick(rng, [3, 5, 5, 7]))
-    flatten, width = rng.uniform(0.5, 0.95) * chance(rng, 0.35), rng.uniform(1.2, 3)
-    amount, radius = rng.uniform(0, 1.6) * chance(rng, 0.85), rng.uniform(0.6, 1.8)
+    tolerance = 255 * electron**0.5 * rng.uniform(0.7, 4)
+    reach = int(pick(rng, [3, 5, 5, 7]))
+    flatten = rng.uniform(0.5, 0.95) * chance(rng, 0.35)
+    width = rng.uniform(1.2, 3)
+    amount = rng.uniform(0, 1.6) * chance(rng, 0.85)
+    radius = rng.uniform(0.6, 1.8)
 
     def develop(raw: np.ndarray) -> np.ndarray:
         rgb = cv2.transform(_demosaic(raw.astype(np.float32), masks, method), mixing)

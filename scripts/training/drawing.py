@@ -21,7 +21,8 @@ def leaves(rng: Random, photographs: list[np.ndarray]) -> np.ndarray:
         ]
         y, x = ((np.mgrid[box] - np.array([cy, cx])[:, None, None]) / radius).astype(np.float32)
         angle = rng.uniform(0, np.pi)
-        a, b = x * np.cos(angle) + y * np.sin(angle), y * np.cos(angle) - x * np.sin(angle)
+        a = x * np.cos(angle) + y * np.sin(angle)
+        b = y * np.cos(angle) - x * np.sin(angle)
         width = rng.uniform(0.05, 1)
         inside = (
             a**2 + (b / width) ** 2 < 1 if chance(rng, 0.6) else (abs(a) < 1) & (abs(b) < width)
@@ -43,13 +44,12 @@ def leaves(rng: Random, photographs: list[np.ndarray]) -> np.ndarray:
 def weave(rng: Random, side: int) -> np.ndarray:
     """A factor near 1 that puts folded cloth, with fine stripes or checks, on part of a picture."""
     y, x = np.indices((side, side, 1), np.float32)[:2]
-    outline, factor = field(rng, side, log_uniform(rng, 50, 150)), np.ones((side, side, 1), "f4")
+    outline = field(rng, side, log_uniform(rng, 50, 150))
+    factor = np.ones((side, side, 1), "f4")
     for part in (outline > 0.3, outline < -0.6):
-        period, angle, depth = (
-            log_uniform(rng, 2.6, 8),
-            rng.uniform(0, 7),
-            log_uniform(rng, 0.08, 0.45),
-        )
+        period = log_uniform(rng, 2.6, 8)
+        angle = rng.uniform(0, 7)
+        depth = log_uniform(rng, 0.08, 0.45)
         folds = field(rng, side, log_uniform(rng, 30, 110)) * rng.uniform(1, 7)
         for turn in (0, np.pi / 2)[: 1 + chance(rng, 0.2)]:
             along = x * float(np.cos(angle + turn)) + y * float(np.sin(angle + turn)) + folds
@@ -74,7 +74,9 @@ def graphic(rng: Random, side: int) -> np.ndarray:
         else:
             cv2.line(canvas, start, end, colour(), int(rng.integers(1, 4)), smoothing)
     if chance(rng, 0.6):
-        size, ink, font = log_uniform(rng, 0.3, 1.2), colour(), int(rng.integers(5))
+        size = log_uniform(rng, 0.3, 1.2)
+        ink = colour()
+        font = int(rng.integers(5))
         for y in range(int(rng.integers(side // 2)), side, int(36 * size)):
             text = "".join(rng.choice(list(string.ascii_letters + " " * 9 + ".,"), 60))
             cv2.putText(canvas, text, (4, y), font, size, ink, 1, smoothing)
@@ -84,7 +86,8 @@ def graphic(rng: Random, side: int) -> np.ndarray:
 
 def points(rng: Random, side: int) -> np.ndarray:
     """Stars or beads, from a few to a crowd. Like what follows, it is about 1 where bright."""
-    count, image = int(log_uniform(rng, 4, side * side / 30)), np.zeros((side, side, 1), "f4")
+    count = int(log_uniform(rng, 4, side * side / 30))
+    image = np.zeros((side, side, 1), "f4")
     heights = np.exp(rng.normal(0, rng.uniform(0.1, 1), count))
     image[rng.integers(side, size=count), rng.integers(side, size=count), 0] = heights
     width = log_uniform(rng, 0.5, 2.5)
@@ -93,17 +96,14 @@ def points(rng: Random, side: int) -> np.ndarray:
 
 def filaments(rng: Random, side: int) -> np.ndarray:
     """Curved threads: long fibres in bundles, or short worms."""
-    image, length = np.zeros((side, side), np.float32), int(log_uniform(rng, 3, 80))
-    heading, scatter, bend = (
-        rng.uniform(0, 7),
-        log_uniform(rng, 0.1, 3),
-        log_uniform(rng, 0.01, 0.5),
-    )
+    image = np.zeros((side, side), np.float32)
+    length = int(log_uniform(rng, 3, 80))
+    heading = rng.uniform(0, 7)
+    scatter = log_uniform(rng, 0.1, 3)
+    bend = log_uniform(rng, 0.01, 0.5)
     for _ in range(4):
-        layer, count = (
-            np.zeros((side, side), np.uint8),
-            int(log_uniform(rng, 30, 1500) / length) + 1,
-        )
+        layer = np.zeros((side, side), np.uint8)
+        count = int(log_uniform(rng, 30, 1500) / length) + 1
         angles = rng.normal(heading, scatter, (count, 1))
         angles = angles + rng.normal(0, bend, (count, length)).cumsum(1)
         paths = 4 * np.dstack([np.cos(angles), np.sin(angles)]).cumsum(1)
@@ -123,11 +123,13 @@ def mesh(rng: Random, side: int) -> np.ndarray:
         texture = blur(grains ** pick(rng, [1, 3]), rng.uniform(0.6, 1.6))
     else:
         headings = rng.uniform(0, np.pi) + log_uniform(rng, 0.2, 1.5) * field(rng, side, 70)
-        length, width = log_uniform(rng, 1.5, 7), rng.uniform(0.5, 1)
+        length = log_uniform(rng, 1.5, 7)
+        width = rng.uniform(0.5, 1)
         y, x = np.mgrid[-10:11, -10:11].astype(np.float32)
         texture = np.zeros_like(grains)
         for angle in np.linspace(0, np.pi, 8, endpoint=False).tolist():
-            along, across = x * cos(angle) + y * sin(angle), y * cos(angle) - x * sin(angle)
+            along = x * cos(angle) + y * sin(angle)
+            across = y * cos(angle) - x * sin(angle)
             thread = np.exp(-((along / length) ** 2 + (across / width) ** 2) / 2)
             texture += cv2.filter2D(grains, -1, thread)[..., None] * np.cos(headings - angle) ** 16
     patchy = np.exp(rng.uniform(0, 0.4) * field(rng, side, log_uniform(rng, 15, 80)))
@@ -136,7 +138,8 @@ def mesh(rng: Random, side: int) -> np.ndarray:
 
 def cells(rng: Random, side: int) -> np.ndarray:
     """Discs and ellipses, plain or mottled, some with a bright membrane."""
-    image, radius = np.zeros((side, side), np.float32), log_uniform(rng, 4, 60)
+    image = np.zeros((side, side), np.float32)
+    radius = log_uniform(rng, 4, 60)
     membrane = chance(rng, 0.2)
     for _ in range(int(log_uniform(rng, 0.015, 0.3) * (side / radius) ** 2) + 1):
         axes = (radius * rng.uniform(0.7, 1.3, 2)).astype(int).tolist()
@@ -171,7 +174,8 @@ def strata(rng: Random, side: int) -> np.ndarray:
 
 def marks(rng: Random, side: int) -> np.ndarray:
     """How much of each pixel is covered by dots, scale bars, arrows and labels."""
-    cover, smoothing = np.zeros((side, side), np.uint8), pick(rng, [cv2.LINE_AA, cv2.LINE_8])
+    cover = np.zeros((side, side), np.uint8)
+    smoothing = pick(rng, [cv2.LINE_AA, cv2.LINE_8])
     for _ in range(rng.integers(1, 5)):
         (x, y), end = rng.integers(side, size=(2, 2)).tolist()
         kind = rng.random()
@@ -188,7 +192,8 @@ def marks(rng: Random, side: int) -> np.ndarray:
 
 def palette(rng: Random) -> np.ndarray:
     """A colour for each of 256 levels: grey, a tint, or one of the usual colour maps."""
-    levels, kind = np.arange(256, dtype=np.uint8)[:, None], rng.random()
+    levels = np.arange(256, dtype=np.uint8)[:, None]
+    kind = rng.random()
     if kind < 0.3:
         return levels * np.ones(3)
     if kind < 0.6:
@@ -224,8 +229,10 @@ def halftone(rng: Random, tones: np.ndarray) -> np.ndarray:
     side, _, channels = tones.shape
     fine = pick(rng, [1, 1, 2])  # A digital screentone is cut on the pixels themselves.
     y, x = np.indices((side * fine, side * fine), np.float32) / fine
-    frequency, crossed = 2 * np.pi / log_uniform(rng, 2.8, 9), chance(rng, 0.8)
-    first, inks = pick(rng, [np.pi / 4, rng.uniform(0, np.pi)]), []
+    frequency = 2 * np.pi / log_uniform(rng, 2.8, 9)
+    crossed = chance(rng, 0.8)
+    first = pick(rng, [np.pi / 4, rng.uniform(0, np.pi)])
+    inks = []
     for angle in (first + np.arange(channels) * np.pi / 6).tolist():
         screen = np.cos(frequency * (x * cos(angle) + y * sin(angle)))
         beside = np.cos(frequency * (y * cos(angle) - x * sin(angle)))

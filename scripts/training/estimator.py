@@ -104,11 +104,13 @@ class Estimator(nn.Module):
         self.context = nn.ModuleList(nn.Linear(WIDTH * HEADS, WIDTH) for _ in range(LAYERS))
         self.inner = nn.ModuleList(nn.Linear(WIDTH, WIDTH) for _ in range(LAYERS))
         self.outer = nn.ModuleList(nn.Linear(WIDTH, WIDTH) for _ in range(LAYERS))
-        self.by_knot, self.by_node = nn.Linear(WIDTH, PER_KNOT), nn.Linear(WIDTH, 16)
+        self.by_knot = nn.Linear(WIDTH, PER_KNOT)
+        self.by_node = nn.Linear(WIDTH, 16)
         self.summary = nn.Linear(WIDTH + KNOTS * (PER_KNOT + features.PER_KNOT), SUMMARY)
         self.answer = nn.Linear(SUMMARY, sum(ANSWERS.values()))
         self.level = nn.Linear(WIDTH, 1)
-        self.node_context, self.node = nn.Linear(WIDTH, 16), nn.Linear(16, 1)
+        self.node_context = nn.Linear(WIDTH, 16)
+        self.node = nn.Linear(16, 1)
         self.inherited: dict[str, Tensor] = {}
 
     def forward(self, blocks: Tensor, knots: Tensor, at_knots: Tensor, at_nodes: Tensor) -> Any:
@@ -145,11 +147,13 @@ def record(example: Example, *, volume: bool) -> dict[str, np.ndarray]:
         np.moveaxis(x, 2, 0).astype("f4", order="C") for x in (example.clean, example.noisy)
     )
     inputs = features.describe(sampling.describe(split(noisy)), len(noisy), volume=volume)
-    bands, nodes = np.ones((3, SCALES)), features.node_weights(BLOCKS).shape[1]
+    bands = np.ones((3, SCALES))
+    nodes = features.node_weights(BLOCKS).shape[1]
     direction = np.zeros(SCALES)
     if example.noiseless or example.sigma:
         level = example.sigma or min(NO_NOISE, 0.3 * inputs.contrast)
-        curve, places = np.full(KNOTS, level), np.ones((nodes, nodes))
+        curve = np.full(KNOTS, level)
+        places = np.ones((nodes, nodes))
         counts = inputs.shares * (SIDE / 2) ** 2
     else:
         noise = noisy - clean
@@ -159,7 +163,7 @@ def record(example: Example, *, volume: bool) -> dict[str, np.ndarray]:
         brightness = clean if volume else clean.mean(0, keepdims=True)
         curve, counts, places = truth.strengths(noise, brightness, inputs.darkest, inputs.brightest)
     flags = [not example.noiseless, example.apart, example.camera, example.micrograph]
-    say = np.sqrt(counts) * (counts > 3) + 1e-3
+    importance = np.sqrt(counts) * (counts > 3) + 1e-3
     return {
         "blocks": np.pad(inputs.blocks, ((0, 0), (0, INPUTS - inputs.blocks.shape[1]))),
         "knots": inputs.knots,
@@ -168,9 +172,9 @@ def record(example: Example, *, volume: bool) -> dict[str, np.ndarray]:
         "band_weights": (np.arange(3 * SCALES) < SCALES * len(noisy)) * (not example.noiseless),
         "direction": direction,
         "curve": np.log(curve / inputs.contrast),
-        "curve_weights": say / say.sum(),
+        "curve_weights": importance / importance.sum(),
         "places": np.log(places).ravel(),
-        "flags": np.array([*flags, example.before_curve]),
+        "flags": np.array([*flags, example.tone_mapped]),
     }
 
 
@@ -178,7 +182,9 @@ class ExamplePool:
     """A pool of examples that is renewed as training goes on."""
 
     def __init__(self, simulator: Simulator, size: int) -> None:
-        self._simulator, self._size, self._made = simulator, size, 0
+        self._simulator = simulator
+        self._size = size
+        self._made = 0
         self._pool: dict[str, np.ndarray] = {}
         along = features.node_weights(BLOCKS)
         self._nodes = torch.from_numpy(np.kron(along, along))
@@ -222,18 +228,18 @@ class ExamplePool:
             pinball = 2 * torch.maximum(quantile * miss, (quantile - 1) * miss)
             return (pinball * x["curve_weights"]).sum(1)
 
-        # The curve is that of the noise if there is any. The doubt lowers it if unsure.
+        # The curve is that of the noise if there is any. The discount lowers it if unsure.
         noisy = x["flags"][:, 0]
         loss = (curve_error(y["curve"]) * noisy).mean()
-        loss = loss + 0.1 * curve_error(y["curve"].detach() + y["doubt"]).mean()
+        loss = loss + 0.1 * curve_error(y["curve"].detach() + y["discount"]).mean()
         # Knots that the sample lacks still follow their neighbours.
         loss = loss + 0.015 * y["curve"].diff(2).abs().mean()
         band_weights = x["band_weights"] * (1 + 4 * x["new"])
         loss = loss + ((y["bands"] - x["bands"]).abs() * band_weights).mean()
         loss = loss + 0.4 * ((y["direction"] - x["direction"]).abs().mean(1) * noisy).mean()
         # Most noise is even, and would teach the map to stay flat.
-        say = 0.7 + 8 * x["places"].std(1, keepdim=True).clamp(max=0.5)
-        loss = loss + (say * (y["places"] - x["places"]).abs()).mean()
+        importance = 0.7 + 8 * x["places"].std(1, keepdim=True).clamp(max=0.5)
+        loss = loss + (importance * (y["places"] - x["places"]).abs()).mean()
         weights = torch.tensor([2.5, 1.5, 1, 1, 1])  # Whether there is noise matters most.
         flags = functional.binary_cross_entropy_with_logits(y["flags"], x["flags"], weights)
         loss = loss + 0.6 * flags
@@ -248,5 +254,5 @@ def _drift(answers: dict[str, Tensor], parent: dict[str, Tensor]) -> Tensor:
     """How far each example's answers are from the parent's. A sure verdict may grow surer."""
     ours, theirs = (each["flags"].clamp(-4, 4) for each in (answers, parent))
     verdicts = (ours - theirs).abs()
-    levels = sum((answers[name] - parent[name]).abs().mean(1) for name in ("curve", "doubt"))
+    levels = sum((answers[name] - parent[name]).abs().mean(1) for name in ("curve", "discount"))
     return 0.5 * verdicts[:, 0] + 0.2 * verdicts[:, 1:].mean(1) + 0.5 * levels

@@ -20,7 +20,7 @@ class Example:
     micrograph: bool = False
     detailed: bool = False  # Its smooth parts should not outweigh the rest in the loss.
     apart: bool = False  # Its channels or slices are unrelated, or its channels are one grey.
-    before_curve: bool = False  # Its noise passed a tone curve, and nothing reduced it.
+    tone_mapped: bool = False  # Its noise passed a tone curve, and nothing reduced it.
     step: int = 1  # between slices, in pixels
     quantisation: Quantisation | None = None  # if its last coding is known, and on the grid
     colours: np.ndarray | None = None  # (y, x): the channel that each pixel of a mosaic measured

@@ -21,7 +21,8 @@ def telescope(sky: np.ndarray, rng: Random) -> Pair:
 def back_projection(scene: np.ndarray, rng: Random) -> Pair:
     """Each direction of rays adds ramp-filtered streaks, as strong as the body there is thick."""
     side = len(scene)
-    fy, fx = fft.fftfreq(side)[:, None, None], fft.rfftfreq(side)[:, None]
+    fy = fft.fftfreq(side)[:, None, None]
+    fx = fft.rfftfreq(side)[:, None]
     radius, angle = np.hypot(fy, fx), np.arctan2(fy, fx)
     gain = np.sqrt(radius) * np.exp(-((radius / log_uniform(rng, 0.14, 0.7)) ** rng.uniform(2, 4)))
     noise = np.zeros_like(scene)
@@ -67,7 +68,8 @@ def echoes(scene: np.ndarray, rng: Random) -> Pair:
     looks = pick(rng, [1, 1, 1, 2, 4])
     waves = blur(white(rng, (*scene.shape[:2], 2 * looks)), *widths)
     grain = np.square(unit(waves)).mean(2, keepdims=True)
-    decades, power = rng.uniform(1.5, 5), pick(rng, [0.02, 0.02, 0.25, 0.5])
+    decades = rng.uniform(1.5, 5)
+    power = pick(rng, [0.02, 0.02, 0.25, 0.5])
     floor, black = log_uniform(rng, 0.3, 10), log_uniform(rng, 0.03, 3)
 
     def shown(level: np.ndarray, draw: np.ndarray) -> np.ndarray:
@@ -85,7 +87,8 @@ def electron_detector(scene: np.ndarray, rng: Random) -> Pair:
     clean = 128 + (blur(scene, rng.uniform(0.3, 1.2)) - scene.mean()) * contrast
     gain = sigma**2 / 128
     noise = (rng.poisson(clean.clip(0) / gain) * gain - clean.clip(0)).astype(np.float32)
-    width, kind = rng.uniform(0.4, 1.3), rng.random()
+    width = rng.uniform(0.4, 1.3)
+    kind = rng.random()
     if kind < 0.6:
         spread = blur(noise, width, width if kind < 0.4 else 0.1)
         noise = unit(spread + noise * rng.uniform(0, 0.25)) * sigma * 0.7

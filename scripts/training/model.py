@@ -19,7 +19,7 @@ SUPPORT = 6  # A filter spans 3 x 3 cells of 2 x 2 pixels.
 class Noise(NamedTuple):
     """What the model is told. Each part has a first axis with an entry for each image or slice."""
 
-    told: Tensor  # This and the next come from `gpudiff.weights.stages.conditions`.
+    conditioning: Tensor  # This and the next come from `gpudiff.weights.stages.conditions`.
     powers: Tensor
     curve: Tensor  # the deviation at each knot
     span: Tensor  # the brightness at the first knot, and at the last
@@ -32,7 +32,9 @@ class Model(nn.Module):
     def __init__(self, design: shapes.Model) -> None:
         super().__init__()
         self.shape, self.levels = design
-        count, filters, channels = len(self.levels), self.shape.filters, self.shape.channels
+        count = len(self.levels)
+        filters = self.shape.filters
+        channels = self.shape.channels
         basis = torch.stack([_cosines(self.shape) for _ in self.levels])
         middle = basis.unflatten(1, (9, self.shape.slices, -1))[:, :, self.shape.slices // 2]
         self.analysis = nn.Parameter(basis)
@@ -73,8 +75,9 @@ class Model(nn.Module):
 
     def forward(self, image: Tensor, noise: Noise, depth: int = 1) -> Tensor:
         """Denoise (images, opponent channels, y, x). Each run of `depth` images is a volume."""
-        w, filters = self.arrays(), self.shape.filters
-        biases = noise.told @ w["biases"]
+        w = self.arrays()
+        filters = self.shape.filters
+        biases = noise.conditioning @ w["biases"]
         state_bias, edge_bias, gain = biases.split([STATES, filters, filters], 2)
         gain = gain.exp() * (noise.powers @ w["band_shares"]).rsqrt()
         names = ("analysis", "to_state", "spread", "mixing", "to_edge", "synthesis")
@@ -82,7 +85,8 @@ class Model(nn.Module):
 
         level = self.levels[0]
         u = noisy = _cells(image, level)
-        state, inverse = u.new_zeros((*u.shape[:3], STATES)), _inverse_noise(u, noise, level)
+        state = u.new_zeros((*u.shape[:3], STATES))
+        inverse = _inverse_noise(u, noise, level)
         for weights, fidelity, stage_level in zip(stages, w["fidelity"], self.levels, strict=True):
             if stage_level < level:
                 level = stage_level

@@ -111,7 +111,8 @@ class ExamplePool:
         """The mean gain in dB on the whole examples: with the true level, and with 60% of it."""
         scores = {}
         for name, factor in ("gain", 1.0), ("gain_at_low_level", 0.6):
-            rng, gains = np.random.default_rng(0), []
+            rng = np.random.default_rng(0)
+            gains = []
             for example in self._pool:
                 depth, _, side, _ = example.clean.shape
                 given = example.white and factor < 1
@@ -159,12 +160,12 @@ def _patch(example: Prepared, side: int, depth: int, rng: Random) -> Patch:
         return np.repeat(np.asarray(values)[None], depth, 0)
 
     direction = [-lean if turns % 2 else lean for lean in noise.direction]
-    told, powers = conditions(noise.spectrum, direction, noise.traits)
+    conditioning, powers = conditions(noise.spectrum, direction, noise.traits)
     return Patch(
         cut(example.clean[z : z + depth]),
         cut(example.noisy[z : z + depth]),
         each_slice(cut(example.weights)),
-        each_slice(told),
+        each_slice(conditioning),
         each_slice(powers),
         each_slice(noise.curve),
         each_slice([noise.darkest, noise.brightest]),
@@ -174,7 +175,9 @@ def _patch(example: Prepared, side: int, depth: int, rng: Random) -> Patch:
 
 
 def _prepared(example: Example, shape: Shape, rng: Random) -> Prepared:
-    side, channels, volume = len(example.clean), shape.channels, shape.slices > 1
+    side = len(example.clean)
+    channels = shape.channels
+    volume = shape.slices > 1
     coding_only = example.quantisation if example.noiseless else None
     error = np.moveaxis(example.noisy - example.clean, 2, 0)
     weights = np.ones((channels, side, side), np.float32)
@@ -227,10 +230,13 @@ def _as_estimated(
     """The true noise and its map, a little wrong: more so when it is not white."""
     channels = 1 if volume else len(clean)
     smooth = truth.pooled(noisy if volume else noisy.mean(0, keepdims=True), 4)
-    darkest, brightest = float(smooth.min()), float(smooth.max()) + 1e-3
+    darkest = float(smooth.min())
+    brightest = float(smooth.max()) + 1e-3
     plain = plans.Noise.white(1.0, channels)
-    bands, direction = np.reshape(plain.spectrum, (-1, SCALES)), np.array(plain.direction)
-    curve, places = np.array(plain.curve), np.ones((2, 2))
+    bands = np.reshape(plain.spectrum, (-1, SCALES))
+    direction = np.array(plain.direction)
+    curve = np.array(plain.curve)
+    places = np.ones((2, 2))
     spread = 0.025 if example.sigma else 0.07
     if not example.sigma:
         brightness = clean if volume else clean.mean(0, keepdims=True)

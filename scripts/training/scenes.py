@@ -105,7 +105,8 @@ class Scenes:
         if chance(rng, 0.6):  # A patch of sky or wall shows how little noise there is.
             bare = field(rng, side, 150)
             bare = ((bare - np.quantile(bare, rng.uniform(0.6, 0.95))) * 40).clip(0, 1)
-            image, detail = image + bare * (blur(image, 12) + 30 - image), detail * (1 - bare)
+            image = image + bare * (blur(image, 12) + 30 - image)
+            detail = detail * (1 - bare)
         return (image + detail).clip(0, 255)
 
     def specimen(self, rng: Random, side: int) -> np.ndarray:
@@ -166,7 +167,8 @@ class Scenes:
 
         if not related:
             return np.dstack([scene(side) for _ in range(depth)])
-        whole, drift = scene(side + 32), rng.uniform(-14, 14, 2) / max(depth, 8) * chance(rng, 0.6)
+        whole = scene(side + 32)
+        drift = rng.uniform(-14, 14, 2) / max(depth, 8) * chance(rng, 0.6)
         centres = [(side / 2 + 15.5 + drift * z).tolist() for z in range(depth)]
         return np.dstack([cv2.getRectSubPix(whole, (side, side), centre) for centre in centres])
 

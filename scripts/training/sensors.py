@@ -20,15 +20,18 @@ def microscope(scene: np.ndarray, rng: Random, photons: float | None = None) -> 
     detector = pick(rng, ["counter", "multiplier", "multiplier", "chip", "chip"])
     if detector == "counter":
         return mean, counts
-    excess, read = 0.0, log_uniform(rng, 0.7, 8)
+    excess = 0.0
+    read = log_uniform(rng, 0.7, 8)
     if detector == "multiplier":  # Each photon is amplified by a different amount.
-        excess, read = rng.uniform(0.1, 1), log_uniform(rng, 0.02, 0.7)
+        excess = rng.uniform(0.1, 1)
+        read = log_uniform(rng, 0.02, 0.7)
         counts = rng.standard_gamma(counts / excess, dtype=np.float32) * excess
     readout = white(rng, mean.shape)
     if chance(rng, 0.2):
         lines = pick(rng, [(len(mean), 1, mean.shape[2]), (1, *mean.shape[1:])])
         readout += white(rng, lines) * rng.uniform(0.05, 0.4)
-    noise, kind = counts - mean + read * readout, rng.random()
+    noise = counts - mean + read * readout
+    kind = rng.random()
     before = float(noise.std()) + 1e-9
     if kind < 0.15:  # A slow amplifier smears each line.
         noise = blur(noise, rng.uniform(0.3, 0.9), 0.1)
@@ -37,7 +40,8 @@ def microscope(scene: np.ndarray, rng: Random, photons: float | None = None) -> 
     if chance(rng, 0.35):
         return mean, mean + noise
     # An 8-bit converter, whose black level may cut into the noise.
-    gain, offset = 255 / photons * log_uniform(rng, 0.3, 1.4), rng.uniform(-1, 8)
+    gain = 255 / photons * log_uniform(rng, 0.3, 1.4)
+    offset = rng.uniform(-1, 8)
     deviation = np.sqrt(mean * (1 + excess) + read**2) * (gain * float(noise.std()) / before)
     clean, noisy = clipped(mean * gain + offset, noise * gain, deviation)
     return clean, np.rint(noisy)
@@ -55,7 +59,8 @@ def clipped(clean: np.ndarray, noise: np.ndarray, deviation: np.ndarray | float)
 
 def speckle(scene: np.ndarray, rng: Random) -> Pair:
     """Multiplicative noise, as in radar and ultrasound."""
-    looks, clean = log_uniform(rng, 1, 60), scene + log_uniform(rng, 1, 30)
+    looks = log_uniform(rng, 1, 60)
+    clean = scene + log_uniform(rng, 1, 30)
     grain = rng.standard_gamma(looks, scene.shape, np.float32) / looks
     return clean, clean * blur(grain, rng.uniform(0.4, 1.3) * chance(rng, 0.35))
 
@@ -72,13 +77,15 @@ def rician(scene: np.ndarray, rng: Random, level: float | None = None) -> Pair:
 
 def grain(scene: np.ndarray, rng: Random) -> Pair:
     """Gaussian noise that may be correlated, uneven, tied to brightness, or clipped."""
-    noise, sigma = white(rng, scene.shape), log_uniform(rng, 2, 45)
+    noise = white(rng, scene.shape)
+    sigma = log_uniform(rng, 2, 45)
     if chance(rng, 0.45):
         width = rng.uniform(0.4, 1.5)
         noise = blur(noise, width, width * log_uniform(rng, 0.7, 1.4))
         if chance(rng, 0.3):  # Back-projection leaves little at low frequencies.
             noise = sharpen(noise, rng.uniform(1, 6), 2 * width)
-        noise, sigma = noise / noise.std(), log_uniform(rng, 3, 28)
+        noise = noise / noise.std()
+        sigma = log_uniform(rng, 3, 28)
     if scene.shape[2] > 1 and chance(rng, 0.2):  # Shared by neighbouring channels or slices.
         noise = (
             noise + rng.uniform(0.1, 0.5) * (np.roll(noise, 1, 2) + np.roll(noise, -1, 2))
@@ -151,7 +158,8 @@ def film(scene: np.ndarray, rng: Random) -> Pair:
 
 def path_tracer(scene: np.ndarray, rng: Random) -> Pair:
     """Light times a skewed factor that the channels share, and fireflies, under a tone curve."""
-    samples, shape = log_uniform(rng, 2, 120), (*scene.shape[:2], 1)
+    samples = log_uniform(rng, 2, 120)
+    shape = (*scene.shape[:2], 1)
     factor = rng.standard_gamma(samples, shape, np.float32) / samples
 
     def shown(light: np.ndarray) -> np.ndarray:
@@ -169,7 +177,8 @@ def expected(
     outcome: Callable[[np.ndarray, np.ndarray], np.ndarray], scene: np.ndarray, draws: np.ndarray
 ) -> np.ndarray:
     """The mean of `outcome(level, draw)` over the draws, for each level of a scene on 0..255."""
-    levels, typical = np.arange(256.0), np.quantile(draws[::2, ::2], (np.arange(200) + 0.5) / 200)
+    levels = np.arange(256.0)
+    typical = np.quantile(draws[::2, ::2], (np.arange(200) + 0.5) / 200)
     return np.interp(scene, levels, outcome(levels[:, None], typical).mean(1)).astype(np.float32)
 
 

@@ -49,13 +49,15 @@ class Simulator:
 
     def photons(self, side: int, channels: int) -> Example:
         """A photograph with photon noise alone."""
-        scene, gain = self._picture(side, channels).clip(0), log_uniform(self.rng, 0.7, 12)
+        scene = self._picture(side, channels).clip(0)
+        gain = log_uniform(self.rng, 0.7, 12)
         noisy = (self.rng.poisson(scene / gain) * gain).astype(np.float32)
         return Example(scene, noisy, detailed=True)
 
     def mottled(self, side: int, channels: int) -> Example:
         """Coarse noise with any share of colour, on a photograph that is often compressed."""
-        rng, scene = self.rng, self._picture(side, channels)
+        rng = self.rng
+        scene = self._picture(side, channels)
         own = white(rng, scene.shape) * log_uniform(rng, 0.1, 3)
         noise = blur(white(rng, (side, side, 1)) + own, rng.uniform(0.4, 1.1))
         by_brightness = ((scene.clip(0) + 30) / (scene.mean() + 30)) ** rng.uniform(0, 0.5)
@@ -64,7 +66,8 @@ class Simulator:
 
     def uneven(self, side: int, channels: int) -> Example:
         """A photograph whose noise is far stronger in some places, whatever their brightness."""
-        rng, scene = self.rng, self._picture(side, channels)
+        rng = self.rng
+        scene = self._picture(side, channels)
         noise = blur(white(rng, scene.shape), rng.uniform(0.4, 1.8) * chance(rng, 0.35))
         deviation = log_uniform(rng, 5, 25) * sensors.unevenness(rng, side, 1)
         return Example(scene, scene + noise / noise.std() * deviation, detailed=True)
@@ -75,7 +78,8 @@ class Simulator:
 
     def drawn(self, side: int, channels: int) -> Example:
         """A smooth or flat drawing, with white noise that may be far below its contrast."""
-        rng, kind = self.rng, self.rng.random()
+        rng = self.rng
+        kind = self.rng.random()
         if kind < 0.4:
             scene = _channels(drawing.graphic(rng, side), channels)
         elif kind < 0.55:
@@ -89,7 +93,8 @@ class Simulator:
 
     def stars(self, side: int, layers: int) -> Example:
         """Sparse points near the limit of detection. In a volume, each shows in one slice only."""
-        rng, sigma = self.rng, log_uniform(self.rng, 3, 20)
+        rng = self.rng
+        sigma = log_uniform(self.rng, 3, 20)
         marks = rng.random((side, side, layers), np.float32) < log_uniform(rng, 5e-4, 4e-3)
         heights = log_uniform(rng, 2.2, 5) * np.exp(rng.uniform(0, 0.5) * white(rng, marks.shape))
         width = log_uniform(rng, 0.8, 2)
@@ -103,7 +108,8 @@ class Simulator:
 
     def clean(self, side: int, channels: int) -> Example:
         """No noise: pictures as they are published, reduced, sharpened and compressed."""
-        rng, kind = self.rng, self.rng.random()
+        rng = self.rng
+        kind = self.rng.random()
         if kind < 0.1:
             image = drawing.graphic(rng, side)
         elif kind < 0.16:
@@ -136,7 +142,8 @@ class Simulator:
 
     def coded(self, side: int, channels: int) -> Example:
         """A clean picture as a JPEG. Faint grain is part of the picture, and should stay."""
-        rng, kind = self.rng, self.rng.random()
+        rng = self.rng
+        kind = self.rng.random()
         if kind < 0.07:
             image = drawing.graphic(rng, side)
         elif kind < 0.17:
@@ -197,7 +204,8 @@ class Simulator:
 
     def ragged(self, side: int, channels: int) -> Example:
         """A mean of exposures that overlap in part, so that the noise rises in steps at its rim."""
-        rng, sky = self.rng, channels == 1 and chance(self.rng, 0.6)
+        rng = self.rng
+        sky = channels == 1 and chance(self.rng, 0.6)
         scene = self._picture(side, channels)
         if sky:
             scene = 50 + drawing.points(rng, side) * log_uniform(rng, 30, 200)
@@ -260,11 +268,12 @@ class Simulator:
 
     def phone(self, side: int, channels: int) -> Example:
         """A small sensor's raw file, developed with no noise reduction. A few stay linear."""
-        rng, linear = self.rng, chance(self.rng, 0.15)
+        rng = self.rng
+        linear = chance(self.rng, 0.15)
         scene = blur(self._subject(side, log_uniform(rng, 0.9, 5)), rng.uniform(0, 1.3))
         clean, noisy = camera.shoot_plainly(scene, log_uniform(rng, 2e-4, 3e-2), rng, linear=linear)
         noisy = noisy if linear else np.rint(noisy)
-        example = Example(clean, noisy, camera=True, before_curve=not linear)
+        example = Example(clean, noisy, camera=True, tone_mapped=not linear)
         example = example.map(lambda image: _channels(image, channels))
         return example if linear else self._perhaps_coded(example, 0.15, rng.uniform(85, 99))
 
@@ -334,7 +343,8 @@ class Simulator:
 
     def electrons(self, side: int, _channels: int) -> Example:
         """An electron micrograph: a stained section, a surface, or a lattice."""
-        rng, kind = self.rng, self.rng.random()
+        rng = self.rng
+        kind = self.rng.random()
         if kind < 0.5:
             scene = self._section(side) * 0.6 + 100 - self.scenes.specimen(rng, side) * 0.4
             scene = scene + field(rng, side, log_uniform(rng, 2.5, 8)) * rng.uniform(0, 12)
@@ -351,7 +361,8 @@ class Simulator:
 
     def tomogram(self, side: int, depth: int) -> Example:
         """CT: faint soft tissue beside bone and air, under the streaks of back-projection."""
-        rng, step = self.rng, self._step()
+        rng = self.rng
+        step = self._step()
         tissue = resize(self._solid("tissue", side // 2, depth, step), side)
         outline = resize(self._solid("tissue", side // 4, depth, step), side)
         low, high = np.quantile(outline[::4, ::4], [rng.uniform(0, 0.4), rng.uniform(0.8, 1)])
@@ -373,7 +384,8 @@ class Simulator:
 
     def other(self, side: int, channels: int) -> Example:
         """Speckle, Rician, photon or correlated noise on any scene, perhaps enlarged or coded."""
-        rng, kind = self.rng, self.rng.random()
+        rng = self.rng
+        kind = self.rng.random()
         size = round(side / rng.uniform(1.2, 3)) if chance(rng, 0.12) else side
         if kind < 0.15 and channels == 1:
             scene = self.scenes.specimen(rng, size)
@@ -392,7 +404,8 @@ class Simulator:
 
     def scan(self, side: int, depth: int) -> Example:
         """An MRI or CT volume."""
-        rng, step = self.rng, self._step()
+        rng = self.rng
+        step = self._step()
         scene = self._solid("tissue", side, depth, step)
         if chance(rng, 0.55):
             example = self._with_white(scene, log_uniform(rng, 3, 45))
@@ -460,7 +473,8 @@ class Simulator:
 
     def _coded(self, example: Example, quality: float) -> Example:
         """As a JPEG. Now and then its tables are unknown, as when it was cropped."""
-        rng, clean = self.rng, example.clean.clip(0, 255)
+        rng = self.rng
+        clean = example.clean.clip(0, 255)
         quantisation = coding.random_quantisation(rng, quality, clean.shape[2])
         if not (known := chance(rng, 0.85)):
             top, left = rng.integers(8, size=2).tolist()

@@ -79,7 +79,8 @@ def grains(rng: Random) -> np.ndarray:
 
 def specimen(rng: Random) -> np.ndarray:
     """Stained cells, tubes, sheets and beads, before the microscope blurs them along its axis."""
-    volume, even = np.zeros((SIDE,) * 3, np.float32), np.ones(3)
+    volume = np.zeros((SIDE,) * 3, np.float32)
+    even = np.ones(3)
     for _ in range(rng.integers(1, 4)):
         kind = pick(rng, ["cells", "cells", "tubes", "sheets", "beads"])
         shape = _field(rng, log_uniform(rng, 3, 12), even)
@@ -106,17 +107,20 @@ def _blurred(volume: np.ndarray, width: float) -> np.ndarray:
 def head(rng: Random, brain: np.ndarray | None) -> np.ndarray:
     """A small head in empty space, at a few millimetres a voxel. `brain` is a scan to reduce."""
     if brain is None:
-        width, even = log_uniform(rng, 1.4, 3.5), np.ones(3)
+        width = log_uniform(rng, 1.4, 3.5)
+        even = np.ones(3)
         folds = np.abs(_field(rng, width, even)) + 0.3 * _field(rng, 3 * width, even)
         shades = np.interp(folds, [0.1, 0.35, 0.9, 1.1], rng.uniform(0.3, 1, 4))
         axes = np.ix_(*[np.linspace(-1, 1, SIDE) / rng.uniform(0.6, 1.3) for _ in range(3)])
         radius = sum(axis**2 for axis in axes) + 0.04 * _field(rng, 12, even)
         scalp = np.exp(-(((radius - 1.2) / 0.05) ** 2)) * rng.uniform(0, 0.8)
-        fine, zoom = shades * (radius < 1) + scalp, 0.5
+        fine = shades * (radius < 1) + scalp
+        zoom = 0.5
     else:  # Other sequences give the tissues other shades.
         shades = np.r_[0, rng.uniform(0.3, 1, 4)]
         fine = np.interp(brain / np.median(brain[brain > 0]), [0, 0.3, 0.75, 1, 1.25], shades)
-        fine, zoom = np.pad(fine, rng.integers(2, 25)), rng.uniform(0.25, 0.5)
+        fine = np.pad(fine, rng.integers(2, 25))
+        zoom = rng.uniform(0.25, 0.5)
     volume = ndimage.zoom(_blurred(fine, rng.uniform(0.2, 0.45) / zoom), zoom, order=1)
     # Vessels and dropouts mottle it, and the coil lights it unevenly.
     for width, most in ((rng.uniform(0.4, 1), 0.12), (12, 0.25)):

@@ -39,7 +39,8 @@ def _library(planes_in: int, planes_out: int, filters: int, states: int) -> ctyp
     flags = "-std=c++17 -O3 -march=native -mtune=generic -fno-trapping-math -ffp-contract=fast"
     flags += f" -shared -fPIC {sizes}"
     with tempfile.TemporaryDirectory() as folder:
-        source, library = Path(__file__).with_suffix(".cpp"), f"{folder}/stage.so"
+        source = Path(__file__).with_suffix(".cpp")
+        library = f"{folder}/stage.so"
         subprocess.run(["c++", *flags.split(), source, "-o", library], check=True)
         return ctypes.CDLL(library)
 
@@ -63,11 +64,15 @@ class FastStage(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, inverse_noise: Tensor, *given: Tensor) -> tuple[Tensor, Tensor]:
         """Run the stage, and keep what its gradient needs."""
-        inputs, (filters, shares) = [part.contiguous() for part in given], given[-1].shape
+        inputs = [part.contiguous() for part in given]
+        filters, shares = given[-1].shape
         inputs[-1] = functional.pad(inputs[-1], (0, -shares % 16))
-        cells, state, inverse_noise = inputs[0], inputs[1], inverse_noise.contiguous()
+        cells = inputs[0]
+        state = inputs[1]
+        inverse_noise = inverse_noise.contiguous()
         context.library = _library(cells.shape[3], shares // 9, filters, state.shape[3])
-        change, next_state = cells.new_zeros(*cells.shape[:3], shares // 9), torch.empty_like(state)
+        change = cells.new_zeros(*cells.shape[:3], shares // 9)
+        next_state = torch.empty_like(state)
         kept = [cells.new_empty(*cells.shape[:3], filters) for _ in range(2)]
         _call(context.library.forward, cells, inputs, inverse_noise, change, next_state, *kept)
         context.save_for_backward(inverse_noise, next_state, *kept, *inputs)

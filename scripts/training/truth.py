@@ -15,8 +15,10 @@ from .tools import blur
 @cache
 def _haar_bands(side: int) -> np.ndarray:
     """(orientations, bands, frequencies): weights on the frequencies of a real transform."""
-    fy, fx = fft.fftfreq(side)[:, None], fft.rfftfreq(side)
-    bands, passed = [], np.ones((side, len(fx))) * np.where(fx > 0, 2, 1)
+    fy = fft.fftfreq(side)[:, None]
+    fx = fft.rfftfreq(side)
+    bands = []
+    passed = np.ones((side, len(fx))) * np.where(fx > 0, 2, 1)
     for scale in range(SCALES):
         low_y, low_x = (np.cos(np.pi * f * 2**scale) ** 2 for f in (fy, fx))
         parts = [passed * (1 - low_x) * low_y, passed * low_x * (1 - low_y)]
@@ -50,7 +52,8 @@ def strengths(
     variance = variance if len(brightness) > 1 else variance.mean(0, keepdims=True)
     weights = tents(knot_position(pooled(brightness, 2), darkest, brightest), KNOTS)
     weights = weights.reshape(-1, KNOTS)
-    counts, mean = weights.sum(0), float(variance.mean()) + 1e-12
+    counts = weights.sum(0)
+    mean = float(variance.mean()) + 1e-12
     nodes = node_weights(noise.shape[1] // SIDE)
     factor = np.ones_like(variance[0])
     for _ in range(2):  # Brightness and place each explain what the other leaves.

@@ -303,7 +303,7 @@ def test_eight_threads_compile_a_source_once(double, monkeypatch):
 
 
 def test_a_zarr_stream_and_a_clusters_worker_use_every_gpu(double, tmp_path, monkeypatch):
-    monkeypatch.setattr("gpudiff.operations.chunked.TILE_BYTES", 4000)
+    monkeypatch.setattr("gpudiff.pipeline.stores.TILE_BYTES", 4000)
     zarr.create_array(tmp_path / "a.zarr", data=random((90, 90)), chunks=(30, 30))
     cli("denoise", tmp_path / "a.zarr", tmp_path / "b.zarr", "--kappa", 30, "--backend", "cuda")
     assert {entry[0] for entry in logged(double, "launch")} == {0, 1}

@@ -11,7 +11,7 @@ from gpudiff.backends import selection, selftest
 from gpudiff.backends.compiled.structs import Layout, Span
 from gpudiff.backends.cuda import kernels
 from gpudiff.backends.dispatch import execute
-from gpudiff.operations import checkup
+from gpudiff.methods import checkup
 from tests.cuda_double import Violation, machine_code, ptx
 from tests.cuda_double.sanitizers import replay
 from tests.support import random

@@ -15,7 +15,7 @@ from gpudiff import BackendError
 from gpudiff.backends.native import Native
 from gpudiff.backends.native.library import INSTRUCTION_SETS
 from gpudiff.backends.threads import thread_count
-from gpudiff.operations import checkup
+from gpudiff.methods import checkup
 from gpudiff.weights.shapes import macros
 from tests.support import ROOT, noisy, photo, python, random, tool
 

@@ -12,7 +12,7 @@ from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 import gpudiff
 from gpudiff import diffuse, filters
 from gpudiff.backends.native import Native
-from gpudiff.operations import checkup
+from gpudiff.methods import checkup
 from tests.support import GPUDIFF, ROOT, cli, load, noisy, photo, save, to_bytes
 
 CLEAN = photo(colour=True, side=48)
@@ -145,8 +145,8 @@ def test_tune_writes_a_preset_that_batch_reads():
 
 
 def test_doctor_checks_and_times_each_backend(native, double, monkeypatch):
-    monkeypatch.setattr("gpudiff.operations.checkup._SIDE", 16)
-    monkeypatch.setattr("gpudiff.operations.checkup._DEPTH", 2)
+    monkeypatch.setattr("gpudiff.methods.checkup._SIDE", 16)
+    monkeypatch.setattr("gpudiff.methods.checkup._DEPTH", 2)
     some = {k: v for k, v in checkup.jobs().items() if k.startswith(("diffuse", "median"))}
     monkeypatch.setattr(checkup, "jobs", lambda: some)
     found = json.loads(cli("doctor", "--json", "--benchmark").stdout)["backends"]

@@ -30,7 +30,9 @@ def in_a_folder(tmp_path, monkeypatch):
 
 def write_jp2(pixels, channels):
     """`channels` has (kind, colour) for each component, as ISO 15444-1's `cdef` box does."""
-    found = boxes.split(bytes(imagecodecs.jpeg2k_encode(pixels, codecformat="jp2", reversible=True)))
+    found = boxes.split(
+        bytes(imagecodecs.jpeg2k_encode(pixels, codecformat="jp2", reversible=True))
+    )
     entries = b"".join(struct.pack(">3H", n, *each) for n, each in enumerate(channels))
     cdef = bytes(boxes.Box(b"cdef", len(channels).to_bytes(2) + entries)) if channels else b""
     with open("a.jp2", "wb") as file:

@@ -10,7 +10,7 @@ from PIL import Image
 from scipy import ndimage
 
 from gpudiff import diffuse
-from gpudiff.operations.labels import not_a_measurement
+from gpudiff.pipeline.labels import mask_or_label_map
 from tests.support import cli, discs, error, grain, noisy, photo, to_bytes
 
 RNG = np.random.default_rng(0)
@@ -44,7 +44,7 @@ PICTURES = {
 
 @pytest.mark.parametrize("name", [*LABELS, *PICTURES])
 def test_values_tell_labels_from_pictures(name):
-    assert bool(not_a_measurement((LABELS | PICTURES)[name])) == (name in LABELS)
+    assert bool(mask_or_label_map((LABELS | PICTURES)[name])) == (name in LABELS)
 
 
 @pytest.mark.parametrize(

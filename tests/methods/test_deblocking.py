@@ -13,7 +13,7 @@ from gpudiff import denoise
 from gpudiff.backends import native as native_module
 from gpudiff.backends.numpy.statistics import split
 from gpudiff.noise.jpeg import standard_tables
-from tests.operations.test_denoise import page_of_text
+from tests.api.test_denoise import page_of_text
 from tests.support import as_jpeg, cli, load, noisy, photo, psnr, save, to_bytes
 
 FACE = skimage.data.astronaut()[20:212, 130:322]

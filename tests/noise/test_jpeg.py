@@ -10,7 +10,7 @@ from PIL import Image as Pillow
 from gpudiff.arrays.checking import inspect
 from gpudiff.noise import compression, jpeg
 from gpudiff.noise.estimation import estimates
-from tests.operations.test_denoise import page_of_text
+from tests.api.test_denoise import page_of_text
 from tests.support import as_jpeg, data, load, noisy, photo, to_bytes
 
 

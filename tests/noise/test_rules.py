@@ -18,7 +18,7 @@ from gpudiff.noise import faults, network
 from gpudiff.noise.estimation import estimates
 from gpudiff.noise.suspects import Suspects
 from gpudiff.weights.shapes import KNOTS
-from tests.operations.test_denoise import page_of_text, speckled, stars
+from tests.api.test_denoise import page_of_text, speckled, stars
 from tests.support import discs, error, grain, noisy, photo, to_bytes
 
 Y, X = np.indices((192, 192))
@@ -124,7 +124,9 @@ def single_counts():
 def doubtful_texture():
     """The network is made unsure, and says that little noise is the safer guess."""
     answer, image = network.answer, noisy(photo(), 9)
-    with mock.patch.object(network, "answer", lambda *x: answer(*x)._replace(noisy=0.6, doubt=0.3)):
+    with mock.patch.object(
+        network, "answer", lambda *x: answer(*x)._replace(noisy=0.6, discount=0.3)
+    ):
         return error(denoise(image), image) < 3
 
 
@@ -168,28 +170,28 @@ def even_noise():
 
 
 RULES = {
-    "noise.rules.evened": (np.asarray, even_noise),
-    "noise.rules.with_doubt": (1.0, doubtful_texture),
-    "noise.frames.bound_by_repeats": (np.ones(KNOTS), texture_that_repeats),
+    "noise.rules.flatten_if_nearly_even": (np.asarray, even_noise),
+    "noise.rules.discount_for_doubt": (1.0, doubtful_texture),
+    "noise.stacks.bound_by_repeats": (np.ones(KNOTS), texture_that_repeats),
     "noise.background.bound_by_background": (np.ones(KNOTS), anatomy_beside_air),
-    "noise.frames.one_verdict": (list, slices_near_the_threshold),
+    "noise.stacks.with_shared_likelihood": (list, slices_near_the_threshold),
     "methods.guarding._may_harm": (False, lattice),
     "noise.rules.is_mosaic": (False, mosaic),
-    "methods.denoising.within_the_greens": (1.0, folded_texture),
+    "methods.denoising.bound_by_green_planes": (1.0, folded_texture),
     "noise.rules.is_a_smooth_curve": (False, smooth_curve),
     "noise.rules.may_be_rgb": (True, unequal_stains),
     "noise.rules.is_uneven": (False, noise_along_z),
-    "noise.rules.within_the_finest_band": (1.0, dense_anatomy),
+    "noise.rules.bound_by_finest_band": (1.0, dense_anatomy),
     "noise.padding.has_a_solid_rim": (True, few_photons),
-    "noise.padding.stands_out": (True, flat_jpeg_patches),
+    "noise.padding.differs_from_jpeg_patches": (True, flat_jpeg_patches),
     "noise.padding.least_line": (16, lone_padding),
     "noise.specks.is_a_clipped_tail": (False, clipped_noise),
     "noise.specks.is_text": (False, text),
     "noise.specks.are_stars": (False, saturated_stars),
-    "noise.specks.is_vouched_for": (False, pepper_on_a_dark_picture),
+    "noise.specks.accompanies_other_specks": (False, pepper_on_a_dark_picture),
     "noise.faults.without_foreign_padding": (lambda values, _: values, specks_inside_padding),
     "noise.faults.padding_without_specks": (lambda _, found: found.padding, specks_on_a_flat_area),
-    "noise.faults.stand_alone": (True, stars_are_not_hot),
+    "noise.faults.spikes_are_isolated": (True, stars_are_not_hot),
     "noise.faults.changing_steps": (lambda v: np.abs(np.diff(v)).ravel(), single_counts),
 }
 

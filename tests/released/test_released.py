@@ -1,6 +1,7 @@
-"""What versions 1.0.0 (commit a087f19) and 1.1.0 (0987b9b) offered and stored must keep working.
+"""What each release offered and stored must keep working.
 
-Each wrote every file in the folder of its name. Never change them.
+Versions 1.0.0, 1.1.0 and 1.2.0 are commits a087f19, 0987b9b and 00a2957. Each wrote every file in
+the folder of its name. Never change them.
 """
 
 import hashlib
@@ -9,6 +10,7 @@ import json
 import re
 import shutil
 from functools import reduce
+from importlib import import_module
 from pathlib import Path
 
 import click
@@ -25,6 +27,7 @@ HERE = Path(__file__).parent
 BLOBS = {
     "1.0.0": "50b5c00c679c8ae34edd3abcd5362a72aeb5db70",
     "1.1.0": "7de1f41d8345592509f5435619b2f16fdf937020",
+    "1.2.0": "afb8551e300834169c69790afae3d6b6e1af2b7e",
 }
 SURFACES = {version: (HERE / version / "surface.txt").read_text().splitlines() for version in BLOBS}
 SURFACE = sorted({line for lines in SURFACES.values() for line in lines})
@@ -33,6 +36,7 @@ RUNS = [
     *((version, "tuned", "preset.json") for version in BLOBS),
     ("1.1.0", "fast", "fast.json"),
     ("1.1.0", "srad", "srad.json"),
+    ("1.2.0", "noisy", "noisy.json"),
 ]
 
 
@@ -107,3 +111,17 @@ def test_its_filters_give_its_results(backend, name, options, kind):
     with np.load(HERE / "1.1.0/filters.npz") as stored:
         result = getattr(gpudiff.filters, name)(stored[kind], backend=backend, **options)
         assert_allclose(result, stored[f"{name} {kind}"], atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("package", "names"),
+    [
+        ("dicom", "find_groups holds_image read write"),
+        ("jpeg", "decode read write"),
+        ("jxl", "read write"),
+        ("tiff", "find_groups read write"),
+    ],
+)
+def test_what_a_codec_listed_can_still_be_imported(package, names):
+    module = import_module(f"gpudiff.files.{package}")
+    assert all(callable(getattr(module, name)) for name in names.split())

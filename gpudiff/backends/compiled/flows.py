@@ -24,8 +24,11 @@ class Planes:
     """The layout of padded planes for one image, and the operations on stacks of them."""
 
     def __init__(self, device: Device, source: Array, margins: Sequence[int]) -> None:
-        self.device, self.dtype, self.axes = device, work_type(source.dtype), source.ndim - 1
-        self.shape, self.margins = self.three(source.shape[1:], 1), self.three(margins, 0)
+        self.device = device
+        self.dtype = work_type(source.dtype)
+        self.axes = source.ndim - 1
+        self.shape = self.three(source.shape[1:], 1)
+        self.margins = self.three(margins, 0)
         self.padded = [n + 2 * margin for n, margin in zip(self.shape, self.margins, strict=True)]
         self.padded[2] = (self.padded[2] + 31) // 16 * 16  # Room for a whole vector at the end.
         self.strides = (self.padded[1] * self.padded[2], self.padded[2], 1)
@@ -46,7 +49,8 @@ class Planes:
 
     def mirror(self, stack: Array, axis: int, reach: int = 1, sign: int = 1) -> None:
         """Fill that much of the margin on both sides of one of the three axes."""
-        inner, lines = self.strides[axis], len(stack) * prod(self.padded[:axis])
+        inner = self.strides[axis]
+        lines = len(stack) * prod(self.padded[:axis])
         sizes = (self.padded[axis], self.margins[axis], self.shape[axis], reach, inner)
         self.device.launch("mirror", lines * 2 * reach * inner, stack, stack.itemsize, *sizes, sign)
 
@@ -117,13 +121,15 @@ def _stencil_step(planes: Planes, plan: Stencil, _: int, u: Array, result: Array
     if plan.contrast:
         mean = _mean_squared_gradient(planes, terms, u)
         terms.threshold = min(1 / (2 * plan.contrast**2 * mean), 1e30) if mean else 0
-        terms.rate, terms.guard = terms.rate if mean else 0, 1e-10 * plan.tiny
+        terms.rate = terms.rate if mean else 0
+        terms.guard = 1e-10 * plan.tiny
     planes.apply(plan.kind.title().replace("-", ""), terms, u, u, result)
 
 
 def _mean_squared_gradient(planes: Planes, terms: Terms, u: Array) -> float:
     """The kernel sums short columns, so the order of the sum does not depend on the threads."""
-    (depth, height, width), terms.count = planes.shape, _SUMMED_ROWS
+    depth, height, width = planes.shape
+    terms.count = _SUMMED_ROWS
     runs = -(-height // _SUMMED_ROWS)
     if planes.sums is None:
         planes.sums = planes.device.empty(depth, runs, 2, planes.padded[2], dtype=planes.dtype)
@@ -137,7 +143,8 @@ def _mean_squared_gradient(planes: Planes, terms: Terms, u: Array) -> float:
 def _tensor_diffusion(device: Device, plan: TensorDiffusion, source: Array, target: Array) -> None:
     presmooth, window = plan.taps(plan.presmooth), plan.taps(plan.window)
     margins = [max(len(a), len(b), 1) for a, b in zip(presmooth, window, strict=True)]
-    planes, channels = Planes(device, source, margins), len(source)
+    planes = Planes(device, source, margins)
+    channels = len(source)
     pairs = list(combinations_with_replacement(range(3 - planes.axes, 3), 2))
     images = [planes.stack(channels) for _ in range(2)]
     scratch = [planes.stack(max(channels, len(pairs))) for _ in range(2)]
@@ -158,14 +165,16 @@ def _tensor_diffusion(device: Device, plan: TensorDiffusion, source: Array, targ
     def blurred(stack: Array, passes: list[tuple[int, Array]]) -> Array:
         for axis, taps in reversed(passes):
             planes.mirror(stack, axis, len(taps))
-            terms, result = Terms(count=len(taps), step=planes.strides[axis]), output(len(stack))
+            terms = Terms(count=len(taps), step=planes.strides[axis])
+            result = output(len(stack))
             for n in range(len(stack)):
                 planes.apply("Blur", terms, stack[n], taps, result[n])
             stack = result
         return stack
 
     def cycle(_: int) -> None:
-        u, guide = images[0], planes.surround(blurred(images[0], blurs[0]))
+        u = images[0]
+        guide = planes.surround(blurred(images[0], blurs[0]))
         terms = Terms(planes.three([1 / (h * plan.kappa) for h in plan.spacing], 0), count=channels)
         tensor = blurred(planes.apply("Structure", terms, guide, u, output(len(pairs))), blurs[1])
         terms = Terms(threshold=ACROSS, count=plan.coherence)
@@ -173,7 +182,8 @@ def _tensor_diffusion(device: Device, plan: TensorDiffusion, source: Array, targ
         for axis in range(2, 2 - planes.axes, -1):
             for n, pair in enumerate(pairs):
                 planes.mirror(tensor[n : n + 1], axis, 1, -1 if pair.count(axis) == 1 else 1)
-        cells, terms = output(len(pairs)), Terms(planes.three([1 / h for h in plan.spacing], 0))
+        cells = output(len(pairs))
+        terms = Terms(planes.three([1 / h for h in plan.spacing], 0))
         grid = planes.grid(planes.three([n + 1 for n in source.shape[1:]], 1))
         device.stencil("OnCells", grid, terms, tensor, tensor, cells)
         for dt in plan.steps:

@@ -41,7 +41,8 @@ class Prepared(NamedTuple):
 
 def restore_tile(device: Device, jobs: Sequence[Restore], crop: Sequence[slice]) -> None:
     """Denoise each source, and write the part `crop` of its result to its target."""
-    ready, model = prepared(device, jobs), jobs[0].plan.model
+    ready = prepared(device, jobs)
+    model = jobs[0].plan.model
     wanted = (slice(0, len(ready.image)) if len(jobs) > 1 else crop[0], *crop[1:])
     if not model:
         change = ready.image
@@ -56,13 +57,12 @@ def restore_tile(device: Device, jobs: Sequence[Restore], crop: Sequence[slice])
 
 def prepared(device: Device, jobs: Sequence[Restore]) -> Prepared:
     """The sources in their plans' units, padded to the grid, one after another."""
-    plans, source = [job.plan for job in jobs], jobs[0].source
+    plans = [job.plan for job in jobs]
+    source = jobs[0].source
     height, width = (side + -side % Restoration.GRID for side in source.shape[1:])
     items = device.upload(packed(_item(device, job, jobs[0]) for job in jobs))
-    inputs, holes = (
-        (source, Layout(source), items),
-        device.empty(len(jobs) * len(source), height, width),
-    )
+    inputs = (source, Layout(source), items)
+    holes = device.empty(len(jobs) * len(source), height, width)
     device.launch("normalise", holes.size, *inputs, height, width, holes)
     if any(plan.faults.repairs or plan.faults.padding for plan in plans):
         device.launch("mark", holes.size, *inputs, height, width, holes)
@@ -75,7 +75,8 @@ def finish(
     device: Device, jobs: Sequence[Restore], ready: Prepared, change: Array, corner: Sequence[int]
 ) -> None:
     """Write each target, which starts at that `corner` of its source."""
-    (inputs, holes, image), (plan, _, target, _) = ready, jobs[0]
+    inputs, holes, image = ready
+    plan, _, target, _ = jobs[0]
     arrays = (
         holes,
         image,
@@ -99,7 +100,8 @@ def _exposed_change(
     device: Device, jobs: Sequence[Restore], model: str, image: Array, crop: Sequence[slice]
 ) -> Array:
     plans = [job.plan for job in jobs]
-    maps, (layers, height, width) = device.upload(packed(map(NoiseMap, plans))), image.shape
+    maps = device.upload(packed(map(NoiseMap, plans)))
+    layers, height, width = image.shape
     if not any(plan.exposure.share for plan in plans):
         return stages_change(device, jobs, model, maps, image, crop)
     side, reach = Restoration.GRID, Restoration.LIGHT_REACH
@@ -138,7 +140,8 @@ def _mosaic_change(
     table_size = max(np.size(job.plan.pattern) for job in jobs)
     filters = np.concatenate([_filters(job, table_size) for job in jobs], dtype=np.int32)
     inputs = (device.upload(filters), table_size, *holes.shape[1:])
-    channels, change = device.empty(3 * len(holes), *holes.shape[1:]), device.empty(*holes.shape)
+    channels = device.empty(3 * len(holes), *holes.shape[1:])
+    change = device.empty(*holes.shape)
     device.launch("demosaic", holes.size, *inputs, holes, channels, cost=25)
     if any(job.plan.fills for job in jobs):
         channels = _fill(device, channels)
@@ -157,12 +160,14 @@ def _filters(job: Restore, table_size: int) -> np.ndarray:
 
 
 def _fill(device: Device, holes: Array) -> Array:
-    image, buffers = holes, [device.empty(*holes.shape) for _ in range(2)]
+    image = holes
+    buffers = [device.empty(*holes.shape) for _ in range(2)]
     for n in range(Restoration.GROWTH):
         device.launch("grow", holes.size, image, buffers[n % 2], *holes.shape[1:])
         image = buffers[n % 2]
     # From here on, `moving` is NaN at the pixels to relax, and both buffers hold all the others.
-    spare, moving = buffers[Restoration.GROWTH % 2], device.empty(*holes.shape)
+    spare = buffers[Restoration.GROWTH % 2]
+    moving = device.empty(*holes.shape)
     device.launch("settle", holes.size, holes, image, spare, moving)
     for _ in range(Restoration.RELAXATION):
         device.launch("relax", holes.size, moving, image, spare, *holes.shape[1:])
@@ -175,10 +180,13 @@ def _regions(model: Model, crop: Region, grid: Sequence[int]) -> list[list[Regio
 
     Working back from the `crop`, each stage needs two more cells on every side than it gives.
     """
-    levels, region, reach = [], crop, (model.shape.slices // 2, 2, 2)
+    levels = []
+    region = crop
+    reach = (model.shape.slices // 2, 2, 2)
     for level, same in groupby(reversed(model.levels)):
         region = (region[0], *((begin // 2, -(-end // 2)) for begin, end in region[1:]))
-        sizes, regions = (grid[0], grid[1] >> level + 1, grid[2] >> level + 1), [region]
+        sizes = (grid[0], grid[1] >> level + 1, grid[2] >> level + 1)
+        regions = [region]
         for _ in same:
             spans = zip(region, reach, sizes, strict=True)
             region = tuple((max(a - by, 0), min(b + by, size)) for (a, b), by, size in spans)
@@ -196,32 +204,39 @@ def stages_change(
     crop: Sequence[slice],
 ) -> Array:
     """What the stages add to the part `crop` of an image, whose layers the plans share equally."""
-    model, plans = MODELS[name], [job.plan for job in jobs]
+    model = MODELS[name]
+    plans = [job.plan for job in jobs]
     channels, planes = model.shape.channels, model.shape.planes
-    slices, wanted = len(image) // channels, [(part.start, part.stop) for part in crop]
+    slices = len(image) // channels
+    wanted = [(part.start, part.stop) for part in crop]
     wanted[0] = (wanted[0][0] // channels, wanted[0][1] // channels)
-    pyramid, variances = _pyramid(device, image, model.levels[0]), []
+    pyramid = _pyramid(device, image, model.levels[0])
+    variances = []
     if jobs[0].variance is not None:
         given = device.empty(len(jobs), *jobs[0].variance.shape)
         for job, part in zip(jobs, given, strict=True):
             device.convert(job.variance, part)
         variances = _pyramid(device, given.reshape(-1, *given.shape[2:]), model.levels[0])
-    depth, noises = slices // len(plans), [plan.noise for plan in plans]
+    depth = slices // len(plans)
+    noises = [plan.noise for plan in plans]
     adapted = [adapt(name, *conditions(n.spectrum, n.direction, n.traits)) for n in noises]
     by_stage = np.array([list(map(np.concatenate, each)) for each in adapted]).swapaxes(0, 1)
     factors = [noise.profile or (1.0,) * depth for noise in noises]
-    told = device.upload(np.concatenate([by_stage.ravel(), *factors], dtype=np.float32))
-    adaptations, profile = told[: by_stage.size].reshape(by_stage.shape), told[by_stage.size :]
+    uploaded = device.upload(np.concatenate([by_stage.ravel(), *factors], dtype=np.float32))
+    adaptations = uploaded[: by_stage.size].reshape(by_stage.shape)
+    profile = uploaded[by_stage.size :]
     weights = device.weights(name)
 
     change, state, done = image, image, 0  # The first level reads neither.
     for folded, *computed in _regions(model, tuple(wanted), (slices, *image.shape[1:])):
-        level, coarse_pitch = model.levels[done], change.shape[-1]
+        level = model.levels[done]
+        coarse_pitch = change.shape[-1]
         rows, columns = (side // 2 for side in pyramid[level].shape[1:])
         # Rows have room for a whole vector at their end. They are an odd number of cache lines
         # apart, so that they fall in different sets of the cache.
         pitch = (columns + 31) // 16 * 16 | 16
-        sizes, first_row = (slices, rows, columns, pitch), plans[0].corner[0] >> level + 1
+        sizes = (slices, rows, columns, pitch)
+        first_row = plans[0].corner[0] >> level + 1
         noisy, u, spare = (device.empty(slices, rows, planes, pitch) for _ in range(3))
         inverse_noise = device.empty(slices, rows, pitch)
         states = [device.empty(slices, rows, STATES, pitch) for _ in computed[:2]]

@@ -26,14 +26,16 @@ class Groups(Structure):
 
     def planes(self, sample: int) -> slice:
         """Those of one sample."""
-        first, count = sample * self.runs * self.run_step, self.runs * self.layers
+        first = sample * self.runs * self.run_step
+        count = self.runs * self.layers
         return slice(first, first + count * self.layer_step, self.layer_step)
 
 
 def describe_blocks(device: Device, planes: Array, groups: Groups) -> Array:
     """The STATISTICS of (planes, y, x) doubles, as (samples, blocks, floats)."""
     found = device.empty(groups.samples, groups.blocks, STATISTICS.itemsize // 4)
-    inputs, cost = (planes, groups, device.upload(_TRANSFORMS)), 3 * SIDE**2 * groups.layers
+    inputs = (planes, groups, device.upload(_TRANSFORMS))
+    cost = 3 * SIDE**2 * groups.layers
     device.launch("describe_blocks", groups.samples * groups.blocks, *inputs, found, cost=cost)
     return found
 

@@ -21,7 +21,7 @@ def type_code(dtype: np.dtype) -> int:
     return _TYPES.index(dtype.str[1:])
 
 
-def four(channel: Any, spatial: Array, flat: Any) -> tuple[Any, ...]:
+def on_four_axes(channel: Any, spatial: Array, flat: Any) -> tuple[Any, ...]:
     """A value for each of the kernels' four axes. A flat image is (channels, height, 1, width)."""
     return (channel, *spatial) if len(spatial) == 3 else (channel, spatial[0], flat, spatial[1])
 
@@ -46,7 +46,9 @@ class Layout(Structure):
     def __init__(self, array: Array) -> None:
         shape, strides = array.shape, array.strides
         super().__init__(
-            four(shape[0], shape[1:], 1), four(strides[0], strides[1:], 0), type_code(array.dtype)
+            on_four_axes(shape[0], shape[1:], 1),
+            on_four_axes(strides[0], strides[1:], 0),
+            type_code(array.dtype),
         )
 
 
@@ -62,9 +64,9 @@ class Diffusion(Structure):
 
     def __init__(self, plan: plans.Diffusion, channels: int, dtype: np.dtype) -> None:
         super().__init__(
-            four(0, plan.sharpness(channels, dtype), 0),
-            four(0, plan.rates, 0),
-            four(0, [len(side) for side in plan.taps], 0),
+            on_four_axes(0, plan.sharpness(channels, dtype), 0),
+            on_four_axes(0, plan.rates, 0),
+            on_four_axes(0, [len(side) for side in plan.taps], 0),
             parameters.CONDUCTANCE.choices.index(plan.conductance),
             plan.scheme == "central",
             parameters.COLOR.choices.index(plan.color),

@@ -14,14 +14,13 @@ import numpy as np
 
 from .. import progress, selftest
 from ..compiled import flows
+from ..compiled.frame_merging import Steps
 from ..compiled.restoration import restore_tile
-from ..compiled.series import Steps
 from ..compiled.statistics import Groups
 from ..compiled.structs import Layout
 from ..numpy import NumPy
 from ..plans import Diffusion, Flow, Series, Window
 from ..protocol import Array, Backend, Restore, work_type
-from ..regions import needs_whole_image
 from ..series import frames
 from ..tiling import Tile, cut, restoration_sides, tiles
 from . import operations
@@ -58,7 +57,9 @@ class Cuda:
     name, together = "cuda", 1 << 22
 
     def __init__(self, device: int, on_cpu: Callable[[], Backend]) -> None:
-        self.device, self._on_cpu, self._memory = device, on_cpu, Memory()
+        self.device = device
+        self._on_cpu = on_cpu
+        self._memory = Memory()
         self.check = selftest.FirstUse(self)
         self._streams: SimpleQueue[Any] = SimpleQueue()
         with cupy.cuda.Device(device):
@@ -203,7 +204,7 @@ class Cuda:
                 convert(with_halo[tile.crop], result)
 
         self.check(plan, source)
-        divisible = [False] + [not needs_whole_image(plan, len(plan.halo))] * len(plan.halo)
+        divisible = [False] + [not plan.needs_whole_image(len(plan.halo))] * len(plan.halo)
         self._run(operation, source, target, list(source.shape), [0, *plan.halo], divisible, cost)
 
     @contextmanager
@@ -233,7 +234,8 @@ class Cuda:
     ) -> None:
         """Run on tiles that shrink, on the axes that are `divisible`, until one fits."""
         with cupy.cuda.Device(self.device):
-            on_host, free = isinstance(source, np.ndarray), self._memory.room()
+            on_host = isinstance(source, np.ndarray)
+            free = self._memory.room()
         sides = [min(pair) for pair in zip(sides, source.shape, strict=True)]
         while True:
             room = [

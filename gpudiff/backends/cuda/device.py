@@ -157,7 +157,8 @@ def _release_copied() -> None:
 def download(array: Array, target: np.ndarray) -> None:
     """Copy from a `mirror` of `target` into it."""
     target = target.transpose(_memory_order(target))
-    staging, stream = _pinned(target), cupy.cuda.get_current_stream()
+    staging = _pinned(target)
+    stream = cupy.cuda.get_current_stream()
     array.data.copy_to_host_async(staging.ctypes.data, staging.nbytes, stream)
     wait()
     target[...] = staging
@@ -235,7 +236,9 @@ class Gpu:
 
     def blur(self, taps: Array, planes: Array, blurred: Array) -> None:
         """Blur with a thread for each value, and a launch for each axis."""
-        (_, height, width), reach, down = planes.shape, len(taps) // 2, self.empty(*planes.shape)
+        _, height, width = planes.shape
+        reach = len(taps) // 2
+        down = self.empty(*planes.shape)
         self.launch("blur_along", planes.size, height, width, taps, reach, planes, down, cost=reach)
         self.launch("blur_along", planes.size, width, 1, taps, reach, down, blurred, cost=reach)
 

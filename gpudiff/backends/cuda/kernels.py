@@ -79,7 +79,8 @@ def compiled(kernel: str) -> Any:
 def _compile(kernel: str) -> Any:
     import cupy
 
-    file, instance = _file_of(kernel), kernel if "<" in kernel else ""
+    file = _file_of(kernel)
+    instance = kernel if "<" in kernel else ""
     if (file, instance) not in _modules:
         names = [instance] if instance else None
         options = {"code": source(kernel), "options": ("--std=c++17",), "name_expressions": names}

@@ -32,8 +32,10 @@ def diffuse(plan: Diffusion, source: Array, target: Array) -> None:
 
 def diffuse_fused(plan: Diffusion, source: Array, target: Array) -> None:
     """Several steps a launch, converting types on the first read and the last write."""
-    work, (channels, height, width) = work_type(source.dtype), source.shape
-    step, scratch = structs.Diffusion(plan, channels, work), partial(cupy.empty, source.shape, work)
+    work = work_type(source.dtype)
+    channels, height, width = source.shape
+    step = structs.Diffusion(plan, channels, work)
+    scratch = partial(cupy.empty, source.shape, work)
     kernel = f"fused<{c_type(work)}, {step.conductance}, {str(plan.missing).lower()}>"
 
     def work_round(steps: int, before: Array, after: Array) -> None:
@@ -46,9 +48,12 @@ def diffuse_fused(plan: Diffusion, source: Array, target: Array) -> None:
 
 def diffuse_stepwise(plan: Diffusion, source: Array, target: Array) -> None:
     """One step a launch, with every option."""
-    work, shape = work_type(source.dtype), source.shape
-    kind, step = c_type(work), structs.Diffusion(plan, len(source), work)
-    u, spare = convert(source, cupy.empty(shape, work)), cupy.empty(shape, work)
+    work = work_type(source.dtype)
+    shape = source.shape
+    kind = c_type(work)
+    step = structs.Diffusion(plan, len(source), work)
+    u = convert(source, cupy.empty(shape, work))
+    spare = cupy.empty(shape, work)
     sites = u.size if plan.color == "independent" else prod(shape[1:])
     reads = 14 * u.size // sites
     blurs = [(axis, upload(side)) for axis, side in enumerate(plan.taps, 1) if len(side)]
@@ -84,10 +89,12 @@ def window_reads(plan: Window, work: np.dtype) -> int:
 
 def filter_windows(plan: Window, source: Array, target: Array) -> None:
     """One pass a launch. Small windows have kernels that hold them in registers."""
-    work, window = work_type(source.dtype), structs.Window(plan)
+    work = work_type(source.dtype)
+    window = structs.Window(plan)
     unrolled = plan.size if plan.size in ((3, 5, 7) if work == np.float32 else (3, 5)) else 0
     kernel = f"filter<{c_type(work)}, {window.reduction}, {unrolled}>"
-    u, spare = convert(source, cupy.empty(source.shape, work)), cupy.empty(source.shape, work)
+    u = convert(source, cupy.empty(source.shape, work))
+    spare = cupy.empty(source.shape, work)
     cost = plan.size**2 if unrolled else window_reads(plan, work)
     for n in range(plan.iterations):
         _pace(n)

@@ -23,7 +23,9 @@ class GpuSamples:
     """`Samples` that are all examined together, when the first is asked for."""
 
     def __init__(self, planes: Array, groups: compiled.Groups) -> None:
-        self._planes, self._groups, count = planes, groups, groups.samples
+        self._planes = planes
+        self._groups = groups
+        count = groups.samples
         self._statistics = compiled.describe_blocks(GPU, planes, groups)
         self._summaries = GPU.empty(count, SUMMARY.itemsize // 4)
         self._steps = GPU.empty(count, dtype="f8")
@@ -53,7 +55,8 @@ class GpuSamples:
         self._readings = self._readings or self._read(at_nodes, volume)
         answers, level, places, shares, scale = (part[n] for part in self._readings)
         contrast, darkest, brightest = scale.tolist()
-        summary, layers = self.summary(n), self._groups.layers
+        summary = self.summary(n)
+        layers = self._groups.layers
         low = float(summary["low"][:layers].min())
         extent = float(summary["high"][:layers].max()) - low
         ends = (low + darkest * extent, low + brightest * extent)
@@ -69,15 +72,18 @@ class GpuSamples:
         return GPU.download(convert(planes, cupy.empty(planes.shape, planes.dtype)))
 
     def _read(self, at_nodes: np.ndarray, volume: bool) -> list[np.ndarray]:
-        groups, layers = self._groups, _OnGpu()
+        groups = self._groups
+        layers = _OnGpu()
         count, blocks = groups.samples, groups.blocks
-        inputs, scale = (groups, self._statistics, self._summaries), GPU.empty(count, 1, 3)
+        inputs = (groups, self._statistics, self._summaries)
+        scale = GPU.empty(count, 1, 3)
         launch_blocks("find_scale", count, _TEAM, *inputs, scale)
         widths = (PER_BLOCK + groups.layers * PER_CHANNEL, KNOTS, KNOTS * PER_KNOT)
         features, at_knots, by_knot = (GPU.empty(count, blocks, width) for width in widths)
         outputs = (features, at_knots, by_knot)
         GPU.launch("block_features", count * blocks, *inputs, scale, int(volume), *outputs)
-        knots, shares = GPU.empty(count, KNOTS, PER_KNOT), GPU.empty(count, 1, KNOTS)
+        knots = GPU.empty(count, KNOTS, PER_KNOT)
+        shares = GPU.empty(count, 1, KNOTS)
         GPU.launch("knot_features", count * KNOTS, groups, layers.mean(by_knot), knots, shares)
         nodes = GPU.upload(np.ascontiguousarray(at_nodes[None], np.float32))
         parts = (*network.forward(layers, features, knots, at_knots, nodes), shares, scale)
@@ -99,7 +105,8 @@ class _OnGpu:
     """The network's `Layers`, from `kernels/cuda/network.cu`."""
 
     def dense(self, name: str, x: Array, plus: Array = None, *, relu: bool = False) -> Array:
-        (count, rows, inputs), outputs = x.shape, network.matrix(name).shape[1]
+        count, rows, inputs = x.shape
+        outputs = network.matrix(name).shape[1]
         added = 0 if plus is None else plus.shape[1]
         result = GPU.empty(count, max(rows, added), outputs)
         weights = (GPU.weights("noise", lambda _: _packed()[0]), _packed()[1][name])
@@ -123,7 +130,8 @@ class _OnGpu:
     def join(self, *parts: Array) -> Array:
         result = parts[0].reshape(len(parts[0]), 1, -1)
         for part in parts[1:]:
-            first, widths = result, (result.shape[2], part.size // len(part))
+            first = result
+            widths = (result.shape[2], part.size // len(part))
             result = GPU.empty(len(part), 1, sum(widths))
             GPU.launch("append", result.size, first, part, *widths, result)
         return result

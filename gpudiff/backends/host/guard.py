@@ -46,7 +46,8 @@ def run(execute: Execute, plan: Guarded, source: np.ndarray, target: np.ndarray)
 def _set_aside(
     plan: Guarded, usual: np.ndarray, source: np.ndarray, tried: np.ndarray
 ) -> np.ndarray:
-    aside, unit = np.empty_like(tried), plan.limits[1] - plan.limits[0] or 1.0
+    aside = np.empty_like(tried)
+    unit = plan.limits[1] - plan.limits[0] or 1.0
 
     def work(tile: Tile, _: object) -> None:
         values = source[tile.outer].astype(tried.dtype)
@@ -136,7 +137,8 @@ def _blocks(plane: np.ndarray) -> np.ndarray:
 
 def _overlap_added(coefficients: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     blocks = np.fft.irfft2(coefficients) * _WINDOW
-    first, second = slice(STEP), slice(STEP, None)
+    first = slice(STEP)
+    second = slice(STEP, None)
     rows = blocks[:-1, :, second] + blocks[1:, :, first]
     squares = rows[:, :-1, :, second] + rows[:, 1:, :, first]
     return squares.swapaxes(1, 2).reshape(len(squares) * STEP, -1)[: shape[0], : shape[1]]

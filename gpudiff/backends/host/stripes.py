@@ -12,7 +12,8 @@ def removed(stripes: Stripes, source: np.ndarray) -> np.ndarray:
     before, after = (each.swapaxes(-1, -2) if stripes.rows else each for each in (source, result))
     nodes = (stripes.first + np.arange(before.shape[-2])) / stripes.spacing
     for index in np.ndindex(source.shape[:-2]):
-        plane, centre = before[index].astype(result.dtype), stripes.centre[index]
+        plane = before[index].astype(result.dtype)
+        centre = stripes.centre[index]
         plane -= between_nodes(stripes.offsets[index], nodes)
         plane -= (plane - centre) * (1 - 1 / stripes.gains[index])
         after[index] = np.where(np.isin(before[index], stripes.exact), before[index], plane)

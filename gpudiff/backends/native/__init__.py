@@ -14,10 +14,10 @@ import numpy as np
 
 from .. import progress, selftest
 from ..compiled import flows, structs
+from ..compiled.frame_merging import Steps
 from ..compiled.restoration import restore_tile
-from ..compiled.series import Steps
 from ..compiled.statistics import Groups
-from ..compiled.structs import Box, Layout, four, type_code
+from ..compiled.structs import Box, Layout, on_four_axes, type_code
 from ..plans import Diffusion, Flow, Series, Simple, Speckle, Stencil, Window, copying
 from ..protocol import Restore, work_type
 from ..samples.host import HostSamples
@@ -39,7 +39,8 @@ class Native:
 
     def __init__(self) -> None:
         self.library = Library()
-        self._first_use, self._lock = selftest.FirstUse(self), threading.RLock()
+        self._first_use = selftest.FirstUse(self)
+        self._lock = threading.RLock()
 
     def check(self, plan: Simple, source: np.ndarray) -> None:
         """Compare a plan's kernels with NumPy, once. A build that differs gives way to the next."""
@@ -59,10 +60,12 @@ class Native:
                 try:
                     return check()
                 except selftest.MismatchError as error:
-                    wrong, narrower = self.library.simd, self.library.narrower()
+                    wrong = self.library.simd
+                    narrower = self.library.narrower()
                     if narrower is None:
                         raise
-                    self.library, self._first_use = Library(narrower), selftest.FirstUse(self)
+                    self.library = Library(narrower)
+                    self._first_use = selftest.FirstUse(self)
                     message = f"Running the {narrower} build, not {wrong}. {error}"
                     warnings.warn(message, RuntimeWarning, 2)
 
@@ -93,10 +96,13 @@ class Native:
         self._sweep(plan, source, target)
 
     def _sweep(self, plan: Diffusion, source: np.ndarray, target: np.ndarray) -> None:
-        work, flat = work_type(source.dtype), source.ndim == 3
+        work = work_type(source.dtype)
+        flat = source.ndim == 3
         step = structs.Diffusion(plan, len(source), work)
-        taps, reach = np.concatenate(plan.taps), max(plan.reach)
-        most, scratch = (1024 if flat else 24) // reach, partial(np.empty, source.shape, work)
+        taps = np.concatenate(plan.taps)
+        reach = max(plan.reach)
+        most = (1024 if flat else 24) // reach
+        scratch = partial(np.empty, source.shape, work)
 
         def work_round(steps: int, before: np.ndarray, after: np.ndarray) -> None:
             shared = 1 if plan.color == "independent" else len(source)
@@ -112,7 +118,8 @@ class Native:
     def filter(self, plan: Window, source: np.ndarray, target: np.ndarray) -> None:
         """Filter bands of rows, one pass at a time."""
         self.check(plan, source)
-        work, window = work_type(source.dtype), structs.Window(plan)
+        work = work_type(source.dtype)
+        window = structs.Window(plan)
         # A median is one of its inputs, so it loses nothing by staying in their type.
         between = source.dtype if plan.reduction == "median" else work
         updates = source.size * plan.size ** (1 if plan.size <= 7 else 4)
@@ -163,7 +170,8 @@ class Native:
         self._sweep(copying(source.ndim - 1), source, target)
 
     def _on_boxes(self, kernel: str, boxes: list[Box], updates: int, *arguments: Any) -> None:
-        report, done = progress.listener(), count(1)
+        report = progress.listener()
+        done = count(1)
 
         def work(box: Box, cancelled: ctypes.c_int) -> None:
             self.library.call(kernel, *arguments, box, ctypes.byref(cancelled))
@@ -178,7 +186,8 @@ def _boxes(source: np.ndarray, sides: list[int], updates: int, apart: bool = Fal
 
     That cut is between channels if there are many and they run `apart`, or else on the first axis.
     """
-    shape, threads = source.shape[1:], parts(updates)
+    shape = source.shape[1:]
+    threads = parts(updates)
     columns = len(tiles(shape, sides, [0] * len(shape)))
     cuts = 1 if columns % threads == 0 or columns > 8 * threads else threads
     groups, bands = (cuts, 1) if apart and len(source) >= 4 * cuts else (1, cuts)
@@ -186,7 +195,7 @@ def _boxes(source: np.ndarray, sides: list[int], updates: int, apart: bool = Fal
     def box(group: int, tile: Tile) -> Box:
         begin, end = zip(*((part.start, part.stop) for part in tile.inner), strict=True)
         first, last = (len(source) * n // groups for n in (group, group + 1))
-        return Box(four(first, begin, 0), four(last, end, 1))
+        return Box(on_four_axes(first, begin, 0), on_four_axes(last, end, 1))
 
     pieces = tiles(shape, [-(-shape[0] // bands), *sides[1:]], [0] * len(shape))
     return [box(group, tile) for group in range(groups) for tile in pieces]

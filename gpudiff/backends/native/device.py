@@ -93,13 +93,15 @@ class Cpu:
 
     def blur(self, taps: np.ndarray, planes: np.ndarray, blurred: np.ndarray) -> None:
         """Blur bands of rows."""
-        (count, *sides), reach = planes.shape, len(taps) // 2
+        count, *sides = planes.shape
+        reach = len(taps) // 2
         arguments = (*sides, taps, reach, planes, blurred)
         self._share("blur_planes", count * sides[0], planes.size * (reach + 6) // 6, *arguments)
 
     def stencil(self, name: str, grid: Grid, terms: Terms, *arrays: np.ndarray) -> None:
         """Run a stencil on bands of rows."""
-        rows, updates = prod(grid.shape[:2]), 3 * prod(grid.shape) * max(terms.count // 4, 1)
+        rows = prod(grid.shape[:2])
+        updates = 3 * prod(grid.shape) * max(terms.count // 4, 1)
         variant = (type_code(arrays[-1].dtype), int(self._missing))
         self._share(f"run{name}", rows, updates, *variant, grid, terms, *arrays)
 

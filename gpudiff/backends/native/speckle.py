@@ -31,7 +31,8 @@ def despeckle(
     rows = -(-source.shape[1] // parts(source[0].size * plan.iterations))
     sides = (1, min(max(rows, 4 * plan.halo[0], 1), _SIDE), _SIDE)
     pieces = tiles(source.shape, sides, (0, *plan.halo))
-    report, done = progress.listener(), count(1)
+    report = progress.listener()
+    done = count(1)
 
     def work(tile: Tile, _: c_int) -> None:
         part = source[tile.outer]

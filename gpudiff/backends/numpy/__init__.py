@@ -14,7 +14,7 @@ from ..protocol import Restore, store, work_type
 from ..series import frames
 from ..threads import for_each
 from ..tiling import Tile, cut, in_rounds, restoration_sides, tiles
-from . import diffusion, flows, series, tensor, trained, window
+from . import diffusion, flows, frame_merging, tensor, trained, window
 
 
 class NumPy:
@@ -90,7 +90,7 @@ class NumPy:
 
     def series(self, plan: Series, source: np.ndarray, target: np.ndarray) -> None:
         """Denoise one frame at a time."""
-        steps = series.Steps(len(plan.frames[0].limits))
+        steps = frame_merging.Steps(len(plan.frames[0].limits))
         frames.denoise(steps, self.restore, self.together, plan, source, target)
 
 

@@ -19,8 +19,11 @@ CONDUCTANCES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 
 def diffuse(plan: Diffusion, u: np.ndarray) -> np.ndarray:
     """Take all of the plan's steps, in place."""
-    axes, g = range(1, u.ndim), CONDUCTANCES[plan.conductance]
-    sharpness, rates, taps = plan.sharpness(len(u), u.dtype), plan.rates, plan.taps
+    axes = range(1, u.ndim)
+    g = CONDUCTANCES[plan.conductance]
+    sharpness = plan.sharpness(len(u), u.dtype)
+    rates = plan.rates
+    taps = plan.taps
 
     def steepness(d: np.ndarray, axis: int) -> np.ndarray:
         t = d * sharpness[axis - 1]
@@ -50,7 +53,8 @@ def diffuse(plan: Diffusion, u: np.ndarray) -> np.ndarray:
 # Neighbours along an axis are a fixed distance apart in memory, so these two run as flat loops.
 def _rise(u: np.ndarray, axis: int, missing: bool) -> np.ndarray:
     """The next pixel minus this one: zero at the far border, and beside a missing pixel."""
-    d, gap = np.empty_like(u), prod(u.shape[axis + 1 :])
+    d = np.empty_like(u)
+    gap = prod(u.shape[axis + 1 :])
     np.subtract(u.ravel()[gap:], u.ravel()[:-gap], out=d.ravel()[:-gap])
     d[(slice(None),) * axis + (-1,)] = 0
     return np.nan_to_num(d, copy=False) if missing else d
@@ -66,9 +70,11 @@ def _exchange(u: np.ndarray, flux: np.ndarray, axis: int) -> None:
 def blur(u: np.ndarray, taps: list[np.ndarray]) -> np.ndarray:
     """A Gaussian blur with mirrored borders. A missing neighbour counts as equal to the centre."""
     for axis in range(u.ndim - 1, 0, -1):
-        side, length = taps[axis - 1].tolist(), u.shape[axis]
+        side = taps[axis - 1].tolist()
+        length = u.shape[axis]
         mirrored = np.pad(np.arange(length), len(side), "symmetric")
-        centre, u = u, u.copy()
+        centre = u
+        u = u.copy()
         for distance, tap in enumerate(side, 1):
             for start in (len(side) - distance, len(side) + distance):
                 d = centre.take(mirrored[start : start + length], axis) - centre

@@ -50,7 +50,8 @@ def node_weights(blocks: int) -> np.ndarray:
 def describe(statistics: np.ndarray, layers: int, *, volume: bool) -> Features:
     """Describe blocks that are not all constant, of one channel, three colours or three slices."""
     lows, highs = statistics["low"][:, :layers].min(1), statistics["high"][:, :layers].max(1)
-    low, extent = float(lows.min()), float(highs.max() - lows.min())
+    low = float(lows.min())
+    extent = float(highs.max() - lows.min())
     ranges = ((highs - lows) / extent).astype(np.float32)
     squares = statistics["squares"][:, :layers] @ np.array([2 / 3, 1, 1 / 3], np.float32)
     activity = np.sqrt(squares.mean(1)) * ranges

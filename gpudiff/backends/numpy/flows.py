@@ -42,7 +42,8 @@ def despeckle(plan: Speckle, u: np.ndarray) -> None:
     faces = [(axis, side, w) for axis, w in enumerate(plan.weights) for side in (-1, 1)]
 
     def step(n: int) -> None:
-        at, q0 = shifted(u), plan.variance(n)
+        at = shifted(u)
+        q0 = plan.variance(n)
         rises = [difference(at((axis, side)), u) for axis, side, _ in faces]
         laplacian = sum(w * d for (*_, w), d in zip(faces, rises, strict=True))
         mean = u + laplacian
@@ -67,7 +68,9 @@ def evolve(plan: Stencil, u: np.ndarray) -> None:
 
 def _diffusion(plan: Stencil, u: np.ndarray, *, curvature: bool) -> np.ndarray:
     assert plan.contrast
-    at, h, axes = shifted(u), plan.spacing, range(u.ndim)
+    at = shifted(u)
+    h = plan.spacing
+    axes = range(u.ndim)
     slopes = [central(at, j) / h[j] for j in axes]
     energy = sum(float(np.square(c).sum(dtype=np.float64)) for c in slopes)
     if not energy:
@@ -91,7 +94,9 @@ def _diffusion(plan: Stencil, u: np.ndarray, *, curvature: bool) -> np.ndarray:
 
 
 def _curvature(plan: Stencil, u: np.ndarray) -> np.ndarray:
-    at, h, axes = shifted(u), plan.spacing, range(u.ndim)
+    at = shifted(u)
+    h = plan.spacing
+    axes = range(u.ndim)
     slopes = [central(at, i) / h[i] for i in axes]
     bends = [(difference(at((i, 1)), u) + difference(at((i, -1)), u)) / h[i] ** 2 for i in axes]
     speed = np.zeros_like(u)

@@ -23,7 +23,8 @@ def to_components(layers: int) -> np.ndarray:
 
 def bounded(plan: Restoration, change: np.ndarray) -> np.ndarray:
     """A (layers, y, x) change in units of the noise, less what exceeds the plan's bounds."""
-    (layers, height, width), count = change.shape, len(plan.bounds)
+    layers, height, width = change.shape
+    count = len(plan.bounds)
     forward = to_components(layers)
     components = np.tensordot(forward[:count].astype(np.float32), change, 1)
     blocks = components.reshape(count, height // SIDE, SIDE, width // SIDE, SIDE).swapaxes(2, 3)

@@ -17,13 +17,15 @@ def neighbours(image: np.ndarray, reach: int) -> Callable[[int, int], np.ndarray
 
 def count_near(marked: np.ndarray, reach: int) -> np.ndarray:
     """How many other pixels are marked in the square around each pixel."""
-    at, span = neighbours(marked.astype(np.int8), reach), range(-reach, reach + 1)
+    at = neighbours(marked.astype(np.int8), reach)
+    span = range(-reach, reach + 1)
     return sum((at(dy, dx) for dy in span for dx in span), -at(0, 0))
 
 
 def on_line(marked: np.ndarray, least: int) -> np.ndarray:
     """The marked pixels that lie in a straight line of at least that many."""
-    found, at = np.zeros_like(marked), neighbours(marked, least)
+    found = np.zeros_like(marked)
+    at = neighbours(marked, least)
     for dy, dx in ((0, 1), (1, 0), (1, 1), (1, -1)):
         length = marked.astype(np.int8)
         for sign in (-1, 1):
@@ -74,7 +76,8 @@ class Spikes(NamedTuple):
 def find_spikes(image: np.ndarray, least: float) -> Spikes:
     """The pixels that are over `least` above all but one of their eight neighbours."""
     # A spike is far above the pixel before it, or the one after it. Few others are.
-    values, (_, height, width) = image.ravel(), image.shape
+    values = image.ravel()
+    _, height, width = image.shape
     steps = np.diff(values)
     candidates = np.union1d(np.flatnonzero(steps > least) + 1, np.flatnonzero(steps < -least))
     layer, y, x = where = np.unravel_index(candidates, image.shape)
@@ -110,7 +113,8 @@ def fill(image: np.ndarray) -> np.ndarray:
             break
         image = grow(image)
     # Where growth did not reach, the value is 0, and too far from the picture to matter.
-    holes, image = holes & ~np.isnan(image), np.nan_to_num(image)
+    holes = holes & ~np.isnan(image)
+    image = np.nan_to_num(image)
     for _ in range(Restoration.RELAXATION):
         at = neighbours(image, 2)
         bending = 20 * image - 8 * _cross(at, 1) + 2 * _corners(at) + _cross(at, 2)

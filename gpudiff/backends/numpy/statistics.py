@@ -44,7 +44,9 @@ STATISTICS = np.dtype(
 
 def split(values: np.ndarray, side: int = SIDE) -> np.ndarray:
     """Cut (layers, y, x) into (layers, blocks, side, side), row by row."""
-    layers, rows, columns = len(values), values.shape[1] // side, values.shape[2] // side
+    layers = len(values)
+    rows = values.shape[1] // side
+    columns = values.shape[2] // side
     grid = values[:, : rows * side, : columns * side].reshape(layers, rows, side, columns, side)
     return grid.swapaxes(2, 3).reshape(layers, rows * columns, side, side)
 
@@ -57,12 +59,14 @@ def describe_blocks(blocks: np.ndarray) -> np.ndarray:
     extent = high.max(0) - low.min(0)
     scale = 1 / np.where(extent > 1e-300, extent, 1)
     plain = ((blocks - low.min(0)[:, None, None]) * scale[:, None, None]).astype(np.float32)
-    basis, spectra = opponent_basis(layers).astype(np.float32), COSINES @ plain @ COSINES.T
+    basis = opponent_basis(layers).astype(np.float32)
+    spectra = COSINES @ plain @ COSINES.T
     cosines = np.einsum("ij,j...->i...", basis, spectra)
     rotated = np.einsum("ij,j...->i...", basis, plain)
     halves, fine = _haar(rotated)
     quarters, coarse = _haar(halves)
-    centred, steps = plain - plain.mean((2, 3), keepdims=True), np.abs(np.diff(plain, axis=3))
+    centred = plain - plain.mean((2, 3), keepdims=True)
+    steps = np.abs(np.diff(plain, axis=3))
     by_layer = {
         "low": low,
         "high": high,
@@ -102,7 +106,12 @@ def _seams(luma: np.ndarray) -> np.ndarray:
 
 def _haar(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """One orthonormal step: the smooth part, and the three details' sizes, the diagonal last."""
-    top, bottom = values[..., ::2, :], values[..., 1::2, :]
-    sums, rises = (top + bottom) / 2, (top - bottom) / 2
-    a, b, c, d = sums[..., ::2], sums[..., 1::2], rises[..., ::2], rises[..., 1::2]
+    top = values[..., ::2, :]
+    bottom = values[..., 1::2, :]
+    sums = (top + bottom) / 2
+    rises = (top - bottom) / 2
+    a = sums[..., ::2]
+    b = sums[..., 1::2]
+    c = rises[..., ::2]
+    d = rises[..., 1::2]
     return a + b, np.abs(np.stack([a - b, c + d, c - d]))

@@ -30,7 +30,8 @@ def summarise(statistics: np.ndarray, layers: int) -> np.ndarray:
         return found
     lows, highs = statistics["low"][:, :layers], statistics["high"][:, :layers]
     found["low"][:layers], found["high"][:layers] = lows.min(0), highs.max(0)
-    whole, luma = statistics["holes"] == 0, statistics["power"][:, 0]
+    whole = statistics["holes"] == 0
+    luma = statistics["power"][:, 0]
     ranges = (highs.max(1) - lows.min(1))[whole]
     found["roughness"][:layers] = ranges @ np.sqrt(statistics["energies"][whole, :layers, 2])
     medians = statistics["quantiles"][whole, :layers, 1].mean(1)

@@ -36,7 +36,8 @@ def diffuse(plan: TensorDiffusion, u: np.ndarray) -> np.ndarray:
 
 def _diffusion_tensor(plan: TensorDiffusion, u: np.ndarray) -> np.ndarray:
     """D at each pixel, as (axes, axes, *spatial). It is NaN where a channel is missing."""
-    axes, missing = len(plan.spacing), np.isnan(u).any(0)
+    axes = len(plan.spacing)
+    missing = np.isnan(u).any(0)
     guides = map(shifted, blur(u, plan.taps(plan.presmooth)))
     slopes = np.array(
         [[central(v, i) / (h * plan.kappa) for i, h in enumerate(plan.spacing)] for v in guides]
@@ -74,7 +75,8 @@ def _on_cells(tensor: np.ndarray, spacing: tuple[float, ...]) -> np.ndarray:
 
 def divergence(cells: np.ndarray, u: np.ndarray) -> np.ndarray:
     """`div(D grad u)`, for D on the cells of the image and its mirrored border."""
-    axes, corners = range(u.ndim), _corners(np.pad(u, 1, "edge"), u.ndim)
+    axes = range(u.ndim)
+    corners = _corners(np.pad(u, 1, "edge"), u.ndim)
     first = corners[(1,) * u.ndim]
 
     def mode(*chosen: int) -> np.ndarray:
@@ -89,7 +91,9 @@ def divergence(cells: np.ndarray, u: np.ndarray) -> np.ndarray:
     # The isotropic part of D gets more damping: that of the most even Laplacian.
     evens = []
     for i, j in combinations(axes, 2):
-        a, c, b = cells[i, i], cells[j, j], abs(cells[i, j])
+        a = cells[i, i]
+        c = cells[j, j]
+        b = abs(cells[i, j])
         evens.append(np.maximum(np.minimum(a, c) - b, 0))
         axial = np.maximum(abs(a - c) - AXIAL_SLOPE * b, 0)
         damping = DAMPING * (a + c - 2 * b) + (2 / 3 - 2 * DAMPING) * evens[-1] + AXIAL * axial

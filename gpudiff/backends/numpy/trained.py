@@ -63,7 +63,8 @@ def finished(
     damage: np.ndarray,
 ) -> np.ndarray:
     """The result, in the source's units. A plan without a model makes no change."""
-    (_, height, width), unit = source.shape, plan.noise.sigma
+    _, height, width = source.shape
+    unit = plan.noise.sigma
     result = np.where(damage, plan.offset + unit * image[:, :height, :width].astype(float), source)
     if plan.model:
         result += unit * plan.share * change[:, :height, :width].astype(float)
@@ -90,7 +91,8 @@ def _exposed(plan: Restoration, image: np.ndarray, change: np.ndarray) -> np.nda
     light = removed.reshape(layers, height // side, side, width // side, side).mean((2, 4))
     for axis in (1, 2):
         count = light.shape[axis]
-        blocks, pixels = np.arange(count), (np.arange(count * side) + 0.5) / side - 0.5
+        blocks = np.arange(count)
+        pixels = (np.arange(count * side) + 0.5) / side - 0.5
         light = (
             light.take(blocks - 1 + (blocks == 0), axis)
             + 2 * light
@@ -118,9 +120,11 @@ def _change(
     inverse_noise = _inverse_noise(plan, u, level, variance)
     for stage_level, w, adapted in zip(levels, stages(model), adaptations, strict=True):
         if stage_level < level:
-            level, change = stage_level, _unfold(u - noisy)
+            level = stage_level
+            change = _unfold(u - noisy)
             noisy = _fold(image, level)
-            u, state = noisy + change.repeat(4, 1), state.repeat(2, 2).repeat(2, 3)
+            u = noisy + change.repeat(4, 1)
+            state = state.repeat(2, 2).repeat(2, 3)
             inverse_noise = _inverse_noise(plan, u, level, variance)
         # At either end of a volume, the one neighbouring slice serves twice.
         slices = np.pad(np.arange(len(u)), shape.slices // 2, "reflect")
@@ -183,7 +187,8 @@ def deviation(plan: Restoration, brightness: np.ndarray, level: int) -> np.ndarr
 
 def _fold(image: np.ndarray, level: int) -> np.ndarray:
     """Halve `level` times, then turn each 2 x 2 block of pixels into four planes."""
-    (slices, channels, height, width), scale = image.shape, 1 << level
+    slices, channels, height, width = image.shape
+    scale = 1 << level
     rows, columns = height // scale // 2, width // scale // 2
     cells = image.reshape(-1, rows, 2, scale, columns, 2, scale).mean((3, 6))
     return cells.transpose(0, 2, 4, 1, 3).reshape(slices, 4 * channels, rows, columns)

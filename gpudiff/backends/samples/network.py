@@ -82,7 +82,8 @@ class _OnHost:
 
     def dense(self, name: str, x: Array, plus: Array = None, *, relu: bool = False) -> Array:
         _, rows, inputs = x.shape
-        weights, whole = matrix(name)[:inputs], rows // _ROWS * _ROWS
+        weights = matrix(name)[:inputs]
+        whole = rows // _ROWS * _ROWS
         result = np.empty((1, rows, weights.shape[1]), np.float32)
         if whole:
             runs = result[0, :whole].reshape(-1, _ROWS, weights.shape[1])

@@ -11,7 +11,7 @@ from math import inf
 from typing import NamedTuple
 
 from .. import progress
-from ..numpy.series import Steps
+from ..numpy.frame_merging import Steps
 from ..plans import Faults, Restoration, Series, stand_in
 from ..protocol import Array, Restore
 from ..tiling import in_groups
@@ -42,15 +42,18 @@ class _Run:
         self._steps, self._restore, self._plan, self._source = steps, restore, plan, source
         layers, *sides = source(plan.wanted[0]).shape
         shape = (layers, *(side + -side % Restoration.GRID for side in sides))
-        self._shape, self._cells = shape, (layers // steps.channels, shape[1] // 2, shape[2] // 2)
-        self._window, self._spans = Window(steps, plan, shape), [-1] * min(len(plan.spans), 2)
+        self._shape = shape
+        self._cells = (layers // steps.channels, shape[1] // 2, shape[2] // 2)
+        self._window = Window(steps, plan, shape)
+        self._spans = [-1] * min(len(plan.spans), 2)
         self._backgrounds = [
             _Background(steps.empty(*shape), steps.empty(*shape)) for _ in self._spans
         ]
 
     def denoise(self, times: Sequence[int], target: Callable[[int], Array]) -> None:
         """The frames have the same model, and lie between the same backgrounds."""
-        steps, plans = self._steps, [self._plan.frames[time] for time in times]
+        steps = self._steps
+        plans = [self._plan.frames[time] for time in times]
         for span in self._plan.backgrounds_at(times[0]).keys() - self._spans:
             with steps.scope():
                 self._find_background(span)
@@ -71,7 +74,8 @@ class _Run:
 
     def _without_background(self, time: int) -> tuple[Array, Array, Array]:
         """A merged frame less the background's detail, its noise, and where detail was taken."""
-        steps, own = self._steps, self._plan.frames[time]
+        steps = self._steps
+        own = self._plan.frames[time]
         for n in self._window.lacks(time):
             with steps.scope():
                 self._window.put(n, self._load(n))
@@ -91,7 +95,8 @@ class _Run:
     def _stages(self, plans: Sequence[Restoration], images: Array, variances: Array) -> Array:
         if not (model := plans[0].model):
             return images
-        limits, results = ((-inf, inf),) * len(plans[0].limits), self._steps.empty(*images.shape)
+        limits = ((-inf, inf),) * len(plans[0].limits)
+        results = self._steps.empty(*images.shape)
         bare = (
             Restoration(
                 model, replace(plan.noise, sigma=1.0), Faults(), 0.0, limits, self._shape[1:]
@@ -103,8 +108,11 @@ class _Run:
         return results
 
     def _find_background(self, span: int) -> None:
-        steps, slot, times = self._steps, span % 2, self._plan.independent(span)
-        mean, plan = self._backgrounds[slot].noisy, self._plan.backgrounds[span]
+        steps = self._steps
+        slot = span % 2
+        times = self._plan.independent(span)
+        mean = self._backgrounds[slot].noisy
+        plan = self._plan.backgrounds[span]
         for count, time in enumerate(times, 1):
             with steps.scope():
                 frame = self._load(time)

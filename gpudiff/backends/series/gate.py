@@ -1,6 +1,6 @@
 """Where a long mean of the frames knows a frame's detail better than the frame does."""
 
-from ..numpy.series import Gate, Steps
+from ..numpy.frame_merging import Gate, Steps
 from ..plans import Restoration
 from ..protocol import Array
 from .likeness import unlikeness

@@ -7,7 +7,7 @@ them. So in each band of detail, what changes between the two is set against wha
 from collections.abc import Sequence
 from itertools import pairwise
 
-from ..numpy.series import BANDS, Likeness, Steps
+from ..numpy.frame_merging import BANDS, Likeness, Steps
 from ..plans import Restoration
 from ..protocol import Array
 from .noise import cell_shares

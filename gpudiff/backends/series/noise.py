@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..numpy.series import Steps
+from ..numpy.frame_merging import Steps
 from ..plans import Noise, Restoration
 from ..protocol import Array
 

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..numpy.series import Steps, Tolerance, binomial
+from ..numpy.frame_merging import Steps, Tolerance, binomial
 from ..plans import Series
 from ..protocol import Array
-from . import motion
+from . import optical_flow
 from .likeness import unlikeness
 from .noise import cell_shares, variance_of
 
@@ -34,11 +34,12 @@ class Window:
 
     def __init__(self, steps: Steps, plan: Series, shape: tuple[int, ...]) -> None:
         self._steps, self._plan, (layers, height, width) = steps, plan, shape
-        self._held, cells = [-1] * len(plan.window(0)), (height // 2, width // 2)
+        self._held = [-1] * len(plan.window(0))
+        cells = (height // 2, width // 2)
         self._frames = steps.empty(len(self._held), *shape)
         self._variances = steps.empty(len(self._held), layers // steps.channels, *cells)
         self._guides = [
-            steps.empty(len(self._held), layers, *n) for n in motion.guide_shapes(cells)
+            steps.empty(len(self._held), layers, *n) for n in optical_flow.guide_shapes(cells)
         ]
 
     def lacks(self, time: int) -> list[int]:
@@ -47,31 +48,37 @@ class Window:
 
     def put(self, time: int, frame: Array) -> None:
         """Take in a frame, in place of one that is no longer near."""
-        steps, slot = self._steps, time % len(self._held)
+        steps = self._steps
+        slot = time % len(self._held)
         variance = variance_of(steps, self._plan.frames[time], frame)
-        made = (frame, variance, *motion.guides(steps, steps.shrink(frame)))
+        made = (frame, variance, *optical_flow.guides(steps, steps.shrink(frame)))
         for array, slots in zip(made, (self._frames, self._variances, *self._guides), strict=True):
             steps.copy(array, slots[slot])
         self._held[slot] = time
 
     def merge(self, time: int) -> Merged:
         """Align the frames to one of them, and average them where they agree with it."""
-        steps, slot, plan = self._steps, time % len(self._held), self._plan.frames[time]
+        steps = self._steps
+        slot = time % len(self._held)
+        plan = self._plan.frames[time]
         frames, variances, *guides = (
             slots.reshape(-1, *slots.shape[2:])
             for slots in (self._frames, self._variances, *self._guides)
         )
-        own, shares = [level[slot] for level in self._guides], cell_shares(plan.noise)
-        flow = motion.follow(steps, own, guides, self._variances[slot], shares)
+        own = [level[slot] for level in self._guides]
+        shares = cell_shares(plan.noise)
+        flow = optical_flow.follow(steps, own, guides, self._variances[slot], shares)
         differences, squares = steps.cell_differences(self._frames[slot], frames, flow)
         broad = min(16 * shares[2] * _BROAD_SHARE, shares[0])
         # The stages leave less noise in colours, so what a mean blurs there counts for more.
         costs = steps.channels / _FINE_EDGE, 1 / _BROAD_EDGE
         tolerance = Tolerance(2 * _FINE_MARGIN * shares[0], 2 * _BROAD_MARGIN * broad, *costs)
         # Where neighbouring cells share their noise, it takes more of them to tell it from change.
-        reach, votes = round(_FINE_REACH * (4 * shares[1] / shares[0]) ** 2), self._votes(time)
+        reach = round(_FINE_REACH * (4 * shares[1] / shares[0]) ** 2)
+        votes = self._votes(time)
         blurred = steps.blur(squares, reach), steps.blur(differences, _BROAD_REACH)
-        cells, noises = steps.shrink(self._frames[slot]), (self._variances[slot], variances)
+        cells = steps.shrink(self._frames[slot])
+        noises = (self._variances[slot], variances)
         unlike = unlikeness(steps, plan, cells, differences, noises, _UNLIKE_WEIGHTS, _LEAST_SHARED)
         weights = steps.conductance_in_time(tolerance, votes, *noises, *blurred, unlike)
         return Merged(*steps.merge_frames(len(votes), frames, flow, weights), int(votes.sum()))

@@ -59,10 +59,12 @@ def _by_positions(dataset: Any, count: int) -> Layout:
         str(geometry.lookup(dataset, n, "MREchoSequence", "EffectiveEchoTime"))
         for n in range(count)
     }
-    repeat, places = "T" if len(echoes) == 1 else "N", list(dict.fromkeys(planes))
+    repeat = "T" if len(echoes) == 1 else "N"
+    places = list(dict.fromkeys(planes))
     if len(places) == 1:
         return (count,), repeat if places[0] or "FrameTime" in dataset else "Q", None
-    found, times = geometry.stacked(places), count // len(places)
+    found = geometry.stacked(places)
+    times = count // len(places)
     spacing = found[1] if found and sorted(found[0]) in (found[0], found[0][::-1]) else None
     depth = "Z" if spacing else "L"
     if planes == places:

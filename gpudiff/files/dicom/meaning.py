@@ -34,7 +34,8 @@ def describe(picture: Picture, dataset: Any, frames: int) -> None:
         picture.nodata, picture.nodata_limit = (
             _padding(dataset, name, picture.pixels.dtype) for name in names
         )
-    planes, burnt_in = picture.planes(), dataset.get("BurnedInAnnotation")
+    planes = picture.planes()
+    burnt_in = dataset.get("BurnedInAnnotation")
     first = planes.reshape(-1, *planes.shape[-3:])[0]
     kept = _outside_regions(dataset, first.shape[:2])
     if burnt_in == "YES" or (captured and burnt_in != "NO"):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .. import zipping
-from ..document import Admit, Document, FileError, Picture
+from ..document import Document, FileError, Picture, SizeCheck
 from ..limits import check_frames
 from .frames import arranged
 from .library import CODECS, pydicom
@@ -33,7 +33,7 @@ def holds_image(path: Path) -> bool:
         return bool(image and dataset.get("Modality") != "SEG")
 
 
-def read(path: Path, admit: Admit) -> Document:
+def read(path: Path, admit: SizeCheck) -> Document:
     """Read the stored values, without their rescaling. Colour comes as RGB."""
     with pydicom("reading it") as library, zipping.opened(path) as (file, zipped):
         dataset = library.dcmread(file, force=True)

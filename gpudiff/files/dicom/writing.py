@@ -15,7 +15,8 @@ from .reading import PIXEL_TAGS, REWRITABLE
 
 def write(document: Document, file: IO[bytes], quality: int | None) -> None:
     """Write the source's data set with the new pixels. This uses the document up."""
-    dataset, pixels = document.native, document.pictures[0].pixels
+    dataset = document.native
+    pixels = document.pictures[0].pixels
     if (stack := len(document.pictures[0].axes.rstrip("YXS"))) > 1:
         pixels = pixels.reshape(-1, *pixels.shape[stack:])
     with pydicom("writing it") as library:
@@ -37,7 +38,8 @@ def write(document: Document, file: IO[bytes], quality: int | None) -> None:
 
 def _set_pixels(library: Any, dataset: Any, pixels: np.ndarray) -> None:
     if pixels.dtype.kind != "f":
-        signed, bits = pixels.dtype.kind == "i", dataset.BitsStored
+        signed = pixels.dtype.kind == "i"
+        bits = dataset.BitsStored
         pixels = pixels.clip(-signed * 2 ** (bits - 1), 2 ** (bits - signed) - 1)
         dataset.BitsAllocated = 8 * pixels.itemsize
     for name, value in (

@@ -12,7 +12,7 @@ from PIL.JpegImagePlugin import JpegImageFile, get_sampling
 
 from ...arrays.image import Facts, Quantisation
 from .. import pillow
-from ..document import Admit, Document, FileError, Picture
+from ..document import Document, FileError, Picture, SizeCheck
 from .segments import check_complete, is_metadata, split
 
 _QUALITY = 95  # for a source that is not a JPEG
@@ -30,12 +30,12 @@ class _Source(NamedTuple):
     sample: np.ndarray  # of its pixels
 
 
-def read(path: Path, admit: Admit) -> Document:
+def read(path: Path, admit: SizeCheck) -> Document:
     """Read the main picture."""
     return decode(path.read_bytes(), admit)
 
 
-def decode(data: bytes, admit: Admit) -> Document:
+def decode(data: bytes, admit: SizeCheck) -> Document:
     """The same from a file's content."""
     image = JpegImageFile(io.BytesIO(data))
     admit(image.width * image.height, image.width * image.height * len(image.getbands()))
@@ -82,7 +82,8 @@ def _coding(image: JpegImageFile) -> dict[str, Any]:
     plain_rgb = _is_plain_rgb(image)
     subsampling = max(get_sampling(image), 0)
     if image.mode == "CMYK" or plain_rgb:  # These are written without luma and chroma.
-        tables, subsampling = [np.min(tables, 0).tolist()], 0
+        tables = [np.min(tables, 0).tolist()]
+        subsampling = 0
     if len(tables) == 3 and tables[1] == tables[2]:
         tables.pop()
     progressive = "progressive" in image.info
@@ -113,7 +114,8 @@ def _standard_tables(quality: int) -> np.ndarray:
 
 def _keeping_the_gain(source: _Source, pixels: np.ndarray) -> dict[str, Any]:
     """The coarsest coding, from the source's own, that rounds little of the filtering away."""
-    result, tables = _sample(pixels), np.array(source.options["qtables"])
+    result = _sample(pixels)
+    tables = np.array(source.options["qtables"])
 
     def at(quality: int, subsampling: int) -> dict[str, Any]:
         standard = _standard_tables(quality)[np.arange(len(tables)).clip(0, 1)]
@@ -126,7 +128,8 @@ def _keeping_the_gain(source: _Source, pixels: np.ndarray) -> dict[str, Any]:
         return float(np.mean((decoded - result.astype(np.float32)) ** 2))
 
     change = np.mean((source.sample - result.astype(np.float32)) ** 2)
-    allowed, subsampling = _TOLERATED * change + _UNSEEN, source.options["subsampling"]
+    allowed = _TOLERATED * change + _UNSEEN
+    subsampling = source.options["subsampling"]
     if subsampling and error(at(_FINEST, subsampling)) > error(at(_FINEST, 0)) + allowed:
         subsampling = 0
     allowed += error(at(_FINEST, subsampling))
@@ -136,7 +139,9 @@ def _keeping_the_gain(source: _Source, pixels: np.ndarray) -> dict[str, Any]:
 
 def write(document: Document, file: IO[bytes], quality: int | None) -> None:
     """Write at least as finely as the source, or at `quality`."""
-    pixels, source, coded = document.pictures[0].pixels, document.native, io.BytesIO()
+    pixels = document.pictures[0].pixels
+    source = document.native
+    coded = io.BytesIO()
     image = _image(pixels)
     if source is None:
         options: dict[str, Any] = pillow.options(document.metadata) | {

@@ -13,7 +13,7 @@ import numpy as np
 from ...arrays.image import Facts
 from .. import boxes, ifd, jpeg
 from ..boxes import Box
-from ..document import Admit, Document, FileError, Metadata, Picture
+from ..document import Document, FileError, Metadata, Picture, SizeCheck
 from .header import Header, parse
 
 _START = [Box(b"JXL ", b"\r\n\x87\n"), Box(b"ftyp", b"jxl \0\0\0\0jxl ")]
@@ -36,7 +36,7 @@ class Recompressed(NamedTuple):
     source: Any
 
 
-def read(path: Path, admit: Admit) -> Document:
+def read(path: Path, admit: SizeCheck) -> Document:
     """Read at the file's own depth."""
     data = path.read_bytes()
     found = [] if data.startswith(b"\xff\x0a") else boxes.split(data)
@@ -76,7 +76,8 @@ def _metadata(found: list[Box], header: Header) -> Metadata:
     metadata = Metadata()
     for name, content in found:
         if name == b"brob" and len(content) < _LONGEST_BOX:
-            name, content = content[:4], bytes(imagecodecs.brotli_decode(content[4:], out=1 << 22))
+            name = content[:4]
+            content = bytes(imagecodecs.brotli_decode(content[4:], out=1 << 22))
         if name == b"Exif":
             metadata.exif = content[4 + int.from_bytes(content[:4]) :]
         elif name == b"xml ":
@@ -91,7 +92,8 @@ def _metadata(found: list[Box], header: Header) -> Metadata:
 
 def write(document: Document, file: IO[bytes], quality: int | None) -> None:
     """Write without loss, unless the source had some or `quality` asks for it."""
-    pixels, source = np.ascontiguousarray(document.pictures[0].pixels), document.native
+    pixels = np.ascontiguousarray(document.pictures[0].pixels)
+    source = document.native
     if isinstance(source, Recompressed):
         jpeg.write(replace(document, native=source.source), coded := io.BytesIO(), quality)
         file.write(imagecodecs.jpegxl_encode_jpeg(coded.getvalue()))
@@ -100,14 +102,16 @@ def write(document: Document, file: IO[bytes], quality: int | None) -> None:
         exif, xmp = document.metadata.exif, document.metadata.xmp
         others = (
             _START
-            + [Box(b"Exif", bytes(4) + (exif or b""))] * bool(exif)
-            + [Box(b"xml ", xmp or b"")] * bool(xmp)
+            + ([Box(b"Exif", bytes(4) + (exif or b""))] if exif else [])
+            + ([Box(b"xml ", xmp or b"")] if xmp else [])
         )
         stream = _encoded(pixels, quality, None)
     elif quality and (source.header.colours, source.header.orientation) == ("sRGB", 1):
-        others, stream = source.boxes, _encoded(pixels, quality, source.header)
+        others = source.boxes
+        stream = _encoded(pixels, quality, source.header)
     else:
-        others, stream = source.boxes, _under_own_header(pixels, source, quality or _QUALITY)
+        others = source.boxes
+        stream = _under_own_header(pixels, source, quality or _QUALITY)
     file.writelines(map(bytes, [*others, Box(b"jxlc", stream)]) if others else [stream])
 
 
@@ -133,12 +137,14 @@ def _under_own_header(pixels: np.ndarray, source: Source, quality: int) -> bytes
     A header's length is not stored. It is the one at which the whole decodes as the new stream.
     """
     decode = partial(imagecodecs.jpegxl_decode, keeporientation=True)
-    header, start = source.header, bytearray(source.start)
+    header = source.header
+    start = bytearray(source.start)
     lossy = header.lossy and header.colours == "sRGB" and not header.floats
     if header.lossy and not lossy:  # Lossy coding would take the pixels for sRGB.
         start[header.lossy_bit // 8] ^= 1 << header.lossy_bit % 8
     new = _encoded(pixels, quality if lossy else None, header)
-    frame, expected = new[parse(new).length :], decode(new).astype(np.float32)
+    frame = new[parse(new).length :]
+    expected = decode(new).astype(np.float32)
     tolerance = int(lossy)
     first = header.length
     for end in range(first - 1, len(start) if header.colours == "ICC" else first + 64):

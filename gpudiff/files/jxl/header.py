@@ -29,7 +29,8 @@ class _Bits:
         self.taken = 16
 
     def take(self, count: int) -> int:
-        value, self._rest = self._rest & (1 << count) - 1, self._rest >> count
+        value = self._rest & (1 << count) - 1
+        self._rest = self._rest >> count
         self.taken += count
         return value
 
@@ -49,20 +50,23 @@ class _Bits:
                 8 * (self.take(5) + 1) if small else self.choice((9, 1), (13, 1), (18, 1), (30, 1))
             )
 
-        height, ratio = side(), _RATIOS[self.take(3)]
+        height = side()
+        ratio = _RATIOS[self.take(3)]
         return height * ratio[0] // ratio[1] if ratio else side(), height
 
     def depth(self) -> tuple[int, bool]:
         if not self.take(1):
             return self.choice((0, 8), (0, 10), (0, 12), (6, 1)), False
-        bits, _ = self.choice((0, 32), (0, 16), (0, 24), (6, 1)), self.take(4)
+        bits = self.choice((0, 32), (0, 16), (0, 24), (6, 1))
+        _ = self.take(4)
         return bits, True
 
 
 def parse(stream: bytes) -> Header:
     """The fields up to the colour space."""
     bits = _Bits(stream)
-    size, orientation = bits.size(), 1
+    size = bits.size()
+    orientation = 1
     if bits.take(1):
         return Header(*size, length=(bits.taken + 1 + 7) // 8)
     if bits.take(1):
@@ -82,7 +86,9 @@ def parse(stream: bytes) -> Header:
         raise FileError(
             "It is a JPEG XL with channels beside colour and plain alpha. Convert it to TIFF first."
         )
-    at, lossy, colours = bits.taken, bool(bits.take(1)), _colours(bits)
+    at = bits.taken
+    lossy = bool(bits.take(1))
+    colours = _colours(bits)
     # Three more bits say that there are no extensions and no custom weights.
     return Header(*size, *depth, lossy, colours, orientation, at, (bits.taken + 3 + 7) // 8)
 
@@ -91,10 +97,8 @@ def _is_plain_alpha(bits: _Bits) -> bool:
     if bits.take(1):
         return True
     kind, _ = bits.enum(), bits.depth()
-    shrunk, named = (
-        bits.choice((0, 0), (0, 3), (0, 4), (3, 1)),
-        bits.choice((0, 0), (4, 0), (5, 16), (10, 48)),
-    )
+    shrunk = bits.choice((0, 0), (0, 3), (0, 4), (3, 1))
+    named = bits.choice((0, 0), (4, 0), (5, 16), (10, 48))
     return not (kind or shrunk or named or bits.take(1))
 
 

@@ -15,7 +15,8 @@ _DEEPEST = 8
 
 def check_chain(file: IO[bytes], size: int) -> None:
     """Before tifffile sees the file: it would follow a loop, and read any number of pages."""
-    dialect, seen = ifd.Dialect.of(file.read(4)), set()
+    dialect = ifd.Dialect.of(file.read(4))
+    seen = set()
     for offset in dialect.chain(file, dialect.first(file)):
         if offset in seen:
             raise FileError(_LOOP)
@@ -57,7 +58,8 @@ def check_pages(tiff: Any, found: list[Any], file: IO[bytes]) -> None:
     ends = [dialect.pointer.unpack(following)[0] + 1]
     for page in found:
         ends += map(sum, zip(page.dataoffsets, page.databytecounts, strict=False))
-    first, planes = found[0], (tiff.imagej_metadata or {}).get("images", 1)
+    first = found[0]
+    planes = (tiff.imagej_metadata or {}).get("images", 1)
     if len(found) == 1 and planes > 1:
         ends.append(first.dataoffsets[0] + planes * first.nbytes)
     if max(ends) > tiff.filehandle.size:

@@ -94,7 +94,7 @@ def find_groups(folder: Path, names: list[str]) -> Iterator[Group]:
     for (*_, spacing), files in images.items():
         times, slices = (sorted(set(column)) for column in zip(*files, strict=True))
         if 1 < len(files) == len(times) * len(slices) and slices[-1] - slices[0] < len(slices):
-            axes = "T" * (len(times) > 1) + "Z" * (len(slices) > 1)
+            axes = ("T" if len(times) > 1 else "") + ("Z" if len(slices) > 1 else "")
             yield Group(
                 tuple(files[key] for key in sorted(files)),
                 axes,

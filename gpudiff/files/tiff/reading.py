@@ -14,7 +14,7 @@ from tifffile import COMPRESSION, PHOTOMETRIC
 
 from ...arrays.image import Facts, Quantisation
 from .. import ifd, pillow, scratch
-from ..document import Admit, Document, FileError, Metadata, Picture
+from ..document import Document, FileError, Metadata, Picture, SizeCheck
 from ..jpeg.coding import quantisation
 from ..vendors import lsm, stk
 from . import checking, filesets, pages
@@ -26,14 +26,14 @@ _ASSOCIATED, _UNASSOCIATED = 1, 2  # kinds of alpha
 _NO_DATA = 42113
 
 
-def read(path: Path, admit: Admit) -> Document:
+def read(path: Path, admit: SizeCheck) -> Document:
     """Read every page, those of pyramids included."""
     with path.open("rb") as file:
         checking.check_chain(file, path.stat().st_size)
         return _read(path, file, admit)
 
 
-def _read(path: Path, file: IO[bytes], admit: Admit) -> Document:
+def _read(path: Path, file: IO[bytes], admit: SizeCheck) -> Document:
     with tifffile.TiffFile(file, name="image", _multifile=False) as tiff:
         if tiff.is_lsm or tiff.is_stk:
             return (lsm if tiff.is_lsm else stk).read(path, admit)
@@ -113,7 +113,10 @@ def _pixels(page: Any, path: Path) -> np.ndarray:
 def _picture(pixels: np.ndarray, axes: str, page: Any, document: Document) -> tuple[Picture, Page]:
     """Add a picture to the document. Also returns the model for its pages."""
     axes = axes[: len(axes) - page.ndim].replace("S", "Q") + page.axes
-    coding, shape, flip, bits = _coding(page), page.shape, None, page.bitspersample
+    coding = _coding(page)
+    shape = page.shape
+    flip = None
+    bits = page.bitspersample
     white = (
         2**bits - 1 if pixels.dtype.kind == "u" and bits in range(2, 8 * pixels.itemsize) else None
     )
@@ -123,11 +126,14 @@ def _picture(pixels: np.ndarray, axes: str, page: Any, document: Document) -> tu
         colours = (
             (colours if colours.max() < 256 else colours >> 8).astype("u1") if shallow else colours
         )
-        pixels, white, coding["converted"] = colours[pixels.astype(np.intp)], None, True
+        pixels = colours[pixels.astype(np.intp)]
+        white = None
+        coding["converted"] = True
         if pillow.is_grey(colours[None]):
             pixels = pixels[..., 0]
         else:
-            axes, shape = axes + "S", (*shape, 3)
+            axes = axes + "S"
+            shape = (*shape, 3)
             coding |= {"photometric": "rgb", "planarconfig": "contig"}
         if "S" in page.axes:
             raise FileError("It is a palette TIFF with extra samples. Save it as RGBA first.")
@@ -147,7 +153,8 @@ def _picture(pixels: np.ndarray, axes: str, page: Any, document: Document) -> tu
     picture.cmyk = page.photometric == PHOTOMETRIC.SEPARATED
     for index, kind in enumerate(page.extrasamples, page.samplesperpixel - len(page.extrasamples)):
         if kind in (_ASSOCIATED, _UNASSOCIATED) and picture.alpha is None:
-            picture.alpha, picture.premultiplied = index, kind == _ASSOCIATED
+            picture.alpha = index
+            picture.premultiplied = kind == _ASSOCIATED
     if _NO_DATA in page.tags:
         picture.nodata = float(page.tags[_NO_DATA].value.replace(",", "."))
     document.pictures.append(picture)

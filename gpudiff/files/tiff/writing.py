@@ -41,7 +41,8 @@ def write(document: Document, file: IO[bytes], quality: int | None) -> None:
             coding = {name: value for name, value in page.coding.items() if name != "converted"}
             # ImageJ expects the planes of an uncompressed stack to follow each other directly.
             raw = coding["compression"] == 1 and not coding.get("tile") and pixels.dtype != bool
-            joined, previous = raw and page.picture == previous, page.picture
+            joined = raw and page.picture == previous
+            previous = page.picture
             stored = pixels if page.flip is None else pixels ^ page.flip
             writer.write(stored, metadata=None, software=False, contiguous=joined, **coding)
     _retag(file, dialect, wanted)
@@ -80,7 +81,8 @@ def _retag(file: IO[bytes], dialect: ifd.Dialect, wanted: list[Page]) -> None:
 
 def _layout(document: Document) -> Source:
     """Deflate-compressed pages for pictures from another format."""
-    source, found = Source(ifd.Dialect("<", big=False)), document.metadata
+    source = Source(ifd.Dialect("<", big=False))
+    found = document.metadata
     tags = {code: tag for code, tag in ifd.from_exif(found.exif).items() if code in pages.EXIF}
     if found.text and pages.DESCRIPTION not in tags:
         text = "\n".join(f"{key}: {value}" for key, value in found.text.items())
@@ -105,7 +107,8 @@ def _layout(document: Document) -> Source:
 
 
 def _coding(picture: Picture) -> dict[str, object]:
-    samples, kind = picture.planes().shape[-1], picture.pixels.dtype.kind
+    samples = picture.planes().shape[-1]
+    kind = picture.pixels.dtype.kind
     colours = 4 if picture.cmyk else 3 if samples in (3, 4) else 1
     alpha = 1 if picture.premultiplied else 2
     return {

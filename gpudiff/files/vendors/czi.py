@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from .. import scratch
-from ..document import Admit, Document, FileError, optional_library
+from ..document import Document, FileError, SizeCheck, optional_library
 from ..limits import check_frames
 from . import ome
 
@@ -22,7 +22,7 @@ _TYPES = {
 }
 
 
-def read(path: Path, admit: Admit) -> Document:
+def read(path: Path, admit: SizeCheck) -> Document:
     """Read every scene at full size, a plane at a time."""
     library = optional_library("pylibCZIrw.czi", "CZI", "czi")
     with library.open_czi(str(path)) as file:
@@ -77,8 +77,9 @@ def read(path: Path, admit: Admit) -> Document:
 def _planes(
     file: Any, scene: int | None, area: Any, ranges: dict[str, Any], kind: str
 ) -> np.ndarray:
-    counts, colour = tuple(map(len, ranges.values())), kind.startswith("Bgr")
-    pixels = scratch.empty((*counts, area.h, area.w, *[3] * colour), _TYPES[kind])
+    counts = tuple(map(len, ranges.values()))
+    colour = kind.startswith("Bgr")
+    pixels = scratch.empty((*counts, area.h, area.w, *([3] if colour else [])), _TYPES[kind])
     for index in np.ndindex(counts):
         plane = {axis: ranges[axis][n] for axis, n in zip(ranges, index, strict=True)}
         values = file.read(roi=tuple(area), plane=plane, scene=scene)

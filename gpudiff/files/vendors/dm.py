@@ -7,7 +7,7 @@ from typing import IO, Any
 import numpy as np
 
 from .. import scratch
-from ..document import Admit, Document, FileError
+from ..document import Document, FileError, SizeCheck
 from ..units import METRES
 from . import ome
 from .dm_tags import Tags
@@ -29,7 +29,7 @@ _BGRA = 23
 _SECONDS = {"s": 1, "ms": 1e-3, "µs": 1e-6}
 
 
-def read(path: Path, admit: Admit) -> Document:
+def read(path: Path, admit: SizeCheck) -> Document:
     """Read every image but the thumbnails. Spectra are kept as they are."""
     document = ome.new_document("DigitalMicrograph's format")
     with path.open("rb") as file:
@@ -49,8 +49,10 @@ def read(path: Path, admit: Admit) -> Document:
 
 
 def _add(document: Document, file: IO[bytes], tags: Tags, image: dict[str, Any]) -> None:
-    data, name = image["ImageData"], tags.text(image.get("Name"))
-    shape, colour = tuple(data["Dimensions"].values())[::-1], data["DataType"] == _BGRA
+    data = image["ImageData"]
+    name = tags.text(image.get("Name"))
+    shape = tuple(data["Dimensions"].values())[::-1]
+    colour = data["DataType"] == _BGRA
     if data["DataType"] not in _TYPES and not colour:
         document.notes.append(f"Left out {name!r}, which holds complex numbers.")
         return
@@ -76,7 +78,7 @@ def _add(document: Document, file: IO[bytes], tags: Tags, image: dict[str, Any])
         len(shape) == 1 or kind.startswith("Spectrum") or any(unit.endswith("eV") for unit in units)
     )
     what = f"the spectrum {name!r}" if spectral else None
-    ome.add(document, pixels, [*axes, *"S" * colour], name, steps, not_measured=what)
+    ome.add(document, pixels, [*axes, *("S" if colour else "")], name, steps, not_measured=what)
 
 
 def _axes(units: list[str]) -> list[str]:

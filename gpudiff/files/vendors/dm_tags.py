@@ -22,7 +22,9 @@ class Tags:
     """A parser. The structure is big-endian, and the values have the file's own `order`."""
 
     def __init__(self, file: IO[bytes], size: int) -> None:
-        self._file, self._size, self._entries = file, size, 0
+        self._file = file
+        self._size = size
+        self._entries = 0
         self._long = self._take(">I") == 4
         self._count = ">Q" if self._long else ">I"
         self._take(self._count)  # the file's length
@@ -31,12 +33,14 @@ class Tags:
     def group(self, depth: int = 0) -> dict[str | int, Any]:
         """The next group. An entry without a name goes under its number."""
         self._take(">H")  # whether it is sorted, and open
-        count, found = self._take(self._count), dict[str | int, Any]()
+        count = self._take(self._count)
+        found = dict[str | int, Any]()
         self._entries += count
         if depth > _DEEPEST or self._entries > _MOST_ENTRIES:
             raise _damaged("it claims too many tags")
         for number in range(count):
-            kind, name = self._take(">B"), self._bytes(self._take(">H")).decode("latin-1")
+            kind = self._take(">B")
+            name = self._bytes(self._take(">H")).decode("latin-1")
             if self._long:
                 self._take(">Q")  # the entry's length
             if kind not in (_GROUP, _DATA):

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from .. import scratch
-from ..document import Admit, Document, FileError, optional_library
+from ..document import Document, FileError, SizeCheck, optional_library
 from . import ome
 
 _WAVELENGTHS = "λΛ"  # of emission, and of excitation
 
 
-def read(path: Path, admit: Admit) -> Document:
+def read(path: Path, admit: SizeCheck) -> Document:
     """Read every image. Wavelengths become channels."""
     with optional_library("liffile", "LIF", "lif").LifFile(path) as file:
         document = ome.new_document("LIF", file.xml_header())
@@ -31,7 +31,8 @@ def read(path: Path, admit: Admit) -> Document:
 
 
 def _add(document: Document, image: Any) -> None:
-    pixels, axes = image.asarray(out=scratch.empty(image.shape, image.dtype)), list(image.dims)
+    pixels = image.asarray(out=scratch.empty(image.shape, image.dtype))
+    axes = list(image.dims)
     steps = {
         a: (at[-1] - at[0]) / (len(at) - 1)
         for a, at in image.coords.items()

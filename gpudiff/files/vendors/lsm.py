@@ -7,11 +7,11 @@ import numpy as np
 import tifffile
 
 from .. import scratch
-from ..document import Admit, Document, FileError
+from ..document import Document, FileError, SizeCheck
 from . import ome
 
 
-def read(path: Path, admit: Admit) -> Document:
+def read(path: Path, admit: SizeCheck) -> Document:
     """Read the first series. The second holds thumbnails."""
     with tifffile.TiffFile(path) as tiff:
         pixels, axes = first_series(tiff, admit)
@@ -26,9 +26,10 @@ def read(path: Path, admit: Admit) -> Document:
     return document
 
 
-def first_series(tiff: Any, admit: Admit) -> tuple[np.ndarray, str]:
+def first_series(tiff: Any, admit: SizeCheck) -> tuple[np.ndarray, str]:
     """Its pixels and axes, if they are all there."""
-    series, handle = tiff.series[0], tiff.filehandle
+    series = tiff.series[0]
+    handle = tiff.filehandle
     admit(series.size, series.nbytes)
     pages = [page for page in series.pages if page is not None]
     ends = [

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from .. import scratch
-from ..document import Admit, Document, optional_library
+from ..document import Document, SizeCheck, optional_library
 from ..limits import check_frames
 from . import ome
 
 
-def read(path: Path, admit: Admit) -> Document:
+def read(path: Path, admit: SizeCheck) -> Document:
     """Read every position, a frame at a time."""
     with optional_library("nd2", "ND2", "nd2").ND2File(path) as file:
         sizes = dict(file.sizes)
@@ -26,7 +26,8 @@ def read(path: Path, admit: Admit) -> Document:
         if "S" in sizes and not file.is_legacy:  # Blue comes first, but not in JPEG 2000 frames.
             pixels = np.flip(pixels, list(sizes).index("S"))
         header = "\n".join(f"{key}: {value}" for key, value in file.text_info.items())
-        document, channels = ome.new_document("ND2", header), file.metadata.channels or []
+        document = ome.new_document("ND2", header)
+        channels = file.metadata.channels or []
         steps = {"T": _time_step(file, sizes)}
         for volume in (channel.volume for channel in channels[:1]):
             known = zip("XYZ", volume.axesCalibration, volume.axesCalibrated, strict=True)

@@ -48,7 +48,8 @@ def add(
     """
     axes = list(axes)
     for axis in {*"YX"} - {*axes}:  # A scan along a line has no Y.
-        pixels, axes = pixels[..., None], [*axes, axis]
+        pixels = pixels[..., None]
+        axes = [*axes, axis]
     known = [axis for axis in _ORDER if axis in axes]
     others = [n for n, axis in enumerate(axes) if axis not in known]
     pixels = pixels.transpose([*others, *map(axes.index, known)])
@@ -66,19 +67,23 @@ def add(
         picture = Picture(
             pixels[index], "".join(known), spacing=spacing, facts=facts, not_measured=not_measured
         )
-        picture.kept = _never_taken(picture)
+        picture.kept = _unacquired_planes(picture)
         document.pictures.append(picture)
         where = (f" {axes[n]}{at + 1}" for n, at in zip(others, index, strict=True))
         document.native.images.append(shared | {"Name": _text(name + "".join(where))})
 
 
-def _never_taken(picture: Picture) -> np.ndarray | None:
+def _unacquired_planes(picture: Picture) -> np.ndarray | None:
     """The planes that a reader filled with zeros, as when a channel has one plane of a Z stack."""
     planes = picture.planes()
     taken = np.zeros(planes.shape[:-3], bool)
     for index in np.ndindex(taken.shape):
         taken[index] = planes[index][::_QUICK_LOOK].any() or planes[index].any()
-    return None if taken.all() else ~taken.reshape(taken.shape + (1,) * (picture.pixels.ndim - taken.ndim))
+    return (
+        None
+        if taken.all()
+        else ~taken.reshape(taken.shape + (1,) * (picture.pixels.ndim - taken.ndim))
+    )
 
 
 def write(document: Document, file: IO[bytes]) -> None:
@@ -88,7 +93,8 @@ def write(document: Document, file: IO[bytes]) -> None:
     comment = {"CommentAnnotation": _text(source.header)} if source.header else {}
     with tifffile.TiffWriter(file, bigtiff=big, ome=True) as writer:
         for picture, described in zip(document.pictures, source.images, strict=True):
-            planes, colour = picture.planes(), "S" in picture.axes
+            planes = picture.planes()
+            colour = "S" in picture.axes
             each = (planes[index] for index in np.ndindex(planes.shape[:-3]))
             dtype = _ome_type(picture.pixels.dtype)
             writer.write(

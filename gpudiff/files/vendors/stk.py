@@ -5,13 +5,13 @@ from pathlib import Path
 import numpy as np
 import tifffile
 
-from ..document import Admit, Document
+from ..document import Document, SizeCheck
 from ..units import METRES
 from . import ome
 from .lsm import first_series
 
 
-def read(path: Path, admit: Admit) -> Document:
+def read(path: Path, admit: SizeCheck) -> Document:
     """Read the planes. Those that are neither slices nor evenly timed count as time points."""
     with tifffile.TiffFile(path) as tiff:
         pixels, axes = first_series(tiff, admit)

@@ -1,0 +1,102 @@
+"""`tune`: the best Perona-Malik parameters for an image."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..arrays.checking import inspect
+from ..arrays.image import Image
+from ..arrays.sampling import sample
+from ..backends import selection
+from ..backends.plans import Diffusion
+from ..backends.protocol import Array
+from ..methods import presets
+from ..methods.choosing import settings
+from ..methods.diffusion import plan_diffusion
+from ..methods.planning import apply
+from ..methods.table import heat_limit
+from ..settings import parameters as p
+from .search import STEPS, Search, Trial, error_of
+
+_STEP_SHARES = (0.6, 0.3, 1.0)  # of the stability limit; the first serves the main search
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """What `tune` found: `options` for `diffuse`, and the mean squared error that they leave."""
+
+    options: dict[str, Any]
+    mse: float
+    estimated: bool
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write a preset, for `gpudiff batch --preset`."""
+        from ..files import staging  # This loads the codecs, which the array API does without.
+
+        text = presets.dumps("perona-malik", self.options)
+        staging.publish(Path(path), lambda file: file.write(text.encode()))
+
+
+def tune(
+    noisy: Array,
+    clean: Array | None = None,
+    *,
+    sigma: float | None = p.SIGMA.default,
+    channel_axis: int | str | None = "auto",
+    backend: str = p.BACKEND.default,
+    **options: Any,
+) -> Tuning:
+    """Search `diffuse`'s kappa, dt, iterations and conductance for the least squared error.
+
+    The error is measured against `clean`. Without it, the result of `denoise` stands in, and
+    `mse` is the distance from that, which is less than the true error. With `sigma`, the error is
+    estimated by SURE, for white noise of that standard deviation. Any of `diffuse`'s `options` that
+    are given stay as given. Large images are sampled.
+
+    >>> noisy = np.random.default_rng(0).normal(0, 10, (64, 64))
+    >>> tune(noisy, np.zeros((64, 64))).mse < 1
+    True
+    """
+    image = inspect(noisy, channel_axis)
+    sigma = p.SIGMA.check(sigma)
+    given = settings("perona-malik", **options).options
+    base = plan_diffusion(image, **{**given, "kappa": given["kappa"] or 1.0})
+    values = _sample(image)
+    truth = None
+    if clean is not None:
+        if tuple(np.shape(clean)) != tuple(image.array.shape):
+            shapes = f"{tuple(image.array.shape)} and {tuple(np.shape(clean))}"
+            raise ValueError(f"The noisy and clean images must have one shape, but have {shapes}.")
+        truth = _sample(inspect(clean, channel_axis))
+    elif sigma is None:
+        truth = apply(settings("auto", spacing=given["spacing"]), Image(values, 0), backend)
+    if truth is not None:
+        sigma = float(np.sqrt(np.nanmean((values - truth) ** 2)))
+    best = Trial(0.0, replace(base, iterations=0))
+    if sigma:
+        fixed = {name for name, value in options.items() if value is not None}
+        search = partial(Search, noisy=values, clean=truth, sigma=sigma)
+        best = selection.using(backend, None, lambda chosen: _best(search(chosen), base, fixed))
+    found = {name: getattr(best.plan, name) for name in given if name != "spacing"}
+    spacing = {"spacing": given["spacing"]} if given["spacing"] else {}
+    return Tuning(found | {"color": given["color"]} | spacing, max(best.error, 0.0), clean is None)
+
+
+def _sample(image: Image) -> np.ndarray:
+    axes = len(image.shape)
+    return sample(image, (6 if axes == 2 else 2,) * axes, (128 if axes == 2 else 48,) * axes)
+
+
+def _best(search: Search, base: Diffusion, fixed: set[str]) -> Trial:
+    steps = [base.iterations] if "iterations" in fixed else STEPS
+    sizes = [base.dt] if "dt" in fixed else [s * heat_limit(base.spacing) for s in _STEP_SHARES]
+    conductances = [base.conductance] if "conductance" in fixed else p.CONDUCTANCE.choices
+    find = search.best_steps if "kappa" in fixed else search.best_kappa
+    trials = [find(replace(base, conductance=name, dt=sizes[0]), steps) for name in conductances]
+    winner = min(trials, key=error_of).plan
+    trials += [search.best_steps(replace(winner, dt=dt), steps) for dt in sizes[1:]]
+    return min(trials, key=error_of)

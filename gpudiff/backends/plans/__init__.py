@@ -1,0 +1,53 @@
+"""Plans: frozen and complete, so that every tile, chunk and worker does the same."""
+
+from .base import WHOLE, Plan
+from .compound import Destriped, Guarded, Interleaved, Joint, PerChannel, PerItem, Stripes
+from .filters import Diffusion, Speckle, Stencil, TensorDiffusion, Window, copying, gaussian_taps
+from .trained import (
+    OPPONENT,
+    Exposure,
+    Faults,
+    Noise,
+    Pattern,
+    Restoration,
+    Series,
+    opponent_basis,
+    restorations,
+    stand_in,
+)
+
+Flow = TensorDiffusion | Speckle | Stencil
+Simple = Diffusion | Window | Flow | Restoration | Series  # what one method of a backend runs
+Compound = Destriped | Guarded | Joint  # steps on the host, around other plans
+
+__all__ = [
+    "OPPONENT",
+    "WHOLE",
+    "Compound",
+    "Destriped",
+    "Diffusion",
+    "Exposure",
+    "Faults",
+    "Flow",
+    "Guarded",
+    "Interleaved",
+    "Joint",
+    "Noise",
+    "Pattern",
+    "PerChannel",
+    "PerItem",
+    "Plan",
+    "Restoration",
+    "Series",
+    "Simple",
+    "Speckle",
+    "Stencil",
+    "Stripes",
+    "TensorDiffusion",
+    "Window",
+    "copying",
+    "gaussian_taps",
+    "opponent_basis",
+    "restorations",
+    "stand_in",
+]

@@ -1,0 +1,162 @@
+"""What `gpudiff doctor` finds out."""
+
+import platform
+import time
+import warnings
+from dataclasses import replace
+from functools import cache
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from .. import __version__
+from ..arrays.image import Image
+from ..backends import selection, selftest
+from ..backends.dispatch import execute
+from ..backends.plans import Diffusion, Faults, Noise, Plan, Restoration
+from ..backends.protocol import Backend, BackendError
+from ..weights.shapes import MODELS
+from .choosing import settings
+from .planning import plan_method
+from .table import METHODS
+
+_SIDE, _STEPS, _DEPTH = 1024, 20, 32
+# For each compute capability, the float32 lanes of one multiprocessor. The others have 128.
+_LANES = {(6, 0): 64, (7, 0): 64, (7, 2): 64, (7, 5): 64, (8, 0): 64}
+_CLOCK_RATE, _MULTIPROCESSORS = 13, 16  # CUDA's numbers for those attributes
+
+
+def examine(*, timed: bool) -> dict[str, Any]:
+    """The versions, and the state of each backend and GPU."""
+    try:
+        gpus = selection.gpu_count()
+    except BackendError:
+        gpus = 1  # Asking for it gives the reason.
+    places = [*(("cuda", device) for device in range(gpus)), ("native", None), ("numpy", None)]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            chosen = selection.select("auto").name
+        except BackendError:
+            chosen = "none"
+    return {
+        "gpudiff": __version__,
+        "python": platform.python_version(),
+        "platform": platform.platform(),
+        "auto": chosen,
+        "backends": [_examine(name, device, timed) for name, device in places],
+    }
+
+
+def _examine(name: str, device: int | None, timed: bool) -> dict[str, Any]:
+    found: dict[str, Any] = {
+        "name": name,
+        "device": device,
+        "mismatches": [],
+        "milliseconds": {},
+        "share_of_peak": {},
+    }
+    try:
+        backend = selection.load(name, device)
+    except selftest.MismatchError as error:
+        return found | {"status": "wrong", "detail": "", "mismatches": [str(error)]}
+    except BackendError as error:
+        return found | {"status": "unavailable", "detail": str(error)}
+    mismatches = [text for job in jobs() if (text := check(backend, job))]
+    found |= {
+        "status": "wrong" if mismatches else "ok",
+        "detail": backend.describe(),
+        "mismatches": mismatches,
+    }
+    if timed and not mismatches:
+        peak = found["peak_multiply_adds"] = None if device is None else _peak(device)
+        for label, (plan, shape, multiply_adds) in _timed_jobs(large=device is not None).items():
+            source = np.random.default_rng(0).normal(128, 20, shape).astype(np.float32)
+            repeats = 1 if name == "numpy" else 4  # The first is a warm-up.
+            best = min([_run_once(backend, device, plan, source) for _ in range(repeats)][-3:])
+            found["milliseconds"][label] = best
+            if peak and multiply_adds:
+                found["share_of_peak"][label] = multiply_adds / peak / (best / 1000)
+    return found
+
+
+def _peak(device: int) -> float:
+    """A GPU's float32 multiply-adds a second, at the clock rate that it reports."""
+    import cupy
+
+    found = cupy.cuda.runtime.getDeviceProperties(device)
+    ask = cupy.cuda.runtime.deviceGetAttribute
+    lanes = _LANES.get((found["major"], found["minor"]), 128) * ask(_MULTIPROCESSORS, device)
+    return float(1000 * lanes * ask(_CLOCK_RATE, device))
+
+
+def _timed_jobs(*, large: bool) -> dict[str, tuple[Plan, tuple[int, ...], float]]:
+    """Each job's plan, its shape and, for a trained model, its multiply-adds."""
+    timed: dict[str, tuple[Plan, tuple[int, ...], float]] = {}
+    for job in ("diffuse exponential", "diffuse rational", "median"):
+        plan = jobs()[job][0]
+        label = f"{job}, {_SIDE} x {_SIDE}"
+        if isinstance(plan, Diffusion):
+            plan = replace(plan, iterations=_STEPS)
+            label = f"{label}, {_STEPS} steps"
+        timed[label] = plan, (1, _SIDE, _SIDE), 0
+    side = 2 * _SIDE if large else _SIDE  # A GPU needs more work to fill it.
+    for name, size in (
+        ("grey", (_SIDE,) * 2),
+        ("colour", (side, side)),
+        ("volume", (_DEPTH, side // 4, side // 4)),
+    ):
+        model = MODELS[name]
+        channels = MODELS[name].shape.channels
+        noise = Noise.white(20.0, channels)
+        plan = Restoration(name, noise, Faults(), 128.0, ((0.0, 255.0),) * channels, size[-2:])
+        timed[f"denoise {name}, {' x '.join(map(str, size))}"] = (
+            plan,
+            (channels, *size),
+            model.multiply_adds * prod(size),
+        )
+    return timed
+
+
+@cache
+def jobs() -> dict[str, selftest.Job]:
+    """Each method's self-test, flat and in 3-D, and those for the rims of blocks."""
+    found = {}
+    for name, method in METHODS.items():
+        for label, shape in (name, (2, 13, 19)), (f"{name} in 3-D", (1, 5, 6, 11)):
+            image = Image(np.random.default_rng(0).normal(128, 20, shape), 0)
+            found[label] = plan_method(settings(name, **method.self_test), image)[0], shape
+    return found | selftest.JOBS
+
+
+def check(backend: Backend, job: str) -> str | None:
+    """What is wrong with a backend's result for one of the `jobs`, if anything."""
+    plan, shape = jobs()[job]
+    try:
+        mismatch = selftest.compare(backend, plan, selftest.sample(plan, shape))
+    except Exception as error:  # A kernel that does not compile or launch is wrong too.
+        return f"{job} fails: {error}"
+    return mismatch and f"{job} {mismatch}"
+
+
+def _run_once(backend: Backend, device: int | None, plan: Plan, source: np.ndarray) -> float:
+    """Milliseconds. A GPU keeps its data, and its own clock counts."""
+    if device is None:
+        target = np.empty_like(source)
+        started = time.perf_counter()
+        execute(backend, plan, source, target)
+        return 1000 * (time.perf_counter() - started)
+    import cupy
+
+    from ..backends.cuda.device import mirror, upload
+
+    with cupy.cuda.Device(device):
+        arrays = (upload(source), mirror(source))
+        start = cupy.cuda.Event()
+        end = cupy.cuda.Event()
+        start.record()
+        execute(backend, plan, *arrays)
+        end.record()
+        end.synchronize()
+        return float(cupy.cuda.get_elapsed_time(start, end))

@@ -1,0 +1,131 @@
+"""Planning the default method for frames that are denoised together."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from itertools import accumulate, pairwise
+
+import numpy as np
+
+from ..arrays.image import Image
+from ..backends.plans import (
+    Diffusion,
+    Exposure,
+    Faults,
+    Noise,
+    Restoration,
+    Series,
+    copying,
+    stand_in,
+)
+from ..noise import timeline
+from ..noise.estimation import Estimate, estimates
+from ..noise.temporal import Measured, colour_of, measure
+from .restoring import Part, Request, restoration
+
+_SPAN = 64  # about this many frames make one background
+_CLEAN = 1e-3  # the noise that is assumed in a frame without any, over that of the others
+
+
+def parts(request: Request, image: Image) -> list[Part]:
+    """A plan for each run of channels, with some of its estimates."""
+    assert image.time_axis is not None
+    count = int(image.array.shape[image.time_axis])
+    color = colour_of(image, request.color, request.sigma)
+    some_values = timeline.thinned(image)
+    unlike = timeline.strays(some_values)
+    pieces = max(round(count / _SPAN), 1)
+    spans = tuple(pairwise(count * n // pieces for n in range(pieces + 1)))
+    times = [stand_in(time) if time in unlike else time for time in range(count)]
+    measured = [measure(image, times[slice(*span)], color, request.sigma) for span in spans]
+    frame = image.at(image.time_axis, 0)
+    found = []
+    alone = {time: _alone(request, image.at(image.time_axis, time), color) for time in unlike}
+    for channels in measured[0]:
+        each = [span[channels] for span in measured]
+        light = timeline.changing_light(some_values[times, slice(*channels)])
+        strays = tuple((time, alone[time][channels]) for time in unlike)
+        plan = _series(partial(restoration, request, frame), spans, each, light, strays)
+        found.append(
+            Part(
+                *channels,
+                plan or copying(len(frame.shape)),
+                [span.frames[_typical(span)] for span in each],
+            )
+        )
+    return found
+
+
+def _alone(
+    request: Request, frame: Image, color: str
+) -> dict[tuple[int, int], Restoration | Diffusion]:
+    runs = next(estimates(frame, color, request.sigma))
+    plans = {(first, end): restoration(request, frame, found) for first, end, found in runs}
+    return defaultdict(partial(copying, len(frame.shape)), plans)
+
+
+def _typical(span: Measured) -> int:
+    """Which of its frames has the median noise."""
+    return int(np.argsort([frame.noise.sigma for frame in span.frames])[len(span.frames) // 2])
+
+
+def _series(
+    alone: Callable[[Estimate], Restoration | Diffusion],
+    spans: tuple[tuple[int, int], ...],
+    measured: list[Measured],
+    light: timeline.Light | None,
+    strays: tuple[tuple[int, Restoration | Diffusion], ...],
+) -> Series | None:
+    """There is no plan if no frame has anything to remove."""
+    found = [estimate for span in measured for estimate in span.frames]
+    frames = list(map(alone, found))
+    noisy = [plan for plan in frames if isinstance(plan, Restoration)]
+    noisy = noisy or [plan for _, plan in strays if isinstance(plan, Restoration)]
+    if not noisy:
+        return None
+    unit = float(np.median([plan.noise.sigma for plan in [p for p in noisy if p.model] or noisy]))
+    ends = np.array([estimate.limits for estimate in found])
+    lows, highs = np.fmin.reduce(ends[..., 0]), np.fmax.reduce(ends[..., 1])
+    limits = tuple(zip(lows.tolist(), highs.tolist(), strict=True))
+    clean = Restoration(
+        None,
+        Noise.white(_CLEAN * unit, len(limits)),
+        Faults(),
+        float(np.nanmedian(ends.mean((1, 2)))),
+        limits,
+        noisy[0].size,
+    )
+
+    means, gains = light or (np.full(len(frames), clean.offset), np.ones(len(frames)))
+
+    def in_common_units(
+        plan: Restoration | Diffusion, times: int | slice, factor: float = 1.0
+    ) -> Restoration:
+        """In these units, frames that differ only in their light are equal."""
+        plan = plan if isinstance(plan, Restoration) else clean
+        noise = plan.noise if plan.model else clean.noise
+        own_unit = unit * gains[times].mean()
+        curve = tuple(float(knot * factor * noise.sigma / own_unit) for knot in noise.curve)
+        common = replace(noise, sigma=float(own_unit), curve=curve)
+        offset = means[times].mean()
+        return replace(plan, noise=common, offset=float(offset), limits=limits, exposure=Exposure())
+
+    def background(times: slice, span: Measured) -> Restoration:
+        if span.mean and patterned:
+            return in_common_units(alone(span.mean), times)
+        typical = times.start + _typical(span)
+        return in_common_units(frames[typical], typical, span.repeated.count(False) ** -0.5)
+
+    # A sensor's fixed pattern is there all the time.
+    patterned = 2 * sum(span.mean is not None for span in measured) > len(measured)
+    backgrounds = [background(slice(*ends), s) for ends, s in zip(spans, measured, strict=True)]
+    exposures = accumulate(int(not copy) for span in measured for copy in span.repeated)
+    return Series(
+        tuple(map(in_common_units, frames, range(len(frames)))),
+        tuple(exposures),
+        spans,
+        tuple(backgrounds),
+        range(len(frames)),
+        strays=strays,
+    )

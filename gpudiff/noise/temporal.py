@@ -1,0 +1,212 @@
+"""The noise of frames that are denoised together, measured from their differences."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays.image import Image
+from ..backends.plans import Noise
+from ..weights.shapes import SCALES, Traits
+from .estimation import Estimate, runs_of
+from .sampling import from_values, sample_values
+from .stacks import ALIKE, smoothed, with_shared_likelihood
+
+_SMOOTHING = 1.5  # pixels. It leaves the network no fine detail to take for noise.
+_MARGIN = 1.1  # Differences that show more than this times one frame's noise show motion too.
+# Differences mix up bright places and dark ones. So they overrule the frames' own estimates only if
+# they show under this much of the coarse noise that a tenth of those claim.
+_CLEARLY_LESS = 0.8
+_SCENE = 2.0  # Differences that have this times their noise in a band show the scene.
+_SURE = 0.9
+_FEWEST_SQUARES = 30  # With fewer, a band follows the finer one.
+_FIXED_MARGIN = 1.3  # times the noise that averaging should have left
+_FAINT_PATTERN, _ANATOMY, _WHITE_PATTERN = 0.25, 1.3, 0.1
+
+Estimates = dict[tuple[int, int], Estimate]  # by the ends of their runs of channels
+
+
+class Measured(NamedTuple):
+    """One run of channels, over a span of frames."""
+
+    frames: list[Estimate]
+    mean: Estimate | None  # the noise of their mean, if it is more than averaging would leave
+    repeated: list[bool]  # whether each frame is a copy of the one before it
+
+
+def some_frames(image: Image) -> dict[int, Image]:
+    """Up to three frames, by their times, so that no single one decides. An image is one frame."""
+    if image.time_axis is None:
+        return {0: image}
+    count = image.array.shape[image.time_axis]
+    return {n: image.at(image.time_axis, n) for n in (k * count // 6 for k in (1, 3, 5))}
+
+
+def colour_of(image: Image, color: str, sigma: float | None) -> str:
+    """How the channels of all the frames are taken: as those of most."""
+    if image.channels < 3:
+        return "independent"
+    frames = some_frames(image).values()
+    firsts = [runs_of(from_values(sample_values(f)), f, color, sigma)[0] for f in frames]
+    return "rgb" if 2 * sum(first.end == 3 for first in firsts) >= len(frames) else "independent"
+
+
+def measure(
+    image: Image, span: list[int], color: str, sigma: float | None
+) -> dict[tuple[int, int], Measured]:
+    """The noise of each run of channels, in a span of frames."""
+
+    def estimated(values: np.ndarray) -> Estimates:
+        return {run[:2]: run.estimate for run in runs_of(from_values(values), image, color, sigma)}
+
+    alone = defaultdict(list)
+    repeated = list[bool]()
+    changes = list[np.ndarray]()
+    recent = list[np.ndarray]()
+    middle = list[np.ndarray]()
+    total = np.zeros(())
+    for n, values in enumerate(_samples(image, span)):
+        repeated.append(bool(recent) and np.array_equal(values, recent[-1], equal_nan=True))
+        if recent:
+            changes.append(np.nansum(np.square(values - recent[-1]).reshape(len(values), -1), 1))
+        for channels, estimate in estimated(values).items():
+            alone[channels].append(estimate)
+        recent = recent if repeated[-1] else [*recent[-2:], values]
+        total = total + values
+        if n <= len(span) // 2 or len(middle) < 2:
+            middle, at = recent, n
+    if sigma is not None:
+        return {channels: Measured(each, None, repeated) for channels, each in alone.items()}
+    mean = total / len(span)
+    count = repeated.count(False)
+    found = {}
+    of_mean = estimated(mean)
+    changing = _temporal_noise(estimated, mean, middle) if count > 1 else {}
+    for channels, each in alone.items():
+        frames = with_shared_likelihood(smoothed(each))
+        if channels in changing:
+            still = len(middle) == 3 and _is_still(*(values[slice(*channels)] for values in middle))
+            steps = np.sum(
+                changes, 1, where=[channels[0] <= c < channels[1] for c in range(len(mean))]
+            )
+            calm = np.maximum(np.r_[0, steps], np.r_[steps, 0]) < ALIKE * steps[at - 1]
+            frames = _with_temporal_noise(frames, frames[at], changing[channels], calm, still=still)
+        fixed = has_fixed_pattern(of_mean[channels], frames[at], count)
+        found[channels] = Measured(frames, of_mean[channels] if fixed else None, repeated)
+    return found
+
+
+def _samples(image: Image, span: list[int]) -> Iterator[np.ndarray]:
+    assert image.time_axis is not None
+    part = image.array[(slice(None),) * image.time_axis + (slice(min(span), max(span) + 1),)]
+    # One of Dask's chunks may hold many frames, and should be computed once.
+    frames = replace(image, array=part.persist() if image.library == "dask" else part)
+    return (sample_values(frames.at(image.time_axis, n - min(span))) for n in span)
+
+
+def _smooth(values: np.ndarray) -> np.ndarray:
+    from scipy.ndimage import gaussian_filter
+
+    known = ~np.isnan(values)
+    sums, weights = (
+        gaussian_filter(x, _SMOOTHING, axes=(-2, -1))
+        for x in (np.where(known, values, 0), known * 1.0)
+    )
+    return np.where(known, sums / np.maximum(weights, 1e-9), np.nan)
+
+
+def _temporal_noise(
+    estimated: Callable[[np.ndarray], Estimates], mean: np.ndarray, frames: list[np.ndarray]
+) -> Estimates:
+    """The noise that differs between some frames, for the channels in which little else does."""
+    pairs = ((b - a) / np.sqrt(2) for a, b in pairwise(frames))
+    change, found = min(pairs, key=lambda each: np.nansum(each**2)), {}  # One may span an event.
+    for channels, estimate in estimated(_smooth(mean) + change).items():
+        ratios = _band_ratios(change[slice(*channels)], estimate.noise)
+        if ratios.max() < _SCENE:
+            # Strong texture passes the smoothing as noise, but the change has none of it.
+            noise = estimate.noise.weakened(ratios.clip(max=1))
+            found[channels] = replace(estimate, noise=noise, sigma=min(estimate.sigma, noise.sigma))
+    return found
+
+
+def _band_ratios(change: np.ndarray, noise: Noise) -> np.ndarray:
+    """The deviation in each Haar band, over that of the noise."""
+    ratios = np.ones(SCALES)
+    if noise.profile or not noise.sigma:
+        return ratios
+    powers = noise.sigma**2 * np.square(noise.spectrum).reshape(-1, SCALES).mean(0)
+    for band, power in enumerate(powers):
+        *others, height, width = change.shape
+        squares = change[..., : height & ~1, : width & ~1].reshape(
+            *others, height // 2, 2, width // 2, 2
+        )
+        variances = squares.var((-3, -1), ddof=1)
+        change = 2 * squares.mean((-3, -1))
+        if len(measured := variances[variances > 0]) >= _FEWEST_SQUARES:
+            ratios[band:] = np.sqrt(measured.mean() / power)
+    return ratios
+
+
+def _is_still(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> bool:
+    """Motion changes a scene more in two steps than in one. Noise does not."""
+    return bool(np.nansum((c - a) ** 2) < _MARGIN * np.nansum((c - b) ** 2))
+
+
+def _with_temporal_noise(
+    frames: list[Estimate], beside: Estimate, changing: Estimate, calm: np.ndarray, *, still: bool
+) -> list[Estimate]:
+    """What changes between two frames is the noise of all that look like the one `beside`.
+
+    A `calm` frame changes no more than that one does, so it is no noisier, however it looks.
+    """
+    if not changing.noisy:
+        return frames
+    if not (
+        _overestimated(frames, beside, changing)
+        if beside.noisy
+        else still and changing.likelihood > _SURE
+    ):
+        return frames
+    # The kind of picture shows in the frames. The differences were read on a blurred scene.
+    kind = Traits(*np.median([frame.noise.traits for frame in frames], 0).tolist())
+    level = beside.noise.sigma
+    noise = replace(changing.noise, traits=kind)
+    return [
+        replace(
+            changing,
+            noise=noise,
+            faults=frame.faults,
+            limits=frame.limits,
+            apart=frame.apart,
+            tone_mapped=frame.tone_mapped,
+        )
+        if not beside.noisy
+        or level / ALIKE <= frame.noise.sigma <= level * ALIKE
+        or (is_calm and frame.noise.sigma > min(level / ALIKE, noise.sigma))
+        else frame
+        for frame, is_calm in zip(frames, calm, strict=True)
+    ]
+
+
+def _overestimated(frames: list[Estimate], beside: Estimate, changing: Estimate) -> bool:
+    """Whether what changes is noise rather than motion, and less than some frames claim."""
+    shown, *claimed = (each.sigma * each.noise.spectrum[2] for each in (changing, *frames))
+    level = max(beside.sigma, float(np.median([frame.sigma for frame in frames])))
+    return bool(
+        changing.sigma < _MARGIN * level and shown < _CLEARLY_LESS * np.quantile(claimed, 0.9)
+    )
+
+
+def has_fixed_pattern(mean: Estimate, frame: Estimate, count: int) -> bool:
+    """Noise that all frames share survives their mean, and leaves no trace in their differences.
+
+    So does fine anatomy, which is seldom white, or is well above the changing noise. To remove a
+    faint pattern costs more detail than it is worth.
+    """
+    least = max(_FIXED_MARGIN / np.sqrt(count), _FAINT_PATTERN) * frame.sigma
+    white = np.abs(np.log(mean.noise.spectrum[:3])).max() < _WHITE_PATTERN
+    return bool(mean.likelihood > _SURE and least < mean.sigma < _ANATOMY * frame.sigma and white)

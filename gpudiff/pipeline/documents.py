@@ -1,0 +1,74 @@
+"""A file's pictures as a source of pieces, and a new document as their sink."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays.checking import is_complex
+from ..backends import progress
+from ..files import pieces
+from ..files.document import Document
+from ..files.formats import FORMATS
+from ..files.stacks import Stacking
+from ..methods.choosing import Settings
+from ..methods.planning import Record
+from .policy import Piece, treat
+
+
+def filter_document(
+    document: Document, settings: Settings, stacking: Stacking, backend: str
+) -> tuple[Document, list[Record]]:
+    """The new document, and the parameters that each image, volume or series got."""
+    if settings.method == "auto" and any(is_complex(p.pixels) for p in document.pictures):
+        return _filter_complex(document, settings, stacking, backend)
+    stacking = replace(stacking, joint=settings.joint)
+    records: list[Record] = []
+    count = pieces.count_pieces(document, stacking)
+    done = 0
+
+    def operation(view: pieces.View, target: np.ndarray) -> None:
+        nonlocal done
+        with progress.part(done, count), view.taken(target) as (taken, result):
+            treatment = treat(_piece(document, taken), settings, backend)
+            treatment.run(treatment.image, result)
+            treatment.verify(treatment.image, result)
+            records.extend(treatment.concluded(replace(treatment.image, array=result)))
+        done += 1
+
+    return pieces.transform(document, operation, stacking), records
+
+
+def _piece(document: Document, view: pieces.View) -> Piece:
+    picture = view.picture
+    return Piece(
+        view.image(),
+        view.spacing,
+        abs(picture.unit),
+        picture.not_measured,
+        # Labels do not survive lossy coding, and its flat blocks would look like them.
+        may_be_labels=not FORMATS[document.format].lossy,
+        timed=view.timed,
+        one_of_many=len(document.pictures) > 1 and not document.separate,
+        related_channels=picture.pixels.shape[picture.axes.index("C")]
+        if "C" in picture.axes
+        else 1,
+    )
+
+
+def _filter_complex(
+    document: Document, settings: Settings, stacking: Stacking, backend: str
+) -> tuple[Document, list[Record]]:
+    """The real and the imaginary parts, each alone."""
+    results = [replace(picture, pixels=picture.pixels.copy()) for picture in document.pictures]
+    records = []
+    for n, part in enumerate((np.real, np.imag)):
+        parts = [replace(picture, pixels=part(picture.pixels)) for picture in results]
+        with progress.part(n, 2):
+            done, each = filter_document(
+                replace(document, pictures=parts), settings, stacking, backend
+            )
+        for result, before, after in zip(results, parts, done.pictures, strict=True):
+            if part is np.real or is_complex(result.pixels):
+                before.pixels[...] = after.pixels
+        records += each
+    return replace(document, pictures=results), records

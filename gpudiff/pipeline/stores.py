@@ -1,0 +1,177 @@
+"""A Zarr array as a source of pieces, and another as their sink, a tile at a time."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from ..arrays.axes import letters_of
+from ..arrays.checking import inspect
+from ..arrays.image import Facts, Image
+from ..backends import cuda, progress, selection
+from ..backends.plans import WHOLE
+from ..backends.threads import check_stopped
+from ..backends.tiling import Tile, tiles_between
+from ..files.document import FileError, Picture
+from ..files.pyramids import Reduction
+from ..files.stacks import Stacking
+from ..files.zarr import Multiscale
+from ..methods.choosing import Settings
+from ..methods.planning import Record
+from .policy import Piece, Treatment, treat
+
+TILE_BYTES = 1 << 26  # without its halo
+
+Once = Callable[[object, Callable[[], None]], None]  # does some work, unless that is done already
+
+
+@dataclass(frozen=True)
+class Request:
+    """How to filter."""
+
+    settings: Settings
+    stacking: Stacking
+    channel_axis: int | str | None
+    backend: str
+
+    def image(self, layout: Multiscale, stored: Any) -> tuple[Image, str | None]:
+        """The array, and the letter of its last batch axis if the images along that are related."""
+        import dask.array
+
+        array = dask.array.from_zarr(stored)
+        if self.stacking.axes:
+            return inspect(array, "auto", axes=self.stacking.axes), None
+        named = layout.axes or letters_of(inspect(array, self.channel_axis))
+        # An OME-Zarr image's channels are separate images.
+        planes = "YX" if layout.axes and not self.settings.joint else "YXC"
+        stack = [n for n, letter in enumerate(named) if letter not in planes]
+        shape = [stored.shape[n] for n in stack]
+        letters = "".join(named[n] for n in stack)
+        roles = self.stacking.roles(Picture(np.empty((*shape, 0, 0)), letters + "YX"))
+        chosen = {
+            axis: {roles.time: "T", roles.depth: "Z"}.get(n, "N") for n, axis in enumerate(stack)
+        }
+        image = inspect(array, "auto", axes="".join(map(chosen.get, range(len(named)), named)))
+        if roles.frames is None:
+            return image, None
+        related = stack[roles.frames]
+        ordered = sorted(image.batch_axes, key=lambda axis: axis == related)
+        return replace(image, batch_axes=tuple(ordered)), named[related]
+
+
+def filter_array(
+    request: Request, layout: Multiscale, stored: Any, result: Any, once: Once
+) -> list[Record]:
+    """Filter each image, volume or series of an array into another."""
+    import dask.array
+
+    whole, related = request.image(layout, stored)
+    whole = replace(whole, facts=Facts(instrument=bool(layout.axes)))
+    if related:
+        whole = replace(
+            whole, facts=whole.facts._replace(frames="repeats" if related == "T" else "slices")
+        )
+    outer_axes = whole.batch_axes[:-1] if related else whole.batch_axes
+    channels = stored.shape[layout.axes.index("C")] if "C" in layout.axes else 1
+    records = []
+
+    def filter_piece(position: tuple[int, ...]) -> None:
+        place = dict(zip(outer_axes, position, strict=True))
+        piece = Piece(
+            _at(whole, place),
+            layout.spacing,
+            may_be_labels=not layout.axes,
+            timed=related == "T",
+            one_of_many=prod(whole.batch_shape) > 1,
+            related_channels=channels,
+        )
+        treatment = treat(piece, request.settings, request.backend)
+        inner = [axis for axis in range(stored.ndim) if axis not in place]
+        row = [inner[axis] for axis in treatment.image.batch_axes]
+
+        def filter_item(numbered: tuple[int, Treatment]) -> None:
+            n, item = numbered
+            _in_tiles(
+                item, stored, result, place | dict.fromkeys(row, n), partial(_named, once, layout)
+            )
+
+        progress.each(list(enumerate(treatment.items())), filter_item)
+        written = _at(replace(whole, array=dask.array.from_zarr(result)), place).array
+        records.extend(treatment.concluded(replace(treatment.image, array=written)))
+
+    progress.each(list(np.ndindex(*(stored.shape[axis] for axis in outer_axes))), filter_piece)
+    return records
+
+
+def _named(once: Once, layout: Multiscale, key: object, work: Callable[[], None]) -> None:
+    once((layout.levels[0], key), work)
+
+
+def _at(image: Image, place: dict[int, int]) -> Image:
+    for axis in sorted(place, reverse=True):
+        image = image.at(axis, place[axis])
+    return image
+
+
+def _in_tiles(item: Treatment, stored: Any, result: Any, place: dict[int, int], once: Once) -> None:
+    """Treat the image that lies at some `place` on the other axes."""
+    image = item.image
+    inner = [axis for axis in range(stored.ndim) if axis not in place]
+    chunks = [(stored.shards or stored.chunks)[inner[axis]] for axis in image.plan_axes]
+    shape = tuple(image.array.shape[axis] for axis in image.plan_axes)
+    item_size = image.channels * image.dtype.itemsize
+    halo, grid = item.overlap()
+    if min(halo) >= WHOLE and prod(shape) * item_size > TILE_BYTES:
+        raise FileError(
+            "This method takes a mean over the whole image at each step, so it cannot stream "
+            f"one of over {TILE_BYTES >> 20} MB. Save it as .npy, or choose another method."
+        )
+
+    def index(parts: tuple[slice, ...]) -> tuple[Any, ...]:
+        chosen = place | dict(zip(inner, parts, strict=True))
+        return tuple(chosen[axis] for axis in range(stored.ndim))
+
+    def work(tile: Tile) -> None:
+        wanted, outer, crop = (image.with_channels(part, slice(None)) for part in tile)
+        values = np.asarray(stored[index(outer)])
+        target = np.empty(values.shape, result.dtype)
+        item.run(replace(image, array=values), target, tile.outer)
+        item.verify(replace(image, array=values[crop]), target[crop])
+        result[index(wanted)] = target[crop]
+
+    tiles = _tiles(shape, chunks, item_size, halo, grid)
+    jobs = [partial(once, (place, tile.inner), partial(work, tile)) for tile in tiles]
+    cuda.spread(jobs, selection.gpus_in_use(item.backend))
+
+
+def fill_level(larger: Any, smaller: Any, factors: np.ndarray, name: str, once: Once) -> None:
+    """Compute a level of a pyramid from the one before it."""
+    reduction = Reduction(larger, smaller, factors, name)
+    cost = 8 * -(-larger.size // smaller.size)
+    axes = smaller.ndim
+    for tile in _tiles(
+        smaller.shape, list(smaller.shards or smaller.chunks), cost, [0] * axes, [1] * axes
+    ):
+        check_stopped()
+        once((name, tile.inner), partial(reduction.fill, tile.inner))
+
+
+def _tiles(
+    shape: tuple[int, ...], chunks: list[int], item_size: int, halo: list[int], grid: list[int]
+) -> list[Tile]:
+    """Tiles of whole chunks, so that each is written once. They grow most where halos are wide."""
+    sides = [
+        n if far >= WHOLE else min(chunk, n)
+        for n, chunk, far in zip(shape, chunks, halo, strict=True)
+    ]
+    while 2 * prod(sides) * item_size <= TILE_BYTES:
+        growing = [axis for axis, side in enumerate(sides) if side < shape[axis]]
+        if not growing:
+            break
+        axis = min(growing, key=lambda axis: sides[axis] / max(halo[axis], 1))
+        sides[axis] = min(2 * sides[axis], shape[axis])
+    cuts = [[*range(0, n, side), n] for n, side in zip(shape, sides, strict=True)]
+    return tiles_between(cuts, halo, grid)
