@@ -51,7 +51,7 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(import_module(f".{_HOMES[name]}", __name__), name)
-    if name in __all__:
+    if name in (*__all__, "nn"):  # `import *` leaves that one out, since it needs torch.
         return import_module(f".{name}", __name__)
     raise AttributeError(f"module 'gpudiff' has no attribute {name!r}")
 

@@ -1,11 +1,6 @@
 """Window filters, and diffusion filters for fibres, for speckle, and as ITK has them.
 
-All take `channel_axis`, `batch_axis`, `axes` and `backend` as `gpudiff.diffuse` does. The result
-has the input's shape, dtype and library.
-
-The window filters work on each channel, and each slice of a volume, alone. They take an odd `size`,
-a number of `iterations` (floats are kept between passes), and SciPy's `mode` for the border:
-"reflect", "nearest" or "constant" (zeros).
+The window filters work on each channel, and each slice of a volume, alone.
 
 The diffusion filters work in two or three dimensions, with `spacing`. NaN pixels stay missing.
 """
@@ -13,6 +8,7 @@ The diffusion filters work in two or three dimensions, with `spacing`. NaN pixel
 from collections.abc import Sequence
 
 from .arrays.checking import inspect
+from .arrays.tensors import outside_graphs
 from .backends.protocol import Array
 from .methods.choosing import settings
 from .methods.planning import apply
@@ -32,6 +28,7 @@ __all__ = [
 ]
 
 
+@outside_graphs
 def median(
     image: Array,
     size: int = p.SIZE.default,
@@ -43,11 +40,37 @@ def median(
     axes: str | None = None,
     backend: str = p.BACKEND.default,
 ) -> Array:
-    """The middle value of each window. Removes specks, and rounds corners."""
+    """The middle value of each window. Removes specks, and rounds corners.
+
+    Parameters
+    ----------
+    image : array
+        A 2-D image or 3-D volume, with or without channels: NumPy, CuPy, torch or Dask.
+    size : int
+        The side of the window in pixels, an odd number.
+    iterations : int
+        How many passes. Floats are kept between them.
+    mode : str
+        What a window sees past the border: "reflect", "nearest" or "constant" (zeros).
+    channel_axis, batch_axis, axes, backend
+        As in `gpudiff.diffuse`.
+
+    Returns
+    -------
+    array
+        Of the same shape, dtype and library, on the same device.
+
+    Examples
+    --------
+    >>> row = np.array([[1.0, 2.0, 9.0, 4.0, 5.0]])
+    >>> median(row, 3)
+    array([[1., 2., 4., 5., 5.]])
+    """
     chosen = settings("median", size=size, iterations=iterations, mode=mode)
     return apply(chosen, inspect(image, channel_axis, batch_axis, axes), backend)
 
 
+@outside_graphs
 def trimmed_mean(
     image: Array,
     size: int = p.SIZE.default,
@@ -62,12 +85,37 @@ def trimmed_mean(
 ) -> Array:
     """The mean of each window without its `floor(alpha n)` lowest values and as many highest.
 
-    An `alpha` of 0 gives the mean, and 0.5 the median.
+    Parameters
+    ----------
+    image : array
+        A 2-D image or 3-D volume, with or without channels: NumPy, CuPy, torch or Dask.
+    size : int
+        The side of the window in pixels, an odd number.
+    iterations : int
+        How many passes. Floats are kept between them.
+    mode : str
+        What a window sees past the border: "reflect", "nearest" or "constant" (zeros).
+    alpha : float
+        The share of the window that is dropped at each end. 0 gives the mean, and 0.5 the median.
+    channel_axis, batch_axis, axes, backend
+        As in `gpudiff.diffuse`.
+
+    Returns
+    -------
+    array
+        Of the same shape, dtype and library, on the same device.
+
+    Examples
+    --------
+    >>> row = np.array([[1.0, 2.0, 9.0, 4.0, 5.0]])
+    >>> trimmed_mean(row, 3, alpha=0)[0, 1:4].round(3)
+    array([4., 5., 6.])
     """
     chosen = settings("trimmed-mean", size=size, iterations=iterations, mode=mode, alpha=alpha)
     return apply(chosen, inspect(image, channel_axis, batch_axis, axes), backend)
 
 
+@outside_graphs
 def sigma(
     image: Array,
     size: int = p.SIZE.default,
@@ -82,12 +130,37 @@ def sigma(
 ) -> Array:
     """Lee's filter: the mean of the values within `2 sigma` of each window's centre.
 
-    Left out, `sigma` comes from `estimate_noise`.
+    Parameters
+    ----------
+    image : array
+        A 2-D image or 3-D volume, with or without channels: NumPy, CuPy, torch or Dask.
+    size : int
+        The side of the window in pixels, an odd number.
+    iterations : int
+        How many passes. Floats are kept between them.
+    mode : str
+        What a window sees past the border: "reflect", "nearest" or "constant" (zeros).
+    sigma : float, optional
+        The noise's standard deviation, in the image's units. Left out, it is estimated.
+    channel_axis, batch_axis, axes, backend
+        As in `gpudiff.diffuse`.
+
+    Returns
+    -------
+    array
+        Of the same shape, dtype and library, on the same device.
+
+    Examples
+    --------
+    >>> row = np.array([[1.0, 2.0, 9.0, 4.0, 5.0]])
+    >>> sigma(row, 3, sigma=1)[0, 1:4].round(3)
+    array([1.5, 9. , 4.5])
     """
     chosen = settings("sigma", size=size, iterations=iterations, mode=mode, sigma=sigma)
     return apply(chosen, inspect(image, channel_axis, batch_axis, axes), backend)
 
 
+@outside_graphs
 def snn_mean(
     image: Array,
     size: int = p.SIZE.default,
@@ -99,11 +172,36 @@ def snn_mean(
     axes: str | None = None,
     backend: str = p.BACKEND.default,
 ) -> Array:
-    """The mean of the centre and, from each pair of opposite values, the one nearer to it."""
+    """The mean of the centre and, from each pair of opposite values, the one nearer to it.
+
+    Parameters
+    ----------
+    image : array
+        A 2-D image or 3-D volume, with or without channels: NumPy, CuPy, torch or Dask.
+    size : int
+        The side of the window in pixels, an odd number.
+    iterations : int
+        How many passes. Floats are kept between them.
+    mode : str
+        What a window sees past the border: "reflect", "nearest" or "constant" (zeros).
+    channel_axis, batch_axis, axes, backend
+        As in `gpudiff.diffuse`.
+
+    Returns
+    -------
+    array
+        Of the same shape, dtype and library, on the same device.
+
+    Examples
+    --------
+    >>> snn_mean(np.array([[0.0, 0.0, 9.0, 9.0]]), 3)
+    array([[0., 0., 9., 9.]])
+    """
     chosen = settings("snn", size=size, iterations=iterations, mode=mode)
     return apply(chosen, inspect(image, channel_axis, batch_axis, axes), backend)
 
 
+@outside_graphs
 def edge_enhancing(
     image: Array,
     *,
@@ -124,12 +222,30 @@ def edge_enhancing(
 
     Parameters
     ----------
-    kappa
-        Slopes above this are edges. Left out, it follows from the noise.
-    presmooth
+    image : array
+        A 2-D image or 3-D volume, with or without channels: NumPy, CuPy, torch or Dask.
+    kappa : float, optional
+        Slopes above this are edges. It is in the image's units for each unit of `spacing`. Left
+        out, it follows from the noise.
+    presmooth : float
         The width of the Gaussian blur in which edges are found, in the units of `spacing`.
-    time
+    time : float, optional
         Flat regions are blurred by a variance of twice this. Left out, 5 pixels squared.
+    spacing : sequence of float, optional
+        The distance between pixels on each spatial axis.
+    channel_axis, batch_axis, axes, backend
+        As in `gpudiff.diffuse`.
+
+    Returns
+    -------
+    array
+        Of the same shape, dtype and library, on the same device.
+
+    Examples
+    --------
+    >>> noisy = np.random.default_rng(0).normal(0, 10, (32, 32))
+    >>> bool(edge_enhancing(noisy, kappa=20).std() < 5)
+    True
     """
     chosen = settings(
         "edge-enhancing", kappa=kappa, presmooth=presmooth, time=time, spacing=spacing
@@ -137,6 +253,7 @@ def edge_enhancing(
     return apply(chosen, inspect(image, channel_axis, batch_axis, axes), backend)
 
 
+@outside_graphs
 def coherence_enhancing(
     image: Array,
     *,
@@ -158,14 +275,33 @@ def coherence_enhancing(
 
     Parameters
     ----------
-    kappa
-        Structures with slopes well below this are left alone. Left out, it follows from the noise.
-    presmooth
+    image : array
+        A 2-D image or 3-D volume, with or without channels: NumPy, CuPy, torch or Dask.
+    kappa : float, optional
+        Structures with slopes well below this are left alone. It is in the image's units for each
+        unit of `spacing`. Left out, it follows from the noise.
+    presmooth : float
         The width of the Gaussian blur in which slopes are measured, in the units of `spacing`.
-    window
+    window : float
         The width over which their directions are averaged. Make it wider than the gaps to close.
-    time
+    time : float, optional
         Fibres are blurred lengthwise by a variance of twice this. Left out, 15 pixels squared.
+    spacing : sequence of float, optional
+        The distance between pixels on each spatial axis.
+    channel_axis, batch_axis, axes, backend
+        As in `gpudiff.diffuse`.
+
+    Returns
+    -------
+    array
+        Of the same shape, dtype and library, on the same device.
+
+    Examples
+    --------
+    >>> fibres = np.tile([[0.0], [0.0], [9.0], [9.0]], (8, 32))
+    >>> fibres[14, 15] = 0
+    >>> bool(coherence_enhancing(fibres, kappa=0.1)[14, 15] > 6)
+    True
     """
     chosen = settings(
         "coherence-enhancing",
@@ -178,6 +314,7 @@ def coherence_enhancing(
     return apply(chosen, inspect(image, channel_axis, batch_axis, axes), backend)
 
 
+@outside_graphs
 def srad(
     image: Array,
     *,
@@ -198,16 +335,36 @@ def srad(
 
     Parameters
     ----------
-    speckle
+    image : array
+        A 2-D image or 3-D volume, with or without channels: NumPy, CuPy, torch or Dask.
+    speckle : float, optional
         The speckle's standard deviation over its mean: ``1 / sqrt(looks)`` for intensities. It is
         taken to fall as ``exp(-t / 6)`` while the filter runs. Left out, it is estimated.
-    dt
+    dt : float, optional
         The step, at most 1. Left out, 0.8.
+    iterations : int
+        How many steps to take.
+    spacing : sequence of float, optional
+        The distance between pixels on each spatial axis.
+    channel_axis, batch_axis, axes, backend
+        As in `gpudiff.diffuse`.
+
+    Returns
+    -------
+    array
+        Of the same shape, dtype and library, on the same device.
+
+    Examples
+    --------
+    >>> noisy = np.random.default_rng(0).normal(100, 10, (32, 32))
+    >>> bool(srad(noisy, speckle=0.1).std() < 5)
+    True
     """
     chosen = settings("srad", speckle=speckle, iterations=iterations, dt=dt, spacing=spacing)
     return apply(chosen, inspect(image, channel_axis, batch_axis, axes), backend)
 
 
+@outside_graphs
 def gradient_diffusion(
     image: Array,
     *,
@@ -222,9 +379,33 @@ def gradient_diffusion(
 ) -> Array:
     """ITK's `GradientAnisotropicDiffusion`, on each channel alone.
 
-    `contrast` is ITK's conductance parameter: edges are slopes above about that many times the
-    image's root mean square slope. That mean is taken again at each step, so an image cannot be
-    cut into Dask chunks. `dt` is at most ``1 / (2 sum(1 / spacing))``; left out, ITK's 0.125.
+    Parameters
+    ----------
+    image : array
+        A 2-D image or 3-D volume, with or without channels: NumPy, CuPy, torch or Dask.
+    contrast : float
+        ITK's conductance parameter: edges are slopes above about that many times the image's root
+        mean square slope. That mean is taken again at each step, so an image cannot be cut into
+        Dask chunks.
+    iterations : int
+        How many steps to take.
+    dt : float, optional
+        The step, at most ``1 / (2 sum(1 / spacing))``. Left out, ITK's 0.125.
+    spacing : sequence of float, optional
+        The distance between pixels on each spatial axis.
+    channel_axis, batch_axis, axes, backend
+        As in `gpudiff.diffuse`.
+
+    Returns
+    -------
+    array
+        Of the same shape, dtype and library, on the same device.
+
+    Examples
+    --------
+    >>> noisy = np.random.default_rng(0).normal(0, 10, (32, 32))
+    >>> bool(gradient_diffusion(noisy).std() < 5)
+    True
     """
     chosen = settings(
         "gradient-diffusion", contrast=contrast, iterations=iterations, dt=dt, spacing=spacing
@@ -232,6 +413,7 @@ def gradient_diffusion(
     return apply(chosen, inspect(image, channel_axis, batch_axis, axes), backend)
 
 
+@outside_graphs
 def curvature_diffusion(
     image: Array,
     *,
@@ -246,8 +428,33 @@ def curvature_diffusion(
 ) -> Array:
     """ITK's `CurvatureAnisotropicDiffusion`, which sharpens edges less than `gradient_diffusion`.
 
-    `contrast` and the rule for Dask are as there. At a spacing of 1, `dt` is at most 0.125 in 2-D
-    and 0.068 in 3-D; left out, it is ITK's 0.0625.
+    Parameters
+    ----------
+    image : array
+        A 2-D image or 3-D volume, with or without channels: NumPy, CuPy, torch or Dask.
+    contrast : float
+        ITK's conductance parameter: edges are slopes above about that many times the image's root
+        mean square slope. That mean is taken again at each step, so an image cannot be cut into
+        Dask chunks.
+    iterations : int
+        How many steps to take.
+    dt : float, optional
+        The step: at a spacing of 1, at most 0.125 in 2-D and 0.068 in 3-D. Left out, ITK's 0.0625.
+    spacing : sequence of float, optional
+        The distance between pixels on each spatial axis.
+    channel_axis, batch_axis, axes, backend
+        As in `gpudiff.diffuse`.
+
+    Returns
+    -------
+    array
+        Of the same shape, dtype and library, on the same device.
+
+    Examples
+    --------
+    >>> noisy = np.random.default_rng(0).normal(0, 10, (32, 32))
+    >>> bool(curvature_diffusion(noisy).std() < 5)
+    True
     """
     chosen = settings(
         "curvature-diffusion", contrast=contrast, iterations=iterations, dt=dt, spacing=spacing
@@ -255,6 +462,7 @@ def curvature_diffusion(
     return apply(chosen, inspect(image, channel_axis, batch_axis, axes), backend)
 
 
+@outside_graphs
 def curvature_flow(
     image: Array,
     *,
@@ -268,7 +476,29 @@ def curvature_flow(
 ) -> Array:
     """ITK's `CurvatureFlow`: contours move by their curvature, so corners round and specks shrink.
 
-    `dt` is at most ``1 / (2 sum(1 / spacing**2))``; left out, ITK's 0.05.
+    Parameters
+    ----------
+    image : array
+        A 2-D image or 3-D volume, with or without channels: NumPy, CuPy, torch or Dask.
+    iterations : int
+        How many steps to take.
+    dt : float, optional
+        The step, at most ``1 / (2 sum(1 / spacing**2))``. Left out, ITK's 0.05.
+    spacing : sequence of float, optional
+        The distance between pixels on each spatial axis.
+    channel_axis, batch_axis, axes, backend
+        As in `gpudiff.diffuse`.
+
+    Returns
+    -------
+    array
+        Of the same shape, dtype and library, on the same device.
+
+    Examples
+    --------
+    >>> noisy = np.random.default_rng(0).normal(0, 10, (32, 32))
+    >>> bool(curvature_flow(noisy).std() < 8)
+    True
     """
     chosen = settings("curvature-flow", iterations=iterations, dt=dt, spacing=spacing)
     return apply(chosen, inspect(image, channel_axis, batch_axis, axes), backend)

@@ -16,6 +16,18 @@ template <class V> GD_FN V conductance(int kind, V t) {
   }
 }
 
+// The slope of the flux s g(s), which is g + 2 t dg/dt. The gradient of a step needs it.
+template <class V> GD_FN V flux_slope(int kind, V t) {
+  const V g = conductance(kind, t);
+  switch (kind) {
+    case kExponential: return g * (1 - 2 * minimum(t, V{} + 100));  // Beyond that, g is 0.
+    case kRational: return g * (2 * g - 1);
+    case kTukey: return g - minimum(t, V{} + 2) * maximum(1 - t / 2, V{});
+    case kCharbonnier: return g * g * g;
+    default: return g;
+  }
+}
+
 // A missing pixel is NaN. It differs from nothing, so nothing flows to or from it.
 template <class V> GD_FN V difference(V to, V from, bool missing) {
   const V d = to - from;

@@ -1,5 +1,5 @@
-// The filters with a 3 x 3 stencil, for the GPU and the CPU alike: speckle-reducing diffusion and
-// ITK's three. `gpudiff/backends/numpy/flows.py` defines them.
+// The filters with a 3 x 3 stencil, for the GPU and the CPU alike: speckle-reducing diffusion,
+// ITK's three, and the gradient of Perona-Malik's. `gpudiff/backends/numpy/flows.py` defines them.
 //
 // A stencil is a struct whose `apply` computes one pixel, or one vector of pixels, through `Pixel`.
 #pragma once
@@ -167,10 +167,43 @@ struct CurvatureFlow {
   }
 };
 
+// One Perona-Malik step, on planes whose margin is NaN. `scale` is 1 / h^2, `threshold` is
+// 1 / kappa, `rate` is dt, and `count` the conductance.
+struct DiffusionStep {
+  GD_STENCIL {
+    V sum{};
+    GD_UNROLL
+    for (int n = 0; n < 2 * N; ++n) {
+      const V d = p.rise(n / 2, n % 2 * 2 - 1);
+      const T weight = p.scale[n / 2];
+      sum += weight * conductance(p.count, weight * square(d * p.threshold)) * d;
+    }
+    p.put(p.u() + p.rate * sum);
+  }
+};
+
+// Its adjoint. The source is the gradient after the step, and the guide the image before it.
+struct DiffusionAdjoint {
+  GD_STENCIL {
+    V sum{};
+    GD_UNROLL
+    for (int n = 0; n < 2 * N; ++n) {
+      const Index to = (n % 2 * 2 - 1) * p.strides[n / 2];
+      const V d = p.g(to) - p.g();
+      const T weight = p.scale[n / 2];
+      const V slope = flux_slope(p.count, weight * square(d * p.threshold));
+      sum += d == d ? weight * slope * (p.u(to) - p.u()) : V{};
+    }
+    p.put(p.u() + p.rate * sum);
+  }
+};
+
 // The CPU's library has an entry point for each of these.
-#define GD_STENCILS(X)  \
-  X(SpeckleConductance) \
-  X(SpeckleStep) X(GradientEnergy) X(GradientDiffusion) X(CurvatureDiffusion) X(CurvatureFlow)
+#define GD_STENCILS(X)                                                                           \
+  X(SpeckleConductance)                                                                          \
+  X(SpeckleStep)                                                                                 \
+  X(GradientEnergy) X(GradientDiffusion) X(CurvatureDiffusion) X(CurvatureFlow) X(DiffusionStep) \
+      X(DiffusionAdjoint)
 
 // Fills `reach` lines of the margin on both sides of an axis, which is `padded` lines long with its
 // margins. A line has `inner` values of `size` bytes. Elements are the values to write.

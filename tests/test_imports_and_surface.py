@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import re
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 
@@ -16,7 +17,7 @@ from tests.support import ROOT, python
 # A module may import from its own layer and those before it.
 LAYERS = [
     *("__version__", "settings", "weights", "backends", "arrays", "noise", "methods", "files"),
-    *("pipeline", "api", "filters", "metrics", "batch", "report", "cli", "napari"),
+    *("pipeline", "api", "filters", "metrics", "nn", "batch", "report", "cli", "napari"),
 ]
 
 
@@ -75,7 +76,7 @@ def test_only_the_readers_know_formats_by_name():
 
 def test_the_top_level_is_a_list_of_subjects():
     modules = {path.stem for path in ROOT.glob("gpudiff/*.py")}
-    assert modules == {"__init__", "__main__", "filters", "metrics"}
+    assert modules == {"__init__", "__main__", "filters", "metrics", "nn"}
 
 
 def test_the_api_loads_no_heavy_library():
@@ -120,3 +121,21 @@ def test_the_public_surface_is_the_released_one():
 def test_an_unknown_name_is_an_attribute_error():
     with pytest.raises(AttributeError, match="no attribute 'difuse'"):
         gpudiff.difuse  # noqa: B018
+
+
+def public_functions(module):
+    for name in module.__all__:
+        thing = getattr(module, name)
+        if inspect.ismodule(thing):
+            yield from public_functions(thing)
+        elif inspect.isfunction(thing):
+            yield thing
+
+
+@pytest.mark.parametrize("function", list(public_functions(gpudiff)), ids=lambda f: f.__name__)
+def test_a_public_function_explains_each_parameter_and_has_an_example(function):
+    text = inspect.getdoc(function)
+    section = re.search(r"Parameters\n-+\n(.*?)\n\n\w+\n-+", text, re.DOTALL)[1]
+    heads = [line.partition(" : ")[0] for line in section.splitlines() if line[0] != " "]
+    assert set(re.findall(r"\w+", " ".join(heads))) == set(inspect.signature(function).parameters)
+    assert re.search(r"Examples\n-+\n>>> ", text)

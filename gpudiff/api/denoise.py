@@ -3,17 +3,19 @@
 from collections.abc import Sequence
 
 from ..arrays.checking import inspect, is_complex
+from ..arrays.tensors import outside_graphs
 from ..backends.protocol import Array
-from ..methods.choosing import settings
+from ..methods.choosing import array_settings
 from ..methods.planning import apply
 from ..settings import parameters as p
 
 
+@outside_graphs
 def denoise(
     image: Array,
     *,
-    sigma: float | None = p.SIGMA.default,
-    strength: float = p.STRENGTH.default,
+    sigma: float | Array | None = p.SIGMA.default,
+    strength: float | Array = p.STRENGTH.default,
     color: str = p.CHANNELS.default,
     fast: bool = p.FAST.default,
     assume_noisy: bool = p.ASSUME_NOISY.default,
@@ -43,6 +45,7 @@ def denoise(
         masked pixels stay missing. Of complex numbers, each part is denoised alone.
     sigma
         The standard deviation of white noise, in the image's units, in place of the measurement.
+        An array has a value for each image of a batch, and so may `strength`.
     strength
         Below 1, the share of the noise to remove, which leaves even grain; 0 removes none. Above 1,
         a factor on the noise, which smooths more.
@@ -85,7 +88,7 @@ def denoise(
     True
     """
     given = {"sigma": sigma, "strength": strength, "spacing": spacing, "fast": fast, "color": color}
-    chosen = settings("auto", assume_noisy=assume_noisy, stripes=stripes, **given)
+    chosen = array_settings("auto", assume_noisy=assume_noisy, stripes=stripes, **given)
 
     def denoised(values: Array) -> Array:
         return apply(chosen, inspect(values, channel_axis, batch_axis, axes), backend)

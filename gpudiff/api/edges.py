@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..arrays.checking import inspect
-from ..arrays.image import Image, like, to_floats
+from ..arrays.image import Image, to_floats
 from ..arrays.running import run
 from ..backends.plans import opponent_basis
 from ..backends.protocol import Array, work_type
@@ -31,19 +31,52 @@ def edges(
     low: float | None = p.LOW.default,
     high: float | None = p.HIGH.default,
     channel_axis: int | str | None = "auto",
+    batch_axis: int | None = None,
+    axes: str | None = None,
     backend: str = p.BACKEND.default,
     **options: Any,
 ) -> Array:
-    """Thin, connected edges, as a boolean mask with the image's spatial shape.
+    """Thin, connected edges.
 
     An edge is a ridge of `edge_strength` that stays above `low` and somewhere passes `high`
-    (Canny, 1986). Left out, they are chosen from the image's contrast and noise. `options` are
-    those of `diffuse`; by default it smooths hard enough to flatten texture.
+    (Canny, 1986).
 
+    Parameters
+    ----------
+    image : array
+        A 2-D image or 3-D volume, with or without channels: NumPy, CuPy, torch or Dask.
+    low, high : float, optional
+        In the image's units a pixel. Left out, they are chosen from its contrast and noise.
+    channel_axis, batch_axis, axes, backend
+        As in `gpudiff.diffuse`.
+    **options
+        Those of `diffuse`. By default it smooths hard enough to flatten texture.
+
+    Returns
+    -------
+    array of bool
+        With the image's axes, less that of its channels.
+
+    Examples
+    --------
     >>> edges(np.repeat([[0, 0, 0, 5, 9, 9, 9]], 5, 0))[2].nonzero()
     (array([3]),)
     """
-    checked, (low, high) = inspect(image, channel_axis), check_thresholds(low, high)
+    find = partial(_edges, *check_thresholds(low, high), backend, options)
+    return _for_each_image(find, inspect(image, channel_axis, batch_axis, axes))
+
+
+def _for_each_image(find: Callable[[Image], np.ndarray], batch: Image) -> Array:
+    """The maps of all images, with the array's axes in their order, less that of the channels."""
+    batch = batch.frames_apart()
+    maps = np.stack([find(image) for image in batch.items()])
+    order = np.argsort([*batch.batch_axes, *batch.spatial_axes])
+    return like(maps.reshape(batch.batch_shape + batch.shape).transpose(order), batch.array)
+
+
+def _edges(
+    low: float | None, high: float | None, backend: str, options: dict[str, Any], checked: Image
+) -> np.ndarray:
     strength, across = _gradient(_diffused(checked, backend, options))
     if high is None:
         typical = float(np.sqrt(strength.mean() * np.sqrt(np.mean(strength**2))))
@@ -66,20 +99,44 @@ def edges(
     # Of two equal pixels, the first wins.
     ridge[at] = (here >= after) & (here > before * (1 + 2e-4))
     labels, _ = ndimage.label(ridge, np.ones((3,) * ridge.ndim))
-    return like(np.isin(labels, np.unique(labels[ridge & (strength > high)])), checked.array)
+    return np.isin(labels, np.unique(labels[ridge & (strength > high)]))
 
 
 def edge_strength(
     image: Array,
     *,
     channel_axis: int | str | None = "auto",
+    batch_axis: int | None = None,
+    axes: str | None = None,
     backend: str = p.BACKEND.default,
     **options: Any,
 ) -> Array:
-    """The diffused image's steepest slope over all channels, in its units a pixel, as float32."""
-    checked = inspect(image, channel_axis)
-    strength, _ = _gradient(_diffused(checked, backend, options))
-    return like(strength.astype(np.float32), checked.array)
+    """The diffused image's steepest slope over all channels.
+
+    Parameters
+    ----------
+    image : array
+        A 2-D image or 3-D volume, with or without channels: NumPy, CuPy, torch or Dask.
+    channel_axis, batch_axis, axes, backend
+        As in `gpudiff.diffuse`.
+    **options
+        Those of `diffuse`. By default it smooths hard enough to flatten texture.
+
+    Returns
+    -------
+    array of float32
+        In the image's units a pixel.
+
+    Examples
+    --------
+    >>> int(edge_strength(np.repeat([[0, 0, 0, 5, 9, 9, 9]], 5, 0))[2].argmax())
+    3
+    """
+
+    def find(one: Image) -> np.ndarray:
+        return _gradient(_diffused(one, backend, options))[0].astype(np.float32)
+
+    return _for_each_image(find, inspect(image, channel_axis, batch_axis, axes))
 
 
 def segment(
@@ -87,17 +144,41 @@ def segment(
     *,
     threshold: float | None = p.THRESHOLD.default,
     channel_axis: int | str | None = "auto",
+    batch_axis: int | None = None,
+    axes: str | None = None,
     backend: str = p.BACKEND.default,
     **options: Any,
 ) -> Array:
-    """Where the diffused image's mean over channels is above `threshold`, as a boolean mask.
+    """Where the diffused image's mean over channels is above a threshold.
 
-    Left out, the threshold is the one that best splits the histogram in two (Otsu, 1979).
+    Parameters
+    ----------
+    image : array
+        A 2-D image or 3-D volume, with or without channels: NumPy, CuPy, torch or Dask.
+    threshold : float, optional
+        In the image's units. Left out, the one that best splits the histogram (Otsu, 1979).
+    channel_axis, batch_axis, axes, backend
+        As in `gpudiff.diffuse`.
+    **options
+        Those of `diffuse`. By default it smooths hard enough to flatten texture.
+
+    Returns
+    -------
+    array of bool
+        With the image's axes, less that of its channels.
+
+    Examples
+    --------
+    >>> segment([[0, 0, 9, 9]], threshold=4, iterations=0)
+    array([[False, False,  True,  True]])
     """
-    checked = inspect(image, channel_axis)
     threshold = p.THRESHOLD.check(threshold)
-    grey = _diffused(checked, backend, options).mean(0)
-    return like(grey > (otsu(grey) if threshold is None else threshold), checked.array)
+
+    def find(one: Image) -> np.ndarray:
+        grey = _diffused(one, backend, options).mean(0)
+        return grey > (otsu(grey) if threshold is None else threshold)
+
+    return _for_each_image(find, inspect(image, channel_axis, batch_axis, axes))
 
 
 def check_thresholds(low: float | None, high: float | None) -> tuple[float | None, float | None]:

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import islice
+from math import prod
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -23,6 +25,8 @@ from ..settings import parameters as p
 from .search import STEPS, Search, Trial, error_of
 
 _STEP_SHARES = (0.6, 0.3, 1.0)  # of the stability limit; the first serves the main search
+_RUNS = {2: (6, 128), 3: (2, 48)}  # how many along each axis of the sample, and how long
+_MOST_IMAGES = 4
 
 
 @dataclass(frozen=True)
@@ -47,21 +51,40 @@ def tune(
     *,
     sigma: float | None = p.SIGMA.default,
     channel_axis: int | str | None = "auto",
+    batch_axis: int | None = None,
+    axes: str | None = None,
     backend: str = p.BACKEND.default,
     **options: Any,
 ) -> Tuning:
     """Search `diffuse`'s kappa, dt, iterations and conductance for the least squared error.
 
-    The error is measured against `clean`. Without it, the result of `denoise` stands in, and
-    `mse` is the distance from that, which is less than the true error. With `sigma`, the error is
-    estimated by SURE, for white noise of that standard deviation. Any of `diffuse`'s `options` that
-    are given stay as given. Large images are sampled.
+    Parameters
+    ----------
+    noisy : array
+        An image, a volume, or a batch that is to share one result. A large one is sampled.
+    clean : array, optional
+        The same without noise, to measure the error against. Without it, the result of `denoise`
+        stands in, and `mse` is the distance from that, which is less than the true error.
+    sigma : float, optional
+        In the image's units. With it, the error is estimated by SURE, for white noise of that
+        standard deviation.
+    channel_axis, batch_axis, axes, backend
+        As in `gpudiff.diffuse`.
+    **options
+        Those of `diffuse` that are to stay as given.
 
+    Returns
+    -------
+    Tuning
+        It has `options` for `diffuse`, `mse`, `estimated`, and `save(path)` to write a preset.
+
+    Examples
+    --------
     >>> noisy = np.random.default_rng(0).normal(0, 10, (64, 64))
     >>> tune(noisy, np.zeros((64, 64))).mse < 1
     True
     """
-    image = inspect(noisy, channel_axis)
+    image = inspect(noisy, channel_axis, batch_axis, axes).frames_apart()
     sigma = p.SIGMA.check(sigma)
     given = settings("perona-malik", **options).options
     base = plan_diffusion(image, **{**given, "kappa": given["kappa"] or 1.0})
@@ -71,7 +94,7 @@ def tune(
         if tuple(np.shape(clean)) != tuple(image.array.shape):
             shapes = f"{tuple(image.array.shape)} and {tuple(np.shape(clean))}"
             raise ValueError(f"The noisy and clean images must have one shape, but have {shapes}.")
-        truth = _sample(inspect(clean, channel_axis))
+        truth = _sample(inspect(clean, channel_axis, batch_axis, axes).frames_apart())
     elif sigma is None:
         truth = apply(settings("auto", spacing=given["spacing"]), Image(values, 0), backend)
     if truth is not None:
@@ -87,8 +110,12 @@ def tune(
 
 
 def _sample(image: Image) -> np.ndarray:
+    """Some images of a batch lie side by side."""
     axes = len(image.shape)
-    return sample(image, (6 if axes == 2 else 2,) * axes, (128 if axes == 2 else 48,) * axes)
+    count, length = _RUNS[axes]
+    step = -(-prod(image.batch_shape) // _MOST_IMAGES)
+    some = islice(image.items(), 0, None, step)
+    return np.concatenate([sample(each, [count] * axes, [length] * axes) for each in some], -1)
 
 
 def _best(search: Search, base: Diffusion, fixed: set[str]) -> Trial:

@@ -4,7 +4,7 @@ from numbers import Integral
 
 from ..backends.protocol import Array
 from ..settings.naming import named, names_flags
-from ..settings.parameters import AXES
+from ..settings.parameters import AXES, in_zyx
 from .image import Image
 
 MOST_CHANNELS = 4  # that "auto" takes for colour
@@ -17,7 +17,7 @@ def with_axes(
     if axes is None:
         return _by_numbers(array, channel_axis, batch_axis)
     if channel_axis == "auto" and batch_axis is None:
-        return _by_letters(array, AXES.check(axes).upper())
+        return _by_letters(array, in_zyx(AXES.check(axes)))
     other = named("channel_axis" if batch_axis is None else "batch_axis")
     raise ValueError(f"{named('axes')} takes the place of {other}. Give only one of them.")
 
@@ -68,10 +68,11 @@ def _channel_axis(
         return None
     if shape[axes[-1]] <= MOST_CHANNELS:
         return axes[-1]
+    usual = "NCHW" if len(shape) == 4 and shape[1] <= MOST_CHANNELS else "TZYX"[-len(shape) :]
     raise ValueError(
         f"Shape {shape} is ambiguous. Pass {named('channel_axis', axes[0])} if that axis holds "
         f"channels, another number if another does, or {named('channel_axis', None)} for a "
-        f"volume. Or name each axis, as in {named('axes', 'TZYX'[-len(shape) :])}."
+        f"volume. Or name each axis, as in {named('axes', usual)}."
     )
 
 

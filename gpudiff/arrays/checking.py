@@ -7,6 +7,7 @@ import numpy as np
 
 from ..backends.protocol import Array
 from ..settings.naming import named
+from . import tensors
 from .axes import with_axes
 from .image import Image, library
 
@@ -34,6 +35,8 @@ def inspect(
     if not all(length > 0 for length in shape):
         raise ValueError(f"The image is empty: its shape is {shape}. Each axis needs a length.")
     image = with_axes(array, channel_axis, batch_axis, axes)
+    if image.library == "torch" and axes is None and batch_axis is None:
+        tensors.warn_of_blending(image)
     return image if rewrap is None else replace(image, rewrap=rewrap)
 
 
@@ -44,12 +47,14 @@ def is_complex(array: Array) -> bool:
 
 
 def _unwrapped(array: Array) -> tuple[Array, Callable[[Array], Array] | None]:
-    """The values of an xarray or a Pillow image, and what makes a result like it again."""
+    """The values of an xarray, a Pillow image or a tensor, and what makes a result like it."""
     modules = {kind.__module__.partition(".")[0] for kind in type(array).__mro__}
     if "xarray" in modules and hasattr(array, "variable"):
         return array.data, lambda result: array.copy(deep=False, data=result)
     if "PIL" in modules:
         return _colours(array)
+    if "torch" in modules:
+        return tensors.unwrapped(array)
     if library(array) == "numpy" and not isinstance(array, np.ma.MaskedArray):
         return np.asarray(array), None
     return array, None

@@ -10,9 +10,12 @@ import numpy as np
 
 from . import progress
 from .host import run_compound
+from .numpy import NumPy, diffusion
 from .plans import (
     Compound,
     Diffusion,
+    DiffusionGradient,
+    Flow,
     Interleaved,
     PerChannel,
     PerItem,
@@ -26,7 +29,7 @@ from .plans import (
     Window,
     copying,
 )
-from .protocol import Array, Backend, Restore
+from .protocol import Array, Backend, Restore, store, work_type
 from .threads import same_helpers
 from .tiling import in_groups
 
@@ -70,6 +73,9 @@ def _parts(plan: Plan, source: Array, target: Array) -> Iterator[Part]:
         case PerItem() if _can_run_as_channels(plan):
             for c in range(source.shape[1]):
                 yield from _parts(plan.plans[0], source[:, c], target[:, c])
+        case PerItem() if source.ndim == 4 and (shared := _with_kappas(plan)):
+            for c in range(source.shape[1]):
+                yield shared, source[:, c], target[:, c]
         case PerItem():
             for n, each in enumerate(plan.plans):
                 yield from _parts(each, source[n], target[n])
@@ -122,6 +128,14 @@ def _can_run_as_channels(batch: PerItem) -> bool:
     return apart and all(plan is first or plan == first for plan in batch.plans)
 
 
+def _with_kappas(batch: PerItem) -> Diffusion | None:
+    """One plan for the items as channels, if they differ only in kappa."""
+    plans = [plan for plan in batch.plans if isinstance(plan, Diffusion) and plan.plain]
+    if len(plans) < len(batch.plans) or len({replace(plan, kappa=1.0) for plan in plans}) > 1:
+        return None
+    return replace(plans[0], kappas=tuple(plan.kappa for plan in plans))
+
+
 def _has_missing(backend: Backend, source: Array) -> bool:
     if source.ndim > 4:
         return bool(sum(_has_missing(backend, part) for part in source))  # All must be finite.
@@ -136,7 +150,7 @@ def _has_missing(backend: Backend, source: Array) -> bool:
 
 def _run(
     backend: Backend,
-    plan: Diffusion | Window | TensorDiffusion | Speckle | Stencil,
+    plan: Diffusion | Window | Flow,
     source: Array,
     target: Array,
     *,
@@ -149,11 +163,19 @@ def _run(
             backend.diffuse(copying(source.ndim - 1), source, target)
         return
     match plan:
+        case Diffusion() if plan.kappas and (backend.name != "cuda" or callable(plan.conductance)):
+            each = [replace(plan, kappa=kappa, kappas=()) for kappa in plan.kappas]
+            run = partial(_run, backend, missing=missing)
+            progress.each(
+                range(len(each)), lambda c: run(each[c], source[c, None], target[c, None])
+            )
+        case Diffusion() if callable(plan.conductance):
+            _run_in_python(replace(plan, missing=missing), source, target)
         case Diffusion():
             backend.diffuse(replace(plan, missing=missing), source, target)
         case Stencil():
             backend.flow(replace(plan, missing=missing), source, target)
-        case TensorDiffusion() | Speckle():
+        case TensorDiffusion() | Speckle() | DiffusionGradient():
             backend.flow(plan, source, target)
         case Window() if missing:
             raise ValueError(
@@ -166,3 +188,11 @@ def _run(
             progress.each(range(len(source)), lambda c: backend.filter(plan, source[c], target[c]))
         case _:
             assert_never(plan)
+
+
+def _run_in_python(plan: Diffusion, source: Array, target: Array) -> None:
+    """A user's conductance is no kernel. NumPy's definition calls it, on CuPy's arrays too."""
+    if isinstance(source, np.ndarray):
+        NumPy().diffuse(plan, source, target)
+    else:
+        store(diffusion.diffuse(plan, source.astype(work_type(source.dtype), order="C")), target)

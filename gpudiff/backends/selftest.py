@@ -16,6 +16,7 @@ from .dispatch import execute
 from .numpy import NumPy
 from .plans import (
     Diffusion,
+    DiffusionGradient,
     Exposure,
     Faults,
     Noise,
@@ -87,6 +88,8 @@ JOBS: dict[str, Job] = {
     "diffuse central": (replace(_STEPS, scheme="central", color="coupled"), (3, 19, 23)),
     "diffuse presmooth": (replace(_STEPS, presmooth=0.7, color="opponent"), (3, 19, 23)),
     "diffuse volume": (replace(_STEPS, spacing=(2.0, 1.5, 1.5)), (1, 7, 9, 11)),
+    "diffuse with two kappas": (replace(_STEPS, kappas=(20.0, 40.0)), (2, 7, 9)),
+    "diffuse gradient": (DiffusionGradient(replace(_STEPS, iterations=5)), (4, 7, 19)),
     **{
         f"denoise {model}": restoration(model)
         for model in ("grey", "colour", "volume", "colour-jpeg", "mosaic")
@@ -149,6 +152,9 @@ def miniature(plan: Simple, shape: tuple[int, ...]) -> tuple[str, Job]:
         case TensorDiffusion():
             tensor = TensorDiffusion(plan.coherence, 5.0, 0.7, 1.0, 1, (0.2, 0.4), unit)
             return "tensor diffusion", (tensor, small)
+        case DiffusionGradient():
+            steps = replace(plan.diffusion, kappa=30.0, iterations=3, dt=0.15, spacing=unit)
+            return "the gradient of diffuse", (DiffusionGradient(steps), (2, *small[1:]))
         case Speckle():
             return "srad", (Speckle(0.15, 2, 0.5, unit), small)
         case Stencil():
@@ -158,6 +164,7 @@ def miniature(plan: Simple, shape: tuple[int, ...]) -> tuple[str, Job]:
         case Diffusion():
             blur = 0.7 if plan.presmooth else 0.0
             steps = replace(plan, kappa=30.0, iterations=2, dt=0.15, presmooth=blur, spacing=unit)
+            steps = replace(steps, kappas=(25.0,) if plan.kappas else ())
             channels = 1 if plan.color == "independent" else 3
             sides = (131, 261) if axes == 2 else (5, 6, 7)
             return f"diffuse {plan.conductance}", (steps, (channels, *sides))

@@ -57,7 +57,18 @@ class Team:
 def set_threads(threads: int | None) -> None:
     """Set how many CPU threads a call may use. The result does not depend on it.
 
-    None restores the default: `GPUDIFF_THREADS`, or else every core that the process may run on.
+    Parameters
+    ----------
+    threads : int or None
+        None restores the default: `GPUDIFF_THREADS`, or else every core that the process may run
+        on.
+
+    Examples
+    --------
+    >>> set_threads(1)
+    >>> thread_count()
+    1
+    >>> set_threads(None)
     """
     global _chosen
     _chosen = _THREADS.check(threads)

@@ -48,12 +48,64 @@ def run(
 ) -> Summary:
     """Denoise a folder and its subfolders, keeping names, formats and metadata.
 
-    Given one file, it does what `gpudiff denoise` does; `destination` is then the new file, or a
-    folder that exists.
+    Parameters
+    ----------
+    source, destination : path
+        Two folders. Given one file, it does what `gpudiff denoise` does; `destination` is then the
+        new file, or a folder that exists.
+    method : str, optional
+        Left out, "auto", or the method that the options belong to.
+    preset : path, optional
+        A JSON file with a method and its options. Those given here win.
+    stack : str
+        Take a stack as a "volume", as separate "frames" or as a "series" in time. "auto" goes by
+        the file.
+    axes, channel_axis
+        As in `gpudiff.diffuse`, for files that do not name their axes.
+    format : str, optional
+        Convert to this, such as "png".
+    quality : int, optional
+        From 1 to 100, for lossy formats.
+    dtype : str, optional
+        "float32" writes floats, in the same units.
+    allow_loss : bool
+        Convert even if depth, alpha or frames are lost.
+    overwrite : bool
+        Replace files that gpudiff has no record of writing.
+    redo : bool
+        Process finished files again.
+    dry_run : bool
+        Read each file, and write nothing.
+    include, exclude : sequence of str
+        Patterns such as "*.tif", for names or relative paths.
+    max_pixels : int
+        Refuse files of more pixels, over all their frames.
+    workers : int, optional
+        Files in progress at once. Left out, one a core.
+    memory : float
+        Megabytes that the files in progress may take together.
+    scheduler : str, optional
+        A Dask cluster's address.
+    backend : str
+        As in `gpudiff.diffuse`.
+    progress : callable, optional
+        It is called with each file's result and the number of files.
+    **options
+        The method's, such as `strength` or `kappa`.
 
-    The arguments are the options of `gpudiff batch`; `options` are the method's, such as `kappa`.
-    `progress` is called with each file's result and the number of files. A mistake in the request
-    raises ValueError before any work. A file that fails does not raise: see the summary.
+    Returns
+    -------
+    Summary
+        A file that fails does not raise: see its `FileResult` there. A mistake in the request
+        raises ValueError before any work.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     np.save(f"{folder}/a.npy", np.eye(8))
+    ...     run(f"{folder}/a.npy", f"{folder}/b.npy", kappa=1).count("done")
+    1
     """
     task = Filter(choose(preset, method, options), Stacking.checked(stack, axes))
     recipe = Recipe(task, format, quality, allow_loss, channel_axis, max_pixels, backend, dtype)

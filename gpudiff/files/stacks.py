@@ -31,13 +31,14 @@ class Stacking:
     def checked(cls, stack: str = p.STACK.default, axes: str | None = None) -> "Stacking":
         """A T among the axes asks for a series."""
         stack, axes = p.STACK.check(stack), p.AXES.check(axes)
-        timed = axes is not None and "T" in axes.upper()
+        axes = axes and p.in_zyx(axes)
+        timed = axes is not None and "T" in axes
         if axes and stack not in (
             "auto",
-            "series" if timed else "volume" if "Z" in axes.upper() else "frames",
+            "series" if timed else "volume" if "Z" in axes else "frames",
         ):
             raise ValueError(f"--axes {axes} and --stack {stack} disagree. Leave out --stack.")
-        return cls("series" if timed else stack, axes and axes.upper())
+        return cls("series" if timed else stack, axes)
 
     def letters(self, picture: Picture) -> str | None:
         """The user's axes in a picture's letters, if they fit. The C of colours may be left out."""

@@ -1,7 +1,7 @@
 """A method and its options, checked."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ..settings import parameters as p
@@ -9,6 +9,22 @@ from ..settings.naming import named
 from .table import METHOD, METHODS
 
 _NEWER = (p.FAST, p.CHANNELS, p.ASSUME_NOISY, p.STRIPES)  # than format 1 of the manifest
+
+
+class PerImage(tuple[float, ...]):
+    """An option's value for each image of a batch."""
+
+
+def options_by_image(options: Mapping[str, Any], count: int) -> list[dict[str, Any]]:
+    """The options of each of so many images."""
+    varying = {name: value for name, value in options.items() if isinstance(value, PerImage)}
+    for name, values in varying.items():
+        if len(values) != count:
+            raise ValueError(
+                f"{name} has {len(values)} values, but there are {count} images. Give one for "
+                "each, and name the batch's axis, as in axes='NCHW'."
+            )
+    return [{**options, **{name: each[n] for name, each in varying.items()}} for n in range(count)]
 
 
 @dataclass(frozen=True)
@@ -68,3 +84,26 @@ def settings(method: str | None, **given: Any) -> Settings:
         )
     options = {o.name: o.check(given.get(o.name, o.default)) for o in chosen.options}
     return Settings(method, options, tuple(warnings))
+
+
+def array_settings(method: str, **given: Any) -> Settings:
+    """The same, with what only the functions for arrays take.
+
+    That is a function for the conductance, and a value of some options for each image of a batch.
+    """
+    special: dict[str, Any] = {}
+    if callable(given.get("conductance")):
+        special["conductance"] = given.pop("conductance")
+    for option in (p.KAPPA, p.SIGMA, p.STRENGTH):
+        values = given.get(option.name)
+        if isinstance(values, list | tuple) or len(getattr(values, "shape", ())) > 0:
+            special[option.name] = PerImage(map(option.check, _flat(given.pop(option.name))))
+    checked = settings(method, **given)
+    return replace(checked, options={**checked.options, **special})
+
+
+def _flat(values: Any) -> list[Any]:
+    listed = values.tolist() if hasattr(values, "tolist") else values
+    if not isinstance(listed, list | tuple):
+        return [listed]
+    return [value for part in listed for value in _flat(part)]

@@ -2,6 +2,9 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
+from itertools import islice
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -23,10 +26,10 @@ from ..backends.plans import (
 )
 from ..backends.protocol import work_type
 from ..noise import components, compression, mosaics
-from ..noise.estimation import Channels, Estimate, estimates
+from ..noise.estimation import Channels, Estimate, estimates, runs_of
 from ..noise.measures import interleaved_planes
 from ..noise.rules import bound_by_green_planes
-from ..noise.sampling import sample_values
+from ..noise.sampling import sample_values, sampled
 from ..noise.stacks import with_stack_evidence
 from ..noise.temporal import some_frames
 from ..settings.naming import named
@@ -35,35 +38,41 @@ from .records import describe
 from .restoring import Part, Planned, Request, restoration
 
 
-def plan(image: Image, **options: Any) -> Iterator[tuple[Plan, dict[str, Any]]]:
-    """For each image of a batch: its plan, and a record of the noise that it is for."""
-    request = Request(**options)
+def plan(image: Image, options: list[dict[str, Any]]) -> Iterator[tuple[Plan, dict[str, Any]]]:
+    """For each image of a batch, from its options: its plan, and a record of its noise.
+
+    Only `sigma` and `strength` may differ between the images.
+    """
+    requests = [Request(**each) for each in options]
+    request = requests[0]
     if request.color == "rgb" and image.channels not in (1, 3, 4):
         raise ValueError(
             f"{named('color', 'rgb')} needs 3 channels, or 4 with alpha, but the image has "
             f"{image.channels}. Leave it out, or check {named('channel_axis')}."
         )
     spacing = check_spacing(image, request.spacing)
-    for planned in (_destriped if request.stripes else _denoised)(request, image):
-        yield planned.plan, describe(planned, untouched=not request.strength) | {"spacing": spacing}
+    if request.stripes:
+        each: Iterator[Planned] = map(_destriped, requests, image.items())
+    else:
+        each = _denoised(requests, image)
+    for own, planned in zip(requests, each, strict=True):
+        yield planned.plan, describe(planned, untouched=not own.strength) | {"spacing": spacing}
 
 
-def _destriped(request: Request, image: Image) -> Iterator[Planned]:
+def _destriped(request: Request, image: Image) -> Planned:
     from ..noise import stripes  # It loads SciPy, which takes longer than a small picture does.
 
-    kinds = ["columns", "rows"] if request.stripes == "both" else [request.stripes]
-    for item in image.items():
-        exact = _exact_values(item)
-        measured = []
-        for kind in kinds:
-            measured.append(stripes.measure(item, rows=kind == "rows", exact=exact))
-            alone = Destriped(measured[-1], copying(len(item.plan_axes)))
-            with progress.listening(None):
-                item = replace(item, array=run(alone, item, "auto", work_type(item.dtype)))
-        (planned,) = _denoised(request, item)
-        for each in reversed(measured):
-            planned = planned._replace(plan=Destriped(each, planned.plan))
-        yield planned
+    exact = _exact_values(image)
+    measured = []
+    for kind in ["columns", "rows"] if request.stripes == "both" else [request.stripes]:
+        measured.append(stripes.measure(image, rows=kind == "rows", exact=exact))
+        alone = Destriped(measured[-1], copying(len(image.plan_axes)))
+        with progress.listening(None):
+            image = replace(image, array=run(alone, image, "auto", work_type(image.dtype)))
+    (planned,) = _denoised([request], image)
+    for each in reversed(measured):
+        planned = planned._replace(plan=Destriped(each, planned.plan))
+    return planned
 
 
 def _exact_values(image: Image) -> tuple[float, ...]:
@@ -77,23 +86,29 @@ def _exact_values(image: Image) -> tuple[float, ...]:
     return tuple(sorted(value for value in values if not np.isnan(value)))
 
 
-def _denoised(request: Request, image: Image) -> Iterator[Planned]:
-    if request.color == "joint":
-        yield from (_jointly(request, item) for item in image.items())
+def _denoised(requests: list[Request], image: Image) -> Iterator[Planned]:
+    if requests[0].color == "joint":
+        yield from map(_jointly, requests, image.items())
         return
-
-    def again(item: Image, noisy: bool) -> Planned:
-        return next(_by_channel(replace(request, assume_noisy=request.assume_noisy or noisy), item))
-
-    for item, planned in zip(image.items(), _by_channel(request, image), strict=True):
-        given = request.sigma is not None
-        yield planned if given else guarding.checked(planned, item, again, request.strength)
+    each = zip(requests, image.items(), _by_channel(requests, image), strict=True)
+    for request, item, planned in each:
+        if request.sigma is None:
+            planned = guarding.checked(planned, item, partial(_again, request), request.strength)
+        yield planned
 
 
-def _by_channel(request: Request, image: Image) -> Iterator[Planned]:
-    turned = _across_slices(image, request.spacing)
+def _again(request: Request, image: Image, noisy: bool) -> Planned:
+    return next(_by_channel([replace(request, assume_noisy=request.assume_noisy or noisy)], image))
+
+
+def _by_channel(requests: list[Request], image: Image) -> Iterator[Planned]:
+    turned = _across_slices(image, requests[0].spacing)
     order = tuple(map(image.plan_axes.index, turned.plan_axes))
-    for parts in (_frames_alone if image.time_axis is None else _frames_together)(request, turned):
+    if image.time_axis is None:
+        each = _frames_alone(requests, turned)
+    else:
+        each = map(_frames_together, requests, turned.items())
+    for parts in each:
         whole = PerChannel(tuple(part[:3] for part in parts), order)
         yield Planned(whole, [each for part in parts for each in part.estimates])
 
@@ -102,7 +117,7 @@ def _jointly(request: Request, image: Image) -> Planned:
     """Channels that share too little are denoised one by one."""
     found = components.find(image, request.sigma) if request.strength else None
     if found is None:
-        return next(_denoised(replace(request, color="independent"), image))
+        return next(_denoised([replace(request, color="independent")], image))
     turned = _across_slices(image, request.spacing)
     order = tuple(map(image.plan_axes.index, turned.plan_axes))
     white = [Estimate(Noise.white(1.0, 1), Faults(), (ends,), 1.0, 1.0) for ends in found.limits]
@@ -114,12 +129,15 @@ def _jointly(request: Request, image: Image) -> Planned:
     return Planned(Joint(found.mean, found.noise, found.basis, plans, least_share), shown)
 
 
-def _frames_alone(request: Request, image: Image) -> Iterator[list[Part]]:
+def _frames_alone(requests: list[Request], image: Image) -> Iterator[list[Part]]:
+    remaining = iter(requests)
     for row in image.items(keep=1):
-        found = list(estimates(row, request.color, request.sigma))
-        if row.batch_axes and row.facts.frames and request.sigma is None:
+        own = list(islice(remaining, prod(row.batch_shape)))
+        pairs = zip(sampled(row), own, strict=True)
+        found = [runs_of(samples, row, request.color, request.sigma) for samples, request in pairs]
+        if row.batch_axes and row.facts.frames and own[0].sigma is None:
             found = with_stack_evidence(found, row)
-        for item, runs in zip(row.items(), found, strict=True):
+        for request, item, runs in zip(own, row.items(), found, strict=True):
             blind = len(item.shape) == 2 and request.sigma is None
             if blind and (quantisation := compression.find(item, runs[0].estimate.grid)):
                 yield deblocking.parts(request, item, runs, quantisation)
@@ -127,16 +145,12 @@ def _frames_alone(request: Request, image: Image) -> Iterator[list[Part]]:
                 yield [Part(*run[:2], *_channels(request, item, run)[:2]) for run in runs]
 
 
-def _frames_together(request: Request, image: Image) -> Iterator[list[Part]]:
-    for item in image.items():
-        if _is_a_series_of_mosaics(item):
-            planes = [
-                temporal_denoising.parts(request, plane)[0] for plane in interleaved_planes(item)
-            ]
-            found = [each for plane in planes for each in plane.estimates]
-            yield [Part(0, 1, Interleaved(tuple(plane.plan for plane in planes)), found)]
-        else:
-            yield temporal_denoising.parts(request, item)
+def _frames_together(request: Request, image: Image) -> list[Part]:
+    if not _is_a_series_of_mosaics(image):
+        return temporal_denoising.parts(request, image)
+    planes = [temporal_denoising.parts(request, plane)[0] for plane in interleaved_planes(image)]
+    found = [each for plane in planes for each in plane.estimates]
+    return [Part(0, 1, Interleaved(tuple(plane.plan for plane in planes)), found)]
 
 
 def _is_a_series_of_mosaics(image: Image) -> bool:

@@ -10,7 +10,7 @@ from ..arrays.running import run
 from ..backends import selection
 from ..backends.plans import PerItem, Plan
 from ..backends.protocol import Array
-from .choosing import Settings
+from .choosing import PerImage, Settings, options_by_image
 from .table import METHODS
 
 Record = dict[str, Any]
@@ -29,13 +29,16 @@ def plan_method(
     planner = getattr(import_module(f".{module}", __package__), function)
     arguments = options | dict(method.fixed) | ({"step": method.step} if method.step else {})
     given = method.measured is not None and None not in (options.get(n, 0) for n in method.measured)
+    by_image = options_by_image(arguments, prod(image.batch_shape))
     with selection.choosing(backend):
         if method.plans_batches:
-            planned = list(planner(image, **arguments))
-        elif given:
+            planned = list(planner(image, by_image))
+        elif given and not any(isinstance(value, PerImage) for value in options.values()):
             planned = [planner(next(image.items()), **arguments)] * prod(image.batch_shape)
         else:
-            planned = [planner(item, **arguments) for item in image.items()]
+            planned = [
+                planner(item, **own) for item, own in zip(image.items(), by_image, strict=True)
+            ]
     plans = iter(plan for plan, _ in planned)
 
     def nested(shape: tuple[int, ...]) -> Plan:

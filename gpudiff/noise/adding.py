@@ -19,6 +19,8 @@ def add_noise(
     contrast: float = p.CONTRAST.default,
     peak: float | None = p.PEAK.default,
     seed: int | None = None,
+    batch_axis: int | None = None,
+    axes: str | None = None,
 ) -> Array:
     """A noisy copy of an image, of the same shape, dtype and library.
 
@@ -26,6 +28,8 @@ def add_noise(
 
     Parameters
     ----------
+    image
+        Of any library, with the axes that `gpudiff.diffuse` takes.
     kind
         "gaussian", "salt-and-pepper", "poisson", or "none" for only a change of contrast.
     sigma
@@ -41,13 +45,16 @@ def add_noise(
         and the image's maximum that holds the image.
     seed
         The same seed gives the same noise.
+    batch_axis, axes
+        As in `gpudiff.diffuse`. Each image of a batch keeps its own mean.
 
     Examples
     --------
     >>> round(float(add_noise(np.zeros((300, 300)), sigma=5, seed=0).std()))
     5
     """
-    checked = inspect(image, None if np.ndim(image) < 4 else -1)
+    channel_axis = None if np.ndim(image) - (batch_axis is not None) < 4 else -1
+    checked = inspect(image, "auto" if axes else channel_axis, batch_axis, axes).frames_apart()
     original = to_host(checked.array)
     level = check_noise(kind, sigma=sigma, amount=amount, photons=photons)
     values = to_floats(original)
@@ -56,7 +63,8 @@ def add_noise(
     white = p.PEAK.check(peak) or white_level(original.dtype, float(np.fmax.reduce(values, None)))
     missing = np.isnan(values)
     if contrast != 1:
-        values += (contrast - 1) * (values - np.nanmean(values))
+        within = tuple(axis for axis in range(values.ndim) if axis not in checked.batch_axes)
+        values += (contrast - 1) * (values - np.nanmean(values, within, keepdims=True))
     if kind == "gaussian":
         values += rng.normal(0, white * 25 / 255 if level is None else level, values.shape)
     elif kind == "poisson":

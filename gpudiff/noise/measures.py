@@ -13,18 +13,36 @@ from .sampling import sample_values
 
 
 def estimate_noise(
-    image: Array, *, channel_axis: int | str | None = "auto", axes: str | None = None
+    image: Array,
+    *,
+    channel_axis: int | str | None = "auto",
+    batch_axis: int | None = None,
+    axes: str | None = None,
 ) -> float:
     """The standard deviation of an image's noise, in the image's units.
 
     Noise that neighbouring pixels share, as a camera's, is counted in full. Where the noise varies
-    with brightness or place, or among the images that `axes` names, this is its root mean square.
+    with brightness or place, or among the images of a batch, this is its root mean square.
     An image without noise, such as a drawing, gives 0. Large images are sampled.
 
+    Parameters
+    ----------
+    image : array
+        A 2-D image or 3-D volume, with or without channels: NumPy, CuPy, torch or Dask.
+    channel_axis, batch_axis, axes
+        As in `gpudiff.diffuse`.
+
+    Returns
+    -------
+    float
+        In the image's units.
+
+    Examples
+    --------
     >>> round(estimate_noise(np.random.default_rng(0).normal(100, 5, (256, 256))))
     5
     """
-    return measure_noise(inspect(image, channel_axis, axes=axes).frames_apart())
+    return measure_noise(inspect(image, channel_axis, batch_axis, axes).frames_apart())
 
 
 def measure_noise(image: Image) -> float:

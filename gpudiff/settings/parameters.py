@@ -149,14 +149,20 @@ ITK_STEPS, SRAD_STEPS = replace(ITERATIONS, default=5), replace(ITERATIONS, defa
 EDGE_PRESMOOTH, FIBRE_PRESMOOTH = replace(PRESMOOTH, default=1.0), replace(PRESMOOTH, default=0.5)
 BACKEND = choice("backend", ("auto", "cuda", "native", "numpy"), "Where to compute.")
 
+
+def in_zyx(axes: str) -> str:
+    """The letters in capitals, with PyTorch's D, H and W as Z, Y and X."""
+    return axes.upper().translate(str.maketrans("DHW", "ZYX"))
+
+
 AXES = Parameter(
     "axes",
     str,
     None,
-    "Name a file's axes, as in TZCYX: Z, Y and X are space, C channels, T time, and N separate "
-    "images. A T means --stack series.",
+    "Name a file's axes, as in TZCYX: Z, Y and X (or D, H and W) are space, C channels, T time, "
+    "and N separate images. A T means --stack series.",
     "a letter for each axis: Y and X once each, Z, C and T at most once, and any number of N",
-    lambda v: sorted(v.upper().replace("N", "")) == sorted({*"YX"} | {*v.upper()} & {*"ZCT"}),
+    lambda v: sorted(in_zyx(v).replace("N", "")) == sorted({*"YX"} | {*in_zyx(v)} & {*"ZCT"}),
 )
 
 NOISE = choice("kind", ("gaussian", "salt-and-pepper", "poisson", "none"), "The kind of noise.")

@@ -65,7 +65,7 @@ MODELS = {
     "grey-white": Model(GREY, (2, 1, 1, 0, 0, 0, 0, 0, 0)),
     "colour": Model(COLOUR, (2, 2, 1, 1, 1, 0)),
     "colour-white": Model(COLOUR, (2, 1, 1, 0, 0, 0, 0)),
-    "grey-jpeg": Model(GREY, (2, 1, 1, 0, 0, 0, 0)),
+    "grey-jpeg": Model(GREY, (2, 1, 1, 0, 0, 0, 0, 0)),
     "colour-jpeg": Model(COLOUR, (2, 1, 1, 0, 0, 0)),
     "mosaic": Model(COLOUR, (2, 1, 1, 0, 0)),
     "volume": Model(VOLUME, (2, 1, 1, 0, 0, 0, 0, 0, 0)),

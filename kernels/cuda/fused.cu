@@ -10,7 +10,8 @@ constexpr int kColumns = 256, kRows = 128, kSteps = 10;
 
 template <class T, int Kind, bool Missing>
 __global__ void __launch_bounds__(kColumns)
-    fused(const char* source, Layout from, char* target, Layout to, Diffusion plan, int steps) {
+    fused(const char* source, Layout from, char* target, Layout to, Diffusion plan, int steps,
+          const double* sharpnesses, int by_channel) {
   __shared__ T values[kSteps][kColumns], fluxes[kSteps][kColumns];
   const int halo = steps, lane = threadIdx.x, inner = kColumns - 2 * halo;
   const Index height = from.shape[kZ], width = from.shape[kX];
@@ -31,7 +32,9 @@ __global__ void __launch_bounds__(kColumns)
   const auto read = [&](int y) {
     return inside && y < end ? read_pixel<T>(in + y * from.stride[kZ], from.type) : T(0);
   };
-  const T sharp_x = T(plan.sharpness[kX]), sharp_z = T(plan.sharpness[kZ]);
+  // The images of a batch come as channels, and each may have a kappa of its own.
+  const T sharp_z = T(by_channel ? sharpnesses[2 * channel] : plan.sharpness[kZ]);
+  const T sharp_x = T(by_channel ? sharpnesses[2 * channel + 1] : plan.sharpness[kX]);
   const T rate_x = T(plan.rate[kX]), rate_z = T(plan.rate[kZ]);
   const auto flux = [](T neighbour, T centre, T sharpness) {
     const T d = difference(neighbour, centre, Missing);

@@ -68,7 +68,7 @@ def test_values_on_a_surface_stay(name, shape):
     kind = nibabel.MGHImage if name.endswith("mgh") else nibabel.Nifti1Image
     nibabel.save(kind(values, np.eye(4)), name)
     assert "surface" in cli("denoise", name, f"out-{name}").stderr
-    assert_array_equal(nibabel.load(f"out-{name}").get_fdata(), values)
+    assert_array_equal(nibabel.load(f"out-{name}").get_fdata().ravel("F"), values.ravel("F"))
 
 
 def test_an_mgz_with_the_intent_of_labels_stays(tmp_path):

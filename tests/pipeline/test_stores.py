@@ -10,7 +10,7 @@ from ome_zarr_models import open_ome_zarr
 
 import gpudiff
 from gpudiff import denoise, diffuse
-from gpudiff.pipeline import stores
+from gpudiff.pipeline import policy, stores
 from tests.support import cli, discs, noisy, photo, random, save
 
 STACK = random((2, 2, 6, 21, 26), "u2")
@@ -100,7 +100,7 @@ def test_a_group_gets_a_new_pyramid_and_keeps_its_labels(tmp_path, version, dtyp
 def test_an_interrupted_stream_goes_on_unless_the_request_changed(tmp_path, monkeypatch, changed):
     monkeypatch.setattr(stores, "TILE_BYTES", 4000)
     zarr.create_array(tmp_path / "a.zarr", data=random((90, 90)), chunks=(30, 30))
-    calls, run = [], stores.run
+    calls, run = [], policy.run_into
 
     def counted(*arguments):
         calls.append(1)
@@ -108,7 +108,7 @@ def test_an_interrupted_stream_goes_on_unless_the_request_changed(tmp_path, monk
             raise KeyboardInterrupt
         return run(*arguments)
 
-    monkeypatch.setattr(stores, "run", counted)
+    monkeypatch.setattr(policy, "run_into", counted)
     cli("denoise", tmp_path / "a.zarr", tmp_path / "b.zarr", "--kappa", 30, status=130)
     assert not (tmp_path / "b.zarr").exists()
     cli("denoise", tmp_path / "a.zarr", tmp_path / "b.zarr", "--kappa", 30 + changed)

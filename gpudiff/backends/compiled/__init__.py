@@ -12,6 +12,8 @@ from .structs import Cells, Grid, Terms
 class Device(Protocol):
     """Where kernels run."""
 
+    cached_values: int  # in each of a dozen arrays that are used again and again
+
     def empty(self, *shape: int, dtype: Any = np.float32) -> Array:
         """A new array."""
 

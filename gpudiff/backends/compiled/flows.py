@@ -10,9 +10,10 @@ from typing import Any, assert_never
 
 import numpy as np
 
+from ...settings.parameters import CONDUCTANCE
 from .. import progress
 from ..numpy.tensor import ACROSS, AXIAL, AXIAL_SLOPE, DAMPING
-from ..plans import Flow, Speckle, Stencil, TensorDiffusion
+from ..plans import DiffusionGradient, Flow, Speckle, Stencil, TensorDiffusion
 from ..protocol import Array, work_type
 from . import Device
 from .structs import Grid, Terms
@@ -80,6 +81,8 @@ def flow(device: Device, plan: Flow, source: Array, target: Array) -> None:
             _by_channel(device, plan, _despeckle, 3, source, target)
         case Stencil():
             _by_channel(device, plan, _stencil_step, 2, source, target)
+        case DiffusionGradient():
+            _diffusion_gradient(device, plan, source, target)
         case _:
             assert_never(plan)
 
@@ -106,6 +109,57 @@ def _by_channel(
         device.convert(planes.inside(buffers[0]), target[c : c + 1])
 
     progress.each(range(len(source)), channel)
+
+
+def _diffusion_gradient(
+    device: Device, plan: DiffusionGradient, source: Array, target: Array
+) -> None:
+    """Flat images go through some at a time, as the slices of one grid."""
+    steps, count = plan.diffusion, len(source) // 2
+    planes = Planes(device, source, [1] * len(steps.spacing))
+    together = min(max(device.cached_values // prod(planes.padded), 1), count)
+    together = together if planes.axes == 2 else 1
+    weights = planes.three([h**-2 for h in steps.spacing], 0)
+    kind = CONDUCTANCE.choices.index(steps.conductance)
+    terms = Terms(weights, steps.dt, min(1 / steps.kappa, 1e30), count=kind)
+    # Nothing flows to a NaN, so such a margin is the border.
+    free = [planes.stack(together) for _ in range(len(plan.segments) + plan.segments[0] + 2)]
+    blank = device.upload(np.full(free[0].shape, np.nan, planes.dtype))
+    for stack in free:
+        device.convert(blank, stack)
+
+    def run(first: int) -> None:
+        some = slice(first, min(first + together, count))
+        gradients = slice(count + some.start, count + some.stop)
+        size = some.stop - first
+        grid = planes.grid((size, *planes.shape[1:]) if planes.axes == 2 else None)
+
+        def loaded(values: Array) -> Array:
+            device.convert(values, planes.inside(free[-1])[:size])
+            return free.pop()
+
+        def after(stencil: str, values: Array, guide: Array) -> Array:
+            device.stencil(stencil, grid, terms, values, guide, free[-1])
+            return free.pop()
+
+        states, adjoint = [loaded(source[some])], loaded(source[gradients])
+        for length in plan.segments[:-1]:
+            for step in range(length):
+                states.append(after("DiffusionStep", states[-1], states[-1]))
+                if step:  # Only the first state of each segment is kept.
+                    free.append(states.pop(-2))
+        for length in reversed(plan.segments):
+            for _ in range(length - 1):
+                states.append(after("DiffusionStep", states[-1], states[-1]))
+            for _ in range(length):
+                earlier = after("DiffusionAdjoint", adjoint, states[-1])
+                free.extend([adjoint, states.pop()])
+                adjoint = earlier
+        device.convert(planes.inside(adjoint)[:size], target[gradients])
+        free.append(adjoint)
+
+    device.convert(source[:count], target[:count])
+    progress.each(range(0, count, together), run)
 
 
 def _despeckle(planes: Planes, plan: Speckle, n: int, u: Array, result: Array, c: Array) -> None:

@@ -172,6 +172,8 @@ def _unpooled(size: int) -> Any:
 class Gpu:
     """The device for the sequences of kernels in `backends/compiled`."""
 
+    cached_values = 1 << 23
+
     def empty(self, *shape: int, dtype: Any = np.float32) -> Array:
         """A new array."""
         return cupy.empty(shape, dtype)

@@ -1,5 +1,6 @@
 """Each operation as a sequence of launches, on arrays that are already on the device."""
 
+from dataclasses import replace
 from functools import partial
 from math import prod
 
@@ -21,10 +22,9 @@ _QUEUED_STEPS = 64
 
 def diffuse(plan: Diffusion, source: Array, target: Array) -> None:
     """Diffuse with the fused kernel where it applies, and the plain one otherwise."""
-    simple = plan.scheme == "neighbor" and plan.color == "independent" and not plan.presmooth
     if plan.iterations == 0:
         convert(source, target)
-    elif simple and source.ndim == 3:
+    elif plan.plain and source.ndim == 3:
         diffuse_fused(plan, source, target)
     else:
         diffuse_stepwise(plan, source, target)
@@ -38,10 +38,13 @@ def diffuse_fused(plan: Diffusion, source: Array, target: Array) -> None:
     scratch = partial(cupy.empty, source.shape, work)
     kernel = f"fused<{c_type(work)}, {step.conductance}, {str(plan.missing).lower()}>"
 
+    each = [replace(plan, kappa=kappa).sharpness(1, work) for kappa in plan.kappas]
+    by_channel = (upload(np.array(each)) if each else source, np.int32(len(each) > 0))
+
     def work_round(steps: int, before: Array, after: Array) -> None:
         blocks = channels * -(-height // FUSED_ROWS) * -(-width // (FUSED_COLUMNS - 2 * steps))
         arrays = (before, Layout(before), after, Layout(after))
-        launch_blocks(kernel, blocks, FUSED_COLUMNS, *arrays, step, np.int32(steps))
+        launch_blocks(kernel, blocks, FUSED_COLUMNS, *arrays, step, np.int32(steps), *by_channel)
 
     in_rounds(plan.iterations, FUSED_STEPS, source, target, scratch, work_round)
 

@@ -32,6 +32,8 @@ def _aligned(size: int) -> np.ndarray:
 class Cpu:
     """One call's device. Its arrays can be used again for each tile, which saves page faults."""
 
+    cached_values = 1 << 18
+
     def __init__(
         self, library: Library, convert: Callable[[Any, Any], None], *, missing: bool = True
     ) -> None:

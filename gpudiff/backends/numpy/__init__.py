@@ -9,7 +9,16 @@ from typing import assert_never
 import numpy as np
 
 from .. import progress
-from ..plans import Diffusion, Flow, Series, Speckle, Stencil, TensorDiffusion, Window
+from ..plans import (
+    Diffusion,
+    DiffusionGradient,
+    Flow,
+    Series,
+    Speckle,
+    Stencil,
+    TensorDiffusion,
+    Window,
+)
 from ..protocol import Restore, store, work_type
 from ..series import frames
 from ..threads import for_each
@@ -62,7 +71,7 @@ class NumPy:
 
     def flow(self, plan: Flow, source: np.ndarray, target: np.ndarray) -> None:
         """Run on the whole image at once."""
-        u = source.astype(work_type(source.dtype))
+        u = source.astype(work_type(source.dtype), order="C")
         with np.errstate(all="ignore"):
             match plan:
                 case TensorDiffusion():
@@ -71,6 +80,8 @@ class NumPy:
                     progress.each(list(u), partial(flows.despeckle, plan))
                 case Stencil():
                     progress.each(list(u), partial(flows.evolve, plan))
+                case DiffusionGradient():
+                    diffusion.gradient(plan, *np.split(u, 2))
                 case _:
                     assert_never(plan)
             store(u, target)

@@ -1,11 +1,13 @@
 """Perona-Malik diffusion, as defined. Images are contiguous floats, (channels, *spatial)."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import reduce
 from math import prod
 
 import numpy as np
 
-from ..plans import Diffusion
+from ..plans import Diffusion, DiffusionGradient
 
 # g, as a function of t = (s / kappa)^2.
 CONDUCTANCES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -15,12 +17,35 @@ CONDUCTANCES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "charbonnier": lambda t: 1 / np.sqrt(1 + t),
     "linear": np.ones_like,
 }
+# The slope of the flux s g(s), from t and g.
+FLUX_SLOPES: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
+    "exponential": lambda t, g: g * (1 - 2 * np.minimum(t, 100)),
+    "rational": lambda t, g: g * (2 * g - 1),
+    "tukey": lambda t, g: g - np.minimum(t, 2) * np.maximum(1 - t / 2, 0),
+    "charbonnier": lambda t, g: g**3,
+    "linear": lambda t, g: g,
+}
+
+
+def _checked(conductance: Callable[[np.ndarray], np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:
+    """A user's function of s / kappa, as one of t."""
+
+    def g(t: np.ndarray) -> np.ndarray:
+        values = conductance(np.sqrt(t)) + np.zeros_like(t)
+        if not 0 <= (low := float(values.min())) <= float(values.max()) <= 1:
+            raise ValueError(
+                f"The conductance must lie from 0 to 1, or the steps are unstable, but gave "
+                f"{low:g} to {float(values.max()):g}. Scale it, or clip it."
+            )
+        return values
+
+    return g
 
 
 def diffuse(plan: Diffusion, u: np.ndarray) -> np.ndarray:
     """Take all of the plan's steps, in place."""
     axes = range(1, u.ndim)
-    g = CONDUCTANCES[plan.conductance]
+    g = _checked(plan.conductance) if callable(plan.conductance) else CONDUCTANCES[plan.conductance]
     sharpness = plan.sharpness(len(u), u.dtype)
     rates = plan.rates
     taps = plan.taps
@@ -37,7 +62,7 @@ def diffuse(plan: Diffusion, u: np.ndarray) -> np.ndarray:
             rises = [_rise(guide, axis, plan.missing) for axis in axes]
         if plan.scheme == "central":
             slopes = [(d + np.roll(d, 1, axis)) / 2 for axis, d in enumerate(rises, 1)]
-            at_pixels = g(np.sum([steepness(d, axis) for axis, d in enumerate(slopes, 1)], 0))
+            at_pixels = g(reduce(np.add, map(steepness, slopes, axes)))
         for axis, flux in enumerate(fluxes, 1):
             if plan.scheme == "central":
                 flux *= (at_pixels + np.roll(at_pixels, -1, axis)) / 2
@@ -48,6 +73,32 @@ def diffuse(plan: Diffusion, u: np.ndarray) -> np.ndarray:
                 flux -= flux.sum(0) / 4  # Luma flows a quarter as fast as chroma.
             _exchange(u, flux, axis)
     return u
+
+
+def gradient(plan: DiffusionGradient, u: np.ndarray, adjoint: np.ndarray) -> None:
+    """Turn a gradient with respect to the result into that with respect to `u`, in place."""
+    steps = replace(plan.diffusion, missing=True)
+    checkpoints = [u]
+    for count in plan.segments[:-1]:
+        checkpoints.append(diffuse(replace(steps, iterations=count), checkpoints[-1].copy()))
+    for count in reversed(plan.segments):
+        states = [checkpoints.pop()]
+        while len(states) < count:
+            states.append(diffuse(replace(steps, iterations=1), states[-1].copy()))
+        for state in reversed(states):
+            _adjoint_step(steps, state, adjoint)
+
+
+def _adjoint_step(plan: Diffusion, u: np.ndarray, adjoint: np.ndarray) -> None:
+    """A step's Jacobian is symmetric: it is a linear diffusion, with the flux's slope for g."""
+    fluxes = []
+    for axis, sharpness in enumerate(plan.sharpness(1, u.dtype), 1):
+        t = np.square(_rise(u, axis, missing=False) * sharpness)
+        slope = FLUX_SLOPES[plan.conductance](t, CONDUCTANCES[plan.conductance](t))
+        flux = plan.rates[axis - 1] * slope * _rise(adjoint, axis, missing=False)
+        fluxes.append(np.where(np.isnan(t), 0, flux))
+    for axis, flux in enumerate(fluxes, 1):
+        _exchange(adjoint, flux, axis)
 
 
 # Neighbours along an axis are a fixed distance apart in memory, so these two run as flat loops.

@@ -2,7 +2,16 @@
 
 from .base import WHOLE, Plan
 from .compound import Destriped, Guarded, Interleaved, Joint, PerChannel, PerItem, Stripes
-from .filters import Diffusion, Speckle, Stencil, TensorDiffusion, Window, copying, gaussian_taps
+from .filters import (
+    Diffusion,
+    DiffusionGradient,
+    Speckle,
+    Stencil,
+    TensorDiffusion,
+    Window,
+    copying,
+    gaussian_taps,
+)
 from .trained import (
     OPPONENT,
     Exposure,
@@ -16,7 +25,7 @@ from .trained import (
     stand_in,
 )
 
-Flow = TensorDiffusion | Speckle | Stencil
+Flow = TensorDiffusion | Speckle | Stencil | DiffusionGradient
 Simple = Diffusion | Window | Flow | Restoration | Series  # what one method of a backend runs
 Compound = Destriped | Guarded | Joint  # steps on the host, around other plans
 
@@ -26,6 +35,7 @@ __all__ = [
     "Compound",
     "Destriped",
     "Diffusion",
+    "DiffusionGradient",
     "Exposure",
     "Faults",
     "Flow",

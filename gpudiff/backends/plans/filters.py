@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -10,17 +11,27 @@ from .base import WHOLE, Local, Overlap
 
 @dataclass(frozen=True)
 class Diffusion(Local):
-    """Steps of `u += dt div(g(|grad u|) grad u)`."""
+    """Steps of `u += dt div(g(|grad u|) grad u)`.
+
+    The conductance is a name, or a function of s / kappa. A `plain` plan for flat images may have
+    `kappas`: one for each channel.
+    """
 
     kappa: float
     iterations: int
     dt: float
-    conductance: str
+    conductance: Any
     scheme: str
     presmooth: float
     color: str
     spacing: tuple[float, ...]
     missing: bool = False
+    kappas: tuple[float, ...] = ()
+
+    @property
+    def plain(self) -> bool:
+        """Whether each flux depends on two pixels alone."""
+        return self.scheme == "neighbor" and self.color == "independent" and not self.presmooth
 
     @property
     def rates(self) -> list[float]:
@@ -47,6 +58,33 @@ class Diffusion(Local):
     def halo(self) -> list[int]:
         """How far the whole plan looks along each axis."""
         return [self.iterations * reach for reach in self.reach]
+
+
+@dataclass(frozen=True)
+class DiffusionGradient(Local):
+    """The gradient of a plain diffusion, by its adjoint steps.
+
+    The first half of the channels is an image, and stays. The second is a gradient with respect to
+    its result, and becomes that with respect to the image.
+    """
+
+    diffusion: Diffusion
+
+    @property
+    def iterations(self) -> int:
+        """How many steps there are."""
+        return self.diffusion.iterations
+
+    @property
+    def segments(self) -> list[int]:
+        """The steps from each checkpoint to the next. So memory grows as the root of the steps."""
+        length = math.isqrt(max(self.iterations - 1, 0)) + 1
+        return [min(length, self.iterations - at) for at in range(0, self.iterations, length)]
+
+    @property
+    def halo(self) -> list[int]:
+        """There, and back again."""
+        return [2 * reach for reach in self.diffusion.halo]
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,141 @@
+"""The PyTorch operators behind `gpudiff.nn`. Importing this registers them."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..arrays import gpu
+from ..arrays.axes import with_axes
+from ..arrays.image import Image, to_host
+from ..backends import selection
+from ..backends.plans import DiffusionGradient
+from ..backends.protocol import Backend
+from ..methods.choosing import Settings, array_settings, settings
+from ..methods.diffusion import plan_diffusion
+from ..methods.planning import apply
+from ..settings.parameters import KAPPA
+
+
+def _filtered(chosen: Settings, x: Tensor, backend: str) -> Tensor:
+    if not x.numel():
+        return torch.empty_like(x)
+    image = with_axes(x, "auto", None, "NCYX" if x.dim() == 4 else "NCZYX")
+    return _laid_out_as(x, apply(chosen, image, backend))
+
+
+def _laid_out_as(x: Tensor, values: Tensor) -> Tensor:
+    """A compiled graph relies on the strides that an operator promises."""
+    result = torch.empty_like(x)
+    same = values.stride() == result.stride() and values.dtype == x.dtype
+    return values if same and not values.storage_offset() else result.copy_(values)
+
+
+def _diffuse(
+    x: Tensor,
+    kappa: float,
+    units: Tensor | None,
+    iterations: int,
+    dt: float | None,
+    conductance: str,
+    scheme: str,
+    presmooth: float,
+    color: str,
+    spacing: list[float] | None,
+    backend: str,
+) -> Tensor:
+    """`units` are the kappas that the samples were divided by. A graph cannot check them."""
+    for unit in [] if units is None else units.flatten().tolist():
+        KAPPA.check(unit)
+    given = {"scheme": scheme, "presmooth": presmooth, "color": color, "spacing": spacing}
+    steps = {"kappa": kappa, "iterations": iterations, "dt": dt, "conductance": conductance}
+    return _filtered(settings("perona-malik", **steps, **given), x, backend)
+
+
+def _diffuse_backward(
+    gradient: Tensor,
+    x: Tensor,
+    kappa: float,
+    iterations: int,
+    dt: float | None,
+    conductance: str,
+    spacing: list[float] | None,
+    backend: str,
+) -> Tensor:
+    if not (iterations and x.numel()):
+        return torch.empty_like(x).copy_(gradient)
+    wide = torch.promote_types(x.dtype, torch.float32)
+    source = torch.cat([x, gradient]).to(wide).flatten(0, 1)
+    target = torch.empty_like(source)
+    steps = {"kappa": kappa, "iterations": iterations, "dt": dt, "conductance": conductance}
+    options = settings("perona-malik", spacing=spacing, **steps).options
+    plan = DiffusionGradient(plan_diffusion(Image(source, 0), **options))
+
+    # This goes round the check for infinities, which a scaled gradient may hold.
+    def work(chosen: Backend) -> None:
+        if source.is_cuda and chosen.name == "cuda":
+            with gpu.as_cupy(source) as before, gpu.as_cupy(target) as after:
+                chosen.flow(plan, before, after)
+        elif source.device.type == "cpu":
+            chosen.flow(plan, to_host(source), to_host(target))
+        else:
+            values = to_host(source)
+            chosen.flow(plan, values, result := np.empty_like(values))
+            target.copy_(torch.from_numpy(result))
+
+    selection.using(backend, gpu.device_of(Image(source, 0)), work)
+    return torch.empty_like(x).copy_(target[len(target) // 2 :].reshape(x.shape))
+
+
+def _denoise(
+    x: Tensor,
+    sigma: Tensor | None,
+    strength: Tensor,
+    color: str,
+    fast: bool,
+    assume_noisy: bool,
+    stripes: str | None,
+    spacing: list[float] | None,
+    backend: str,
+) -> Tensor:
+    given = {"color": color, "fast": fast, "assume_noisy": assume_noisy, "stripes": stripes}
+    chosen = array_settings("auto", sigma=sigma, strength=strength, spacing=spacing, **given)
+    return _filtered(chosen, x, backend)
+
+
+def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    ctx.save_for_backward(inputs[0])
+    ctx.options = inputs[1:2] + inputs[3:]
+
+
+def _gradients(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+    kappa, iterations, dt, conductance, scheme, presmooth, color, spacing, backend = ctx.options
+    (x,) = ctx.saved_tensors
+    if scheme != "neighbor" or presmooth or (color != "independent" and x.shape[1] > 1):
+        raise RuntimeError(
+            f"diffuse has no gradient with scheme={scheme!r}, presmooth={presmooth:g} and "
+            f"color={color!r}. Leave those three at their defaults, or detach the input."
+        )
+    steps = (kappa, iterations, dt, conductance, spacing, backend)
+    return diffuse_backward(gradient, x, *steps), *[None] * (1 + len(ctx.options))
+
+
+def _no_gradient(ctx: Any, gradient: Tensor) -> None:
+    raise RuntimeError(
+        "gpudiff.nn.Denoise has no gradient. Detach its input, or use gpudiff.nn.Diffuse."
+    )
+
+
+diffuse = torch.library.custom_op("gpudiff::diffuse", _diffuse, mutates_args=())
+diffuse.register_fake(lambda x, *_: torch.empty_like(x))
+diffuse.register_autograd(_gradients, setup_context=_save)
+
+diffuse_backward = torch.library.custom_op(
+    "gpudiff::diffuse_backward", _diffuse_backward, mutates_args=()
+)
+diffuse_backward.register_fake(lambda _, x, *__: torch.empty_like(x))
+
+denoise = torch.library.custom_op("gpudiff::denoise", _denoise, mutates_args=())
+denoise.register_fake(lambda x, *_: torch.empty_like(x))
+denoise.register_autograd(_no_gradient)
