@@ -27,7 +27,7 @@ struct BlockStatistics {
 // Of a whole sample. `gpudiff/backends/numpy/summary.py` defines it.
 struct Summary {
   double low[3], high[3], roughness[3], finest;
-  float seams[2][8], holes, lines, whole, coloured, checkered, peaked;
+  float power[kBins * kBins], seams[2][8], holes, lines, whole, coloured, checkered, peaked;
 
   GD_FN double lowest(int layers) const { return least_of(low, layers); }
   GD_FN double highest(int layers) const { return most_of(high, layers); }

@@ -199,11 +199,11 @@ struct DiffusionAdjoint {
 };
 
 // The CPU's library has an entry point for each of these.
-#define GD_STENCILS(X)                                                                           \
-  X(SpeckleConductance)                                                                          \
-  X(SpeckleStep)                                                                                 \
-  X(GradientEnergy) X(GradientDiffusion) X(CurvatureDiffusion) X(CurvatureFlow) X(DiffusionStep) \
-      X(DiffusionAdjoint)
+#define GD_STENCILS(X)  \
+  X(SpeckleConductance) \
+  X(SpeckleStep)        \
+  X(GradientEnergy)     \
+  X(GradientDiffusion) X(CurvatureDiffusion) X(CurvatureFlow) X(DiffusionStep) X(DiffusionAdjoint)
 
 // Fills `reach` lines of the margin on both sides of an axis, which is `padded` lines long with its
 // margins. A line has `inner` values of `size` bytes. Elements are the values to write.

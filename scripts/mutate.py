@@ -68,6 +68,8 @@ MUTATIONS = [
     Mutation(
         "kernels/exposure.h", "across < 0 ? -left : right", "across < 0 ? left : right", OWN_CODE
     ),
+    Mutation("kernels/stencils.h", "(p.u(to) - p.u())", "(p.u(to) - p.g())", OWN_CODE),
+    Mutation("kernels/cuda/fused.cu", "sharpnesses[2 * channel]", "sharpnesses[0]", OWN_CODE),
     Mutation("kernels/jpeg.h", "bounds.most[component][n]", "bounds.most[0][n]", OWN_CODE),
     Mutation("kernels/mosaic.h", "filters(y + dy, x + dx)", "filters(y + dy, x)", OWN_CODE),
     Mutation("kernels/cuda/summary.cu", "b.peak > kPeak", "b.peak > 0", SAMPLES),

@@ -49,7 +49,7 @@ class Run(NamedTuple):
 def train(run: Run, scenes: Scenes, output: Path) -> Any:
     """Fit a model, going on from a checkpoint if a run left one."""
     torch.manual_seed(run.seed)
-    steps, peak_rate, averaged_share = run.schedule
+    steps, peak_rate, averaged_share, parent_share = run.schedule
     model = run.recipe.model(run.parent)
     mean = deepcopy(model)
     optimisers = [Soap(parameter) for parameter in model.parameters()]
@@ -79,6 +79,11 @@ def train(run: Run, scenes: Scenes, output: Path) -> Any:
             torch.save(state, checkpoint.with_suffix(".part"))
             checkpoint.with_suffix(".part").replace(checkpoint)
             save(model, run.making(step), output)
+    if run.parent and parent_share:
+        ours, theirs = mean.arrays(), run.recipe.model(run.parent).arrays()
+        mean.start_from(
+            {name: ours[name].lerp(theirs[name], parent_share).detach() for name in ours}
+        )
     save(mean, run.making(steps), output)
     checkpoint.unlink(missing_ok=True)
     return mean

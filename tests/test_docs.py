@@ -23,6 +23,7 @@ PAGES = [
     *sorted(ROOT.glob("docs/*.md")),
 ]
 WITH_EXAMPLES = [path for path in sorted(ROOT.glob("gpudiff/**/*.py")) if ">>>" in path.read_text()]
+WITH_EXAMPLES.remove(ROOT / "gpudiff/nn.py")  # It needs torch, and its own tests run it.
 
 
 def blocks(page):

@@ -1,12 +1,14 @@
 """Edges and segmentations of a diffused image. A backend diffuses; SciPy does the rest."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
 from ..arrays.checking import inspect
-from ..arrays.image import Image, to_floats
+from ..arrays.image import Image, like, to_floats
 from ..arrays.running import run
 from ..backends.plans import opponent_basis
 from ..backends.protocol import Array, work_type

@@ -54,7 +54,8 @@ def _of_channel(quantisation: Quantisation, run: Channels) -> Quantisation:
 
 
 def _with_noise(request: Request, image: Image, run: Channels, quantisation: Quantisation) -> Part:
-    plan = restoration(request, image, run.estimate)
+    # If it is not noise, it is the coding's error. So doubt is no reason to remove less.
+    plan = restoration(request, image, replace(run.estimate, discount=1.0))
     if isinstance(plan, Restoration) and plan.model:
         own = quantisation if run.end - run.first == 3 else _of_channel(quantisation, run)
         # The models for white noise saw no JPEG.

@@ -26,13 +26,14 @@ from ..backends.plans import (
 )
 from ..backends.protocol import work_type
 from ..noise import components, compression, mosaics
-from ..noise.estimation import Channels, Estimate, estimates, runs_of
+from ..noise.estimation import Channels, Estimate, estimates, item_estimates
 from ..noise.measures import interleaved_planes
 from ..noise.rules import bound_by_green_planes
 from ..noise.sampling import sample_values, sampled
 from ..noise.stacks import with_stack_evidence
 from ..noise.temporal import some_frames
 from ..settings.naming import named
+from ..weights.shapes import KNOTS
 from . import deblocking, guarding, temporal_denoising
 from .records import describe
 from .restoring import Part, Planned, Request, restoration
@@ -133,8 +134,10 @@ def _frames_alone(requests: list[Request], image: Image) -> Iterator[list[Part]]
     remaining = iter(requests)
     for row in image.items(keep=1):
         own = list(islice(remaining, prod(row.batch_shape)))
-        pairs = zip(sampled(row), own, strict=True)
-        found = [runs_of(samples, row, request.color, request.sigma) for samples, request in pairs]
+        found = [
+            item_estimates(item, samples, request.color, request.sigma)
+            for item, samples, request in zip(row.items(), sampled(row), own, strict=True)
+        ]
         if row.batch_axes and row.facts.frames and own[0].sigma is None:
             found = with_stack_evidence(found, row)
         for request, item, runs in zip(own, row.items(), found, strict=True):
@@ -196,6 +199,6 @@ def _planes_apart(request: Request, mosaic: Image) -> Planned:
     # The planes are one exposure, so they share the verdict of the most certain.
     likelihood = max(estimate.likelihood for estimate in found)
     factor = bound_by_green_planes(sample_values(mosaic)[0]) if request.sigma is None else 1.0
-    found = [replace(e, likelihood=likelihood, discount=e.discount * factor) for e in found]
+    found = [replace(e.bounded(np.full(KNOTS, factor)), likelihood=likelihood) for e in found]
     pairs = zip(planes, found, strict=True)
     return Planned(Interleaved(tuple(restoration(request, *pair) for pair in pairs)), found)

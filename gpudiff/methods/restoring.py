@@ -13,6 +13,8 @@ from ..noise.estimation import Estimate
 
 _NEGLIGIBLE = 1e-5  # Noise below this share of an image's range is lost in float32.
 _NEARLY_WHITE = 0.15  # Each band of such a spectrum is within about this share of white noise.
+_TOO_LOW = 1.15  # A given level is suspect if the measured one is this times as high.
+_SPECKLE = 1.04  # Grey noise whose second band is this times its first is an instrument's.
 _THICKEST = 10  # The model for volumes saw slices up to this many pixels apart.
 # How likely noise must be for it to be removed. What an instrument wrote is seldom free of it.
 _LIKELY, _LIKELY_FROM_AN_INSTRUMENT = 0.5, 0.1
@@ -69,14 +71,19 @@ def restoration(request: Request, image: Image, estimate: Estimate) -> Restorati
     """The model sees the image in units of its noise, so the image's own units do not matter.
 
     Told too low a level, the stages would take some noise for structure. So a strength below 1
-    removes all the noise, and then puts a share of it back.
+    removes all the noise, and then puts a share of it back. So does a `sigma` that is plainly too
+    low. Of one that may be, the stages are warned.
     """
     low, high = float(np.min(estimate.limits)), float(np.max(estimate.limits))
-    factor = max(request.strength, 1) * (1 if request.assume_noisy else estimate.discount)
-    noise = replace(estimate.noise, sigma=estimate.noise.sigma * factor)
+    noise = replace(estimate.noise, sigma=estimate.noise.sigma * max(request.strength, 1))
     faults = estimate.faults
-    if request.sigma is not None:
-        noise = replace(noise, traits=noise.traits._replace(given_level=1.0))
+    share = min(request.strength, 1) * (1 if request.assume_noisy else estimate.discount)
+    if estimate.measured > _TOO_LOW * noise.sigma > 0:
+        if estimate.plainly_white:
+            share *= noise.sigma / estimate.measured
+            noise = replace(noise, sigma=estimate.measured)
+        else:
+            noise = replace(noise, traits=noise.traits._replace(given_level=1.0))
     removes = is_noisy(request, image, estimate) and noise.sigma > _NEGLIGIBLE * (high - low)
     if not removes:  # In a picture without noise, lone bright pixels are part of the picture.
         faults = replace(faults, hot_height=inf)
@@ -94,7 +101,7 @@ def restoration(request: Request, image: Image, estimate: Estimate) -> Restorati
     offset = float(np.mean(estimate.limits))
     size = image.shape[-2:]
     result = Restoration(model if removes else None, noise, faults, offset, estimate.limits, size)
-    result = replace(result, share=min(request.strength, 1))
+    result = replace(result, share=share)
     curved = estimate.tone_mapped > 0.5 and low >= 0 and not image.facts.linear
     if removes and curved and len(image.shape) == 2 and not image.facts.instrument:
         origin = _CURVE_ORIGIN * white_level(image.dtype, high)
@@ -105,6 +112,8 @@ def restoration(request: Request, image: Image, estimate: Estimate) -> Restorati
 def _flat_model(noise: Noise, *, fast: bool) -> str:
     """The name of the model that was trained for this noise."""
     even = np.abs([*np.log(noise.spectrum), *noise.direction]).max() < _NEARLY_WHITE
+    finest, fine = noise.spectrum[:2]
+    even = even and (noise.channels == 3 or fine < _SPECKLE * finest)
     usual, quicker = _FLAT_MODELS[noise.channels, even and noise.traits.micrograph < 0.5]
     return quicker if fast else usual
 

@@ -11,7 +11,7 @@ from ..backends.numpy.features import node_weights, tents
 from ..backends.numpy.statistics import SIDE
 from ..backends.plans import Faults, Noise
 from ..weights.shapes import NODES, Traits
-from . import background, jpeg, network, rules
+from . import background, jpeg, lattices, network, rules
 from .blocks import FEWEST_BLOCKS, Blocks, Limits, usable
 from .sampling import Sample, Sampled, sampled
 
@@ -29,11 +29,14 @@ class Estimate:
     limits: Limits
     likelihood: float  # that there is noise worth removing
     sigma: float  # the best single figure, whether there is or not
-    discount: float = 1.0  # a factor on the noise, for the chance that there is none
+    discount: float = 1.0  # the share of the noise to remove, for the chance that there is none
     apart: bool = False  # Its channels, or its slices, are better denoised apart.
     tone_mapped: float = 0.0  # how likely the noise passed a tone curve, and nothing reduced it
     mosaic: bool = False
+    regular: bool = False  # Part of what looks like noise may be a regular pattern.
     peaked: bool = False  # Many of its blocks have a peak in their spectrum.
+    measured: float = 0.0  # what the network finds, where the user gave a level
+    plainly_white: bool = False  # That is white noise, beyond doubt.
     grid: tuple[int, int] | None = None  # where a JPEG's blocks would start, if it has such seams
     quantisation: Quantisation | None = None  # if it is known to have been a JPEG
 
@@ -63,12 +66,27 @@ def estimates(
     image: Image, color: str = "auto", sigma: float | None = None
 ) -> Iterator[list[Channels]]:
     """The runs of channels of each image of a batch. A `sigma` stands for white noise."""
-    for samples in sampled(image):
-        yield runs_of(samples, image, color, sigma)
+    for item, samples in zip(image.items(), sampled(image), strict=True):
+        yield item_estimates(item, samples, color, sigma)
+
+
+def item_estimates(
+    image: Image, samples: Sampled, color: str, sigma: float | None
+) -> list[Channels]:
+    """The same, for one image and its samples."""
+    return [_without_a_lattice(run, image) for run in runs_of(samples, image, color, sigma)]
+
+
+def _without_a_lattice(run: Channels, image: Image) -> Channels:
+    found = run.estimate
+    if not found.regular or found.mosaic:
+        return run
+    noise = lattices.below_the_peaks(found.noise, image, slice(run.first, run.end))
+    return run._replace(estimate=replace(found, noise=noise, sigma=min(found.sigma, noise.sigma)))
 
 
 def runs_of(samples: Sampled, image: Image, color: str, sigma: float | None) -> list[Channels]:
-    """The same, for the samples of one image."""
+    """What samples alone show. They may be mixtures of the image's own."""
     found = []
     if len(image.shape) == 2 and image.channels in (3, 4) and color != "independent":
         found = _as_colour(samples, sigma, insist=color == "rgb")
@@ -92,7 +110,7 @@ def _as_colour(samples: Sampled, sigma: float | None, *, insist: bool) -> list[C
 
 
 def _estimate(sample: Sample, sigma: float | None, *, judge: bool) -> Estimate:
-    """With a `sigma`, the network is asked only if it is to `judge` whether layers belong apart."""
+    """A `sigma` stands for white noise. With one, layers part only if it is to `judge` that."""
     blocks = usable(sample)
     channels = 3 if sample.kind == "colour" else 1
     varied = (blocks.summary["high"] > blocks.summary["low"]).any()
@@ -102,9 +120,13 @@ def _estimate(sample: Sample, sigma: float | None, *, judge: bool) -> Estimate:
     elif sigma is None:
         found = _from_network(sample, blocks)
     else:
-        learnt = _from_network(sample, blocks) if judge else None
-        found = _white(blocks, sigma, channels)
-        found = replace(found, apart=bool(learnt and learnt.apart and learnt.noisy))
+        learnt = _from_network(sample, blocks)
+        found = replace(
+            _white(blocks, sigma, channels),
+            apart=judge and learnt.apart and learnt.noisy,
+            measured=learnt.noise.sigma if learnt.noisy else 0.0,
+            plainly_white=rules.is_plainly_white(learnt.noise, learnt.likelihood, blocks.summary),
+        )
     return replace(
         found,
         mosaic=sample.kind == "grey" and rules.is_mosaic(blocks.summary),
@@ -142,7 +164,8 @@ def _from_network(sample: Sample, blocks: Blocks) -> Estimate:
     if answer.noisy <= 0.5:
         sigma = min(sigma, rules.finest_in_blocks(blocks.summary))
     verdicts = (answer.noisy, sigma, discount, answer.apart > 0.5, answer.tone_mapped)
-    return Estimate(noise, blocks.faults, blocks.limits, *verdicts)
+    regular = lattices.may_be_regular(blocks.summary)
+    return Estimate(noise, blocks.faults, blocks.limits, *verdicts, regular=regular)
 
 
 def _depth_weights(runs: np.ndarray, count: int) -> np.ndarray:
@@ -156,7 +179,7 @@ def _noise(answer: network.Answer, places: np.ndarray, channels: int) -> Noise:
     typical = float(np.sqrt(np.mean(places**2)))
     return Noise(
         answer.level * typical,
-        tuple(answer.spectrum[:channels].ravel().tolist()),
+        tuple(rules.without_texture(answer)[:channels].ravel().tolist()),
         tuple((answer.curve / answer.level).clip(0.02, 1e3).tolist()),
         answer.darkest,
         answer.brightest,

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..backends.plans import Noise
 from .blocks import Blocks
 from .network import Answer
 
@@ -11,14 +12,33 @@ _FAINT = 1 / 200  # of the range of brightness
 _SAMPLING_MARGIN = 1.02
 _EVEN_PROFILE = 1.3  # The most that slices of one level of noise seem to differ by.
 _NEARLY_WHITE = 0.25  # Anatomy makes the noise look a little coarser too.
+_EQUAL_BANDS, _TEXTURE_EXCESS = 0.04, 1.45  # in the logarithm, and over white noise
 _EVEN_MAP = 1.1
 _MOSAIC_SHARE = 0.2
 _UNEQUAL_CHANNELS = 5
 
 
 def discount_for_doubt(answer: Answer) -> float:
-    """A factor on the noise. Where it may be the picture's own texture, less does less harm."""
+    """The share of the noise to remove. Where it may be the picture's own texture, less does less harm."""
     return 1.0 if answer.noisy > _SURE else answer.discount
+
+
+def without_texture(answer: Answer) -> np.ndarray:
+    """The spectrum. Under white noise, a photograph's texture passes for a little coarse grain."""
+    finest, fine, *coarse = answer.spectrum[0]
+    white = abs(np.log(fine / finest)) < _EQUAL_BANDS and max(coarse) < _TEXTURE_EXCESS
+    if not white or answer.micrograph > 0.5:
+        return answer.spectrum
+    return np.vstack([np.ones_like(answer.spectrum[0]), answer.spectrum[1:]])
+
+
+def is_plainly_white(noise: Noise, likelihood: float, summary: np.ndarray) -> bool:
+    """Whether the network is sure of even, white noise, and the finest differences agree."""
+    factors = [*noise.spectrum, *noise.curve, *noise.places]
+    finest = finest_in_blocks(summary) / max(noise.sigma, 1e-300)
+    return likelihood > _SURE and all(
+        1 / _EVEN_MAP < each < _EVEN_MAP for each in (*factors, finest)
+    )
 
 
 def is_a_smooth_curve(answer: Answer, blocks: Blocks) -> bool:

@@ -27,6 +27,7 @@ _PARTS, _BAND = 4, 0.02  # of a picture's height, and of its frequencies, for th
 _STEEPEST, _DARKEST = 0.7, 0.1  # a step in the logarithm of the gain; light, over its mean
 _ROWS_PER_NODE, _FEWEST_NODES = 16, 3
 _NODE_SCALES = (4, 2, 1)  # Long parts of stripes are found first, with fewer nodes.
+_EDGE_STEP = 1.5  # times the largest usual step
 _ALTERNATION = 4  # rows
 _EDGE = 30.0  # A squared misfit of this times its error is an edge of the scene.
 
@@ -133,7 +134,8 @@ def _whole_steps(
         slopes = (weights * contrasts * steps).sum(0) / spread
         # A pure gain would have this slope. All columns together tell how much of one they are.
         pure = mean_step / _light(mean_level, black)
-        purity = np.clip((spread * slopes) @ pure / (spread @ np.square(pure) + 1e-12), 0, 1)
+        usual = spread * (np.abs(pure) <= _largest_usual(pure))
+        purity = np.clip((usual * slopes) @ pure / (usual @ np.square(pure) + 1e-12), 0, 1)
         expected = purity * pure
         surprise = slopes - purity * pure
         errors = _ALIKE_ROWS * deviation**2 / spread
@@ -145,7 +147,8 @@ def _whole_steps(
     misfits /= np.add.reduceat(weights, starts) + 1e-6
     misfits -= misfits.mean(0)
     slopes = purity * misfits / _light(mean_level, black)
-    return added + misfits - slopes * mean_level, multiplied + slopes
+    striped = ~_is_an_edge(mean_step)
+    return (added + misfits - slopes * mean_level) * striped, (multiplied + slopes) * striped
 
 
 def _band_means(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -176,12 +179,27 @@ def _first_guess(
     return offsets, np.zeros_like(offsets)
 
 
+def _largest_usual(steps: np.ndarray) -> float:
+    return 2 * float(np.quantile(np.abs(steps), 0.9))
+
+
+def _is_an_edge(steps: np.ndarray) -> np.ndarray:
+    """A stripe's step is soon undone. A large one that is not is the scene's, such as a frame."""
+    window = 2 * round(_WIDEST) + 1
+    lowest, highest = (
+        ndimage.minimum_filter1d(steps, window),
+        ndimage.maximum_filter1d(steps, window),
+    )
+    undone = np.where(steps > 0, -lowest, highest) > np.abs(steps) / 3
+    return (np.abs(steps) > _EDGE_STEP * _largest_usual(steps)) & ~undone
+
+
 def _variance_of_stripes(steps: np.ndarray, again: np.ndarray) -> float:
     """From two measurements of their steps. A stripe's step up is followed by one down.
 
     The steps of a scene follow each other the same way, and give less than 0.
     """
-    most = 2 * np.quantile(np.abs(steps), 0.9)
+    most = _largest_usual(steps)
     before, after = (each.clip(-most, most) for each in (steps[..., :-1], again[..., 1:]))
     return -float(np.mean(before * after)) if before.size else 0.0
 

@@ -11,7 +11,7 @@ constexpr int kColumns = 256, kRows = 128, kSteps = 10;
 template <class T, int Kind, bool Missing>
 __global__ void __launch_bounds__(kColumns)
     fused(const char* source, Layout from, char* target, Layout to, Diffusion plan, int steps,
-          const double* sharpnesses, int by_channel) {
+          const char* per_channel, int by_channel) {
   __shared__ T values[kSteps][kColumns], fluxes[kSteps][kColumns];
   const int halo = steps, lane = threadIdx.x, inner = kColumns - 2 * halo;
   const Index height = from.shape[kZ], width = from.shape[kX];
@@ -33,6 +33,7 @@ __global__ void __launch_bounds__(kColumns)
     return inside && y < end ? read_pixel<T>(in + y * from.stride[kZ], from.type) : T(0);
   };
   // The images of a batch come as channels, and each may have a kappa of its own.
+  const double* const sharpnesses = (const double*)per_channel;
   const T sharp_z = T(by_channel ? sharpnesses[2 * channel] : plan.sharpness[kZ]);
   const T sharp_x = T(by_channel ? sharpnesses[2 * channel + 1] : plan.sharpness[kX]);
   const T rate_x = T(plan.rate[kX]), rate_z = T(plan.rate[kZ]);

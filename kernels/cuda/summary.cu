@@ -49,6 +49,11 @@ GD_KERNEL void __launch_bounds__(kTeam, 1)
   }
   const double extent = highest - lowest > 1e-300 ? highest - lowest : 1;
 
+  const int bin = minimum(thread % 64, kBins * kBins - 1);
+  const float power =
+      reduce<64>(count, 0.0f, Sum(), [&](int i) { return blocks[i].power[0][bin]; });
+  if (thread == bin) out.power[bin] = power / count;
+
   const int place = thread % 64 % 16;
   const float seams = reduce<64>(count, 0.0f, Sum(), [&](int i) {
     return blocks[i].holes ? 0 : blocks[i].seams[place / 8][place % 8];

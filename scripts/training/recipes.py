@@ -37,11 +37,15 @@ class Parent(NamedTuple):
 
 
 class Schedule(NamedTuple):
-    """The result is the mean of the weights over the last share `averaged` of the steps."""
+    """The result is the mean of the weights over the last share `averaged` of the steps.
+
+    That is then averaged with the parent's weights, which have the share `parent_share`.
+    """
 
     steps: int
     rate: float
     averaged: float = 0.1
+    parent_share: float = 0.0
 
 
 class Recipe(NamedTuple):
@@ -151,7 +155,7 @@ def _recipe(
 
 _RECIPES = (
     _recipe("noise", {}, 0, Schedule(13_000, 4e-4, 0.4), 200_000),
-    _recipe("grey", GREY, 0.2, Schedule(36_000, 1e-3, 0.2), 300_000),
+    _recipe("grey", GREY, 0.2, Schedule(36_000, 1e-3, 0.2, 0.6), 300_000),
     _recipe("colour", COLOUR, 0.12, Schedule(20_000, 7e-4, 0.2), 300_000),
     _recipe("grey-white", GREY_WHITE, 0.01, Schedule(40_000, 7e-4, 0.25), 300_000),
     _recipe("colour-white", COLOUR_WHITE, 0.01, Schedule(3_000, 2e-4, 0.4), 200_000),

@@ -39,13 +39,13 @@ def lattice():
 
 
 def mosaic():
-    clean = (100 + 80 * discs(9)) * np.take([0.6, 1, 0.45], Y % 2 + X % 2)
-    return share_left(noisy(clean, 8), clean) < 0.4
+    clean = (100 + 80 * discs(9)) * np.take([0.6, 1, 0.8, 0.45], Y % 2 * 2 + X % 2)
+    return share_left(noisy(clean, 8), clean) < 0.25
 
 
 def folded_texture():
     clean = (skimage.data.grass()[:256, :256] / 3 + 80) * np.tile([[0.6, 1], [1, 0.45]], (128, 128))
-    return share_left(noisy(clean, 4), clean) < 0.87
+    return share_left(noisy(clean, 4), clean, fast=True) < 0.87
 
 
 def smooth_curve():
@@ -136,8 +136,25 @@ def time_points(frames):
 
 
 def texture_that_repeats():
-    clean = np.stack([100 + 12 * grain((96, 96), 0.5)] * 4)
+    clean = np.stack([100 + 12 * grain((96, 96), 0.5)] * 2)
     return error(time_points(noisy(clean, 2)), clean) < 2.2
+
+
+def texture_whose_contrast_changes():
+    clean = 100 + grain((96, 96), 0.5) * np.array([12, -9, 15, 6, -14, 10, -7, 13])[:, None, None]
+    return error(time_points(noisy(clean, 2)), clean) < 2.2
+
+
+def grain_under_white_noise():
+    """The network is made to read a little coarse grain, as it does on textured photographs."""
+
+    def coarser(reading, answer=network.answer):
+        found = answer(reading)
+        return found._replace(spectrum=found.spectrum * [1, 1, 1.15, 1.25], micrograph=0.0)
+
+    with mock.patch.object(network, "answer", coarser):
+        (run,) = next(estimates(Image(noisy(100 + 50 * discs(5), 10), None)))
+    return max(run.estimate.noise.spectrum) < 1.05
 
 
 def slices_near_the_threshold():
@@ -161,7 +178,7 @@ def anatomy_beside_air():
     )
     with mock.patch.object(network, "answer", too_much):
         result = apply(settings("auto"), scan, "auto")
-    return error(result[clean > 0], clean[clean > 0]) < 7
+    return error(result[clean > 0], clean[clean > 0]) < 4
 
 
 def even_noise():
@@ -173,9 +190,11 @@ RULES = {
     "noise.rules.flatten_if_nearly_even": (np.asarray, even_noise),
     "noise.rules.discount_for_doubt": (1.0, doubtful_texture),
     "noise.stacks.bound_by_repeats": (np.ones(KNOTS), texture_that_repeats),
+    "noise.stacks._bounded_by_components": (lambda _, each: each, texture_whose_contrast_changes),
+    "noise.rules.without_texture": (lambda answer: answer.spectrum, grain_under_white_noise),
     "noise.background.bound_by_background": (np.ones(KNOTS), anatomy_beside_air),
     "noise.stacks.with_shared_likelihood": (list, slices_near_the_threshold),
-    "methods.guarding._may_harm": (False, lattice),
+    "noise.lattices.may_be_regular": (False, lattice),
     "noise.rules.is_mosaic": (False, mosaic),
     "methods.denoising.bound_by_green_planes": (1.0, folded_texture),
     "noise.rules.is_a_smooth_curve": (False, smooth_curve),

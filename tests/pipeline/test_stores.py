@@ -1,15 +1,19 @@
 """Zarr arrays and OME-Zarr groups."""
 
 import json
+from tempfile import TemporaryDirectory
+from unittest import mock
 
 import numpy as np
 import pytest
 import zarr
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from ome_zarr_models import open_ome_zarr
 
 import gpudiff
-from gpudiff import denoise, diffuse
+from gpudiff import batch, denoise, diffuse
 from gpudiff.pipeline import policy, stores
 from tests.support import cli, discs, noisy, photo, random, save
 
@@ -175,3 +179,32 @@ def test_a_refused_or_damaged_store_leaves_nothing_behind(tmp_path):
     (tmp_path / "a.zarr/c/1/1").write_bytes(b"damaged")
     assert "damaged" in cli(*command, status=1).stderr
     assert [path.name for path in tmp_path.iterdir()] == ["a.zarr"]
+
+
+@given(
+    st.sampled_from(["auto", "median", "perona-malik"]),
+    st.sampled_from([(40, 50), (40, 50, 3), (6, 36, 40)]),
+    st.sampled_from(["f4", "u2"]),
+    st.sampled_from([1 << 26, 6000]),
+    st.booleans(),
+)
+def test_result_and_record_do_not_depend_on_the_source(method, shape, dtype, tile_bytes, holed):
+    image = noisy(np.full(shape, 500), 20).astype(dtype)
+    if holed and dtype == "f4":
+        image[5, 7] = np.nan
+    with TemporaryDirectory() as folder, mock.patch.object(stores, "TILE_BYTES", tile_bytes):
+        np.save(f"{folder}/a.npy", image)
+        zarr.create_array(f"{folder}/a.zarr", data=image, chunks=(*(16,) * (len(shape) - 1), 16))
+        first, second = (
+            batch.run(f"{folder}/a.{kind}", f"{folder}/b.{kind}", method=method).files[0]
+            for kind in ("npy", "zarr")
+        )
+        assert_allclose(zarr.load(f"{folder}/b.zarr"), np.load(f"{folder}/b.npy"), rtol=0.003)
+    assert first.parameters[0].pop("change") == pytest.approx(
+        second.parameters[0].pop("change"), rel=0.01
+    )
+    assert (first.status, first.notes, first.parameters) == (
+        "done",
+        second.notes,
+        second.parameters,
+    )

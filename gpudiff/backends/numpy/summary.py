@@ -12,6 +12,7 @@ SUMMARY = np.dtype(
         ("high", "f8", 3),
         ("roughness", "f8", 3),  # of each layer, summed over the whole blocks
         ("finest", "f8"),  # the median over the blocks of their median finest detail
+        ("power", "f4", (7, 7)),  # the blocks' mean, for luma
         ("seams", "f4", (2, 8)),  # summed over the whole blocks
         ("holes", "f4"),
         ("lines", "f4"),
@@ -19,7 +20,8 @@ SUMMARY = np.dtype(
         ("coloured", "f4"),  # how many of those have layers that differ
         ("checkered", "f4"),  # and how many have odd and even pixels that differ along both axes
         ("peaked", "f4"),  # or a peak in their spectrum
-    ]
+    ],
+    align=True,
 )
 
 
@@ -36,6 +38,7 @@ def summarise(statistics: np.ndarray, layers: int) -> np.ndarray:
     found["roughness"][:layers] = ranges @ np.sqrt(statistics["energies"][whole, :layers, 2])
     medians = statistics["quantiles"][whole, :layers, 1].mean(1)
     found["finest"] = lower_median(np.where(medians > 1e-6, medians, 0) * ranges)
+    found["power"] = luma.mean(0)
     found["holes"], found["lines"] = statistics["holes"].sum(), statistics["lines"].sum()
     found["whole"], found["coloured"] = whole.sum(), (whole & (statistics["grey"] == 0)).sum()
     nearby = luma[:, [0, 5, 5], [5, 0, 5]]
