@@ -116,7 +116,7 @@ def _from_the_origin(plan: Restoration, source: Array, target: Array) -> Iterato
 
 def _run_on_host(backend: Backend, plan: Compound, source: Array, target: Array) -> None:
     with backend.on_host(source, target) as arrays:
-        run_compound(partial(execute, backend), plan, *arrays)
+        run_compound(backend, partial(execute, backend), plan, *arrays)
 
 
 def _can_run_as_channels(batch: PerItem) -> bool:

@@ -36,7 +36,7 @@ from ..settings.naming import named
 from ..weights.shapes import KNOTS
 from . import deblocking, guarding, temporal_denoising
 from .records import describe
-from .restoring import Part, Planned, Request, restoration
+from .restoring import Part, Planned, Request, following_local_noise, restoration
 
 
 def plan(image: Image, options: list[dict[str, Any]]) -> Iterator[tuple[Plan, dict[str, Any]]]:
@@ -190,7 +190,8 @@ def _channels(request: Request, image: Image, run: Channels) -> Planned:
             if isinstance(plan, Restoration):
                 plan = replace(plan, model="mosaic", pattern=pattern)
             return Planned(plan, [found])
-    return Planned(restoration(request, image, run.estimate), [run.estimate])
+    plan = restoration(request, image, run.estimate)
+    return Planned(following_local_noise(plan, image), [run.estimate])
 
 
 def _planes_apart(request: Request, mosaic: Image) -> Planned:

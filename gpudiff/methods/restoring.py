@@ -8,13 +8,14 @@ import numpy as np
 
 from ..arrays.checking import check_spacing
 from ..arrays.image import Image, white_level
-from ..backends.plans import Diffusion, Exposure, Noise, Plan, Restoration, copying
+from ..backends.plans import Diffusion, Exposure, LocalNoise, Noise, Plan, Restoration, copying
 from ..noise.estimation import Estimate
 
 _NEGLIGIBLE = 1e-5  # Noise below this share of an image's range is lost in float32.
 _NEARLY_WHITE = 0.15  # Each band of such a spectrum is within about this share of white noise.
 _TOO_LOW = 1.15  # A given level is suspect if the measured one is this times as high.
 _SPECKLE = 1.04  # Grey noise whose second band is this times its first is an instrument's.
+_UNEVEN = 1.5  # the most of the noise over the least, on its map
 _THICKEST = 10  # The model for volumes saw slices up to this many pixels apart.
 # How likely noise must be for it to be removed. What an instrument wrote is seldom free of it.
 _LIKELY, _LIKELY_FROM_AN_INSTRUMENT = 0.5, 0.1
@@ -107,6 +108,15 @@ def restoration(request: Request, image: Image, estimate: Estimate) -> Restorati
         origin = _CURVE_ORIGIN * white_level(image.dtype, high)
         return replace(result, exposure=Exposure(_LIGHT_SHARE, origin))
     return result
+
+
+def following_local_noise(plan: Restoration | Diffusion, image: Image) -> Plan:
+    """White noise that is uneven over a flat image may be far more so than its coarse map shows."""
+    if not (isinstance(plan, Restoration) and plan.model and len(image.shape) == 2):
+        return plan
+    noise = plan.noise
+    white = np.abs([*np.log(noise.spectrum), *noise.direction]).max() < _NEARLY_WHITE
+    return LocalNoise(plan) if white and max(noise.places) > _UNEVEN * min(noise.places) else plan
 
 
 def _flat_model(noise: Noise, *, fast: bool) -> str:

@@ -19,7 +19,7 @@ _UNEQUAL_CHANNELS = 5
 
 
 def discount_for_doubt(answer: Answer) -> float:
-    """The share of the noise to remove. Where it may be the picture's own texture, less does less harm."""
+    """The share of the noise to remove. Where it may be texture, less does less harm."""
     return 1.0 if answer.noisy > _SURE else answer.discount
 
 

@@ -232,3 +232,14 @@ def test_complex_numbers_are_denoised(tmp_path):
     stored = np.asarray(nibabel.load(tmp_path / "b.nii").dataobj)
     assert stored.dtype == image.dtype
     assert np.linalg.norm(stored - clean) < 0.45 * np.linalg.norm(image - clean)
+
+
+def test_noise_that_changes_abruptly(backend):
+    """A thin rim has five times the noise, as where few exposures overlap."""
+    clean = 100 + 80 * discs(4, 110)
+    rim = np.pad(np.zeros((90, 90), bool), 10, constant_values=True)
+    image = clean + noisy(0 * clean, 5) * np.where(rim, 5, 1)
+    result = denoise(image, backend=backend)
+    assert error(result, clean, rim) < 0.25 * 25
+    assert error(result, clean, np.s_[16:-16, 16:-16]) < 0.4 * 5
+    assert_allclose(result, denoise(image, backend="numpy"), atol=0.01)

@@ -4,12 +4,14 @@ from typing import assert_never
 
 import numpy as np
 
-from ..plans import Compound, Destriped, Guarded, Joint
-from ..protocol import Execute
-from . import guard, joint, stripes
+from ..plans import Compound, Destriped, Guarded, Joint, LocalNoise
+from ..protocol import Backend, Execute
+from . import guard, joint, local_noise, stripes
 
 
-def run_compound(execute: Execute, plan: Compound, source: np.ndarray, target: np.ndarray) -> None:
+def run_compound(
+    backend: Backend, execute: Execute, plan: Compound, source: np.ndarray, target: np.ndarray
+) -> None:
     """Run a plan between (channels, *spatial) arrays."""
     match plan:
         case Destriped():
@@ -18,5 +20,7 @@ def run_compound(execute: Execute, plan: Compound, source: np.ndarray, target: n
             guard.run(execute, plan, source, target)
         case Joint():
             joint.run(execute, plan, source, target)
+        case LocalNoise():
+            local_noise.run(backend, plan, source, target)
         case _:
             assert_never(plan)

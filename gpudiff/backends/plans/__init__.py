@@ -1,7 +1,16 @@
 """Plans: frozen and complete, so that every tile, chunk and worker does the same."""
 
 from .base import WHOLE, Plan
-from .compound import Destriped, Guarded, Interleaved, Joint, PerChannel, PerItem, Stripes
+from .compound import (
+    Destriped,
+    Guarded,
+    Interleaved,
+    Joint,
+    LocalNoise,
+    PerChannel,
+    PerItem,
+    Stripes,
+)
 from .filters import (
     Diffusion,
     DiffusionGradient,
@@ -27,7 +36,7 @@ from .trained import (
 
 Flow = TensorDiffusion | Speckle | Stencil | DiffusionGradient
 Simple = Diffusion | Window | Flow | Restoration | Series  # what one method of a backend runs
-Compound = Destriped | Guarded | Joint  # steps on the host, around other plans
+Compound = Destriped | Guarded | Joint | LocalNoise  # steps on the host, around other plans
 
 __all__ = [
     "OPPONENT",
@@ -42,6 +51,7 @@ __all__ = [
     "Guarded",
     "Interleaved",
     "Joint",
+    "LocalNoise",
     "Noise",
     "Pattern",
     "PerChannel",

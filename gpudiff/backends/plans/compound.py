@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from .base import Overlap, Plan, on_grid
+from .trained import Restoration
 
 
 @dataclass(frozen=True)
@@ -150,6 +151,35 @@ class Joint(Plan):
     def for_part(self, outer: Sequence[slice]) -> Self:
         """With the same part of each component."""
         return replace(self, plans=tuple(plan.for_part(outer) for plan in self.plans))
+
+
+@dataclass(frozen=True)
+class LocalNoise(Plan):
+    """A flat image's restoration, with its map of the noise corrected from the pixels nearby."""
+
+    restoration: Restoration
+
+    REACH = 16
+
+    @property
+    def inner(self) -> Sequence[Plan]:
+        """The restoration."""
+        return [self.restoration]
+
+    def overlap(self, axes: int) -> Overlap:
+        """The map looks further."""
+        halo, grid = super().overlap(axes)
+        return [reach + self.REACH for reach in halo], grid
+
+    def for_part(self, outer: Sequence[slice]) -> Self:
+        """With the restoration for that part."""
+        return replace(self, restoration=self.restoration.for_part(outer))
+
+    def with_denoising(self, change: Callable[[Plan], Plan], axes: int) -> Plan:
+        """Within it."""
+        changed = change(self.restoration)
+        assert isinstance(changed, Restoration)
+        return LocalNoise(changed)
 
 
 @dataclass(frozen=True)
