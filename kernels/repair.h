@@ -7,7 +7,7 @@
 constexpr int kPaddings = 4;
 
 struct Levels {
-  double offset, unit, share, low[3], high[3];
+  double offset, unit, share, grain, low[3], high[3];
   Index channels;
 };
 
@@ -214,6 +214,11 @@ GD_KERNEL void finish(Span span, const char* sources, Layout from, const Item* i
     double values[kRunLength], steps[kRunLength];
     read_run(source + from.offset(layer, y, 0, x), from, count, values);
     for (Index i = 0; i < count; ++i) steps[i] = changed ? share * change[pixel + i] : 0;
+    for (Index n = 0; changed && levels.grain && n < levels.channels; ++n) {
+      const float* const other = change + pixel + (n - layer % levels.channels) * height * width;
+      const double weight = share * levels.grain / levels.channels;
+      for (Index i = 0; i < count; ++i) steps[i] -= weight * other[i];
+    }
     for (Index i = 0; filled && i < count; ++i) {
       if (is_known(holes[pixel + i]) || values[i] != values[i]) continue;
       if (holes[pixel + i] > 0) {

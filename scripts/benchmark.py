@@ -10,7 +10,7 @@ import os
 import platform
 from itertools import chain
 
-from measuring import against, flows, kernels, programs, trained
+from measuring import against, artefacts, flows, kernels, layers, programs, trained
 from measuring.table import print_table
 
 from gpudiff.backends import selection
@@ -32,6 +32,9 @@ SECTIONS = {
         trained.jpegs,
         trained.stacks,
         trained.large_stack,
+        artefacts.deblocking,
+        artefacts.checks,
+        layers.layers,
         against.calls,
         against.folders,
         against.series,

@@ -3,6 +3,7 @@
 python scripts/figures.py docs/images
 """
 
+import io
 import sys
 from collections.abc import Callable
 from functools import partial
@@ -66,6 +67,23 @@ def before_and_after(noisy: np.ndarray, path: Path) -> None:
     before, after = (image[70:230, 130:360] for image in (noisy, gpudiff.denoise(noisy)))
     pair = np.hstack([before, np.full((len(before), 4, 3), 255, np.uint8), after])
     Image.fromarray(pair.repeat(2, 0).repeat(2, 1)).save(path, optimize=True)
+
+
+def artefacts(path: Path) -> None:
+    """A JPEG of quality 12 and a striped picture, each before and after, enlarged twice."""
+    Image.fromarray(data.chelsea()).save(coded := io.BytesIO(), "JPEG", quality=12)
+    blocky, rng = np.array(Image.open(coded)), np.random.default_rng(0)
+    striped = to_bytes(rng.normal(data.camera() + rng.normal(0, 10, 512), 4))
+    pairs = (
+        [image[80:200, 130:360] for image in (blocky, gpudiff.denoise(blocky))],
+        [
+            np.dstack([image[90:210, 140:370]] * 3)
+            for image in (striped, gpudiff.denoise(striped, stripes="columns"))
+        ],
+    )
+    framed = [[np.pad(x, ((1, 1), (1, 1), (0, 0)), constant_values=255) for x in p] for p in pairs]
+    sheet = np.vstack([np.hstack(pair) for pair in framed])
+    Image.fromarray(sheet.repeat(2, 0).repeat(2, 1)).save(path, optimize=True)
 
 
 def quality_against_time(clean: np.ndarray, noisy: np.ndarray, path: Path) -> None:
@@ -132,6 +150,7 @@ def main(folder: Path) -> None:
     """Draw them all."""
     family(folder)
     series(folder / "series.png")
+    artefacts(folder / "artefacts.png")
     clean = data.chelsea()
     noisy = gpudiff.add_noise(clean, sigma=SIGMA, seed=0)
     before_and_after(noisy, folder / "before-after.png")

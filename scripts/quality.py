@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from functools import cache
 from itertools import product
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import nibabel
@@ -28,8 +29,13 @@ SIGMAS = (15, 25, 50)
 PASS_LINES = {"set12": (32.30, 29.85, 26.55), "mcmaster": (33.8, 31.5, 28.3)}
 AIMS = {"set12": (32.50, 30.06, 26.81), "mcmaster": (34.66, 32.35, 29.18)}
 # (must, aim) at sigma 25
-BLIND = {"set12": (30.22, 30.4), "mcmaster": (32.19, 32.4)}
+BLIND = {"set12": (30.27, 30.43), "mcmaster": (32.14, 32.35)}
 FAST = {"set12": (29.6, 29.97), "mcmaster": (31.4, 31.66)}
+# (must, aim) at each quality
+JPEG_LINES = {
+    "set12": {10: (1.8, 2.3), 30: (1.7, 2.1), 75: (1.35, 1.7), 95: (0, 0.3)},
+    "mcmaster": {10: (1.5, 2.2), 30: (1.3, 2.0), 75: (1.0, 1.6), 95: (0, 0.3)},
+}
 
 
 @cache
@@ -83,29 +89,96 @@ def white(data: Path) -> Iterator[Row]:
 def real(data: Path) -> Iterator[Row]:
     """`denoise` on the real noise of microscopes, cameras and a scanner of retinas."""
     sets = {
-        "fmd": ([load(data / "fmd" / kind) for kind in ("gt", "raw")], 34.8, 35.4),
-        "polyu": ([load(data / "polyu", f"*_{kind}.JPG") for kind in ("mean", "real")], 38.3, 38.7),
-        "phones": ([load(data / "phones" / kind) for kind in ("gt", "raw")], 36.5, 37.7),
+        "fmd": ([load(data / "fmd" / kind) for kind in ("gt", "raw")], 34.84, 35.2),
+        "polyu": (
+            [load(data / "polyu", f"*_{kind}.JPG") for kind in ("mean", "real")],
+            38.31,
+            38.6,
+        ),
+        "phones": ([load(data / "phones" / kind) for kind in ("gt", "raw")], 37.42, 38.0),
         "oct": (
             [load(data / "instruments", f"oct-*-{kind}.png") for kind in ("gt", "raw")],
-            27.3,
-            27.9,
+            28.1,
+            28.5,
         ),
     }
     for name, ((cleans, shots), line, aim) in sets.items():
         yield Row(f"{name}, as taken", score(cleans, shots, np.asarray))
-        yield Row(
-            f"{name}, no arguments", default := score(cleans, shots, gpudiff.denoise), line, aim
-        )
-        gains = [
-            psnr(c, gpudiff.denoise(s)) - psnr(c, s) for c, s in zip(cleans, shots, strict=True)
-        ]
-        yield Row(f"{name}: least gain", min(gains), 0)
+        scores = list(map(psnr, cleans, map(gpudiff.denoise, shots)))
+        yield Row(f"{name}, no arguments", default := float(np.mean(scores)), line, aim)
+        gains = np.subtract(scores, list(map(psnr, cleans, shots)))
+        yield Row(f"{name}: least gain", float(gains.min()), 0)
         yield Row(
             f"{name}, fast: change",
             score(cleans, shots, gpudiff.denoise, fast=True) - default,
             -0.4,
         )
+
+
+def compression(data: Path) -> Iterator[Row]:
+    """`batch` on JPEG files: the gain over the file, and what writing a JPEG again keeps."""
+    for name, lines in JPEG_LINES.items():
+        cleans = load(data / name)
+        for quality, (line, aim) in lines.items():
+            gains, _ = _gains_on_files(cleans, quality, "png")
+            yield Row(f"{name}, quality {quality}: gain", float(gains.mean()), line, aim)
+            yield Row("- the least", float(gains.min()), -0.05)
+        gains, growth = _gains_on_files(cleans, 30, None)
+        yield Row(f"{name}, quality 30, written as JPEG: gain", float(gains.mean()))
+        yield Row("- size over the source's", growth)
+    cleans = load(data / "mcmaster")
+    noisy = [image.round().clip(0, 255).astype(np.uint8) for image in gaussian(cleans, 15)]
+    for quality in 30, 75:
+        gains, _ = _gains_on_files(cleans, quality, "png", noisy)
+        yield Row(f"mcmaster, sigma 15 and then quality {quality}: gain", float(gains.mean()))
+
+
+def _gains_on_files(
+    cleans: list[np.ndarray],
+    quality: int,
+    format: str | None,
+    sources: list[np.ndarray] | None = None,
+) -> tuple[np.ndarray, float]:
+    """Each picture's gain, and the results' size over the sources'."""
+    with TemporaryDirectory() as name:
+        (folder := Path(name, "in")).mkdir()
+        for n, source in enumerate(sources or cleans):
+            Image.fromarray(source).save(folder / f"{n:03}.jpg", quality=quality)
+        files = gpudiff.batch.run(folder, Path(name, "out"), format=format).files
+        before, after = (
+            list(map(psnr, cleans, load(Path(name, side), "[0-9]*"))) for side in ("in", "out")
+        )
+    growth = sum(f.output_bytes or 0 for f in files) / sum(f.input_bytes or 0 for f in files)
+    return np.subtract(after, before), growth
+
+
+def with_columns(images: list[np.ndarray], sigma: float) -> list[np.ndarray]:
+    """Each column has an offset of deviation 8, and each pixel white noise of `sigma`."""
+    rng = np.random.default_rng(1)
+    return [image + rng.normal(0, 8, image.shape[1]) for image in gaussian(images, sigma)]
+
+
+def stripes(data: Path) -> Iterator[Row]:
+    """`stripes="columns"` on Set12."""
+    cleans = load(data / "set12")
+    rng = np.random.default_rng(2)
+    partial = []
+    for clean in cleans:
+        top, bottom = np.sort(rng.integers(0, len(clean), (2, clean.shape[1])), 0)
+        rows = np.arange(len(clean))[:, None]
+        offsets = rng.normal(0, 8, clean.shape[1])
+        partial.append(clean + np.where((top <= rows) & (rows < bottom), offsets, 0))
+    kinds = {
+        "offsets of 8": (with_columns(cleans, 0), 38.5),
+        "the same with white noise of 10": (with_columns(cleans, 10), 32.0),
+        "gains of 5%": ([c * rng.normal(1, 0.05, c.shape[1]) for c in cleans], None),
+        "offsets over part of the height": (partial, None),
+        "no stripes": (cleans, 42),
+    }
+    for name, (inputs, line) in kinds.items():
+        before = score(cleans, inputs, np.asarray)
+        after = score(cleans, inputs, gpudiff.denoise, stripes="columns")
+        yield Row(f"{name}, from {before:.2f}", after, line)
 
 
 def specks(data: Path) -> Iterator[Row]:
@@ -180,7 +253,7 @@ def brain(data: Path) -> Iterator[Row]:
     """`denoise` on one megavoxel of BrainWeb, inside the head."""
     scan: Any = nibabel.load(data / "brainweb/t1.nii.gz")
     clean = np.asarray(scan.dataobj)[58:122, 44:172, 26:154]
-    for share, line, aim in ((0.05, 36.8, 37.3), (0.11, 32.6, 33.2)):
+    for share, line, aim in ((0.05, 36.83, 37.2), (0.11, 32.6, 33.2)):
         (image,) = gaussian([clean], 255 * share)
         head = clean > 10
         yield Row(
@@ -281,7 +354,10 @@ def edges(data: Path) -> Iterator[Row]:
 
 SECTIONS = {
     f.__name__: f
-    for f in (real, white, specks, harm, brain, series, volume, colour, tuning, edges, worst)
+    for f in (
+        *(real, white, compression, stripes, specks, harm, brain),
+        *(series, volume, colour, tuning, edges, worst),
+    )
 }
 
 

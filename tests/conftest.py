@@ -89,3 +89,14 @@ def double(cupy, monkeypatch):
     monkeypatch.setattr(selftest.FirstUse, "estimate", lambda *_, **__: None)
     DEVICE.log.clear()
     return DEVICE
+
+
+def pytest_terminal_summary(terminalreporter):
+    from tests.support import NO_DATA
+
+    skipped = terminalreporter.stats.get("skipped", [])
+    if count := sum(NO_DATA in str(report.longrepr) for report in skipped):
+        terminalreporter.write_line(
+            f"{count} tests were skipped for lack of public data. "
+            "scripts/fetch_sets.py gets that for most measures of quality."
+        )

@@ -22,6 +22,7 @@ from gpudiff.methods.planning import plan_method
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT.parent / "shared" / "data"
+NO_DATA = "../shared/data/"
 GPUDIFF = [sys.executable, "-m", "gpudiff"]
 
 
@@ -31,7 +32,9 @@ def missing(what):
 
 
 def data(pattern):
-    return sorted(DATA.glob(pattern)) or missing(f"../shared/data/{pattern}")
+    """Public files. Where all the sets are, a test that lacks its files fails."""
+    lacking = pytest.fail if (DATA / "README.md").exists() else pytest.skip
+    return sorted(DATA.glob(pattern)) or lacking(f"{NO_DATA}{pattern} is not here")
 
 
 def tool(*names):

@@ -20,6 +20,7 @@ def denoise(
     fast: bool = p.FAST.default,
     assume_noisy: bool = p.ASSUME_NOISY.default,
     stripes: str | None = p.STRIPES.default,
+    grain: float = p.GRAIN.default,
     channel_axis: int | str | None = "auto",
     batch_axis: int | None = None,
     axes: str | None = None,
@@ -59,6 +60,9 @@ def denoise(
         Remove the best estimate of the noise even from an image that looks clean.
     stripes
         "rows", "columns" or "both": first remove what each such line adds, or is multiplied by.
+    grain
+        The share of the removed luma to put back, from 0 to 1. Colour noise stays away. For a
+        photograph, 0.4 looks natural.
     channel_axis
         "auto" takes a last axis of at most 4 entries as channels. None means no channels.
     batch_axis
@@ -88,7 +92,9 @@ def denoise(
     True
     """
     given = {"sigma": sigma, "strength": strength, "spacing": spacing, "fast": fast, "color": color}
-    chosen = array_settings("auto", assume_noisy=assume_noisy, stripes=stripes, **given)
+    chosen = array_settings(
+        "auto", assume_noisy=assume_noisy, stripes=stripes, grain=grain, **given
+    )
 
     def denoised(values: Array) -> Array:
         return apply(chosen, inspect(values, channel_axis, batch_axis, axes), backend)

@@ -59,7 +59,7 @@ def restoration(model: str, size: tuple[int, int] = (7, 27)) -> Job:
         steps = np.linspace(2, 20, 64 * channels).reshape(channels, 64).tolist()
         plan = replace(plan, bounds=tuple(map(tuple, steps)))
     elif channels == 3:
-        plan = replace(plan, exposure=Exposure(0.5, -14.0), share=0.9)
+        plan = replace(plan, exposure=Exposure(0.5, -14.0), share=0.9, grain=0.3)
     return plan, (channels, *size) if slices == 1 else (1, 2, *size)
 
 
@@ -68,7 +68,7 @@ def series(channels: int, size: tuple[int, int] = (21, 50)) -> Job:
     """A job for three frames in two spans."""
     plan, _ = restoration("grey-fast" if channels == 1 else "colour-fast", size)
     assert isinstance(plan, Restoration)
-    plan = replace(plan, exposure=Exposure(), share=1.0)
+    plan = replace(plan, exposure=Exposure(), share=1.0, grain=0.0)
     return Series((plan,) * 3, (1, 2, 3), ((0, 2), (2, 3)), (plan,) * 2, range(3)), (
         channels,
         3,

@@ -38,6 +38,7 @@ def run(
     dry_run: bool = False,
     include: Sequence[str] = (),
     exclude: Sequence[str] = (),
+    limit: int | None = p.LIMIT.default,
     max_pixels: int = p.MAX_PIXELS.default,
     workers: int | None = p.WORKERS.default,
     memory: float = p.MEMORY.default,
@@ -78,6 +79,8 @@ def run(
         Read each file, and write nothing.
     include, exclude : sequence of str
         Patterns such as "*.tif", for names or relative paths.
+    limit : int, optional
+        Do only so many files or stacks, spread over the folder. The next run does the rest.
     max_pixels : int
         Refuse files of more pixels, over all their frames.
     workers : int, optional
@@ -109,7 +112,9 @@ def run(
     """
     task = Filter(choose(preset, method, options), Stacking.checked(stack, axes))
     recipe = Recipe(task, format, quality, allow_loss, channel_axis, max_pixels, backend, dtype)
-    schedule = Schedule(overwrite, dry_run, include, exclude, workers, memory, scheduler, redo)
+    schedule = Schedule(
+        overwrite, dry_run, include, exclude, workers, memory, scheduler, redo, limit
+    )
     source, destination = Path(source), Path(destination)
     if not (source.is_file() or is_store(source)):
         return run_folder(recipe, source, destination, schedule, progress)

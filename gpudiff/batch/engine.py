@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from .. import __version__
 from ..files import staging
 from ..settings import parameters as p
 from . import worker
@@ -42,9 +43,12 @@ class Schedule:
     memory: float = p.MEMORY.default
     scheduler: str | None = None
     redo: bool = False
+    limit: int | None = p.LIMIT.default
 
     def __post_init__(self) -> None:
-        self.workers, self.memory = p.WORKERS.check(self.workers), p.MEMORY.check(self.memory)
+        self.workers = p.WORKERS.check(self.workers)
+        self.memory = p.MEMORY.check(self.memory)
+        self.limit = p.LIMIT.check(self.limit)
         self.include = [self.include] if isinstance(self.include, str) else self.include
         self.exclude = [self.exclude] if isinstance(self.exclude, str) else self.exclude
 
@@ -85,17 +89,28 @@ def run_folder(
         manifest = Manifest(destination)
         pending = []
         kept = set()
+        settled = []
         for unit in units(found, source, recipe.stacking.stack):
             entries = [manifest.entry_for(job.output) for job in unit.jobs]
             current = not schedule.redo and _is_current(unit, entries, source, settings)
             for job, entry in zip(unit.jobs, entries, strict=True):
                 if result := _result_without_work(job, entry, current, destination, schedule):
-                    report(result)
+                    settled.append(result)
                     kept.add(job)
-            pending += [unit] if not kept.issuperset(unit.jobs) else []
+            if not kept.issuperset(unit.jobs):
+                pending.append(unit)
+        chosen = _spread(pending, schedule.limit)
+        if left := _count_jobs(pending, kept) - _count_jobs(chosen, kept):
+            total -= left
+            summary.warnings.append(
+                f"--limit left {left} of the files. Run again without it to do the rest."
+            )
+        pending = chosen
+        for result in settled:
+            report(result)
 
         def record(entry: dict[str, Any]) -> None:
-            manifest.add(entry | {"settings": settings})
+            manifest.add(entry | {"settings": settings, "version": __version__})
 
         idle = []
         if schedule.dry_run:
@@ -123,6 +138,17 @@ def run_folder(
     summary.files.sort(key=lambda result: result.input)
     summary.seconds = time.perf_counter() - started
     return summary
+
+
+def _spread(pending: list[Unit], limit: int | None) -> list[Unit]:
+    """The middle one of each of `limit` equal parts."""
+    if limit is None or limit >= len(pending):
+        return pending
+    return [pending[(2 * n + 1) * len(pending) // (2 * limit)] for n in range(limit)]
+
+
+def _count_jobs(pending: list[Unit], kept: set[Job]) -> int:
+    return sum(job not in kept for unit in pending for job in unit.jobs)
 
 
 def advice(recipe: Recipe, files: list[FileResult], idle: list[dict[str, str]]) -> list[str]:

@@ -31,6 +31,12 @@ class FileResult:
     output_bytes: int | None = None
 
 
+def was_copied(file: FileResult) -> bool:
+    """Whether this run found no noise worth removing in it."""
+    records = file.parameters if file.status == "done" else ()
+    return bool(records) and all(record.get("copied") for record in records)
+
+
 @dataclass
 class Summary:
     """A whole batch.
@@ -59,8 +65,7 @@ class Summary:
     @property
     def copied(self) -> int:
         """How many files of this run had no noise worth removing."""
-        done = (file.parameters for file in self.files if file.status == "done" and file.parameters)
-        return sum(all(record.get("copied") for record in records) for records in done)
+        return sum(map(was_copied, self.files))
 
     def as_dict(self) -> dict[str, Any]:
         """What `--json` prints."""

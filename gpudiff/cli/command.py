@@ -3,13 +3,15 @@
 import click
 
 _GROUPS = {
-    "Common options": "strength fast assume_noisy stripes format dtype report redo dry_run backend",
+    "Common options": (
+        "strength grain fast assume_noisy stripes format dtype report redo dry_run backend"
+    ),
     "Choosing the method": "method preset sigma color spacing stack axes channel_axis",
     "Diffusion methods": (
         "kappa iterations dt conductance scheme presmooth time window speckle contrast"
     ),
     "Window filters": "size mode alpha",
-    "Choosing files": "include exclude max_pixels",
+    "Choosing files": "include exclude limit max_pixels",
     "Writing": "quality allow_loss overwrite",
     "Resources": "workers memory scheduler",
     "Messages": "as_json quiet help",

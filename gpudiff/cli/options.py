@@ -150,6 +150,7 @@ FOLDER = together(
         "--exclude", multiple=True, metavar="PATTERN", help="Leave these out. May be repeated."
     ),
     flag("--redo", "Process the files that are already done again."),
+    option(p.LIMIT),
     option(p.WORKERS),
     option(p.MEMORY),
     click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster."),

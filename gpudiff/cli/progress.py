@@ -12,7 +12,7 @@ import click
 from tqdm import tqdm
 
 from ..batch.meter import Meter
-from ..batch.results import FileResult, Summary
+from ..batch.results import FileResult, Summary, was_copied
 from ..report.text import printable
 from .terminal import print_json, print_message
 
@@ -107,15 +107,20 @@ class Progress:
             print_message(growth)
         for advice in _advice(summary):
             print_message(advice)
-        if summary.copied:
+        if copied := [file.input for file in summary.files if was_copied(file)]:
             print_message(
-                f"Copied unchanged, with no noise worth removing: {_files(summary.copied)}. "
-                "If you see noise there, pass --assume-noisy."
+                f"Copied unchanged, with no noise worth removing: {_files(len(copied))} "
+                f"({_some(copied)}). If you see noise there, pass --assume-noisy."
             )
 
 
 def _files(count: int) -> str:
     return f"{count} file" + ("s" if count != 1 else "")
+
+
+def _some(names: list[str]) -> str:
+    more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
+    return ", ".join(sorted(names)[:_NAMED]) + more
 
 
 def _growth(summary: Summary) -> str:
@@ -143,9 +148,7 @@ def _advice(summary: Summary) -> Iterator[str]:
         for flag in {flag for record in file.parameters for flag in record.get("suggested", ())}:
             names[flag].append(file.input)
     for flag, inputs in sorted(names.items()):
-        more = f" and {len(inputs) - _NAMED} more" if len(inputs) > _NAMED else ""
-        listed = ", ".join(sorted(inputs)[:_NAMED]) + more
-        yield f"{_SEEMS[flag.split()[0]]}: {listed}. If so, pass {flag}."
+        yield f"{_SEEMS[flag.split()[0]]}: {_some(inputs)}. If so, pass {flag}."
 
 
 def _stacks(summary: Summary) -> str:

@@ -8,7 +8,7 @@ from ..settings import parameters as p
 from ..settings.naming import named
 from .table import METHOD, METHODS
 
-_NEWER = (p.FAST, p.CHANNELS, p.ASSUME_NOISY, p.STRIPES)  # than format 1 of the manifest
+_NEWER = (p.FAST, p.CHANNELS, p.ASSUME_NOISY, p.STRIPES, p.GRAIN)  # than format 1 of the manifest
 
 
 class PerImage(tuple[float, ...]):

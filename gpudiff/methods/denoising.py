@@ -124,7 +124,7 @@ def _jointly(request: Request, image: Image) -> Planned:
     white = [Estimate(Noise.white(1.0, 1), Faults(), (ends,), 1.0, 1.0) for ends in found.limits]
     each = [restoration(replace(request, sigma=None), turned, estimate) for estimate in white]
     plans = tuple(PerChannel(((0, 1, component),), order) for component in each)
-    least_share = max(found.least_share, 1 - request.strength)
+    least_share = max(found.least_share, 1 - min(request.strength, 1) * (1 - request.grain))
     sigmas = found.noise[np.isfinite(found.noise)].tolist()
     shown = [replace(white[0], noise=Noise.white(sigma, 1), sigma=sigma) for sigma in sigmas]
     return Planned(Joint(found.mean, found.noise, found.basis, plans, least_share), shown)

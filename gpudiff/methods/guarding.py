@@ -104,7 +104,7 @@ def _at_full_strength(strength: float, plan: Plan) -> Plan:
     if not isinstance(plan, Restoration):
         return plan
     noise = replace(plan.noise, sigma=plan.noise.sigma / max(strength, 1))
-    return replace(plan, noise=noise, share=1.0)
+    return replace(plan, noise=noise, share=1.0, grain=0.0)
 
 
 def _bounded(sigma: float, floor: float, plan: Plan) -> Plan:

@@ -43,6 +43,7 @@ class Request:
     color: str
     assume_noisy: bool
     stripes: str | None
+    grain: float
 
 
 class Part(NamedTuple):
@@ -102,7 +103,7 @@ def restoration(request: Request, image: Image, estimate: Estimate) -> Restorati
     offset = float(np.mean(estimate.limits))
     size = image.shape[-2:]
     result = Restoration(model if removes else None, noise, faults, offset, estimate.limits, size)
-    result = replace(result, share=share)
+    result = replace(result, share=share, grain=request.grain)
     curved = estimate.tone_mapped > 0.5 and low >= 0 and not image.facts.linear
     if removes and curved and len(image.shape) == 2 and not image.facts.instrument:
         origin = _CURVE_ORIGIN * white_level(image.dtype, high)

@@ -114,7 +114,7 @@ def _stencil(name: str, dt: float, limit: Callable[[Spacing], float], *more: p.P
 _METHODS = (
     Method(
         "auto",
-        (p.SIGMA, p.STRENGTH, p.SPACING, p.FAST, p.CHANNELS, p.ASSUME_NOISY, p.STRIPES),
+        (p.SIGMA, p.STRENGTH, p.SPACING, p.FAST, p.CHANNELS, p.ASSUME_NOISY, p.STRIPES, p.GRAIN),
         "denoising.plan",
         {"sigma": 20.0, "fast": True},
         plans_batches=True,

@@ -62,14 +62,16 @@ def embed(data: bytes, kind: str, label: str) -> str:
     return f'<img alt="{text(label)}" src="data:image/{kind};base64,{encoded}">'
 
 
-def image(pixels: np.ndarray, label: str, *, thumbnail: int | None = None) -> str:
+def image(
+    pixels: np.ndarray, label: str, *, thumbnail: int | None = None, exact: bool = True
+) -> str:
     """8-bit pixels as an element."""
     picture = Image.fromarray(pixels)
     file = io.BytesIO()
-    kind = "jpeg" if thumbnail else "png"
+    kind = "png" if exact and not thumbnail else "jpeg"
     if thumbnail:
         picture.thumbnail((thumbnail, thumbnail))
-    picture.save(file, kind, quality=88, compress_level=3)
+    picture.save(file, kind, quality=85, compress_level=3)
     return embed(file.getvalue(), kind, label)
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import __version__
 from ..arrays.image import to_floats
 from ..batch.results import FileResult, Summary
 from ..files.numbering import numbered
@@ -18,6 +19,7 @@ from ..files.viewing import first_stack
 from . import page
 
 _MOST_PICTURES = 200  # Beyond this a page is too heavy to open, so other files are listed.
+_EXACT_PICTURES = 8  # The crops of further files are compressed, so that a page can be mailed.
 _SIDE, _CROP, _MOST_FRAMES = 180, 384, 200
 _LEAD = (
     "The files that changed most come first. Each shows the part that changed most, at full size "
@@ -58,14 +60,17 @@ def write_sheet(summary: Summary, run: Run, target: Path, name: str) -> None:
     good.sort(key=_change, reverse=True)
     parts = [
         f"{page.SHEET}{len(good)} done and {len(failed)} failed, "
-        f"with method {page.text(summary.method)}.</p>"
+        f"with method {page.text(summary.method)} of gpudiff {__version__}.</p>"
     ]
     if failed:
         rows = [(file.input, file.error) for file in failed]
         parts += [page.heading("Failures"), page.table(("File", "Cause"), rows, "failures")]
     parts += _numbered_series(good, run)
     if good:
-        cards = [_card(file, run, summary.method) for file in good[:_MOST_PICTURES]]
+        cards = [
+            _card(file, run, summary.method, exact=n < _EXACT_PICTURES)
+            for n, file in enumerate(good[:_MOST_PICTURES])
+        ]
         parts += [page.heading("Before and after", _LEAD), *cards]
     if others := [(file.input, _details(file, summary.method)) for file in good[_MOST_PICTURES:]]:
         parts += [page.heading("The other files"), page.table(("File", "What was done"), others)]
@@ -77,7 +82,7 @@ def _change(file: FileResult) -> float:
     return max((change for change in changes if isinstance(change, float)), default=0.0)
 
 
-def _card(file: FileResult, run: Run, method: str) -> str:
+def _card(file: FileResult, run: Run, method: str, *, exact: bool) -> str:
     title = f"<h3>{page.text(file.input)}</h3><p>{page.text(_details(file, method))}</p>"
     try:
         old, new = run.pair(file)
@@ -103,7 +108,10 @@ def _card(file: FileResult, run: Run, method: str) -> str:
         if reach
         else "Nothing was removed": removed,
     }
-    figures = [page.figure(page.image(pixels, label), label) for label, pixels in crops.items()]
+    figures = [
+        page.figure(page.image(pixels, label, exact=exact), label)
+        for label, pixels in crops.items()
+    ]
     timed = old.axes[0] == "T" and old.values.shape == new.values.shape
     trace = (
         _trace(

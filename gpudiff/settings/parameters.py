@@ -110,6 +110,7 @@ SPACING = Parameter(
 )
 SIGMA = number("sigma", None, "Standard deviation of the noise, in the image's units.")
 STRENGTH = number("strength", 1.0, "Below 1 keeps more grain; above 1 smooths more.")
+GRAIN = number("grain", 0.0, "Share of the removed luma to put back, with no colour noise.", 1)
 SIZE = Parameter(
     "size",
     int,
@@ -224,5 +225,6 @@ STACK = choice(
     ("auto", "volume", "frames", "series"),
     "Filter a stack in 3-D, each of its frames alone, or as frames in time that help each other.",
 )
+LIMIT = count("limit", None, "Do only this many files, spread over the folder, as a trial.", 1)
 WORKERS = count("workers", None, "Files in progress at once. Left out, one a core.", 1)
 MEMORY = positive("memory", 2048.0, "Megabytes that the files in progress may take together.")

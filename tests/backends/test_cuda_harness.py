@@ -52,6 +52,11 @@ def test_every_kernel_is_clean(cupy, double, sanitizer):
     plan, shape = selftest.series(1, (9, 20))
     assert selftest.compare(selection.load("cuda"), plan, selftest.sample(plan, shape)) is None
     launches[first:] = {launch[0]: launch for launch in launches[first:]}.values()
+    for model in "grey-jpeg", "mosaic":
+        first = len(launches)
+        plan, shape = selftest.restoration(model, (5, 9))
+        execute(selection.load("cuda"), plan, selftest.sample(plan, shape), random(shape))
+        launches[first:] = [x for x in launches[first:] if x[0].endswith(("_change", "mosaic"))]
     gpudiff.estimate_noise(cupy.asarray(random((32, 40, 3))))
     gpudiff.diffuse(cupy.asarray(np.where(random((9, 40)) > 99, np.nan, 1)), backend="cuda")
     # A stage's launches differ only in their weights, and each is slow under a sanitizer.

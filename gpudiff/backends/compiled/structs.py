@@ -95,6 +95,7 @@ class Levels(Structure):
         ("offset", c_double),
         ("unit", c_double),
         ("share", c_double),
+        ("grain", c_double),
         ("low", c_double * 3),
         ("high", c_double * 3),
         ("channels", c_int64),
@@ -102,7 +103,7 @@ class Levels(Structure):
 
     def __init__(self, plan: plans.Restoration) -> None:
         low, high = zip(*plan.limits, strict=True)
-        super().__init__(plan.offset, plan.noise.sigma, plan.share, low, high, len(low))
+        super().__init__(plan.offset, plan.noise.sigma, plan.share, plan.grain, low, high, len(low))
 
 
 class Faults(Structure):

@@ -67,7 +67,9 @@ def finished(
     unit = plan.noise.sigma
     result = np.where(damage, plan.offset + unit * image[:, :height, :width].astype(float), source)
     if plan.model:
-        result += unit * plan.share * change[:, :height, :width].astype(float)
+        change = change[:, :height, :width].astype(float)
+        luma = change.mean(0) if len(plan.limits) == 3 else change
+        result += unit * plan.share * (change - plan.grain * luma)
     return np.where(padding, source, _within_range(plan, source, result))
 
 

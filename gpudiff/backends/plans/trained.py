@@ -102,7 +102,8 @@ class Restoration(Plan):
 
     The model sees `(image - offset) / noise.sigma`; with no model, there is only filling to do.
     `limits` has each channel's range in a sample. `size` is the whole image's height and width,
-    and `corner` is where in it the array at hand starts. The result takes a `share` of the change.
+    and `corner` is where in it the array at hand starts. The result takes a `share` of the change,
+    less the share `grain` of its luma.
 
     An image of one channel with a `pattern` is a colour mosaic, which the model sees interpolated.
     A JPEG's blocks start at `origin`. `bounds` has, for luma and perhaps for chroma, the most that
@@ -119,6 +120,7 @@ class Restoration(Plan):
     missing: bool = False
     exposure: Exposure = field(default_factory=Exposure)
     share: float = 1.0
+    grain: float = 0.0
     pattern: Pattern = ()
     origin: tuple[int, int] = (0, 0)
     bounds: tuple[tuple[float, ...], ...] = ()

@@ -3,10 +3,10 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..ifd import Dialect, Directory
+from ..ifd import Dialect, Directory, Tag
 
 PHOTOMETRIC, X_RESOLUTION, Y_RESOLUTION, RESOLUTION_UNIT, COLOUR_MAP = 262, 282, 283, 296, 320
-DESCRIPTION, XMP, ICC = 270, 700, 34675
+DESCRIPTION, XMP, ICC, HISTORY = 270, 700, 34675, 37395
 # These say how and where the pixels are stored, so the writer sets them anew.
 STORAGE = {256, 257, 258, 259, 266, 273, 277, 278, 279, 284, 288, 289, 292, 293, 317, 322, 323}
 STORAGE |= {324, 325, 330, 338, 339, 347, *range(512, 522), 32997, 32998, 50674}
@@ -36,3 +36,12 @@ class Source:
 
     dialect: Dialect
     pages: list[Page] = field(default_factory=list)
+
+
+def with_history(tags: Directory, history: str) -> Directory:
+    """With a line added to the tag ImageHistory, after any that it has."""
+    if not history:
+        return tags
+    earlier = tags.get(HISTORY)
+    lines = [earlier.data.rstrip(b"\0")] if isinstance(earlier, Tag) else []
+    return tags | {HISTORY: Tag(2, b"\n".join([*lines, history.encode()]) + b"\0")}

@@ -45,6 +45,7 @@ def write(document: Document, file: IO[bytes], quality: int | None) -> None:
             previous = page.picture
             stored = pixels if page.flip is None else pixels ^ page.flip
             writer.write(stored, metadata=None, software=False, contiguous=joined, **coding)
+    wanted[0] = replace(wanted[0], tags=pages.with_history(wanted[0].tags, document.history))
     _retag(file, dialect, wanted)
 
 

@@ -1,0 +1,41 @@
+"""The benchmark's sections that time deblocking, and the checks that most pictures do not need."""
+
+import io
+from collections.abc import Iterator
+from functools import partial
+from unittest import mock
+
+import numpy as np
+from PIL import Image
+from skimage import data
+
+import gpudiff
+from gpudiff.arrays.checking import inspect
+from gpudiff.methods import guarding
+from gpudiff.pipeline.advice import seem_striped
+
+from .table import Row
+from .timing import in_turns, photograph, to_bytes
+
+denoise = partial(gpudiff.denoise, backend="native")
+
+
+def deblocking() -> Iterator[Row]:
+    """A decoded JPEG, whose tables must be read from its pixels, against white noise."""
+    for name, picture in ("grey", data.camera()), ("colour", data.astronaut()):
+        Image.fromarray(picture).save(coded := io.BytesIO(), "JPEG", quality=30)
+        images = np.array(Image.open(coded)), gpudiff.add_noise(picture, sigma=25, seed=0)
+        ours, white = in_turns(*(partial(denoise, image) for image in images), rounds=2)
+        yield Row(f"{name} JPEG: time over white noise's", ours / white, 1.1, 0.5, at_most=True)
+
+
+def checks() -> Iterator[Row]:
+    """On 512 x 512. A wall of bricks has peaks in its spectrum, so the guard tries its plan."""
+    wall = gpudiff.add_noise(data.brick(), sigma=5, seed=0)
+    for name, image in ("a photograph", to_bytes(photograph(512, 512))), ("bricks", wall):
+        unguarded = mock.patch.object(guarding, "_may_harm", return_value=False)(denoise)
+        calls = (partial(call, image) for call in (denoise, unguarded))
+        search = partial(seem_striped, inspect(image, None))
+        guarded, plain, stripes = in_turns(*calls, search, rounds=3)
+        yield Row(f"the guard's cost on {name}", guarded / plain - 1, 0.08, None, 3, at_most=True)
+        yield Row("- that of the search for stripes", stripes / plain, 0.05, None, 3, at_most=True)
