@@ -73,10 +73,18 @@ GD_FN void fold_row(const Cells& grid, Index z, Index y, Span part, const float*
     // A cell is one pixel of the coarser level, and takes on that pixel's change.
     const float* const change =
         coarse + grid.coarse_row(z, y, 4 * Channels) + (4 * c + y % 2 * 2) * grid.coarse_pitch;
-    for (Index x = part.begin; x < part.end; ++x) {
-      const float step = change[(x & 1) * grid.coarse_pitch + (x >> 1)];
-      u[x] = fresh[x] + step, u[pitch + x] = fresh[pitch + x] + step;
+    const float* const of_odd = change + grid.coarse_pitch;
+    const auto add = [=](Index x, float step) {
+      u[x] = fresh[x] + step;
+      u[pitch + x] = fresh[pitch + x] + step;
+    };
+    if (part.begin % 2) add(part.begin, of_odd[part.begin / 2]);
+    GD_INDEPENDENT
+    for (Index pair = (part.begin + 1) / 2; pair < part.end / 2; ++pair) {
+      add(2 * pair, change[pair]);
+      add(2 * pair + 1, of_odd[pair]);
     }
+    if (part.end % 2) add(part.end - 1, change[part.end / 2]);
   }
 }
 

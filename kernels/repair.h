@@ -114,9 +114,8 @@ GD_KERNEL void normalise(Span span, const char* sources, Layout from, const Item
       values[kRunLength > 1 ? inside + i : 0] =
           Around(source, from, layer, y, part.begin + inside + i)(0, 0);
     }
-    for (Index i = 0; i < part.end - part.begin; ++i) {
-      image[row * width + part.begin + i] = float((values[i] - offset) * scale);
-    }
+    float* const out = image + row * width + part.begin;
+    for (Index i = 0; i < part.end - part.begin; ++i) out[i] = float((values[i] - offset) * scale);
   });
 }
 
@@ -213,9 +212,14 @@ GD_KERNEL void finish(Span span, const char* sources, Layout from, const Item* i
     const double unit = levels.unit, share = levels.share;
     double values[kRunLength], steps[kRunLength];
     read_run(source + from.offset(layer, y, 0, x), from, count, values);
-    for (Index i = 0; i < count; ++i) steps[i] = changed ? share * change[pixel + i] : 0;
+    const float* const own = change + pixel;
+    if (changed) {
+      for (Index i = 0; i < count; ++i) steps[i] = share * own[i];
+    } else {
+      for (Index i = 0; i < count; ++i) steps[i] = 0;
+    }
     for (Index n = 0; changed && levels.grain && n < levels.channels; ++n) {
-      const float* const other = change + pixel + (n - layer % levels.channels) * height * width;
+      const float* const other = own + (n - layer % levels.channels) * height * width;
       const double weight = share * levels.grain / levels.channels;
       for (Index i = 0; i < count; ++i) steps[i] -= weight * other[i];
     }

@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
+from math import inf
 from typing import Any, assert_never
 
 import numpy as np
@@ -28,6 +29,7 @@ from .plans import (
     Stencil,
     TensorDiffusion,
     Window,
+    restorations,
 )
 from .protocol import Array, Backend, BackendError, work_type
 from .samples import Examine
@@ -36,6 +38,7 @@ from .samples.network import Reading
 
 Job = tuple[Plan, tuple[int, ...]]  # with the shape to run it on
 TOLERANCE = 0.001  # on values of about 128
+IN_INTEGERS = 0.1  # The native stages may round their products. This is 0.5% of the noise.
 _ADVICE = "Use another backend, and report the output of `gpudiff doctor --json`."
 
 # Few steps, since a fault at a tile's rim fades with each one.
@@ -43,7 +46,7 @@ _STEPS = Diffusion(30.0, 2, 0.2, "exponential", "neighbor", 0.0, "independent", 
 
 
 @cache
-def restoration(model: str, size: tuple[int, int] = (7, 27)) -> Job:
+def restoration(model: str, size: tuple[int, int] = (7, 27)) -> tuple[Restoration, tuple[int, ...]]:
     """A job for a trained model, with every kind of fault and uneven noise."""
     channels, slices = MODELS[model].shape[:2]
     curve, places = (tuple(np.linspace(0.7, 1.3, n).tolist()) for n in (KNOTS, NODES**2))
@@ -67,7 +70,6 @@ def restoration(model: str, size: tuple[int, int] = (7, 27)) -> Job:
 def series(channels: int, size: tuple[int, int] = (21, 50)) -> Job:
     """A job for three frames in two spans."""
     plan, _ = restoration("grey-fast" if channels == 1 else "colour-fast", size)
-    assert isinstance(plan, Restoration)
     plan = replace(plan, exposure=Exposure(), share=1.0, grain=0.0)
     return Series((plan,) * 3, (1, 2, 3), ((0, 2), (2, 3)), (plan,) * 2, range(3)), (
         channels,
@@ -124,7 +126,9 @@ def compare(backend: Backend, plan: Plan, source: np.ndarray) -> str | None:
     result, expected = np.empty_like(source), np.empty_like(source)
     execute(backend, plan, source, result)
     execute(NumPy(), plan, source, expected)
-    wrong = np.argwhere(~np.isclose(result, expected, 0, TOLERANCE, equal_nan=True))
+    rounded = backend.name == "native" and any(not each.steep for each in restorations(plan))
+    tolerance = IN_INTEGERS if rounded else TOLERANCE
+    wrong = np.argwhere(~np.isclose(result, expected, 0, tolerance, equal_nan=True))
     if not len(wrong):
         return None
     at = tuple(wrong[0].tolist())
@@ -142,7 +146,9 @@ def miniature(plan: Simple, shape: tuple[int, ...]) -> tuple[str, Job]:
     match plan:
         case Restoration():
             model = plan.model or "grey-fast"
-            return f"denoise {model}", restoration(model, (27, 70))
+            job, small = restoration(model, (27, 70))
+            contrast = inf if plan.steep else 0.0
+            return f"denoise {model}", (replace(job, contrast=contrast), small)
         case Series():
             return "denoise series", series(len(plan.frames[0].limits))
         case Window():

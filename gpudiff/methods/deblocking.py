@@ -1,11 +1,14 @@
 """Planning for a picture that was stored as a JPEG."""
 
 from dataclasses import replace
+from math import prod
 
 import numpy as np
 
 from ..arrays.image import Image, Quantisation
+from ..backends.numpy.statistics import SIDE
 from ..backends.plans import Faults, Restoration, copying
+from ..noise.blocks import FEWEST_BLOCKS
 from ..noise.compression import coding_error, coding_noise, with_compression
 from ..noise.estimation import Channels, Estimate
 from .restoring import Part, Request, is_noisy, restoration
@@ -42,7 +45,8 @@ def _shows_noise(
     request: Request, image: Image, estimate: Estimate, quantisation: Quantisation
 ) -> bool:
     least = max(_HIDDEN * coding_error(quantisation), _GRAIN if estimate.noise.channels == 1 else 0)
-    shows = estimate.noise.sigma > least * quantisation.unit
+    measurable = prod(side // SIDE for side in image.shape) >= FEWEST_BLOCKS
+    shows = measurable and estimate.noise.sigma > least * quantisation.unit
     noisy = request.assume_noisy or (shows and is_noisy(request, image, estimate))
     return noisy or (estimate.faults.speck_share > 0 and coding_error(quantisation) < _FINEST)
 
@@ -83,6 +87,7 @@ def _deblocked(request: Request, image: Image, run: Channels, quantisation: Quan
         image.shape,
         share=min(request.strength, 1),
         origin=quantisation.origin,
+        contrast=float(np.ptp(estimate.limits)) / noise.sigma,
         bounds=tuple(tuple(step * quantisation.unit / 2 for step in table) for table in tables),
     )
     return Part(first, end, plan, [found])

@@ -51,7 +51,7 @@ def checked(
     trial = planned.plan.with_denoising(partial(_at_full_strength, strength), len(image.plan_axes))
     along = np.sqrt(_FIRST_SHARE * prod(image.shape[-2:])) / guard.SIDE
     count = int(np.clip(round(along), _FEWEST_ALONG, _MOST_ALONG))
-    if _examined(trial, image, count, guard.SIDE).wrong.sum() < _SUSPICIOUS:
+    if _examined(trial, image, count, guard.SIDE, brief=True).wrong.sum() < _SUSPICIOUS:
         return planned
     found = _examined(trial, image, _SECOND_RUNS, _SECOND_SIDE)
     if found.wrong.sum() < _WRONG:
@@ -125,8 +125,11 @@ def _runs(size: int, count: int, length: int) -> np.ndarray:
     return (starts[:, None] // Restoration.GRID * Restoration.GRID + np.arange(length)).ravel()
 
 
-def _examined(plan: Plan, image: Image, count: int, side: int) -> _Finding:
-    """Try a plan on `count` x `count` squares. Of a series, the median of some frames counts."""
+def _examined(plan: Plan, image: Image, count: int, side: int, *, brief: bool = False) -> _Finding:
+    """Try a plan on `count` x `count` squares. Of a series, the median of some frames counts.
+
+    A `brief` look is at the channel that changes most.
+    """
     chosen = [_runs(size, count, side) for size in image.shape[-2:]]
     if len(image.shape) == 3:
         depth = min(image.shape[0], _SLICES)
@@ -138,6 +141,9 @@ def _examined(plan: Plan, image: Image, count: int, side: int) -> _Finding:
         own = plan.with_denoising(partial(_for_a_sample, time, chosen), len(chosen))
         with progress.listening(None):
             execute(selection.on_cpu(), own, values, result)
+        if brief:
+            most = np.nansum(np.square(values - result).reshape(len(values), -1), 1).argmax()
+            values, result = values[most, None], result[most, None]
         found.append(_finding(values, result))
     return sorted(found, key=lambda each: each.wrong.sum())[(len(found) - 1) // 2]
 

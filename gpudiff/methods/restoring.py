@@ -103,7 +103,7 @@ def restoration(request: Request, image: Image, estimate: Estimate) -> Restorati
     offset = float(np.mean(estimate.limits))
     size = image.shape[-2:]
     result = Restoration(model if removes else None, noise, faults, offset, estimate.limits, size)
-    result = replace(result, share=share, grain=request.grain)
+    result = replace(result, share=share, grain=request.grain, contrast=(high - low) / noise.sigma)
     curved = estimate.tone_mapped > 0.5 and low >= 0 and not image.facts.linear
     if removes and curved and len(image.shape) == 2 and not image.facts.instrument:
         origin = _CURVE_ORIGIN * white_level(image.dtype, high)

@@ -115,7 +115,11 @@ def _series(
         if span.mean and patterned:
             return in_common_units(alone(span.mean), times)
         typical = times.start + _typical(span)
-        return in_common_units(frames[typical], typical, span.repeated.count(False) ** -0.5)
+        levels = np.array([frame.noise.sigma for frame in span.frames])
+        usual = levels[_typical(span)]
+        unevenness = np.sqrt(np.mean(np.square(levels / usual))) if usual else 1.0
+        factor = unevenness / np.sqrt(span.repeated.count(False))
+        return in_common_units(frames[typical], typical, factor)
 
     # A sensor's fixed pattern is there all the time.
     patterned = 2 * sum(span.mean is not None for span in measured) > len(measured)

@@ -65,6 +65,8 @@ def _around_faults(sample: Sample, values: np.ndarray, faults: Faults) -> Blocks
     repaired = np.where(find_damage(values, faults), np.nan, values) if faults.repairs else values
     padding = find_padding(values, faults)
     valid = np.where(padding, np.nan, repaired)
+    if _is_riddled(sample, faults, padding):
+        return _around_faults(sample, valid, Faults())._replace(faults=faults)
     if np.isnan(valid).reshape(channels, -1).all(1).any():
         valid = repaired
     statistics = sample.among.statistics(sample.number)
@@ -86,6 +88,13 @@ def _around_faults(sample: Sample, values: np.ndarray, faults: Faults) -> Blocks
     limits = _limits(valid, valid, channels)
     summary = summarise(statistics, sample.layers)
     return Blocks(faults, limits, summary, reading, chosen, pixels, lambda: valid)
+
+
+def _is_riddled(sample: Sample, faults: Faults, padding: np.ndarray) -> bool:
+    """Whether nearly every block has a few holes of zero. Then they are filled, as NaN is."""
+    if (0.0, 1) not in faults.padding or not len(shares := sample.blocks(padding).mean((0, 2, 3))):
+        return False
+    return bool(np.mean(shares == 0) < _LEAST_INSIDE < np.mean(shares <= _MOST_HOLES) / 2)
 
 
 def clear_of_padding(kept: np.ndarray, padding: np.ndarray) -> np.ndarray:

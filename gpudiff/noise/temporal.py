@@ -22,6 +22,7 @@ _MARGIN = 1.1  # Differences that show more than this times one frame's noise sh
 _CLEARLY_LESS = 0.8
 _SCENE = 2.0  # Differences that have this times their noise in a band show the scene.
 _SURE = 0.9
+_ESTIMATED_EVERY, _STEADY = 4, 0.03  # frames, while their squared changes differ by this share
 _FEWEST_SQUARES = 30  # With fewer, a band follows the finer one.
 _FIXED_MARGIN = 1.3  # times the noise that averaging should have left
 _FAINT_PATTERN, _ANATOMY, _WHITE_PATTERN = 0.25, 1.3, 0.1
@@ -72,7 +73,9 @@ def measure(
         repeated.append(bool(recent) and np.array_equal(values, recent[-1], equal_nan=True))
         if recent:
             changes.append(np.nansum(np.square(values - recent[-1]).reshape(len(values), -1), 1))
-        for channels, estimate in estimated(values).items():
+        if n % _ESTIMATED_EVERY == 0 or not _is_steady(changes):
+            latest = estimated(values)
+        for channels, estimate in latest.items():
             alone[channels].append(estimate)
         recent = recent if repeated[-1] else [*recent[-2:], values]
         total = total + values
@@ -97,6 +100,13 @@ def measure(
         fixed = has_fixed_pattern(of_mean[channels], frames[at], count)
         found[channels] = Measured(frames, of_mean[channels] if fixed else None, repeated)
     return found
+
+
+def _is_steady(changes: list[np.ndarray]) -> bool:
+    """Whether a frame differs from the last as much as that did. Then its noise is the same."""
+    if len(changes) < 2 or not changes[-1].all():
+        return False
+    return bool(np.allclose(changes[-1], changes[-2], rtol=_STEADY, atol=0))
 
 
 def _samples(image: Image, span: list[int]) -> Iterator[np.ndarray]:

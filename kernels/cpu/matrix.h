@@ -3,7 +3,7 @@
 #include "simd.h"
 
 // The block of sums is kOutputs x kRun vectors. It leaves enough registers free to feed it.
-#if defined(__AVX512F__)
+#if GD_VECTOR_BYTES == 64
 constexpr int kRun = 3, kOutputs = 8;  // 24 of 32 registers
 #elif defined(__aarch64__)
 constexpr int kRun = 3, kOutputs = 8;  // 24 of 32, with the weights four to a register

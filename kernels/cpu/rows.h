@@ -20,7 +20,10 @@ __attribute__((noinline)) void read_run(const char* from, const Layout& layout, 
     for (Index x = 0; x < count; x += kRowChunk) {
       const Index n = minimum(kRowChunk, count - x);
       const S* values = (const S*)(from + x * stride);
-      if (stride != sizeof(S)) {
+      if (stride == 3 * sizeof(S)) {  // RGB, which is vectorised if its stride is a constant
+        for (Index i = 0; i < n; ++i) buffer[i] = values[3 * i];
+        values = buffer;
+      } else if (stride != sizeof(S)) {
 #pragma GCC unroll 8
         for (Index i = 0; i < n; ++i) buffer[i] = *(const S*)(from + (x + i) * stride);
         values = buffer;

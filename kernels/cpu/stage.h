@@ -2,31 +2,30 @@
 // cache, as a chain of small matrix products. Meanwhile the next run is fetched from memory.
 // Vectors may reach past the ends of a row. Python leaves room there, and those lanes are unused.
 //
-// Rows go in pairs, so that the filters take four products in place of six (Winograd's F(2, 3)
-// along y). A pair starts on an even row of the whole image, so all tiles round alike.
+// Rows go in pairs, and a pair starts on an even row of the whole image, so all tiles round alike.
+// Both rows of a pair are always computed, so the inputs of both must be there.
 #pragma once
-#include "matrix.h"
+#include "integer_chain.h"
 
-#include "../trained.h"
+#ifdef __AVX512F__
+#include <cpuid.h>
+#endif
 
 struct StageJob {
   Cells grid;
-  const float *cells, *noisy, *state, *inverse_noise;
-  float *next_cells, *next_state;
+  const float *cells, *noisy;
+  const void* state;
+  const float* inverse_noise;
+  float* next_cells;
+  void* next_state;
   int& failed;
 };
 
-// The weight in product n, from those that `weight` gives for the three rows of a filter.
-template <class Weight> GD_FN float paired(int n, Weight weight) {
-  if (n == 0 || n == 3) return weight(n ? 2 : 0);
-  return (weight(0) + weight(2) + (n == 1 ? weight(1) : -weight(1))) / 2;
-}
-
-template <class S> class StageBand {
+template <class S, class Chain> class StageBand {
  public:
   StageBand(const Stage<S>& w, const Adaptation<S>& adapted, const StageJob& job)
       : w_(w),
-        adapted_(adapted),
+        chain_(w, adapted),
         job_(job),
         grid_(job.grid),
         left_(maximum(grid_.begin[2] - 1, Index(0))),
@@ -46,12 +45,16 @@ template <class S> class StageBand {
   }
 
  private:
-  static constexpr int kPlanes = S::kPlanes, kFilters = S::kFilters, kL = kLanes<float>;
+  using Work = typename Chain::Work;
+  using State = typename Chain::State;
+  static constexpr int kPlanes = S::kPlanes, kL = kLanes<float>;
   static constexpr int kRowTaps = 3 * S::kInputs, kShares = 3 * kPlanes;  // for one dy
   static constexpr Index kLine = 16;                                      // floats in a cache line
 
+  static constexpr int kAhead = 4;  // planes between the one that is fetched and the one in use
+
   struct StateRow {
-    const float* first;
+    const State* first;
     Index pitch;
   };
 
@@ -68,14 +71,14 @@ template <class S> class StageBand {
   }
 
   StateRow states(Index y) {
-    if (y < 0 || y >= grid_.rows || grid_.states_in == kNoStates) return {line(0), 0};
+    if (y < 0 || y >= grid_.rows || grid_.states_in == kNoStates) return {(State*)line(0), 0};
     if (grid_.states_in == kSameStates)
-      return {job_.state + grid_.row(z_, y, kStates), grid_.pitch};
-    float* const rows = line(1 + 4 * kShares + y / 2 % 3 * kStates);
+      return {(const State*)job_.state + grid_.row(z_, y, kStates), grid_.pitch};
+    State* const rows = (State*)line(1 + 4 * kShares + y / 2 % 3 * kStates);
     for (int s = 0; enlarged_[y / 2 % 3] != y / 2 && s < kStates; ++s) {
-      const float* const from =
-          job_.state + grid_.coarse_row(z_, y, kStates) + s * grid_.coarse_pitch;
-      float* __restrict const to = rows + s * pitch_;
+      const State* const from =
+          (const State*)job_.state + grid_.coarse_row(z_, y, kStates) + s * grid_.coarse_pitch;
+      State* __restrict const to = rows + s * pitch_;
       for (Index x = maximum(left_ - 1, Index(0)) / 2, end = right_ / 2 + 1; x < end; ++x) {
         to[2 * x] = to[2 * x + 1] = from[x];
       }
@@ -89,9 +92,9 @@ template <class S> class StageBand {
   GD_FN void gather(Index x, const Rows& rows, Run* taps, Run (&nearby)[2][kStates]) const {
     Vector<int> lanes;
     for (int lane = 0; lane < kL; ++lane) lanes[lane] = x + lane;
-    const auto beside = [&](const float* row, int v, int dx,
+    const auto beside = [&](const auto* row, int v, int dx,
                             bool repeat) __attribute__((always_inline)) {
-      const float* const at = row + x + v * kL;
+      const auto* const at = row + v * kL;
       if (!AtBorder || dx == 0) return load(at + dx);
       const Vector<int> beyond = lanes + v * kL == (dx < 0 ? 0 : int(grid_.columns - 1));
       return beyond ? (repeat ? load(at) : Floats{}) : load(at + dx);
@@ -102,7 +105,9 @@ template <class S> class StageBand {
       const float* from[4];
       GD_UNROLL
       for (int n = 0; n < 4; ++n)
-        from[n] = rows.cells[n][input / kPlanes] + input % kPlanes * pitch;
+        from[n] = opaque(rows.cells[n][input / kPlanes] + input % kPlanes * pitch + x);
+      GD_UNROLL
+      for (const float* row : from) fetch_soon(row + kAhead * pitch);
       GD_UNROLL
       for (int k = 0; k < 3 * kRun; ++k) {
         const int dx = k / kRun, v = k % kRun;
@@ -115,8 +120,11 @@ template <class S> class StageBand {
       }
     }
     StateRow state[] = {rows.state[0], rows.state[1], rows.state[2], rows.state[3]};
+    for (StateRow& row : state) row.first += x;
     GD_ROLLED
     for (int s = 0; s < kStates; ++s) {
+      GD_UNROLL
+      for (const StateRow& row : state) fetch_soon(row.first + kAhead * row.pitch);
       Run upper{}, lower{};
       GD_UNROLL
       for (int k = 0; k < 12 * kRun; ++k) {
@@ -128,111 +136,76 @@ template <class S> class StageBand {
       GD_UNROLL
       for (int v = 0; v < kRun; ++v) nearby[0][s][v] = upper[v], nearby[1][s][v] = lower[v];
       GD_UNROLL
-      for (StateRow& row : state) row.first += row.pitch;
+      for (StateRow& row : state) row.first = opaque(row.first + row.pitch);
     }
   }
 
+  // Stops the compiler from keeping a register for each offset from a pointer.
+  template <class T> static GD_FN const T* opaque(const T* at) {
+    asm("" : "+r"(at));
+    return at;
+  }
+
+  // Asks for a run and its two neighbours, to have them in the L1 cache.
+  template <class T> static GD_FN void fetch_soon(const T* at) {
+    GD_UNROLL
+    for (int k = -1; k < kRunCells; k += kLine * sizeof(float) / sizeof(T))
+      __builtin_prefetch(at + k);
+    __builtin_prefetch(at + kRunCells);
+  }
+
   // Asks for the run after the one at `at`, in `count` planes.
-  static GD_FN void prefetch(const float* at, Index pitch, int count) {
+  template <class T> static GD_FN void prefetch(const T* at, Index pitch, int count) {
     GD_UNROLL
     for (int n = 0; n < count; ++n) {
       GD_UNROLL
-      for (int k = 0; k < kRunCells; k += kLine)
+      for (int k = 0; k < kRunCells; k += kLine * sizeof(float) / sizeof(T))
         __builtin_prefetch(at + n * pitch + 2 * kRunCells - k, 0, 2);
     }
   }
 
-  static GD_FN Floats zero(int, int) { return Floats{}; }
-
-  // The filters' responses in both rows.
-  GD_FN void analyse(Index x, const Rows& rows, const Run* taps,
-                     Run (&response)[2][kFilters]) const {
-    const auto fetch = [&](int n) {
-      return [x, state = rows.state[n]](int o, int count) {
-        if (o < kStates) prefetch(state.first + o * state.pitch + x, state.pitch, count);
-      };
-    };
-    multiply(
-        analysis_[1], taps + kRowTaps, zero,
-        [&](int o, int v, Floats sum) { response[0][o][v] = sum; }, fetch(0));
-    multiply(
-        analysis_[2], taps + 2 * kRowTaps, zero,
-        [&](int o, int v, Floats sum) {
-          response[1][o][v] = response[0][o][v] - sum;
-          response[0][o][v] += sum;
-        },
-        fetch(1));
-    GD_ROLLED
-    for (int r = 0; r < 2; ++r) {
-      multiply(
-          analysis_[3 * r], taps + 3 * r * kRowTaps,
-          [&](int o, int v) { return response[r][o][v]; },
-          [&](int o, int v, Floats sum) { response[r][o][v] = sum; }, fetch(2 + r));
-    }
-  }
-
-  // Turns the responses of row y into fluxes, and keeps its states. `below` is the next row.
-  GD_FN void conduct(Index y, Index x, const float* const* below, const Run* nearby, Run* sizes,
-                     Run* response) const {
+  // Turns the responses of row y, the r-th of its pair, into fluxes, and keeps its states.
+  GD_FN void conduct(Work& work, int r, Index y, Index x, const Rows& rows,
+                     const Run* nearby) const {
     const Index pitch = grid_.pitch, above = grid_.row(z_, maximum(y - 1, Index(0)), kPlanes) + x;
     const bool keeps = grid_.states_out && y >= top_ && y < bottom_;
-    float* const kept = keeps ? job_.next_state + grid_.row(z_, y, kStates) + x : nullptr;
+    State* const kept = keeps ? (State*)job_.next_state + grid_.row(z_, y, kStates) + x : nullptr;
     const float* const inverse_noise = job_.inverse_noise + grid_.row(z_, y, 1) + x;
-    Run h[kStates];
-    for (int f = 0; f < kFilters; ++f) {
+    const float* const* const below = rows.cells[2 + r];
+    Run states[kStates];
+    chain_.sense(work, r, inverse_noise, states, [&](int o, int count) {
+      if (keeps) prefetch(kept + o * pitch, pitch, count);
+    });
+    chain_.mix(nearby, states, [&](int o, int count) {
+      for (int s = o; keeps && s < o + count; ++s) fetch_soon(kept + s * pitch);
+      for (int n = o; n < minimum(o + count, int(S::kInputs)); ++n) {
+        prefetch(below[n / kPlanes] + n % kPlanes * pitch + x, pitch, 1);
+      }
+    });
+    const int vectors = keeps ? (right_ - x + kL - 1) / kL : 0;
+    for (int s = 0; vectors && s < kStates; ++s) {
       GD_UNROLL
-      for (int v = 0; v < kRun; ++v) sizes[f][v] = magnitude(response[f][v]);
+      for (int v = 0; v < kRun; ++v) {
+        if (v < vectors) store(kept + s * pitch + v * kL, states[s][v]);
+      }
     }
-    multiply(
-        to_state_, sizes, zero,
-        [&](int o, int v, Floats size) {
-          h[o][v] = size * load(inverse_noise + v * kL) + adapted_.state_bias[o];
-        },
-        [&](int o, int count) {
-          if (keeps) prefetch(kept + o * pitch, pitch, count);
-        });
-    multiply(
-        mixing_, nearby, [&](int o, int v) { return h[o][v]; },
-        [&](int o, int v, Floats sum) { h[o][v] = maximum(sum, Floats{}); },
-        [&](int o, int count) {
-          for (int n = o; n < minimum(o + count, int(S::kInputs)); ++n) {
-            prefetch(below[n / kPlanes] + n % kPlanes * pitch + x, pitch, 1);
-          }
-        });
-    for (int v = 0; keeps && v < kRun && x + v * kL < right_; ++v) {
-      for (int s = 0; s < kStates; ++s) store(kept + s * pitch + v * kL, h[s][v]);
-    }
-    multiply(
-        to_edge_, h, [&](int o, int) { return splat(adapted_.edge_bias[o]); },
-        [&](int o, int v, Floats edge) { response[o][v] = trained_flux(response[o][v], edge); },
-        [&](int o, int count) {
-          if (o >= kPlanes) return prefetch(inverse_noise, 0, 1);
-          prefetch(job_.noisy + above + o * pitch, pitch, count);
-          prefetch(job_.next_cells + above + o * pitch, pitch, count);
-        });
+    chain_.conduct(work, r, states, [&](int o, int count) {
+      if (o >= kPlanes) return prefetch(inverse_noise, 0, 1);
+      prefetch(job_.noisy + above + o * pitch, pitch, count);
+      prefetch(job_.next_cells + above + o * pitch, pitch, count);
+    });
   }
 
   // Adds the fluxes of rows y and y + 1 to the outflows of four rows. The lower two of those get
   // their first share here, so they need no clearing.
-  GD_FN void synthesise(Index y, Index x, const Run (&flux)[2][kFilters], Run* mixed) const {
-    for (int f = 0; f < kFilters; ++f) {
-      GD_UNROLL
-      for (int v = 0; v < kRun; ++v) {
-        mixed[f][v] = flux[0][f][v] + flux[1][f][v];
-        mixed[kFilters + f][v] = flux[0][f][v] - flux[1][f][v];
-      }
-    }
-    const Run* const inputs[] = {flux[0], mixed, mixed + kFilters, flux[1]};
+  GD_FN void synthesise(Work& work, Index y, Index x) const {
     const Index scratch = pitch_;
     Run m[4][kShares];
     float* rows[4];
-    GD_ROLLED
-    for (int n = 0; n < 4; ++n) {
-      rows[n] = outflow(y - 1 + n, 0, 0) + x;
-      multiply(
-          synthesis_[n], inputs[n], zero, [&](int o, int v, Floats sum) { m[n][o][v] = sum; },
-          [&](int o, int count) { prefetch(rows[n] + o * scratch, scratch, count); });
-    }
+    GD_UNROLL
+    for (int n = 0; n < 4; ++n) rows[n] = outflow(y - 1 + n, 0, 0) + x;
+    chain_.synthesise(
+        work, m, [&](int n, int o, int count) { prefetch(rows[n] + o * scratch, scratch, count); });
     for (int o = 0; o < kShares; ++o) {
       GD_UNROLL
       for (int v = 0; v < kRun; ++v) {
@@ -259,24 +232,26 @@ template <class S> class StageBand {
     if (y == 0) memset(outflow(0, 0, 0), 0, kShares * pitch_ * sizeof(float));
 
     for (Index x = left_; x < right_; x += kRunCells) {
-      // Once the taps are used, their place serves as scratch.
-      Run taps[4 * kRowTaps > 2 * kFilters ? 4 * kRowTaps : 2 * kFilters];
-      Run response[2][kFilters], nearby[2][kStates];
+      Work work;
+      Run nearby[2][kStates];
       if (x == 0 || x + kRunCells >= grid_.columns) {
-        gather<true>(x, rows, taps, nearby);
+        gather<true>(x, rows, work.taps, nearby);
       } else {
-        gather<false>(x, rows, taps, nearby);
+        gather<false>(x, rows, work.taps, nearby);
       }
-      analyse(x, rows, taps, response);
+      chain_.analyse(work, [&](int n, int o, int count) {
+        const StateRow state = rows.state[n];
+        if (o < kStates) prefetch(state.first + o * state.pitch + x, state.pitch, count);
+      });
       GD_ROLLED
       for (int r = 0; r < 2; ++r) {
-        if (y + r < maximum(top_ - 1, Index(0)) || y + r > minimum(bottom_, grid_.rows - 1)) {
-          memset(response[r], 0, sizeof response[r]);
+        if (y + r < 0 || y + r >= grid_.rows) {
+          memset(work.flux[r], 0, sizeof work.flux[r]);
         } else {
-          conduct(y + r, x, rows.cells[2 + r], nearby[r], taps, response[r]);
+          conduct(work, r, y + r, x, rows, nearby[r]);
         }
       }
-      synthesise(y, x, response, taps);
+      synthesise(work, y, x);
     }
   }
 
@@ -296,32 +271,8 @@ template <class S> class StageBand {
     }
   }
 
-  // The inputs of an analysis are ordered (dx, slice, plane).
-  Panels<kRowTaps, kFilters> analysis(int n) const {
-    return Panels<kRowTaps, kFilters>([&](int i, int o) {
-      return paired(n, [&](int dy) { return w_.analysis[dy * kRowTaps + i][o]; });
-    });
-  }
-
-  // The outputs of a synthesis are ordered (dx, plane).
-  Panels<kFilters, kShares> synthesis(int n) const {
-    return Panels<kFilters, kShares>([&](int i, int o) {
-      return paired(n, [&](int dy) {
-        return w_.synthesis[i][o % 4][(3 * dy + o / kPlanes) * S::kChannels + o % kPlanes / 4];
-      });
-    });
-  }
-
   const Stage<S>& w_;
-  const Adaptation<S>& adapted_;
-  const Panels<kRowTaps, kFilters> analysis_[4] = {analysis(0), analysis(1), analysis(2),
-                                                   analysis(3)};
-  const Panels<kFilters, kStates> to_state_{
-      [&](int i, int o) { return adapted_.gain[i] * w_.to_state[i][o]; }};
-  const Panels<kStates, kStates> mixing_{[&](int i, int o) { return w_.mixing[i][o]; }};
-  const Panels<kStates, kFilters> to_edge_{[&](int i, int o) { return w_.to_edge[i][o]; }};
-  const Panels<kFilters, kShares> synthesis_[4] = {synthesis(0), synthesis(1), synthesis(2),
-                                                   synthesis(3)};
+  const Chain chain_;
   const StageJob job_;
   const Cells grid_;
   const Index left_, right_;  // the columns whose fluxes are needed
@@ -331,14 +282,15 @@ template <class S> class StageBand {
 };
 
 // `rows` counts through the rows to compute, slice after slice.
-template <int N>
+template <int N, template <class> class Chain>
 void run_stage(Span rows, const void* weights, const void* adapted, const StageJob& job) {
   using S = ShapeNumber<N>;
   const Index first = job.grid.begin[0], top = job.grid.begin[1], height = job.grid.end[1] - top;
   while (rows.begin < rows.end) {
     const Index item = (first + rows.begin / height) / job.grid.depth;
     const Index end = minimum(((item + 1) * job.grid.depth - first) * height, rows.end);
-    StageBand<S> band(*(const Stage<S>*)weights, ((const Adaptation<S>*)adapted)[item], job);
+    StageBand<S, Chain<S>> band(*(const Stage<S>*)weights, ((const Adaptation<S>*)adapted)[item],
+                                job);
     if (job.failed) return;
     for_each_row({rows.begin, end}, height, [&](Index slice, Span part) {
       band.run(first + slice, top + part.begin, top + part.end);
@@ -347,14 +299,32 @@ void run_stage(Span rows, const void* weights, const void* adapted, const StageJ
   }
 }
 
-GD_KERNEL int stage(Span rows, Index shape, Cells grid, const void* weights, const void* adapted,
-                    const float* cells, const float* noisy, const float* state,
+#ifdef __AVX512F__
+static bool has_vnni() {
+  constexpr unsigned kVnni = 1 << 11;
+  unsigned a, b, c, d;
+  return __get_cpuid_count(7, 0, &a, &b, &c, &d) && (c & kVnni);
+}
+static const bool kFastIntegers = has_vnni();
+#else
+constexpr bool kFastIntegers = kVectorBytes > 16;
+#endif
+
+template <template <class> class Chain> auto stage_of(Index shape) {
+  constexpr decltype(&run_stage<0, Chain>) kStages[] = {run_stage<0, Chain>, run_stage<1, Chain>,
+                                                        run_stage<2, Chain>, run_stage<3, Chain>};
+  return kStages[shape];
+}
+
+// The products are in integers if that is allowed, and faster on this processor.
+GD_KERNEL int stage(Span rows, Index shape, Index integers, Cells grid, const void* weights,
+                    const void* adapted, const float* cells, const float* noisy, const float* state,
                     const float* inverse_noise, float* next_cells, float* next_state) {
   int failed = 0;
   const StageJob job{grid, cells, noisy, state, inverse_noise, next_cells, next_state, failed};
-  constexpr decltype(&run_stage<0>) run[] = {run_stage<0>, run_stage<1>, run_stage<2>,
-                                             run_stage<3>};
+  const auto run =
+      kFastIntegers && integers ? stage_of<IntegerChain>(shape) : stage_of<FloatChain>(shape);
   [[maybe_unused]] const FlushDenormals flush;
-  run[shape](rows, weights, adapted, job);
+  run(rows, weights, adapted, job);
   return failed;
 }

@@ -236,10 +236,10 @@ def test_complex_numbers_are_denoised(tmp_path):
 
 def test_noise_that_changes_abruptly(backend):
     """A thin rim has five times the noise, as where few exposures overlap."""
-    clean = 100 + 80 * discs(4, 110)
-    rim = np.pad(np.zeros((90, 90), bool), 10, constant_values=True)
+    clean = 100 + 80 * discs(4, 160)
+    rim = np.pad(np.zeros((136, 136), bool), 12, constant_values=True)
     image = clean + noisy(0 * clean, 5) * np.where(rim, 5, 1)
     result = denoise(image, backend=backend)
     assert error(result, clean, rim) < 0.25 * 25
-    assert error(result, clean, np.s_[16:-16, 16:-16]) < 0.4 * 5
+    assert error(result, clean, np.s_[18:-18, 18:-18]) < 0.4 * 5
     assert_allclose(result, denoise(image, backend="numpy"), atol=0.01)

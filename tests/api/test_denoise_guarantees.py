@@ -103,5 +103,5 @@ def test_a_picture_without_noise_is_copied_unfiltered(backend, tmp_path, monkeyp
     ramp = to_bytes(discs(6) * 150 + np.linspace(20, 80, 192))
     source = save(tmp_path / "in/a.jpg", ramp, quality=97)
     summary = cli("batch", tmp_path / "in", tmp_path / "out", "--backend", backend).stderr
-    assert "Copied unchanged, with no noise worth removing: 1 file." in summary
+    assert "Copied unchanged, with no noise worth removing: 1 file (a.jpg)." in summary
     assert (tmp_path / "out/a.jpg").read_bytes() == source.read_bytes()

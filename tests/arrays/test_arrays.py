@@ -67,7 +67,7 @@ def test_channels_may_be_on_any_axis(backend, operation, axis):
     ("image", "message"),
     [
         (np.zeros((0, 5)), "empty"),
-        (np.zeros((4, 4), complex), "complex128"),
+        (np.zeros((4, 4), "M8[s]"), "datetime64"),
         (np.zeros((4, 4), bool), "but got bool"),
         (np.zeros(()), "2 or 3 spatial axes"),
         (np.zeros((3, 9, 9)), "ambiguous. Pass channel_axis"),

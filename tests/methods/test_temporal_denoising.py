@@ -8,7 +8,7 @@ from scipy import ndimage
 import gpudiff
 from gpudiff import denoise
 from gpudiff.arrays.checking import inspect
-from gpudiff.methods import series
+from gpudiff.methods import temporal_denoising
 from gpudiff.noise.temporal import measure
 from tests.support import discs, error, grain, noisy, photo
 
@@ -184,7 +184,7 @@ def test_the_order_of_the_axes_does_not_matter():
 def test_chunks_of_time_leave_no_seams(monkeypatch):
     import dask.array
 
-    monkeypatch.setattr(series, "_SPAN", 6)
+    monkeypatch.setattr(temporal_denoising, "_SPAN", 6)
     frames = noisy(np.tile(STILL[:, :32, :32], (4, 1, 1)), 10).astype("f4")
     lazy = together(dask.array.from_array(frames, (12, 16, 32)))
     assert_allclose(lazy.compute(), together(frames), atol=1e-3)

@@ -175,17 +175,23 @@ def _fill(device: Device, holes: Array) -> Array:
     return image
 
 
-def _regions(model: Model, crop: Region, grid: Sequence[int]) -> list[list[Region]]:
+def _regions(model: Model, crop: Region, grid: Sequence[int], top: int) -> list[list[Region]]:
     """For each level from the coarsest, the cells to fold and then those that each stage computes.
 
     Working back from the `crop`, each stage needs two more cells on every side than it gives.
+    The CPU takes the rows of fluxes in pairs, which are counted from the whole image's first row.
+    The grid's own first row of pixels is `top`.
     """
     levels = []
     region = crop
     reach = (model.shape.slices // 2, 2, 2)
     for level, same in groupby(reversed(model.levels)):
-        region = (region[0], *((begin // 2, -(-end // 2)) for begin, end in region[1:]))
+        (begin, end), columns = ((begin // 2, -(-end // 2)) for begin, end in region[1:])
         sizes = (grid[0], grid[1] >> level + 1, grid[2] >> level + 1)
+        first_row = top >> level + 1
+        begin = max(begin - (first_row + begin + 1) % 2, 0)
+        end = min(end + (first_row + end + 1) % 2, sizes[1])
+        region = (region[0], (begin, end), columns)
         regions = [region]
         for _ in same:
             spans = zip(region, reach, sizes, strict=True)
@@ -228,7 +234,8 @@ def stages_change(
     weights = device.weights(name)
 
     change, state, done = image, image, 0  # The first level reads neither.
-    for folded, *computed in _regions(model, tuple(wanted), (slices, *image.shape[1:])):
+    regions = _regions(model, tuple(wanted), (slices, *image.shape[1:]), plans[0].corner[0])
+    for folded, *computed in regions:
         level = model.levels[done]
         coarse_pitch = change.shape[-1]
         rows, columns = (side // 2 for side in pyramid[level].shape[1:])

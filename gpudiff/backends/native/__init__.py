@@ -24,7 +24,7 @@ from ..samples.host import HostSamples
 from ..series import frames
 from ..threads import for_each, thread_count
 from ..tiling import Tile, cut, in_rounds, restoration_sides, tiles
-from . import speckle
+from . import precision, speckle
 from .device import Cpu, parts
 from .library import Library
 
@@ -158,9 +158,23 @@ class Native:
         self.check(plan, source)
         device.library = self.library  # The check may have changed it.
 
+        def run(parts: list[Restore], tile: Tile, *, integers: bool) -> None:
+            device.integers = integers
+            if parts:
+                with device.scope():
+                    restore_tile(device, parts, tile.crop)
+
         def work(tile: Tile) -> None:
-            with device.scope():
-                restore_tile(device, [cut(job, tile) for job in jobs], tile.crop)
+            parts = [cut(job, tile) for job in jobs]
+            quick = [part for part in parts if part.plan.model and not part.plan.steep]
+            exact = [part for part in parts if not part.plan.model or part.plan.steep]
+            run(quick, tile, integers=True)
+            run(exact, tile, integers=False)
+            for part in quick:
+                if (near := precision.near_outliers(part)) is not None:
+                    again = np.empty_like(part.target)
+                    run([part._replace(target=again)], tile, integers=False)
+                    np.copyto(part.target, again, where=near[tile.crop])
 
         sides = restoration_sides(plan, source.shape, _RESTORE_SIDE)
         progress.each(tiles(source.shape, sides, plan.halo, plan.grid), work)

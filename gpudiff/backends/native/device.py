@@ -33,6 +33,7 @@ class Cpu:
     """One call's device. Its arrays can be used again for each tile, which saves page faults."""
 
     cached_values = 1 << 18
+    integers = False  # whether the stages' products may be in integers
 
     def __init__(
         self, library: Library, convert: Callable[[Any, Any], None], *, missing: bool = True
@@ -91,7 +92,8 @@ class Cpu:
     def stage(self, shape: int, cells: Cells, *arrays: np.ndarray) -> None:
         """Run a trained stage on bands of rows."""
         slices, rows, columns = (b - a for a, b in zip(cells.begin, cells.end, strict=True))
-        self._share("stage", slices * rows, 500 * slices * rows * columns, shape, cells, *arrays)
+        arguments = (shape, int(self.integers), cells, *arrays)
+        self._share("stage", slices * rows, 500 * slices * rows * columns, *arguments)
 
     def blur(self, taps: np.ndarray, planes: np.ndarray, blurred: np.ndarray) -> None:
         """Blur bands of rows."""

@@ -124,10 +124,17 @@ class Restoration(Plan):
     pattern: Pattern = ()
     origin: tuple[int, int] = (0, 0)
     bounds: tuple[tuple[float, ...], ...] = ()
+    contrast: float = 0.0  # the sample's range, over its noise
 
     GRID = 8  # Tiles start at multiples of the coarsest cell.
     LIGHT_REACH = 3 * GRID  # Light is averaged over blocks of the grid, blurred and interpolated.
     GROWTH, RELAXATION = 8, 12  # Rounds of each part of the filling.
+    MOST_CONTRAST = 100.0  # Up to this, 16-bit products are right to a twentieth of the noise.
+
+    @property
+    def steep(self) -> bool:
+        """Whether the stages need all the precision of float32."""
+        return self.contrast > self.MOST_CONTRAST
 
     @property
     def fills(self) -> bool:
@@ -151,6 +158,7 @@ class Restoration(Plan):
         shape, levels = MODELS[self.model] if self.model else (None, ())
         filling = self.GROWTH + 2 * self.RELAXATION + Faults.LONGEST_LINE
         reach = sum(4 << level for level in levels) + self.GRID
+        reach += sum(2 << level for level in set(levels))  # to whole pairs of rows
         reach += (filling if self.fills else 0) + (self.LIGHT_REACH if self.exposure.share else 0)
         if self.pattern or self.bounds:
             reach += self.GRID

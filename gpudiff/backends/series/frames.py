@@ -97,10 +97,9 @@ class _Run:
             return images
         limits = ((-inf, inf),) * len(plans[0].limits)
         results = self._steps.empty(*images.shape)
+        common = Restoration(model, plans[0].noise, Faults(), 0.0, limits, self._shape[1:])
         bare = (
-            Restoration(
-                model, replace(plan.noise, sigma=1.0), Faults(), 0.0, limits, self._shape[1:]
-            )
+            replace(common, noise=replace(plan.noise, sigma=1.0), contrast=plan.contrast)
             for plan in plans
         )
         with progress.listening(None):
