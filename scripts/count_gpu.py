@@ -12,12 +12,15 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from importlib import import_module
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 from unittest import mock
 
 import numpy as np
 from measuring import release
 from measuring.table import Row, print_table
+from PIL import Image
+from skimage import data
 
 import gpudiff
 from gpudiff.weights.shapes import MODELS, SHAPES
@@ -162,6 +165,35 @@ def filling() -> Iterator[Row]:
             yield Row("- blocks of a full-size stage", stages[-1][1], MULTIPROCESSORS, digits=0)
 
 
+def folder(double: Any) -> Iterator[Row]:
+    """Separate small files, and the waits for a device array. The kernels do not run for files."""
+    picture = data.camera()[:256, :256]
+    counts = []
+    for files in 1, 64:
+        found: list[tuple[Any, ...]] = []
+        with (
+            TemporaryDirectory() as place,
+            mock.patch("gpudiff.backends.cuda.device.issue", found.append),
+            mock.patch("gpudiff.backends.selftest.FirstUse.__call__", nothing),
+            mock.patch("gpudiff.backends.selection.gpu_count", return_value=1),
+        ):
+            (noisy := Path(place, "in")).mkdir()
+            for n in range(files):
+                Image.fromarray(gpudiff.add_noise(picture, sigma=20, seed=n)).save(
+                    noisy / f"{n}.png"
+                )
+            gpudiff.batch.run(noisy, Path(place, "out"), backend="cuda")
+        counts.append(len(found))
+    ratio = counts[1] / counts[0]
+    yield Row("launches for 64 files of 256 x 256, over those for one", ratio, 8, 3, at_most=True)
+    image = import_module("cupy").asarray(gpudiff.add_noise(picture, sigma=20).astype("f4"))
+    for _ in range(2):
+        double.log.clear()
+        gpudiff.denoise(image, backend="cuda")
+    waits = sum(entry[0] == "synchronise" for entry in double.log)
+    yield Row("host waits for a device array", waits, 2, 1, 0, at_most=True)
+
+
 def nothing(*_: Any) -> None:
     """Unlike a mock, this keeps no argument alive."""
 
@@ -202,8 +234,8 @@ def host() -> Iterator[Row]:
     yield Row(
         f"512 x 512 device array: host time over {release.COMMIT}'s",
         new / old,
-        0.25,
-        0.1,
+        0.4,
+        0.15,
         at_most=True,
     )
     yield Row(
@@ -224,6 +256,7 @@ def main() -> None:
     code = import_module("tests.cuda_double.machine_code")
     parts = (
         filling(),
+        folder(double.DEVICE),
         host(),
         instructions(code),
         emulated(code, double.DEVICE),

@@ -60,6 +60,9 @@ MUTATIONS = [
     Mutation(
         "gpudiff/backends/tiling.py", "size = 1 if plan.halo[0] else", "size = 1 if True else"
     ),
+    Mutation("gpudiff/backends/cuda/sharing.py", ">= team_size()", ">= 1"),
+    Mutation("gpudiff/backends/cuda/replay.py", "_idle.pop(key, None)", "_idle.get(key)", SAMPLES),
+    Mutation("kernels/repair.h", "steps[i] -= weight", "steps[i] += weight", OWN_CODE),
     Mutation("gpudiff/noise/sampling.py", "first + channel * (1", "channel * (1"),
     Mutation("kernels/cuda/team.h", "(terms - 1) / 2", "terms / 4", SAMPLES),
     Mutation("kernels/cuda/summary.cu", "!b.holes && is_checkered(b)", "!b.holes", SAMPLES),

@@ -80,6 +80,7 @@ def double(cupy, monkeypatch):
     """The emulated device, with a fresh log and fresh probes."""
     if not EMULATED:
         pytest.skip("This test inspects the emulated GPU, and there is a real one.")
+    from gpudiff.backends.cuda import replay
     from tests.cuda_double import DEVICE, modules
 
     monkeypatch.setattr(modules, "PROBE", modules.Probe())
@@ -87,8 +88,10 @@ def double(cupy, monkeypatch):
     # The checks before first use have tests of their own, and would fill the log.
     monkeypatch.setattr(selftest.FirstUse, "__call__", lambda *_: None)
     monkeypatch.setattr(selftest.FirstUse, "estimate", lambda *_, **__: None)
+    replay.forget()
     DEVICE.log.clear()
-    return DEVICE
+    yield DEVICE
+    replay.forget()
 
 
 def pytest_terminal_summary(terminalreporter):

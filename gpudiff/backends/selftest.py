@@ -32,7 +32,7 @@ from .plans import (
     restorations,
 )
 from .protocol import Array, Backend, BackendError, work_type
-from .samples import Examine
+from .samples import Examine, Questions
 from .samples.host import HostSamples
 from .samples.network import Reading
 
@@ -146,9 +146,9 @@ def miniature(plan: Simple, shape: tuple[int, ...]) -> tuple[str, Job]:
     match plan:
         case Restoration():
             model = plan.model or "grey-fast"
-            job, small = restoration(model, (27, 70))
+            job, extent = restoration(model, (27, 70))
             contrast = inf if plan.steep else 0.0
-            return f"denoise {model}", (replace(job, contrast=contrast), small)
+            return f"denoise {model}", (replace(job, contrast=contrast), extent)
         case Series():
             return "denoise series", series(len(plan.frames[0].limits))
         case Window():
@@ -182,13 +182,14 @@ def compare_estimate(examine: Examine, *, network: bool) -> str | None:
     """The same as `compare`, for the kernels that examine a sample, and perhaps the network's."""
     values = sample(_STEPS, (6, 32, 48), np.float64)
     groups = Groups(32, 48, 3, 2, 1, 1, 2)
-    found = examine(values, groups)
-    expected = HostSamples(None, values, groups)
+    at_nodes = np.linspace(0, 1, 12, dtype=np.float32).reshape(6, 2)
+    questions = Questions(at_nodes, hot_steps=2.0, volume=False)
+    found = examine(values, groups, questions)
+    expected = HostSamples(None, values, groups, questions)
     records = (found.statistics(1), expected.statistics(1)), (found.summary(1), expected.summary(1))
     parts = [(name, a[name], b[name], 1e-5) for a, b in records for name in a.dtype.names or ()]
     if network:
-        at_nodes = np.linspace(0, 1, 12, dtype=np.float32).reshape(6, 2)
-        readings = (samples.reading(1, at_nodes, volume=False) for samples in (found, expected))
+        readings = (samples.reading(1) for samples in (found, expected))
         parts += [(name, a, b, 1e-3) for name, a, b in zip(Reading._fields, *readings, strict=True)]
     for name, a, b, tolerance in parts:
         if not np.allclose(a, b, 1e-3, tolerance):
@@ -203,17 +204,25 @@ class FirstUse:
         self._backend = backend
         self._lock = threading.RLock()
         self._passed: set[object] = set()
-        self._checking = False
+        self._checker: int | None = None  # the thread that is running a check
+
+    @property
+    def running(self) -> bool:
+        """Whether this thread is inside a check."""
+        return self._checker == threading.get_ident()
 
     def __call__(self, plan: Simple, source: Array) -> None:
         """Raise a BackendError unless the plan's kernels agree with NumPy."""
+        if isinstance(plan, Restoration) and (plan.model, plan.steep) in self._passed:
+            return
         name, job = miniature(plan, source.shape)
         dtype = (
             np.dtype(np.float32)
             if isinstance(plan, Restoration | Series)
             else work_type(source.dtype)
         )
-        self._once((job, dtype), name, lambda: compare(self._backend, job[0], sample(*job, dtype)))
+        key = (plan.model, plan.steep) if isinstance(plan, Restoration) else (job, dtype)
+        self._once(key, name, lambda: compare(self._backend, job[0], sample(*job, dtype)))
 
     def estimate(self, examine: Examine, *, network: bool) -> None:
         """The same, for the kernels that examine a sample."""
@@ -223,9 +232,9 @@ class FirstUse:
         if key in self._passed:
             return
         with self._lock:
-            if self._checking or key in self._passed:
+            if self.running or key in self._passed:
                 return
-            self._checking = True
+            self._checker = threading.get_ident()
             backend = f"The {self._backend.name} backend"
             try:
                 with progress.listening(None):
@@ -235,7 +244,7 @@ class FirstUse:
             except Exception as error:
                 raise BackendError(f"{backend} cannot run {name}: {error}. {_ADVICE}") from error
             finally:
-                self._checking = False
+                self._checker = None
             if mismatch:
                 raise MismatchError(f"{backend} failed its self-test: {name} {mismatch}. {_ADVICE}")
             self._passed.add(key)

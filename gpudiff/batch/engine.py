@@ -8,6 +8,7 @@ from contextlib import closing, nullcontext, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 from .. import __version__
@@ -27,6 +28,8 @@ from .units import Unit, units
 from .worker import Staged
 
 _FOREIGN = "Its output exists, and is not as gpudiff wrote it. Pass --overwrite to replace it."
+
+_SMALL_FILE = 1 << 20  # bytes
 
 Progress = Callable[[FileResult, int], object]
 
@@ -228,6 +231,7 @@ def _outcomes(
         backend=recipe.backend,
         workers=schedule.workers,
         memory=schedule.memory,
+        small_files=median(_bytes(source, unit) for unit in pending) < _SMALL_FILE,
     )
 
 

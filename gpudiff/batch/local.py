@@ -15,6 +15,7 @@ from .worker import Outcomes
 
 Finished = Generator[tuple[Unit, Outcomes], None, None]
 
+_SHARING_A_GPU = 32  # small files in progress, which share their launches
 _COPIES = 6  # A file in progress takes about this many times its decoded size.
 
 
@@ -56,6 +57,7 @@ def run_locally(
     backend: str,
     workers: int | None,
     memory: float,
+    small_files: bool,
 ) -> Finished:
     """Each unit's outcomes, as it finishes. Threads take the visible GPUs in turn.
 
@@ -63,7 +65,8 @@ def run_locally(
     """
     gpus = selection.gpus_in_use(backend)
     # With a thread more for each GPU, the codecs keep the cores busy while others wait on it.
-    workers = workers or threads.thread_count() + gpus
+    usual = threads.thread_count() + gpus
+    workers = workers or max(usual, _SHARING_A_GPU * gpus if small_files else 0)
     team = threads.Team()
     budget = Budget(memory * 1e6)
 

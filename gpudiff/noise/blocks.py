@@ -12,6 +12,7 @@ from ..backends.numpy.summary import summarise
 from ..backends.plans import Faults
 from ..backends.samples.network import Reading, read
 from .faults import detect
+from .nodes import Nodes, nodes_of, nodes_of_all
 from .sampling import Sample, describe
 from .suspects import screen
 
@@ -28,7 +29,7 @@ class Blocks(NamedTuple):
     faults: Faults
     limits: Limits  # of each channel's valid pixels
     summary: np.ndarray
-    read: Callable[[np.ndarray], Reading]  # from each block's weight at each node
+    read: Callable[[], tuple[Nodes, Reading]]
     chosen: np.ndarray  # the index of each block in the sample
     pixels: Callable[[], np.ndarray]  # (layers, blocks, y, x)
     valid: Callable[[], np.ndarray]  # the whole sample, with NaN for each fault
@@ -46,7 +47,10 @@ def usable(sample: Sample) -> Blocks:
         return _around_faults(sample, values(), faults)
     lows, highs = (summary[end][: sample.layers] for end in ("low", "high"))
     limits = _limits(lows, highs, 1 if volume else sample.layers)
-    reading = partial(sample.among.reading, sample.number, volume=sample.deep)
+
+    def reading() -> tuple[Nodes, Reading]:
+        return nodes_of_all(*sample.extent), sample.among.reading(sample.number)
+
     pixels = cache(lambda: sample.blocks(values()))
     chosen = np.arange(int(summary["whole"]))
     return Blocks(faults, limits, summary, reading, chosen, pixels, values)
@@ -82,8 +86,10 @@ def _around_faults(sample: Sample, values: np.ndarray, faults: Faults) -> Blocks
     pixels = cache(lambda: sample.blocks(repaired)[:, chosen])
     statistics = describe(pixels()) if holes.any() and len(chosen) else statistics[chosen]
 
-    def reading(at_nodes: np.ndarray) -> Reading:
-        return read(features.describe(statistics, sample.layers, volume=sample.deep), at_nodes)
+    def reading() -> tuple[Nodes, Reading]:
+        nodes = nodes_of(*sample.extent, chosen)
+        found = features.describe(statistics, sample.layers, volume=sample.deep)
+        return nodes, read(found, nodes.weights)
 
     limits = _limits(valid, valid, channels)
     summary = summarise(statistics, sample.layers)

@@ -2,20 +2,20 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays.image import Image, Quantisation
-from ..backends.numpy.features import node_weights, tents
-from ..backends.numpy.statistics import SIDE
+from ..backends.numpy.features import tents
 from ..backends.plans import Faults, Noise
 from ..weights.shapes import NODES, Traits
 from . import background, jpeg, lattices, network, rules
 from .blocks import FEWEST_BLOCKS, Blocks, Limits, usable
+from .nodes import BLOCKS_PER_DEPTH
 from .sampling import Sample, Sampled, sampled
 
-_BLOCKS_PER_DEPTH = 16  # the fewest blocks for each node of the profile along Z
 _LEAST_BOUND = 0.1
 _PEAKED_SHARE = 0.3  # of the blocks. Few noisy photographs have as many with a peak.
 
@@ -142,20 +142,15 @@ def _white(blocks: Blocks, sigma: float, channels: int) -> Estimate:
 
 
 def _from_network(sample: Sample, blocks: Blocks) -> Estimate:
-    down, across = (node_weights(side // SIDE) for side in sample.shape[1:])
-    runs, in_plane = np.divmod(blocks.chosen, len(down) * len(across))
-    rows, columns = np.divmod(in_plane, len(across))
-    at_places = (down[rows, :, None] * across[columns, None]).reshape(len(rows), -1)
-    at_depths = _depth_weights(runs, sample.shape[0] // sample.layers)
-    answer = network.answer(blocks.read(np.hstack([at_places, at_depths])))
-    places, profile = np.split(answer.places, [at_places.shape[1]])
+    nodes, reading = blocks.read()
+    answer = network.answer(reading)
+    places, profile = np.split(answer.places, [nodes.rows * nodes.columns])
+    blocks_at_depths = nodes.weights[:, len(places) :].sum(0)
     channels = 3 if sample.kind == "colour" else 1
     if rules.is_a_smooth_curve(answer, blocks):
         return replace(_white(blocks, 0.0, channels), apart=answer.apart > 0.5)
-    noise = _noise(
-        answer, rules.flatten_if_nearly_even(places).reshape(down.shape[1], -1), channels
-    )
-    if rules.is_uneven(profile[at_depths.sum(0) > _BLOCKS_PER_DEPTH / 4]):
+    noise = _noise(answer, rules.flatten_if_nearly_even(places).reshape(nodes.rows, -1), channels)
+    if rules.is_uneven(profile[blocks_at_depths > BLOCKS_PER_DEPTH / 4]):
         noise = replace(noise, sigma=answer.level, profile=tuple(profile.tolist()))
     elif sample.deep:
         noise = replace(noise, sigma=noise.sigma * rules.bound_by_finest_band(answer, blocks))
@@ -168,14 +163,13 @@ def _from_network(sample: Sample, blocks: Blocks) -> Estimate:
     return Estimate(noise, blocks.faults, blocks.limits, *verdicts, regular=regular)
 
 
-def _depth_weights(runs: np.ndarray, count: int) -> np.ndarray:
-    """(blocks, nodes): how much each block counts at evenly spread depths, from end to end."""
-    nodes = max(min(count, len(runs) // _BLOCKS_PER_DEPTH, 2 * NODES), 1)
-    return tents((runs / max(count - 1, 1) * (nodes - 1)).astype(np.float32), nodes)
+@cache
+def _to_the_full_map(nodes: int) -> np.ndarray:
+    return tents(np.linspace(0, nodes - 1, NODES), nodes)
 
 
 def _noise(answer: network.Answer, places: np.ndarray, channels: int) -> Noise:
-    down, across = (tents(np.linspace(0, n - 1, NODES), n) for n in places.shape)
+    down, across = map(_to_the_full_map, places.shape)
     typical = float(np.sqrt(np.mean(places**2)))
     return Noise(
         answer.level * typical,

@@ -16,8 +16,10 @@ from ..backends import selection
 from ..backends.compiled.statistics import Groups
 from ..backends.numpy.statistics import SIDE, split
 from ..backends.protocol import Array
-from ..backends.samples import Examine, Samples
+from ..backends.samples import Examine, Questions, Samples
 from ..backends.samples.host import HostSamples
+from .nodes import nodes_of_all
+from .suspects import SUSPECT_STEPS
 
 Kind = Literal["grey", "colour", "volume"]
 # A flat image is sampled in so many runs along each axis. More would hardly improve the estimate.
@@ -38,6 +40,11 @@ class Sample(NamedTuple):
     def layers(self) -> int:
         """How many layers a block has."""
         return 1 if self.shape[0] % 3 else 3
+
+    @property
+    def extent(self) -> tuple[int, int, int]:
+        """Its runs of layers, its height and its width."""
+        return self.shape[0] // self.layers, self.shape[1], self.shape[2]
 
     @property
     def deep(self) -> bool:
@@ -125,7 +132,14 @@ def describe(blocks: np.ndarray) -> np.ndarray:
     """The STATISTICS of (layers, blocks, SIDE, SIDE) on the host."""
     planes = np.ascontiguousarray(blocks, float).reshape(len(blocks), -1, SIDE)
     groups = Groups(*planes.shape[1:], len(planes), 1, 1, 1, 1)
-    return HostSamples(selection.cpu_kernels(), planes, groups).statistics(0)
+    return HostSamples(
+        selection.cpu_kernels(), planes, groups, _questions(groups, "grey")
+    ).statistics(0)
+
+
+def _questions(groups: Groups, kind: Kind) -> Questions:
+    nodes = nodes_of_all(groups.runs, groups.height, groups.width)
+    return Questions(nodes.weights, SUSPECT_STEPS, kind == "volume" and groups.layers == 3)
 
 
 def _images(values: Array, examine: Examine, *, volume: bool) -> Iterator[Sampled]:
@@ -139,7 +153,7 @@ def _images(values: Array, examine: Examine, *, volume: bool) -> Iterator[Sample
         "colour": Groups(*sides, 3, count, 1, 1, count),
         "volume": Groups(*sides, layers, 1, layers, count // layers, len(values)),
     }
-    examined = cache(lambda kind: examine(planes, groups[kind]))
+    examined = cache(lambda kind: examine(planes, groups[kind], _questions(groups[kind], kind)))
 
     def sample(kind: Kind, first: int, channel: int = 0) -> Sample:
         shape = (groups[kind].runs * groups[kind].layers, *sides)

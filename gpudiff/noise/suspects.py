@@ -7,7 +7,7 @@ from ..backends.samples import Samples
 FEWEST_SPECKS, FEWEST_HOT = 8, 3  # Fewer could be chance.
 HOT_STEPS = 6.5  # How many typical steps a hot pixel stands above its neighbours.
 LEAST_HOT_SHARE = 0.6  # of all spikes. A picture's own detail makes few that look hot.
-_HEIGHT_MARGIN, _SHARE_MARGIN = 0.999, 0.7  # for spikes that are just as high as the limit
+SUSPECT_STEPS, _SHARE_MARGIN = 0.999 * HOT_STEPS, 0.7  # for spikes just as high as the limit
 
 
 class Suspects(NamedTuple):
@@ -22,7 +22,7 @@ def screen(samples: Samples, n: int) -> Suspects:
     """From a sample's summary, and what the kernel `count_suspects` finds."""
     summary = samples.summary(n)
     quick = summary["whole"] and not summary["holes"]
-    counts = samples.suspects(n, _HEIGHT_MARGIN * HOT_STEPS) if quick else None
+    counts = samples.suspects(n) if quick else None
     if counts is None:
         return Suspects()
     strays = counts[[0, 2]]

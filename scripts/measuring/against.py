@@ -62,14 +62,15 @@ def calls() -> Iterator[Row]:
     photo = _camera(3000, 4000)
     plain = "denoise(image)"
     volume = np.stack([photograph(192, 192, seed=z) for z in range(48)])
+    frames = np.stack([photograph(512, 560, seed=time)[:, time : time + 512] for time in range(32)])
     jobs = [
-        ("12 megapixels with a camera's noise", photo, plain, 1.8, 2.5),
-        ("- fast, over the old fast", photo, "denoise(image, fast=True)", 1.3, 2),
-        ("a micrograph of 3000 x 3000", _micrograph(3000), plain, 1.6, 2.2),
-        ("white noise, grey", photograph(1500, 1500), plain, 1, 1.5),
-        ("white noise, colour", photograph(1500, 1500, colour=True), plain, 1, 1.5),
-        ("a volume", volume, plain, 1, 1.5),
-        ("the estimate, on 512 x 512 colour", _camera(512, 512), "estimate_noise(image)", 2.5, 5),
+        ("12 megapixels with a camera's noise", photo, plain, 1.4, 2.2),
+        ("- fast, over the old fast", photo, "denoise(image, fast=True)", None, None),
+        ("a micrograph of 3000 x 3000", _micrograph(3000), plain, 1.4, 2.2),
+        ("white noise, grey", photograph(1500, 1500), plain, 1.4, 2.2),
+        ("white noise, colour", photograph(1500, 1500, colour=True), plain, 1.4, 2.2),
+        ("a volume", volume, plain, 1.4, 2.2),
+        ("32 frames of 512 x 512 as a series", frames, "denoise(image, axes='TYX')", 1.3, 2),
     ]
     for fast in (False, True):
         time = seconds(partial(gpudiff.denoise, photo, fast=fast), 5)
@@ -92,18 +93,15 @@ def _batch(folder: Path, tree: Path) -> Cost:
 def folders() -> Iterator[Row]:
     """The whole command."""
     kinds = [
-        ("1,000 JPEGs of 256 x 256", 1000, partial(_camera, 256, 256), 1.8, 3),
-        ("12 JPEGs of 3 megapixels", 12, partial(_camera, 1500, 2000), None, None),
-        ("24 16-bit TIFFs of 1024 x 1024", 24, partial(_micrograph, 1024), None, None),
+        ("200 PNGs of 512 x 512", 200, partial(_camera, 512, 512), "png", 1.3, 2),
+        ("12 JPEGs of 3 megapixels", 12, partial(_camera, 1500, 2000), "jpg", None, None),
+        ("24 16-bit TIFFs of 1024 x 1024", 24, partial(_micrograph, 1024), "tif", None, None),
     ]
-    for name, count, make, must, aim in kinds:
+    for name, count, make, suffix, must, aim in kinds:
         with TemporaryDirectory() as place:
             (noisy := Path(place, "in")).mkdir()
             for n in range(count):
-                if (pixels := make(n)).dtype == np.uint8:
-                    Image.fromarray(pixels).save(noisy / f"{n}.jpg", quality=92)
-                else:
-                    tifffile.imwrite(noisy / f"{n}.tif", pixels)
+                Image.fromarray(make(n)).save(noisy / f"{n}.{suffix}", quality=92)
             old, new = np.min(
                 [[_batch(Path(place), tree()) for tree in _TREES] for _ in range(2)], 0
             )

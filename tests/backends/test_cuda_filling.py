@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import gpudiff
 from gpudiff.backends import progress, selection, selftest
 from gpudiff.backends import threads as threads_module
-from tests.support import noisy, photo, random
+from tests.support import load, noisy, photo, random, save, to_bytes
 
 
 def logged(double, what):
@@ -123,3 +123,37 @@ def test_a_window_too_large_for_any_launch_runs_on_the_cpu(cupy, double):
 def test_a_5_by_5_median_of_doubles_is_unrolled(double):
     gpudiff.filters.median(random((9, 9), np.float64), size=5, backend="cuda")
     assert "filter<double, 0, 5>" in logged(double, "launch")
+
+
+@pytest.fixture
+def small_files(tmp_path, double, monkeypatch):
+    monkeypatch.setattr(selection, "gpus_in_use", lambda _: 1)
+    for n in range(12):
+        save(tmp_path / f"in/{n}.png", to_bytes(noisy(photo(side=40), 15 + n, n)))
+    return partial(gpudiff.batch.run, tmp_path / "in", fast=True, assume_noisy=True)
+
+
+def test_separate_files_share_launches_and_keep_their_own_results(small_files, double, tmp_path):
+    (tmp_path / "in/5.png").write_bytes(b"damaged")
+    summary = small_files(tmp_path / "out", backend="cuda")
+    assert [file.input for file in summary.files if file.error] == ["5.png"]
+    assert logged(double, "launch").count("finish") <= 4
+    small_files(tmp_path / "expected", backend="numpy")
+    for path in (tmp_path / "expected").glob("*.png"):
+        assert_allclose(load(tmp_path / "out" / path.name) * 1.0, load(path), atol=1)
+
+
+def test_when_shared_launches_fail_each_file_runs_alone(small_files, tmp_path, monkeypatch):
+    monkeypatch.setattr(type(selection.load("cuda")), "_restore_together", None)
+    assert small_files(tmp_path / "out", backend="cuda").count("done") == 12
+
+
+def test_replayed_launches_take_each_calls_own_picture_and_noise(cupy, double):
+    for seed, sigma in enumerate([8, 30, 8]):
+        image = noisy(photo(side=48), sigma, seed).astype("f4")
+        on_device = cupy.asarray(image)
+        double.log.clear()
+        result = gpudiff.denoise(on_device, fast=True, backend="cuda")
+        waits = len(logged(double, "synchronise"))
+        assert_allclose(result.get(), gpudiff.denoise(image, fast=True, backend="numpy"), atol=0.02)
+    assert waits == 2

@@ -10,6 +10,7 @@ from gpudiff.backends import selection, selftest
 from gpudiff.backends.compiled.statistics import Groups
 from gpudiff.backends.numpy.repair import find_spikes
 from gpudiff.backends.numpy.summary import SUMMARY, changing_steps
+from gpudiff.backends.samples import Questions
 from gpudiff.backends.samples.host import HostSamples
 from gpudiff.noise.estimation import estimates
 from tests.support import noisy, photo
@@ -31,6 +32,12 @@ def planes(unit=1.0):
     return unit * values.astype(float)
 
 
+def asked(layout):
+    groups = LAYOUTS[layout]
+    at_nodes = np.random.default_rng(0).random((groups.blocks, 5), np.float32)
+    return groups, Questions(at_nodes, 1.7, layout == "volume")
+
+
 @pytest.fixture(params=["native", "cuda"])
 def examine(request):
     if request.param == "cuda":
@@ -42,25 +49,22 @@ def examine(request):
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_summaries_and_readings_are_as_defined(examine, layout, unit):
     groups, values = LAYOUTS[layout], planes(unit)
-    found, defined = examine(values, groups), HostSamples(None, values, groups)
-    at_nodes = np.random.default_rng(0).random((groups.blocks, 5), np.float32)
+    found, defined = examine(values, *asked(layout)), HostSamples(None, values, *asked(layout))
     for n in range(groups.samples):
         assert (found.values(n) == defined.values(n)).all()
         for name in SUMMARY.names:
             assert_allclose(found.summary(n)[name], defined.summary(n)[name], 1e-3, err_msg=name)
-        readings = (
-            each.reading(n, at_nodes, volume=layout == "volume") for each in (found, defined)
-        )
+        readings = (each.reading(n) for each in (found, defined))
         for ours, expected in zip(*readings, strict=True):
             assert_allclose(ours, expected, 1e-4, 2e-3 * np.ndim(expected))
 
 
 def test_blocks_with_holes_do_not_count(examine):
-    values, groups = planes(), LAYOUTS["colour"]
+    values = planes()
     values[2, :20, :18] = np.nan
     found, defined = (
-        examine(values, groups).summary(0),
-        HostSamples(None, values, groups).summary(0),
+        examine(values, *asked("colour")).summary(0),
+        HostSamples(None, values, *asked("colour")).summary(0),
     )
     assert (found["whole"], found["holes"]) == (8, 20 * 18)
     for name in ("low", "high", "roughness", "finest", "coloured", "checkered"):
@@ -69,12 +73,12 @@ def test_blocks_with_holes_do_not_count(examine):
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_spikes_are_counted_as_the_rule_finds_them(examine, layout):
-    samples = examine(planes(), LAYOUTS[layout])
+    samples = examine(planes(), *asked(layout))
     for n in range(LAYOUTS[layout].samples):
         step = np.quantile(changing_steps(samples.values(n)), 0.5, method="lower")
         spikes = find_spikes(samples.values(n), 1.7 * step)
         assert len(spikes.hot) > spikes.hot.sum() > 0
-        assert samples.suspects(n, 1.7)[4:].tolist() == [spikes.hot.sum(), len(spikes.hot)]
+        assert samples.suspects(n)[4:].tolist() == [spikes.hot.sum(), len(spikes.hot)]
 
 
 @pytest.mark.parametrize("colour", [False, True])
@@ -104,3 +108,21 @@ def test_a_wrong_network_fails_the_self_test(cupy, monkeypatch):
     read = network.read
     monkeypatch.setattr(network, "read", lambda *x: read(*x)._replace(level=read(*x).level + 0.01))
     assert selftest.compare_estimate(examine, network=True) == "gives the wrong level"
+
+
+def test_a_second_picture_replays_the_launches_and_gets_its_own_answer(cupy, double):
+    images = [noisy(photo(side=96), sigma).astype("f4") for sigma in (8, 25)]
+    gpudiff.estimate_noise(cupy.asarray(images[0]))
+    second = cupy.asarray(images[1])
+    double.log.clear()
+    assert gpudiff.estimate_noise(second) == pytest.approx(gpudiff.estimate_noise(images[1]), 1e-3)
+    actions = [entry[0] for entry in double.log]
+    assert (actions.count("synchronise"), actions.count("upload")) == (1, 1)
+
+
+def test_samples_that_are_in_use_keep_their_arrays(cupy):
+    examine = selection.load("cuda").examine
+    first = examine(planes(), *asked("grey"))
+    before = first.statistics(0)
+    examine(planes()[::-1].copy(), *asked("grey"))
+    assert first.statistics(0).tobytes() == before.tobytes()

@@ -1,8 +1,9 @@
 """Trained diffusion as a sequence of kernels. `numpy/trained.py` defines what they compute."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from ctypes import sizeof
 from functools import cache
-from itertools import groupby
+from itertools import accumulate, groupby, pairwise
 from math import prod
 from typing import NamedTuple
 
@@ -39,32 +40,85 @@ class Prepared(NamedTuple):
     image: Array
 
 
-def restore_tile(device: Device, jobs: Sequence[Restore], crop: Sequence[slice]) -> None:
-    """Denoise each source, and write the part `crop` of its result to its target."""
-    ready = prepared(device, jobs)
-    model = jobs[0].plan.model
+class _Tables(NamedTuple):
+    """Views of what `tables` gives, on the device."""
+
+    adaptations: Array  # (stages, values). They come first, since they must be aligned.
+    items: Array
+    maps: Array
+    profile: Array
+
+
+def tables(device: Device, jobs: Sequence[Restore]) -> np.ndarray:
+    """What the kernels must know of each job, as one array. With no model, only its `Item`."""
+    plans = [job.plan for job in jobs]
+    items = packed(_item(device, job, jobs[0]) for job in jobs)
+    if not (name := plans[0].model):
+        return items
+    noises = [plan.noise for plan in plans]
+    adapted = [adapt(name, *conditions(n.spectrum, n.direction, n.traits)) for n in noises]
+    by_stage = np.array([list(map(np.concatenate, each)) for each in adapted]).swapaxes(0, 1)
+    depth = len(jobs[0].source) // len(plans[0].limits)
+    profiles = [noise.profile or (1.0,) * depth for noise in noises]
+    maps = packed(map(NoiseMap, plans))
+    return np.concatenate([by_stage.ravel(), items, maps, *profiles], dtype=np.float32)
+
+
+def _views(uploaded: Array, model: Model, jobs: int) -> _Tables:
+    adapted = len(model.levels) * (2 * model.shape.filters + STATES)
+    sizes = [adapted, sizeof(Item) // uploaded.itemsize, sizeof(NoiseMap) // uploaded.itemsize]
+    ends = [0, *accumulate(jobs * size for size in sizes), len(uploaded)]
+    adaptations, *others = (uploaded[begin:end] for begin, end in pairwise(ends))
+    return _Tables(adaptations.reshape(len(model.levels), -1), *others)
+
+
+def restore_tile(
+    device: Device, jobs: Sequence[Restore], crop: Sequence[slice], uploaded: Array = None
+) -> None:
+    """Denoise each source, and write the part `crop` of its result to its target.
+
+    The jobs' `tables` may be `uploaded` already.
+    """
+    uploaded = device.upload(tables(device, jobs)) if uploaded is None else uploaded
+    plan = jobs[0].plan
+    known = _views(uploaded, MODELS[plan.model], len(jobs)) if plan.model else None
+    ready = prepared(device, jobs, known.items if known else uploaded)
     wanted = (slice(0, len(ready.image)) if len(jobs) > 1 else crop[0], *crop[1:])
-    if not model:
+    if not known:
         change = ready.image
-    elif jobs[0].plan.pattern:
-        change = _mosaic_change(device, jobs, model, ready.holes, wanted)
-    elif jobs[0].plan.bounds:
-        change = _bounded_change(device, jobs, model, ready.image, wanted)
+    elif plan.pattern:
+        change = _mosaic_change(device, jobs, known, ready.holes, wanted)
+    elif plan.bounds:
+        change = _bounded_change(device, jobs, known, ready.image, wanted)
     else:
-        change = _exposed_change(device, jobs, model, ready.image, wanted)
+        change = _exposed_change(device, jobs, known, ready.image, wanted)
     finish(device, jobs, ready, change, [part.start for part in crop])
 
 
-def prepared(device: Device, jobs: Sequence[Restore]) -> Prepared:
+def launches_of(job: Restore) -> Hashable | None:
+    """All that decides the launches for a whole image, if its `tables` are their only upload."""
+    plan, source, target, variance = job
+    if plan.pattern or plan.bounds or variance is not None:
+        return None
+    steps = plan.model, plan.fills, _is_marked(plan), bool(plan.exposure.share), plan.corner
+    return steps, bytes(Layout(source)), bytes(Layout(target))
+
+
+def _is_marked(plan: Restoration) -> bool:
+    return plan.faults.repairs or bool(plan.faults.padding)
+
+
+def prepared(device: Device, jobs: Sequence[Restore], items: Array = None) -> Prepared:
     """The sources in their plans' units, padded to the grid, one after another."""
     plans = [job.plan for job in jobs]
     source = jobs[0].source
     height, width = (side + -side % Restoration.GRID for side in source.shape[1:])
-    items = device.upload(packed(_item(device, job, jobs[0]) for job in jobs))
+    if items is None:
+        items = device.upload(packed(_item(device, job, jobs[0]) for job in jobs))
     inputs = (source, Layout(source), items)
     holes = device.empty(len(jobs) * len(source), height, width)
     device.launch("normalise", holes.size, *inputs, height, width, holes)
-    if any(plan.faults.repairs or plan.faults.padding for plan in plans):
+    if any(map(_is_marked, plans)):
         device.launch("mark", holes.size, *inputs, height, width, holes)
     return Prepared(
         inputs, holes, _fill(device, holes) if any(plan.fills for plan in plans) else holes
@@ -97,21 +151,20 @@ def _item(device: Device, job: Restore, first: Restore) -> Item:
 
 
 def _exposed_change(
-    device: Device, jobs: Sequence[Restore], model: str, image: Array, crop: Sequence[slice]
+    device: Device, jobs: Sequence[Restore], known: _Tables, image: Array, crop: Sequence[slice]
 ) -> Array:
     plans = [job.plan for job in jobs]
-    maps = device.upload(packed(map(NoiseMap, plans)))
     layers, height, width = image.shape
     if not any(plan.exposure.share for plan in plans):
-        return stages_change(device, jobs, model, maps, image, crop)
+        return _stages_change(device, jobs, known, image, crop)
     side, reach = Restoration.GRID, Restoration.LIGHT_REACH
     wider = [
         slice(max(part.start - reach, 0), min(part.stop + reach, size))
         for part, size in zip(crop[1:], (height, width), strict=True)
     ]
-    change = stages_change(device, jobs, model, maps, image, (crop[0], *wider))
+    change = _stages_change(device, jobs, known, image, (crop[0], *wider))
     light, spread = (device.empty(layers, height // side, width // side) for _ in range(2))
-    inputs = (maps, layers // len(plans), height, width, image)
+    inputs = (known.maps, layers // len(plans), height, width, image)
     device.launch("removed_light", light.size, *inputs, change, light, cost=side * side)
     device.launch("spread_light", light.size, *light.shape[1:], light, spread)
     device.launch("restore_light", image.size // side, *inputs, spread, change, cost=side)
@@ -119,13 +172,13 @@ def _exposed_change(
 
 
 def _bounded_change(
-    device: Device, jobs: Sequence[Restore], model: str, image: Array, crop: Sequence[slice]
+    device: Device, jobs: Sequence[Restore], known: _Tables, image: Array, crop: Sequence[slice]
 ) -> Array:
     layers, down, across = crop
     top, left = (part.start // jpeg.SIDE for part in (down, across))
     bottom, right = (-(-part.stop // jpeg.SIDE) for part in (down, across))
     blocks = [slice(a * jpeg.SIDE, b * jpeg.SIDE) for a, b in ((top, bottom), (left, right))]
-    change = _exposed_change(device, jobs, model, image, (layers, *blocks))
+    change = _exposed_change(device, jobs, known, image, (layers, *blocks))
     bounds = device.upload(packed(Bounds(job.plan) for job in jobs))
     cosines = device.upload(np.append(jpeg.COSINES, jpeg.COSINES.T))
     sizes = (len(image) // len(jobs), *image.shape[1:], top, left, bottom - top, right - left)
@@ -135,7 +188,7 @@ def _bounded_change(
 
 
 def _mosaic_change(
-    device: Device, jobs: Sequence[Restore], model: str, holes: Array, crop: Sequence[slice]
+    device: Device, jobs: Sequence[Restore], known: _Tables, holes: Array, crop: Sequence[slice]
 ) -> Array:
     table_size = max(np.size(job.plan.pattern) for job in jobs)
     filters = np.concatenate([_filters(job, table_size) for job in jobs], dtype=np.int32)
@@ -146,7 +199,7 @@ def _mosaic_change(
     if any(job.plan.fills for job in jobs):
         channels = _fill(device, channels)
     wanted = (slice(0, len(channels)), *crop[1:])
-    in_colour = _exposed_change(device, jobs, model, channels, wanted)
+    in_colour = _exposed_change(device, jobs, known, channels, wanted)
     device.launch("remosaic", holes.size, *inputs, in_colour, change)
     return change
 
@@ -192,7 +245,7 @@ def _regions(model: Model, crop: Region, grid: Sequence[int], top: int) -> list[
         begin = max(begin - (first_row + begin + 1) % 2, 0)
         end = min(end + (first_row + end + 1) % 2, sizes[1])
         region = (region[0], (begin, end), columns)
-        regions = [region]
+        regions: list[Region] = [region]
         for _ in same:
             spans = zip(region, reach, sizes, strict=True)
             region = tuple((max(a - by, 0), min(b + by, size)) for (a, b), by, size in spans)
@@ -201,17 +254,17 @@ def _regions(model: Model, crop: Region, grid: Sequence[int], top: int) -> list[
     return levels[::-1]
 
 
-def stages_change(
+def _stages_change(
     device: Device,
     jobs: Sequence[Restore],
-    name: str,
-    maps: Array,
+    known: _Tables,
     image: Array,
     crop: Sequence[slice],
 ) -> Array:
     """What the stages add to the part `crop` of an image, whose layers the plans share equally."""
-    model = MODELS[name]
     plans = [job.plan for job in jobs]
+    name = plans[0].model or ""
+    model = MODELS[name]
     channels, planes = model.shape.channels, model.shape.planes
     slices = len(image) // channels
     wanted = [(part.start, part.stop) for part in crop]
@@ -224,13 +277,6 @@ def stages_change(
             device.convert(job.variance, part)
         variances = _pyramid(device, given.reshape(-1, *given.shape[2:]), model.levels[0])
     depth = slices // len(plans)
-    noises = [plan.noise for plan in plans]
-    adapted = [adapt(name, *conditions(n.spectrum, n.direction, n.traits)) for n in noises]
-    by_stage = np.array([list(map(np.concatenate, each)) for each in adapted]).swapaxes(0, 1)
-    factors = [noise.profile or (1.0,) * depth for noise in noises]
-    uploaded = device.upload(np.concatenate([by_stage.ravel(), *factors], dtype=np.float32))
-    adaptations = uploaded[: by_stage.size].reshape(by_stage.shape)
-    profile = uploaded[by_stage.size :]
     weights = device.weights(name)
 
     change, state, done = image, image, 0  # The first level reads neither.
@@ -248,7 +294,7 @@ def stages_change(
         inverse_noise = device.empty(slices, rows, pitch)
         states = [device.empty(slices, rows, STATES, pitch) for _ in computed[:2]]
         states_in = Cells.COARSE if done else Cells.NONE
-        inputs = (channels, pyramid[level], change, maps, profile, 2 << level)
+        inputs = (channels, pyramid[level], change, known.maps, known.profile, 2 << level)
         grid = Cells(*sizes, *zip(*folded, strict=True), coarse_pitch, states_in, depth=depth)
         device.launch("fold", _count(folded), grid, *inputs, noisy, u, inverse_noise, cost=planes)
         if variances:
@@ -257,7 +303,7 @@ def stages_change(
             last = n + 1 == len(computed)
             options = (coarse_pitch, states_in, last, not last or level > 0, first_row, depth)
             grid = Cells(*sizes, *zip(*region, strict=True), *options)
-            arrays = (weights[done], adaptations[done], u, noisy, state, inverse_noise)
+            arrays = (weights[done], known.adaptations[done], u, noisy, state, inverse_noise)
             device.stage(SHAPES.index(model.shape), grid, *arrays, spare, states[n % 2])
             u, spare, state, states_in, done = spare, u, states[n % 2], Cells.SAME, done + 1
         change = u

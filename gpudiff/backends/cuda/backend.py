@@ -1,6 +1,7 @@
 """The CUDA backend: gets arrays to the device, in tiles if they do not fit."""
 
-from collections.abc import Callable, Iterator, Sequence
+import threading
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
@@ -15,18 +16,21 @@ import numpy as np
 from .. import progress, selftest
 from ..compiled import flows
 from ..compiled.frame_merging import Steps
-from ..compiled.restoration import restore_tile
+from ..compiled.restoration import launches_of, restore_tile, tables
 from ..compiled.statistics import Groups
 from ..compiled.structs import Layout
 from ..numpy import NumPy
 from ..plans import Diffusion, Flow, Series, Window
 from ..protocol import Array, Backend, Restore, work_type
+from ..samples import Questions
 from ..series import frames
+from ..threads import team_size
 from ..tiling import Tile, cut, restoration_sides, tiles
-from . import operations
+from . import operations, replay
 from .device import GPU, Gpu, convert, download, mirror, upload, using
 from .memory import Memory
 from .samples import GpuSamples
+from .sharing import Meeting
 
 STREAMS = 2  # for host arrays: one copies while the other computes
 _MOST_STAGED = 1 << 28  # values in one pinned buffer
@@ -51,6 +55,19 @@ _NO_WINDOW = (
 Operation = Callable[[Array, Array, Tile], None]
 
 
+def _restore_whole(key: Hashable, job: Restore, tile: Tile) -> None:
+    """Nothing waits for the result, so only the same stream may use these arrays next."""
+    stream = cupy.cuda.get_current_stream()
+
+    def launch(_source: Array, _target: Array, uploaded: Array) -> Any:
+        restore_tile(GPU, [job], tile.crop, uploaded)
+        return stream  # While the recording holds it, no other stream gets its handle.
+
+    thread = threading.get_ident() if stream.ptr == cupy.cuda.Stream.ptds.ptr else None
+    arrays = (job.source, job.target)
+    replay.launched((key, stream.ptr, thread), launch, arrays, tables(GPU, [job])).release()
+
+
 class Cuda:
     """The GPU backend, for one device."""
 
@@ -60,6 +77,7 @@ class Cuda:
         self.device = device
         self._on_cpu = on_cpu
         self._memory = Memory()
+        self._meeting = Meeting(self._restore, self.together)
         self.check = selftest.FirstUse(self)
         self._streams: SimpleQueue[Any] = SimpleQueue()
         with cupy.cuda.Device(device):
@@ -83,9 +101,9 @@ class Cuda:
         with cupy.cuda.Device(self.device):
             self.check.estimate(self.examine, network=True)
 
-    def examine(self, planes: Array, groups: Groups) -> GpuSamples:
-        """Start to examine samples, on the current device and stream."""
-        return GpuSamples(GPU.nearby(planes), groups)
+    def examine(self, planes: Array, groups: Groups, questions: Questions) -> GpuSamples:
+        """Examine samples, on the current device and stream."""
+        return GpuSamples(GPU.nearby(planes), groups, questions)
 
     def kernels(self) -> Gpu:
         """Where the kernels that all compiled backends share can run."""
@@ -135,9 +153,17 @@ class Cuda:
         self._run_plain(partial(flows.flow, GPU), plan, source, target, _FLOW_BYTES)
 
     def restore(self, jobs: list[Restore]) -> None:
-        """Denoise small images together, or a large one in tiles."""
-        plan, source, target, _ = jobs[0]
+        """Denoise small images together, with other threads' too, or a large one in tiles."""
+        plan, source, _, variance = jobs[0]
         self.check(plan, source)
+        lone = len(jobs) == 1 and isinstance(source, np.ndarray) and variance is None
+        small = 2 * source.size <= self.together and not plan.halo[0]
+        shares = lone and small and team_size() > 1 and not self.check.running
+        if not (shares and self._meeting.try_together(jobs[0])):
+            self._restore(jobs)
+
+    def _restore(self, jobs: list[Restore]) -> None:
+        plan, source, target, _ = jobs[0]
         cost = _RESTORE_BYTES // (2 if len(plan.limits) == 3 else 1)
         cost *= 2 if plan.pattern else 1  # Each value of a mosaic becomes three.
         if len(jobs) > 1:
@@ -145,7 +171,11 @@ class Cuda:
             return
 
         def operation(data: Array, result: Array, tile: Tile) -> None:
-            restore_tile(GPU, [cut(jobs[0], tile)._replace(source=data, target=result)], tile.crop)
+            job = cut(jobs[0], tile)._replace(source=data, target=result)
+            if data.shape == source.shape and (key := launches_of(job)):
+                _restore_whole(key, job, tile)
+            else:
+                restore_tile(GPU, [job], tile.crop)
 
         sides = restoration_sides(plan, source.shape, _RESTORE_SIDE)
         divisible = [len(source) > len(plan.limits), True, True]
@@ -174,7 +204,7 @@ class Cuda:
         with cupy.cuda.Device(self.device):
             if size > self._memory.room():
                 halves = jobs[: len(jobs) // 2], jobs[len(jobs) // 2 :]
-                progress.each(halves, self.restore)
+                progress.each(halves, self._restore)
                 return
         with self._placed(sources[0]), self._memory.reserved(size):
             if isinstance(sources[0], np.ndarray):

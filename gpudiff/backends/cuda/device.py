@@ -7,10 +7,11 @@ in the tests.
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import ContextVar
 from ctypes import Structure, sizeof
 from functools import cache
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import cupy
 import numpy as np
@@ -34,9 +35,41 @@ _weights: dict[tuple[int, str], Array] = {}
 _in_flight: list[tuple[Any, np.ndarray]] = []  # pinned buffers, and the event that frees each
 
 
+class Launch(NamedTuple):
+    """A kernel, and all that CuPy needs to launch it."""
+
+    kernel: Any
+    grid: tuple[int]
+    block: tuple[int]
+    arguments: tuple[Any, ...]
+
+
+_recorded = ContextVar[list[Launch] | None]("recorded", default=None)
+
+
 def launch_blocks(kernel: str, blocks: int, threads: int, *arguments: Any) -> None:
     """Launch on a one-dimensional grid, whose limit is far above that of the other two."""
-    compiled(kernel)((blocks,), (threads,), tuple(map(_argument, arguments)))
+    launch = Launch(compiled(kernel), (blocks,), (threads,), tuple(map(_argument, arguments)))
+    if (recorded := _recorded.get()) is not None:
+        recorded.append(launch)
+    issue(launch)
+
+
+def issue(launch: Launch) -> None:
+    """Put a launch in the current stream."""
+    launch.kernel(launch.grid, launch.block, launch.arguments)
+
+
+@contextmanager
+def recording() -> Iterator[list[Launch]]:
+    """The launches within this block. Their arrays are made to last, outside the pool."""
+    launches: list[Launch] = []
+    token = _recorded.set(launches)
+    try:
+        with cupy.cuda.using_allocator(_unpooled):
+            yield launches
+    finally:
+        _recorded.reset(token)
 
 
 def _argument(value: Any) -> Any:
@@ -137,16 +170,22 @@ def mirror(array: np.ndarray) -> Array:
 
 def upload(array: np.ndarray) -> Array:
     """Start a copy to the device, in the array's own type."""
-    order, result = _memory_order(array), mirror(array)
+    plain = array.flags.c_contiguous
+    result = cupy.empty(array.shape, array.dtype) if plain else mirror(array)
+    upload_into(result, array if plain else array.transpose(_memory_order(array)))
+    return result
+
+
+def upload_into(result: Array, in_order: np.ndarray) -> None:
+    """Start a copy to a device array whose memory has the values in that order."""
     _release_copied()
-    staging = _pinned(array.transpose(order))
-    staging[...] = array.transpose(order)
+    staging = _pinned(in_order)
+    staging[...] = in_order
     stream = cupy.cuda.get_current_stream()
     result.data.copy_from_host_async(staging.ctypes.data, staging.nbytes, stream)
     copied = stream.record(cupy.cuda.Event(disable_timing=True))
     with _lock:
         _in_flight.append((copied, staging))
-    return result
 
 
 def _release_copied() -> None:

@@ -10,6 +10,8 @@ from contextlib import contextmanager
 
 import cupy
 
+from . import replay
+
 _KEPT = 1 << 28  # bytes that may stay in the pool after a call, to make the next one quick
 
 
@@ -32,6 +34,7 @@ class Memory:
         """Wait until that many bytes are really free, or until no other tile has any."""
         with self._changed:
             while size > _free() - self._reserved:
+                replay.forget()
                 cupy.get_default_memory_pool().free_all_blocks()
                 if size <= _free() - self._reserved or not self._reserved:
                     break

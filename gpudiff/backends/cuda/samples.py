@@ -1,7 +1,9 @@
 """Samples on the GPU. Pixels, blocks and the network stay there, and a few numbers come back."""
 
-from functools import cache, cached_property
+import weakref
+from functools import cache, partial
 from itertools import accumulate
+from typing import NamedTuple
 
 import cupy
 import numpy as np
@@ -13,46 +15,44 @@ from ..numpy.features import PER_BLOCK, PER_CHANNEL, PER_KNOT
 from ..numpy.statistics import STATISTICS
 from ..numpy.summary import SUMMARY
 from ..protocol import Array
-from ..samples import network
+from ..samples import Questions, network
+from . import replay
 from .device import GPU, convert, launch_blocks
 
 _TEAM, _LANES = 256, 32  # as in `kernels/cuda/team.h` and `network.cu`
 
 
-class GpuSamples:
-    """`Samples` that are all examined together, when the first is asked for."""
+class _Found(NamedTuple):
+    """What the kernels leave on the device."""
 
-    def __init__(self, planes: Array, groups: compiled.Groups) -> None:
+    statistics: Array
+    numbers: Array  # a row for each sample: its summary, its suspects and the network's outputs
+    ends: list[int]  # of each of those in a row
+
+
+class GpuSamples:
+    """`Samples` that are all examined at once, with one wait."""
+
+    def __init__(self, planes: Array, groups: compiled.Groups, questions: Questions) -> None:
         self._planes = planes
         self._groups = groups
-        count = groups.samples
-        self._statistics = compiled.describe_blocks(GPU, planes, groups)
-        self._summaries = GPU.empty(count, SUMMARY.itemsize // 4)
-        self._steps = GPU.empty(count, dtype="f8")
-        inputs = (planes, groups, self._statistics)
-        launch_blocks("summarise", count, _TEAM, *inputs, self._summaries, self._steps)
-        self._counts: np.ndarray | None = None
-        self._readings: list[np.ndarray] = []
-
-    @cached_property
-    def _summaries_on_host(self) -> np.ndarray:
-        return GPU.download(self._summaries).view(SUMMARY)
+        key = (bytes(groups), questions.at_nodes.tobytes(), *questions[1:])
+        recording = replay.launched(key, partial(_examine, groups, questions), [planes])
+        self._statistics, numbers, ends = recording.result
+        self._summaries, self._shares, *self._readings = np.split(GPU.download(numbers), ends, 1)
+        weakref.finalize(self, recording.release).atexit = False
 
     def summary(self, n: int) -> np.ndarray:
         """That of the sample's blocks."""
-        return self._summaries_on_host[n].reshape(())
+        return self._summaries[n].view(SUMMARY).reshape(())
 
-    def suspects(self, n: int, hot_steps: float) -> np.ndarray:
+    def suspects(self, n: int) -> np.ndarray:
         """The counts."""
-        if self._counts is None:
-            inputs = (self._planes, self._groups, self._summaries, self._steps, hot_steps)
-            rows = compiled.count_suspects(GPU, *inputs)
-            self._counts = np.rint(GPU.download(_OnGpu().mean(rows)) * rows.shape[1])
-        return self._counts[n, 0]
+        groups = self._groups
+        return np.rint(self._shares[n] * (groups.runs * groups.layers * groups.height))
 
-    def reading(self, n: int, at_nodes: np.ndarray, *, volume: bool) -> network.Reading:
+    def reading(self, n: int) -> network.Reading:
         """What the network makes of all the blocks."""
-        self._readings = self._readings or self._read(at_nodes, volume)
         answers, level, places, shares, scale = (part[n] for part in self._readings)
         contrast, darkest, brightest = scale.tolist()
         summary = self.summary(n)
@@ -71,24 +71,37 @@ class GpuSamples:
         planes = self._planes[self._groups.planes(n)]
         return GPU.download(convert(planes, cupy.empty(planes.shape, planes.dtype)))
 
-    def _read(self, at_nodes: np.ndarray, volume: bool) -> list[np.ndarray]:
-        groups = self._groups
-        layers = _OnGpu()
-        count, blocks = groups.samples, groups.blocks
-        inputs = (groups, self._statistics, self._summaries)
-        scale = GPU.empty(count, 1, 3)
-        launch_blocks("find_scale", count, _TEAM, *inputs, scale)
-        widths = (PER_BLOCK + groups.layers * PER_CHANNEL, KNOTS, KNOTS * PER_KNOT)
-        features, at_knots, by_knot = (GPU.empty(count, blocks, width) for width in widths)
-        outputs = (features, at_knots, by_knot)
-        GPU.launch("block_features", count * blocks, *inputs, scale, int(volume), *outputs)
-        knots = GPU.empty(count, KNOTS, PER_KNOT)
-        shares = GPU.empty(count, 1, KNOTS)
-        GPU.launch("knot_features", count * KNOTS, groups, layers.mean(by_knot), knots, shares)
-        nodes = GPU.upload(np.ascontiguousarray(at_nodes[None], np.float32))
-        parts = (*network.forward(layers, features, knots, at_knots, nodes), shares, scale)
-        ends = [*accumulate(part.size // count for part in parts[:-1])]
-        return np.split(GPU.download(layers.join(*parts))[:, 0], ends, 1)
+
+def _examine(groups: compiled.Groups, questions: Questions, planes: Array) -> _Found:
+    layers = _OnGpu()
+    count = groups.samples
+    statistics = compiled.describe_blocks(GPU, planes, groups)
+    summaries = GPU.empty(count, SUMMARY.itemsize // 4)
+    steps = GPU.empty(count, dtype="f8")
+    launch_blocks("summarise", count, _TEAM, planes, groups, statistics, summaries, steps)
+    suspects = compiled.count_suspects(GPU, planes, groups, summaries, steps, questions.hot_steps)
+    parts = (summaries, layers.mean(suspects), *_read(groups, questions, statistics, summaries))
+    ends = [*accumulate(part.size // count for part in parts[:-1])]
+    return _Found(statistics, layers.join(*parts).reshape(count, -1), ends)
+
+
+def _read(
+    groups: compiled.Groups, questions: Questions, statistics: Array, summaries: Array
+) -> tuple[Array, ...]:
+    layers = _OnGpu()
+    count, blocks = groups.samples, groups.blocks
+    inputs = (groups, statistics, summaries)
+    scale = GPU.empty(count, 1, 3)
+    launch_blocks("find_scale", count, _TEAM, *inputs, scale)
+    widths = (PER_BLOCK + groups.layers * PER_CHANNEL, KNOTS, KNOTS * PER_KNOT)
+    features, at_knots, by_knot = (GPU.empty(count, blocks, width) for width in widths)
+    outputs = (features, at_knots, by_knot)
+    GPU.launch("block_features", count * blocks, *inputs, scale, int(questions.volume), *outputs)
+    knots = GPU.empty(count, KNOTS, PER_KNOT)
+    shares = GPU.empty(count, 1, KNOTS)
+    GPU.launch("knot_features", count * KNOTS, groups, layers.mean(by_knot), knots, shares)
+    nodes = GPU.upload(np.ascontiguousarray(questions.at_nodes[None], np.float32))
+    return *network.forward(layers, features, knots, at_knots, nodes), shares, scale
 
 
 @cache

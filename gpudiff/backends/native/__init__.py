@@ -20,6 +20,7 @@ from ..compiled.statistics import Groups
 from ..compiled.structs import Box, Layout, on_four_axes, type_code
 from ..plans import Diffusion, Flow, Series, Simple, Speckle, Stencil, Window, copying
 from ..protocol import Restore, work_type
+from ..samples import Questions
 from ..samples.host import HostSamples
 from ..series import frames
 from ..threads import for_each, thread_count
@@ -50,9 +51,9 @@ class Native:
         """The same, for the kernel that describes a sample."""
         self._narrowing(lambda: self._first_use.estimate(self.examine, network=False))
 
-    def examine(self, planes: np.ndarray, groups: Groups) -> HostSamples:
+    def examine(self, planes: np.ndarray, groups: Groups, questions: Questions) -> HostSamples:
         """Samples whose pixels these kernels read."""
-        return HostSamples(self.kernels(), planes, groups)
+        return HostSamples(self.kernels(), planes, groups, questions)
 
     def _narrowing(self, check: Callable[[], None]) -> None:
         with self._lock:

@@ -1,7 +1,7 @@
 """Looking at samples of images for the estimate of their noise, wherever their pixels are."""
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -10,17 +10,25 @@ from ..protocol import Array
 from .network import Reading
 
 
+class Questions(NamedTuple):
+    """All that may be asked of samples. Knowing it beforehand, a GPU answers in one go."""
+
+    at_nodes: np.ndarray  # each block's weight at each node of the map of the noise
+    hot_steps: float  # how many typical steps a spike stands above its neighbours
+    volume: bool  # whether a block's layers are slices
+
+
 class Samples(Protocol):
     """Samples of one shape. On a GPU they share launches, and stay there until asked for."""
 
     def summary(self, n: int) -> np.ndarray:
         """What `numpy/summary.py` defines."""
 
-    def suspects(self, n: int, hot_steps: float) -> np.ndarray | None:
+    def suspects(self, n: int) -> np.ndarray | None:
         """What the kernel `count_suspects` finds, if there are kernels."""
 
-    def reading(self, n: int, at_nodes: np.ndarray, *, volume: bool) -> Reading:
-        """What the network makes of all the blocks. `at_nodes` must be the same for all samples."""
+    def reading(self, n: int) -> Reading:
+        """What the network makes of all the blocks."""
 
     def statistics(self, n: int) -> np.ndarray:
         """What `numpy/statistics.py` defines, for each block."""
@@ -29,4 +37,4 @@ class Samples(Protocol):
         """The pixels, as (layers, y, x)."""
 
 
-Examine = Callable[[Array, Groups], Samples]  # from (planes, y, x) doubles
+Examine = Callable[[Array, Groups, Questions], Samples]  # from (planes, y, x) doubles

@@ -7,14 +7,23 @@ from ..compiled import statistics as compiled
 from ..numpy import features
 from ..numpy.statistics import STATISTICS, describe_blocks, split
 from ..numpy.summary import changing_steps, lower_median, summarise
-from . import network
+from . import Questions, network
 
 
 class HostSamples:
     """`Samples`, each of which is examined when it is asked for."""
 
-    def __init__(self, device: Device | None, planes: np.ndarray, groups: compiled.Groups) -> None:
-        self._device, self._planes, self._groups = device, planes, groups
+    def __init__(
+        self,
+        device: Device | None,
+        planes: np.ndarray,
+        groups: compiled.Groups,
+        questions: Questions,
+    ) -> None:
+        self._device = device
+        self._planes = planes
+        self._groups = groups
+        self._questions = questions
         self._statistics: dict[int, np.ndarray] = {}
         self._summaries: dict[int, np.ndarray] = {}
 
@@ -24,16 +33,17 @@ class HostSamples:
             self._summaries[n] = summarise(self.statistics(n), self._groups.layers)
         return self._summaries[n]
 
-    def suspects(self, n: int, hot_steps: float) -> np.ndarray | None:
+    def suspects(self, n: int) -> np.ndarray | None:
         """The counts, if there are kernels."""
         if self._device is None:
             return None
         step = np.array([lower_median(changing_steps(self.values(n)))])
-        inputs = (*self._alone(n), self.summary(n), step, hot_steps)
+        inputs = (*self._alone(n), self.summary(n), step, self._questions.hot_steps)
         return compiled.count_suspects(self._device, *inputs)[0].sum(0)
 
-    def reading(self, n: int, at_nodes: np.ndarray, *, volume: bool) -> network.Reading:
+    def reading(self, n: int) -> network.Reading:
         """What the network makes of all the blocks."""
+        at_nodes, _, volume = self._questions
         found = features.describe(self.statistics(n), self._groups.layers, volume=volume)
         return network.read(found, at_nodes)
 
