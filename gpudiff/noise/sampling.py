@@ -5,6 +5,7 @@ The work on pixels runs where the image is. The values come to the host only if 
 
 from collections.abc import Callable, Iterator
 from functools import cache, partial
+from math import sqrt
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ from .suspects import SUSPECT_STEPS
 Kind = Literal["grey", "colour", "volume"]
 # A flat image is sampled in so many runs along each axis. More would hardly improve the estimate.
 _RUNS, _MOST_RUNS, _RUN_LENGTH = 18, 64, 2 * SIDE
+_FEWEST_RUNS, _MOST_OF_A_SIDE = 12, 0.75  # In a small image, the estimate would cost too much.
 _BLOCKS_OF_A_VOLUME, _RUNS_IN_A_SLICE, _MOST_RUNS_OF_SLICES = 1024, 6, 32
 _GATHERED = 1 << 23  # the most values, of several images, that a GPU samples in one go
 
@@ -75,8 +77,10 @@ def indices(shape: tuple[int, ...], *, in_phase: bool = True) -> list[np.ndarray
     if in_phase:
         height, width = (side - side % 2 if side > SIDE else side for side in (height, width))
     if not depth:
-        for_a_strip = _RUNS**2 * _RUN_LENGTH // min(height, width)  # It is as large as a square's.
-        count = min(max(for_a_strip, _RUNS), _MOST_RUNS)
+        by_size = round(_MOST_OF_A_SIDE * sqrt(height * width) / _RUN_LENGTH)
+        square = min(max(by_size, _FEWEST_RUNS), _RUNS)
+        for_a_strip = square**2 * _RUN_LENGTH // min(height, width)  # as large as a square's
+        count = min(max(for_a_strip, square), _MOST_RUNS)
         return [_blocks_along(side, count) for side in (height, width)]
     rows, columns = (_blocks_along(side, _RUNS_IN_A_SLICE) for side in (height, width))
     wanted = -(-_BLOCKS_OF_A_VOLUME * SIDE**2 // (len(rows) * len(columns)))

@@ -26,7 +26,7 @@ from ..series import frames
 from ..threads import for_each, thread_count
 from ..tiling import Tile, cut, in_rounds, restoration_sides, tiles
 from . import precision, speckle
-from .device import Cpu, parts
+from .device import Cpu, kept_memory, parts
 from .library import Library
 
 _BRIEF = 1 << 28  # pixel updates that Ctrl-C can wait for
@@ -144,7 +144,8 @@ class Native:
 
     def restore(self, jobs: list[Restore]) -> None:
         """Denoise one tile at a time, with all threads on it."""
-        self._restore(self.kernels(), jobs)
+        with kept_memory() as memory:
+            self._restore(Cpu(self.library, self._convert, memory=memory), jobs)
 
     def series(self, plan: Series, source: np.ndarray, target: np.ndarray) -> None:
         """Merge one frame at a time, with all threads on each step."""

@@ -1,5 +1,6 @@
 """Memory and launches on the CPU, for the sequences of kernels in `backends/compiled`."""
 
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from itertools import accumulate, pairwise
@@ -15,6 +16,8 @@ from .library import Library
 
 _WORTH_A_THREAD = 1 << 18  # pixel updates
 _SLACK = 512  # bytes on each side of an array, which a vector may reach into
+_MOST_KEPT = 1 << 26  # bytes
+_kept = threading.local()
 
 
 def parts(updates: int) -> int:
@@ -29,6 +32,15 @@ def _aligned(size: int) -> np.ndarray:
     return memory[_SLACK + -memory.ctypes.data % 64 :][: size + size // 8]
 
 
+@contextmanager
+def kept_memory() -> Iterator[list[np.ndarray]]:
+    """Buffers that this thread keeps from one small picture to the next, to save page faults."""
+    memory = vars(_kept).pop("memory", [])
+    yield memory
+    if sum(map(len, memory)) <= _MOST_KEPT:
+        _kept.memory = memory
+
+
 class Cpu:
     """One call's device. Its arrays can be used again for each tile, which saves page faults."""
 
@@ -36,11 +48,19 @@ class Cpu:
     integers = False  # whether the stages' products may be in integers
 
     def __init__(
-        self, library: Library, convert: Callable[[Any, Any], None], *, missing: bool = True
+        self,
+        library: Library,
+        convert: Callable[[Any, Any], None],
+        *,
+        missing: bool = True,
+        memory: list[np.ndarray] | None = None,
     ) -> None:
-        """Stencils are faster if they are told that no pixel is `missing`."""
+        """Stencils are faster if they are told that no pixel is `missing`.
+
+        `memory` has the buffers that an earlier device left.
+        """
         self.library, self._convert, self._missing = library, convert, missing
-        self._memory: list[np.ndarray] = []
+        self._memory: list[np.ndarray] = [] if memory is None else memory
         self._used = 0
 
     @contextmanager
