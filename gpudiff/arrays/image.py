@@ -33,6 +33,8 @@ class Facts(NamedTuple):
     frames: Literal["slices", "repeats"] | None = None
     mri: bool = False  # It is an MRI scan, or in a format that was made for those.
     quantisation: Quantisation | None = None  # if it was stored as a JPEG
+    pattern: tuple[tuple[int, ...], ...] = ()  # of its colour filters: 0 is red, 1 green, 2 blue
+    noise_level: tuple[float, float] | None = None  # The variance is `a * value + b`.
 
 
 def _as_it_is(result: Array) -> Array:

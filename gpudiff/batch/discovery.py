@@ -2,6 +2,7 @@
 
 import os
 import sys
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
@@ -71,6 +72,7 @@ def discover(
             found.unreadable.append((name, problem))
         else:
             found.others.append(name)
+    found.jobs = _raw_files_apart(found, format)
     data = {file for name in found.formats for file in data_files(source / name)}
     found.unreadable = [pair for pair in found.unreadable if source / pair[0] not in data]
     found.others = [name for name in found.others if source / name not in data]
@@ -83,6 +85,17 @@ def discover(
         known = f"gpudiff reads {', '.join([*FORMATS, *VENDORS])}."
         raise ValueError(" ".join([f"{source} holds no images{chosen}.", known, *found.warnings]))
     return found
+
+
+def _raw_files_apart(found: Found, format: str | None) -> list[Job]:
+    """A camera may save `a.dng` beside `a.jpg`. Developed, the first then keeps its whole name."""
+    outputs = Counter(job.output.casefold() for job in found.jobs)
+    return [
+        job._replace(output=job.input + FORMATS[format].suffixes[0])
+        if format and found.formats.get(job.input) == "dng" and outputs[job.output.casefold()] > 1
+        else job
+        for job in found.jobs
+    ]
 
 
 def _identify(path: Path, stores: bool) -> tuple[str | None, str | None]:

@@ -9,7 +9,7 @@ import numpy as np
 from .. import files
 from ..files import joining, scratch
 from ..files.conversion import as_floats, convert
-from ..files.document import Document, Picture, SizeCheck
+from ..files.document import Document, FileError, Picture, SizeCheck
 from ..files.formats import identify
 from ..files.joining import Group
 from .recipe import Recipe
@@ -43,12 +43,20 @@ def read(recipe: Recipe, path: Path, reserve: SizeCheck | None) -> Document:
     document = files.read(
         path, recipe.max_pixels, recipe.channel_axis, recipe.stacking.axes, reserve
     )
+    if document.develop:
+        return _negative(recipe, document)
     if isinstance(recipe.task, Filter) and recipe.format not in (None, document.format):
         convert(
             as_floats(document) if recipe.dtype else document,
             recipe.format or "",
             allow_loss=recipe.allow_loss,
         )
+    return document
+
+
+def _negative(recipe: Recipe, document: Document) -> Document:
+    if not isinstance(recipe.task, Filter):
+        raise FileError("It is a camera raw file. Develop it first, with `gpudiff batch --format`.")
     return document
 
 

@@ -97,6 +97,11 @@ def _with_format(recipe: Recipe, source: Path, target: Path) -> Recipe:
             f"{own.upper()} is written as OME-TIFF. Name the output as in "
             f"{output_name(source.name, own, None)}."
         )
+    if own == "dng" and not (recipe.format or named):
+        raise ValueError(
+            "A camera raw file is written as DNG, or developed. Name the output as in "
+            f"{output_name(source.name, own, None)}, or end it in .tif or .jpg."
+        )
     alike = target.suffix.lower() == source.suffix.lower() or may_be_named(own, target.name)
     if not (recipe.format or named or alike):
         suffixes = ", ".join(format.suffixes[0] for format in FORMATS.values())

@@ -71,7 +71,9 @@ def results(recipe: Recipe, stack: Stack, name: str) -> Iterator[tuple[Document 
 
 def _to_write(recipe: Recipe, before: Document, after: Document) -> Document | None:
     if recipe.format not in (None, after.format):
-        return convert(after, recipe.format or "", allow_loss=recipe.allow_loss)
+        converted = convert(after, recipe.format or "", allow_loss=recipe.allow_loss)
+        developed = as_floats(converted) if after.develop and recipe.dtype else converted
+        return replace(developed, history=recipe.history())
     derived = FORMATS[after.format].always_rewritten and not after.pictures[0].not_measured
     renewed = recipe.quality or after.notes or derived
     if not renewed and _same_pixels(before, after):

@@ -63,7 +63,8 @@ def _cause(error: Exception) -> str:
 
 
 def _codec(format: str) -> Any:
-    return import_module(f".vendors.{format}" if format in VENDORS else f".{format}", __name__)
+    module = f"vendors.{format}" if format in VENDORS else {"dng": "raw"}.get(format, format)
+    return import_module(f".{module}", __name__)
 
 
 def groups(folder: Path, formats: Mapping[str, str]) -> Iterator[Group]:

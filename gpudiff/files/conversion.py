@@ -17,6 +17,8 @@ Lose = Callable[[str], None]
 def convert(document: Document, format: str, *, allow_loss: bool) -> Document:
     """The document as `format` can hold it. Its notes say what that cost."""
     target = FORMATS[format]
+    if document.develop and not target.own_source:
+        document = document.develop(document, target.bits or 16)
     notes = list(document.notes)
     name = format.upper()
 
@@ -32,8 +34,9 @@ def convert(document: Document, format: str, *, allow_loss: bool) -> Document:
             notes.append(note)
 
     if target.own_source:
+        source = "a camera raw file" if format == "dng" else name
         raise FileError(
-            f"{name} can be written only from {name}. Use tiff or npy.".replace("NIFTI", "NIfTI")
+            f"{name} can be written only from {source}. Use tiff or npy.".replace("NIFTI", "NIfTI")
         )
     if format != "npy" and any(picture.pixels.dtype.kind == "c" for picture in document.pictures):
         raise FileError(f"It has complex numbers, which {name} is not written with. Use npy.")

@@ -124,3 +124,5 @@ class Document:
     separate: bool = False  # Its pictures are never the pages of one stack.
     remarks: list[str] = field(default_factory=list)  # notes that hold even if it is only copied
     history: str = ""  # what was done to it, for the formats that record that
+    # A raw file is no picture to look at or convert, until this makes one of so many bits.
+    develop: Callable[["Document", int], "Document"] | None = None

@@ -90,7 +90,13 @@ FORMATS = {
     "exr": _scientific(".exr"),
     "jxl": Format((".jxl",), 16, frames=False, lossy=True, metadata=("exif", "xmp")),
     "jpeg2000": Format((".jp2", ".j2k", ".j2c", ".jpf", ".jpx"), 16, frames=False),
+    "dng": Format((".dng",), 16, frames=False, own_source=True),
 }
+# Cameras' own formats are read by `raw`, as DNG is, and written as DNG.
+_RAW = (
+    "3fr arw cr2 cr3 crw dcr erf fff iiq kdc mef mos mrw nef nrw orf pef "
+    "raf rw2 rwl sr2 srf srw x3f"
+)
 # These are read by the modules of `vendors`, and written as OME-TIFF.
 VENDORS = {
     "czi": (".czi",),
@@ -138,10 +144,6 @@ _WEAK_SIGNATURES = {
     "nd2": _SIGNATURES["jpeg2000"],
 }
 _MAY_BE_ZIPPED = ("nifti", "mrc", "fits", "dicom", "mgh")
-_RAW = (
-    "3fr arw cr2 cr3 crw dcr dng erf iiq kdc mef mos mrw nef nrw orf pef "
-    "raf rw2 rwl sr2 srf srw x3f"
-)
 _OTHER_IMAGES = (
     "bif bpg cin dds dpx dv emd flif hdr ico icns ics ims jng jxr lof lei mnc mrxs oib oif oir "
     "pam pcx pfm pic pict psb psd qoi ras raw ser sgi spe tga vsi wdp xcf xisf xlef xpm zvi"
@@ -172,8 +174,14 @@ def output_name(name: str, own: str | None, format: str | None) -> str:
     """The name for the result of a file of its `own` format, in the one chosen."""
     if own in VENDORS and format in (None, "tiff"):
         return f"{name}.ome.tif"
+    if _is_cameras_own(name):  # It often lies beside a JPEG or a DNG of the same stem.
+        return name + FORMATS[format or "dng"].suffixes[0]
     named, stem = format_of_name(name)
     return name if format in (None, named) else stem + FORMATS[format or ""].suffixes[0]
+
+
+def _is_cameras_own(name: str) -> bool:
+    return Path(name).suffix[1:].lower() in _RAW.split()
 
 
 def is_zipped(name: str) -> bool:
@@ -195,8 +203,8 @@ def identify(path: Path) -> tuple[str | None, str | None]:
     suffix = path.suffix.lower()
     if path.name.startswith("._") or suffix in _CLUTTER:
         return None, None
-    if suffix[1:] in _RAW.split():
-        return None, "It is a camera raw file. Develop it to a 16-bit TIFF first."
+    if suffix == ".dng" or _is_cameras_own(path.name):  # Most start as any TIFF does.
+        return "dng", None
     vendor = next((name for name, suffixes in VENDORS.items() if suffix in suffixes), None)
     expected = vendor or format_of_name(path.name)[0]
     try:

@@ -10,8 +10,12 @@ from dataclasses import dataclass
 from typing import IO, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 ORIENTATION, SUB_IMAGES = 274, 330
+BYTE, ASCII, SHORT, LONG, RATIONAL, UNDEFINED, SIGNED_RATIONAL = 1, 2, 3, 4, 5, 7, 10
+_DTYPES = {1: "u1", 3: "u2", 4: "u4", 5: "u4", 6: "i1", 7: "u1", 8: "i2", 9: "i4", 10: "i4"}
+_DTYPES |= {11: "f4", 12: "f8", 16: "u8"}
 _POINTERS = (34665, 34853, 40965)  # EXIF, GPS, interoperability
 # For each type: the bytes in a number, and the numbers in a value.
 _TYPES = dict.fromkeys((1, 2, 6, 7), (1, 1)) | dict.fromkeys((3, 8), (2, 1))
@@ -24,6 +28,7 @@ class Tag(NamedTuple):
 
     type: int
     data: bytes
+    offset: int | None = None  # where they are in the file already, if they need no writing
 
     @property
     def number(self) -> int:
@@ -32,6 +37,23 @@ class Tag(NamedTuple):
 
 
 Directory = dict[int, "Tag | Directory"]
+
+
+def numbers(tag: Tag) -> np.ndarray:
+    """The values of a tag of numbers, as floats."""
+    values = np.frombuffer(tag.data, "<" + _DTYPES[tag.type]).astype(float)
+    if tag.type not in (RATIONAL, SIGNED_RATIONAL):
+        return values
+    return values[::2] / np.where(values[1::2], values[1::2], np.inf)
+
+
+def tag_of(type: int, values: ArrayLike) -> Tag:
+    """A tag of numbers."""
+    values = np.ravel(values)
+    if type in (RATIONAL, SIGNED_RATIONAL):
+        denominators = np.where(values % 1, 10_000, 1)
+        values = np.stack([np.rint(values * denominators), denominators], 1)
+    return Tag(type, values.astype("<" + _DTYPES[type]).tobytes())
 
 
 @dataclass(frozen=True)
@@ -112,9 +134,9 @@ class Dialect:
             width, numbers = _TYPES[tag.type]
             data = self._swapped(tag.data, width)
             if len(data) > self.pointer.size:
-                data = self.pointer.pack(_append(file, data))
+                data = self.pointer.pack(tag.offset or append_bytes(file, data))
             table += entry.pack(code, tag.type, len(tag.data) // width // numbers, data)
-        offset = _append(file, table + self.pointer.pack(0))
+        offset = append_bytes(file, table + self.pointer.pack(0))
         return offset, offset + len(table)
 
     def offsets(self, values: list[int]) -> Tag:
@@ -134,7 +156,8 @@ class Dialect:
         return data if self.order == "<" else np.frombuffer(data, f"u{width}").byteswap().tobytes()
 
 
-def _append(file: IO[bytes], data: bytes) -> int:
+def append_bytes(file: IO[bytes], data: bytes) -> int:
+    """Write at the end, on an even offset, and return that."""
     end = file.seek(0, io.SEEK_END)
     file.write(bytes(end % 2) + data)
     return end + end % 2

@@ -35,7 +35,8 @@ class Group(NamedTuple):
 def kind(picture: Picture) -> tuple[Any, ...]:
     """What the pictures of one stack have in common."""
     pixels = picture.pixels
-    return pixels.shape, pixels.dtype, picture.axes, picture.alpha, picture.white, picture.cmyk
+    colours = picture.alpha, picture.white, picture.cmyk, picture.facts.pattern
+    return pixels.shape, pixels.dtype, picture.axes, *colours
 
 
 def stack(pictures: Sequence[Picture], pixels: np.ndarray, axes: str) -> Picture:

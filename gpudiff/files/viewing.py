@@ -27,6 +27,8 @@ def _upright(path: Path, channel_axis: int | str | None, axes: str | None = None
         document = read(path, channel_axis=channel_axis, axes=axes)
     except FileError as error:
         raise FileError(f"{path}: {error}") from error
+    if document.develop:
+        document = document.develop(document, 8)
     turned = [upright(p, orientation(document.metadata.exif)) for p in document.pictures]
     for picture in turned:
         if picture.pixels.dtype == bool:

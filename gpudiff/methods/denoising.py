@@ -151,16 +151,18 @@ def _frames_alone(requests: list[Request], image: Image) -> Iterator[list[Part]]
 def _frames_together(request: Request, image: Image) -> list[Part]:
     if not _is_a_series_of_mosaics(image):
         return temporal_denoising.parts(request, image)
-    planes = [temporal_denoising.parts(request, plane)[0] for plane in interleaved_planes(image)]
+    period = mosaics.period_of(image)
+    apart = interleaved_planes(image, period)
+    planes = [temporal_denoising.parts(request, plane)[0] for plane in apart]
     found = [each for plane in planes for each in plane.estimates]
-    return [Part(0, 1, Interleaved(tuple(plane.plan for plane in planes)), found)]
+    return [Part(0, 1, Interleaved(tuple(plane.plan for plane in planes), period), found)]
 
 
 def _is_a_series_of_mosaics(image: Image) -> bool:
     if image.channels > 1 or len(image.shape) > 2 or min(image.shape) < 2:
         return False
     votes = [next(estimates(frame))[0].estimate.mosaic for frame in some_frames(image).values()]
-    return image.facts.mosaic or 2 * sum(votes) >= len(votes)
+    return image.facts.mosaic or bool(image.facts.pattern) or 2 * sum(votes) >= len(votes)
 
 
 def _across_slices(image: Image, spacing: tuple[float, ...] | None) -> Image:
@@ -175,9 +177,9 @@ def _across_slices(image: Image, spacing: tuple[float, ...] | None) -> Image:
 def _channels(request: Request, image: Image, run: Channels) -> Planned:
     flat_grey = len(image.shape) == 2 and run.end - run.first == 1 and min(image.shape) >= 2
     two_by_two = image.facts.mosaic or run.estimate.mosaic
-    if flat_grey and (two_by_two or run.estimate.peaked):
+    if flat_grey and (two_by_two or image.facts.pattern or run.estimate.peaked):
         channel = image if image.channel_axis is None else image.at(image.channel_axis, run.first)
-        pattern = mosaics.find_pattern(channel)
+        pattern = image.facts.pattern or mosaics.find_pattern(channel)
         apart = _planes_apart(request, channel) if two_by_two and len(pattern) <= 2 else None
         # Faulty pixels show, and are filled, only among their own colour.
         if apart and (
@@ -201,5 +203,7 @@ def _planes_apart(request: Request, mosaic: Image) -> Planned:
     likelihood = max(estimate.likelihood for estimate in found)
     factor = bound_by_green_planes(sample_values(mosaic)[0]) if request.sigma is None else 1.0
     found = [replace(e.bounded(np.full(KNOTS, factor)), likelihood=likelihood) for e in found]
+    if request.sigma is None:
+        found = [mosaics.as_stated(estimate, mosaic) for estimate in found]
     pairs = zip(planes, found, strict=True)
     return Planned(Interleaved(tuple(restoration(request, *pair) for pair in pairs)), found)

@@ -10,6 +10,7 @@ from ..arrays.sampling import take
 from ..backends.numpy.mosaic import colours_at, demosaic, remosaic
 from ..backends.numpy.statistics import split
 from ..backends.plans import Faults, Noise, Pattern
+from ..weights.shapes import KNOTS
 from .estimation import Estimate, runs_of
 from .patterns import BAYER, QUAD_BAYER, X_TRANS
 from .sampling import from_values, indices
@@ -18,6 +19,7 @@ _PERIOD = 12  # Every pattern repeats within this.
 _CELLS_ALONG = 16
 _EXPLAINED = 0.95  # the share of the differences between places that the colours must explain
 _ABOVE_CHANCE = 3.0
+_AGREES = 1.3  # the factor between a stated deviation and the measured one
 _CHROMA_WIDTH = 1.5  # pixels
 
 
@@ -79,4 +81,28 @@ def estimate(image: Image, pattern: Pattern, sigma: float | None, whole: Estimat
     noise = replace(found.noise, sigma=white.sigma, spectrum=white.spectrum)
     noise = replace(noise, direction=white.direction, traits=white.traits)
     faults = Faults(padding=whole.faults.padding)
-    return replace(found, noise=noise, faults=faults, limits=whole.limits, tone_mapped=0.0)
+    found = replace(found, noise=noise, faults=faults, limits=whole.limits, tone_mapped=0.0)
+    return found if sigma is not None else as_stated(found, image)
+
+
+def as_stated(measured: Estimate, image: Image) -> Estimate:
+    """With the noise level function that a raw file states, unless its pixels belie that.
+
+    A phone may state the noise of one exposure, and store the mean of several.
+    """
+    noise = measured.noise
+    if not image.facts.noise_level or noise.brightest <= noise.darkest:
+        return measured
+    slope, floor = image.facts.noise_level
+    knots = noise.darkest + (noise.brightest - noise.darkest) * np.linspace(0, 1, KNOTS) ** 2
+    stated = np.sqrt(slope * knots.clip(0) + floor) / noise.sigma
+    if not (stated.all() and 1 / _AGREES < np.median(stated / noise.curve) < _AGREES):
+        return measured
+    noise = replace(noise, curve=tuple(stated.tolist()), places=Noise(1.0).places)
+    return replace(measured, noise=noise, likelihood=1.0, discount=1.0)
+
+
+def period_of(image: Image) -> tuple[int, int]:
+    """After how many rows and columns its colours repeat."""
+    pattern = image.facts.pattern
+    return (len(pattern), len(pattern[0])) if pattern else (2, 2)

@@ -10,9 +10,11 @@ from ..arrays.image import Image, to_host
 from ..arrays.running import run_into
 from ..arrays.sampling import sample
 from ..backends import selection
-from ..backends.plans import PerItem, Plan, Window, copying
+from ..backends.plans import Interleaved, PerItem, Plan, Window, copying
 from ..methods.choosing import Settings
 from ..methods.planning import Record, plan_method, with_time_axis_for
+from ..noise.measures import interleaved_planes
+from ..noise.mosaics import period_of
 from .advice import suggestions
 from .labels import mask_or_label_map
 from .rounding import rounding_note
@@ -104,7 +106,7 @@ def treat(piece: Piece, settings: Settings, backend: str) -> Treatment:
     image = with_time_axis_for(settings, piece.image)
     if what := _is_no_measurement(piece, settings):
         return _left_alone(image, what, backend)
-    plan, records = plan_method(_fitted(settings, piece, image), image, backend)
+    plan, records = _planned(_fitted(settings, piece, image), image, backend)
     for record in records:
         record |= {name: record[name] * piece.unit for name in _IN_IMAGE_UNITS if record.get(name)}
         record |= _taken_for(piece, image)
@@ -114,6 +116,19 @@ def treat(piece: Piece, settings: Settings, backend: str) -> Treatment:
         item = image.at(image.batch_axes[0], middle) if image.batch_axes else image
         records[middle] |= suggestions(settings, item, records[middle], channels)
     return Treatment(image, plan, records, backend, settings.method == "auto")
+
+
+def _planned(settings: Settings, image: Image, backend: str) -> tuple[Plan, list[Record]]:
+    """Only the default method knows of mosaics. The others get each place in the pattern apart."""
+    if settings.method == "auto" or not image.facts.pattern:
+        return plan_method(settings, image, backend)
+    period = period_of(image)
+    plans, records = [], []
+    for item in image.items():
+        planes = [plan_method(settings, each, backend) for each in interleaved_planes(item, period)]
+        plans.append(Interleaved(tuple(plan for plan, _ in planes), period))
+        records += planes[0][1]
+    return PerItem(tuple(plans)) if image.batch_axes else plans[0], records
 
 
 def _left_alone(image: Image, what: str, backend: str) -> Treatment:
@@ -129,7 +144,7 @@ def _is_no_measurement(piece: Piece, settings: Settings) -> str | None:
     if settings.method != "auto":
         return None
     image = piece.image
-    if piece.not_measured or not piece.may_be_labels:
+    if piece.not_measured or image.facts.pattern or not piece.may_be_labels:
         return piece.not_measured
     if image.channels > 1 or settings.options["assume_noisy"]:
         return None

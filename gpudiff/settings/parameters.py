@@ -201,6 +201,7 @@ FORMAT = choice(
         "exr",
         "jxl",
         "jpeg2000",
+        "dng",
     ),
     "Convert to this format.",
 )

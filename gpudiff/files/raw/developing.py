@@ -1,0 +1,50 @@
+"""Developing a negative with LibRaw: an upright sRGB picture, with the camera's white balance."""
+
+import io
+
+import numpy as np
+from PIL import ImageCms
+
+from .. import ifd
+from ..conversion import upright
+from ..document import Document, FileError, Metadata, Picture
+from . import libraw, tags, writing
+from .tags import Negative
+
+_SRGB_CURVE = (2.4, 12.92)  # its power, and its slope near black
+
+
+def develop(document: Document, bits: int) -> Document:
+    """Its brightness is the camera's, and not stretched, so that a series of them is even."""
+    rawpy = libraw.library()
+    negative: Negative = document.native
+    writing.write(document, file := io.BytesIO(), None)
+    file.seek(0)
+    try:
+        with rawpy.imread(file) as raw:
+            pixels = raw.postprocess(
+                use_camera_wb=True,
+                no_auto_bright=True,
+                adjust_maximum_thr=0,
+                bright=2 ** negative.values(tags.BASELINE_EXPOSURE, 0)[0],
+                gamma=_SRGB_CURVE,
+                output_bps=bits,
+                user_flip=0,
+            )
+    except rawpy.LibRawError as error:
+        raise FileError("LibRaw cannot develop it. Leave out --format, to get a DNG.") from error
+    pixels = _cropped(pixels, negative)
+    picture = Picture.flat(pixels if pixels.shape[2] > 1 else pixels[..., 0])
+    turned = upright(picture, int(negative.values(ifd.ORIENTATION, 1)[0]))
+    profile = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
+    metadata = Metadata(document.metadata.exif, icc=profile if pixels.shape[2] > 1 else None)
+    return Document("developed", [turned], metadata, history=document.history)
+
+
+def _cropped(pixels: np.ndarray, negative: Negative) -> np.ndarray:
+    """LibRaw stretches pixels that are not square, and then the crop's numbers do not apply."""
+    if np.ptp(negative.values(tags.DEFAULT_SCALE, 1)):
+        return pixels
+    left, top = negative.values(tags.CROP_ORIGIN, 0, 0).astype(int)
+    width, height = negative.values(tags.CROP_SIZE, *pixels.shape[1::-1]).astype(int)
+    return pixels[top : top + height, left : left + width]
