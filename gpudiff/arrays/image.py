@@ -35,6 +35,7 @@ class Facts(NamedTuple):
     quantisation: Quantisation | None = None  # if it was stored as a JPEG
     pattern: tuple[tuple[int, ...], ...] = ()  # of its colour filters: 0 is red, 1 green, 2 blue
     noise_level: tuple[float, float] | None = None  # The variance is `a * value + b`.
+    video_error: float | None = None  # the deviation that a lossy video codec added; 0 if unknown
 
 
 def _as_it_is(result: Array) -> Array:

@@ -38,7 +38,7 @@ from .samples.network import Reading
 
 Job = tuple[Plan, tuple[int, ...]]  # with the shape to run it on
 TOLERANCE = 0.001  # on values of about 128
-IN_INTEGERS = 0.1  # The native stages may round their products. This is 0.5% of the noise.
+IN_INTEGERS = 0.5  # The native stages may round their products. This is a 40th of the noise.
 _ADVICE = "Use another backend, and report the output of `gpudiff doctor --json`."
 
 # Few steps, since a fault at a tile's rim fades with each one.

@@ -5,7 +5,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from ..files.formats import identify, output_name
+from ..files.formats import identify, is_read_as_video, output_name
 from ..files.stacks import Stacking
 from ..files.zarr import is_store
 from ..methods.presets import choose
@@ -119,7 +119,8 @@ def run(
     if not (source.is_file() or is_store(source)):
         return run_folder(recipe, source, destination, schedule, progress)
     if destination.is_dir() and not is_store(destination):
-        destination /= output_name(source.name, identify(source)[0], recipe.format)
+        wanted = None if is_read_as_video(source) else recipe.format
+        destination /= output_name(source.name, identify(source)[0], wanted)
     summary = run_file(recipe, source, destination, schedule, Meter.unseen())
     if progress:
         progress(summary.files[0], 1)

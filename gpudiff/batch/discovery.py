@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
@@ -11,11 +11,12 @@ from typing import NamedTuple
 
 from ..files import data_files, holds_image, zarr
 from ..files.document import FileError
-from ..files.formats import FORMATS, VENDORS, VIDEO_ADVICE, identify, is_video, output_name
+from ..files.formats import FORMATS, VENDORS, identify, is_read_as_video, output_name, why_not_read
 from ..files.staging import PARTIAL, is_temporary
+from ..files.video import containers
 from . import manifest
 
-_STORE = "a Zarr store"
+_STORE, _VIDEO = "a Zarr store", "a video"
 
 
 class Job(NamedTuple):
@@ -33,6 +34,7 @@ class Found:
     unreadable: list[tuple[str, str]] = field(default_factory=list)  # name, cause
     others: list[str] = field(default_factory=list)
     formats: dict[str, str] = field(default_factory=dict)  # of each job that is a file
+    videos: set[str] = field(default_factory=set)
     warnings: list[str] = field(default_factory=list)
 
 
@@ -43,15 +45,18 @@ def discover(
     format: str | None = None,
     include: Sequence[str] = (),
     exclude: Sequence[str] = (),
-    stores: bool = False,
+    streams: bool = False,
 ) -> Found:
-    """Sort a folder's files into images, unreadable images and others. Zarr `stores` may count."""
+    """Sort a folder's files into images, unreadable images and others.
+
+    With `streams`, Zarr stores and videos count as images.
+    """
     if not source.is_dir():
         cause = (
             "is a file; use `gpudiff denoise` for one file" if source.exists() else "does not exist"
         )
         raise ValueError(f"The source must be a folder, but {source} {cause}.")
-    if stores and zarr.is_store(source):
+    if streams and zarr.is_store(source):
         raise ValueError(
             f"{source} is one Zarr store. Use `gpudiff denoise`, or give the folder that holds it."
         )
@@ -62,12 +67,13 @@ def discover(
         if (include and not _matches(name, include)) or _matches(name, exclude):
             continue
         path = source / name
-        kind, problem = _identify(path, stores)
-        if kind:
-            found.jobs.append(
-                Job(name, name if kind == _STORE else output_name(name, kind, format))
-            )
-            found.formats |= {} if kind == _STORE else {name: kind}
+        kind, problem = _identify(path, streams)
+        if kind in (_STORE, _VIDEO):
+            found.jobs.append(Job(name, name))
+            found.videos |= {name} if kind == _VIDEO else set()
+        elif kind:
+            found.jobs.append(Job(name, output_name(name, kind, format)))
+            found.formats[name] = kind
         elif problem:
             found.unreadable.append((name, problem))
         else:
@@ -76,13 +82,11 @@ def discover(
     data = {file for name in found.formats for file in data_files(source / name)}
     found.unreadable = [pair for pair in found.unreadable if source / pair[0] not in data]
     found.others = [name for name in found.others if source / name not in data]
-    if videos := list(filter(is_video, found.others)):
-        others = " and other videos" if len(videos) > 1 else ""
-        found.warnings.append(f"Passed over {videos[0]}{others}. {VIDEO_ADVICE}")
+    found.warnings += _videos_passed_over(found.others, streams)
     found.warnings += [f"The pattern {pattern!r} matches no file." for pattern in sorted(unused)]
     if not found.jobs and not found.unreadable:
         chosen = " that match the patterns" if include or exclude else ""
-        known = f"gpudiff reads {', '.join([*FORMATS, *VENDORS])}."
+        known = f"gpudiff reads {', '.join([*FORMATS, *VENDORS])}, camera raw files and videos."
         raise ValueError(" ".join([f"{source} holds no images{chosen}.", known, *found.warnings]))
     return found
 
@@ -98,12 +102,25 @@ def _raw_files_apart(found: Found, format: str | None) -> list[Job]:
     ]
 
 
-def _identify(path: Path, stores: bool) -> tuple[str | None, str | None]:
+def _videos_passed_over(others: list[str], streams: bool) -> Iterator[str]:
+    by_cause = defaultdict(list)
+    for name in filter(containers.is_video, others):
+        by_cause[containers.why_not_read(name) if streams else why_not_read(Path(name))].append(
+            name
+        )
+    for cause, names in by_cause.items():
+        if cause:
+            yield f"Passed over {names[0]}{' and other videos' if len(names) > 1 else ''}. {cause}"
+
+
+def _identify(path: Path, streams: bool) -> tuple[str | None, str | None]:
     if path.is_dir():
         try:
-            return (_STORE if stores and zarr.images(path) else None), None
+            return (_STORE if streams and zarr.images(path) else None), None
         except FileError as error:
             return None, str(error)
+    if streams and is_read_as_video(path):
+        return _VIDEO if containers.holds_video(path) else None, None
     kind, problem = (None, None) if path.exists() and not path.is_file() else identify(path)
     return (kind if kind and holds_image(path, kind) else None), problem
 

@@ -14,7 +14,7 @@ from typing import Any
 from .. import __version__
 from ..files import staging
 from ..settings import parameters as p
-from . import worker
+from . import videos, worker
 from .cluster import run_on_cluster
 from .discovery import Job, check_outputs, discover
 from .local import Finished, run_locally
@@ -74,7 +74,7 @@ def run_folder(
         format=recipe.format,
         include=schedule.include,
         exclude=schedule.exclude,
-        stores=filters,
+        streams=filters,
     )
     check_outputs(source, destination, found.jobs)
     summary = Summary(settings["method"], len(found.others), 0, [], found.others, found.warnings)
@@ -124,7 +124,9 @@ def run_folder(
                     report(FileResult(*job, "failed" if error else "planned", error))
         elif pending:
             sizes = {unit.jobs[0].input: _bytes(source, unit) for unit in pending}
-            meter.expect(sizes, total - len(summary.files))
+            names = (unit.jobs[0].input for unit in pending if unit.video)
+            frames = {name: videos.count_frames(source / name) for name in names}
+            meter.expect(sizes, total - len(summary.files), frames)
             work = _outcomes(recipe, source, destination, pending, schedule, meter)
             with closing(work) as finished:
                 for unit, outcomes in finished:

@@ -9,14 +9,13 @@ from itertools import islice
 
 from ..backends import cuda, progress, selection, threads
 from ..files.document import SizeCheck
-from .meter import Meter
+from .meter import COPIES, Meter
 from .units import Unit
 from .worker import Outcomes
 
 Finished = Generator[tuple[Unit, Outcomes], None, None]
 
 _SHARING_A_GPU = 32  # small files in progress, which share their launches
-_COPIES = 6  # A file in progress takes about this many times its decoded size.
 
 
 class Budget:
@@ -36,7 +35,7 @@ class Budget:
             nonlocal mine
             with self._changed:
                 self._taken = self._taken - mine
-                mine = _COPIES * size
+                mine = COPIES * size
                 self._changed.notify_all()
                 self._changed.wait_for(lambda: not self._taken or self._taken + mine <= self._size)
                 self._taken += mine

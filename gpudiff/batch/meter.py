@@ -2,14 +2,28 @@
 
 import threading
 from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+COPIES = 6  # A file in progress takes about this many times its decoded size.
+
+
+class Count(NamedTuple):
+    """How much is done, of how much in all."""
+
+    done: float
+    total: float
 
 
 class Meter:
-    """Hears from all workers, and calls `begin(files)`, then `show(pixels done, pixels in all)`."""
+    """Hears from all workers, and calls `begin(files, videos)`, then `show(pixels, frames)`.
+
+    The frames are those of the videos that are in progress.
+    """
 
     def __init__(
-        self, show: Callable[[float, float], object], begin: Callable[[int], object]
+        self, show: Callable[[Count, Count], object], begin: Callable[[int, int], object]
     ) -> None:
+        self._frames: Mapping[str, int] = {}
         self._show = show
         self._begin = begin
         self._lock = threading.Lock()
@@ -20,12 +34,13 @@ class Meter:
     @classmethod
     def unseen(cls) -> "Meter":
         """One that shows nothing."""
-        return cls(lambda *_: None, lambda _: None)
+        return cls(lambda *_: None, lambda *_: None)
 
-    def expect(self, sizes: Mapping[str, int], files: int) -> None:
-        """Begin, with the bytes of each piece of work."""
-        self._begin(files)
+    def expect(self, sizes: Mapping[str, int], files: int, frames: Mapping[str, int]) -> None:
+        """Begin, with the bytes of each piece of work, and the frames of each video."""
+        self._begin(files, len(frames))
         with self._lock:
+            self._frames = frames
             self._waiting = dict(sizes)
             self._waiting_bytes = sum(sizes.values())
             self._report()
@@ -63,4 +78,7 @@ class Meter:
 
     def _report(self) -> None:
         done = self._finished_pixels + sum(pixels * share for pixels, share in self._open.values())
-        self._show(done, self._seen_pixels + self._waiting_bytes * self._pixels_per_byte())
+        pixels = Count(done, self._seen_pixels + self._waiting_bytes * self._pixels_per_byte())
+        playing = [(self._frames.get(name, 0), share) for name, (_, share) in self._open.items()]
+        frames = Count(sum(n * share for n, share in playing), sum(n for n, _ in playing))
+        self._show(pixels, frames)

@@ -11,15 +11,16 @@ from ..files import staging
 from ..files.formats import (
     FORMATS,
     VENDORS,
-    VIDEO_ADVICE,
     format_of_name,
     identify,
-    is_video,
+    is_read_as_video,
     may_be_named,
     output_name,
+    why_not_read,
 )
+from ..files.video import containers
 from ..files.zarr import is_store
-from . import worker
+from . import videos, worker
 from .discovery import Job
 from .engine import Schedule, advice, finish
 from .meter import Meter
@@ -32,7 +33,7 @@ from .units import Unit
 def run_file(
     recipe: Recipe, source: Path, target: Path, schedule: Schedule, meter: Meter
 ) -> Summary:
-    """Do a file or a Zarr store. The format follows the target's suffix."""
+    """Do a file, a video or a Zarr store. The format follows the target's suffix."""
     started = time.perf_counter()
     store = is_store(source) and isinstance(recipe.task, Filter)
     check_paths(source, target, overwrite=schedule.overwrite)
@@ -42,18 +43,24 @@ def run_file(
         raise ValueError(
             f"A Zarr store is written only as Zarr, not as {named}. End the output's name in .zarr."
         )
-    recipe = recipe if store else _with_format(recipe, source, target)
+    video = is_read_as_video(source) and isinstance(recipe.task, Filter)
+    if video and target.suffix.lower() not in containers.CONTAINERS:
+        raise ValueError(
+            f"A video is written as a video. End the output's name in one of "
+            f"{', '.join(containers.CONTAINERS)}, not in {target.suffix or 'nothing'}."
+        )
+    recipe = recipe if store or video else _with_format(recipe, source, target)
     if isinstance(task := recipe.task, Filter):
         recipe = replace(recipe, task=replace(task, choice=replace(task.choice, one_file=True)))
     selection.select(recipe.backend)
     job = Job(str(source), str(target))
     idle = []
-    unit = Unit((job,), named_by_user=True)
+    unit = Unit((job,), named_by_user=True, video=video)
     if schedule.dry_run:
         error = worker.dry_run(recipe, Path(), Path(), unit).get(job.input)
         result = FileResult(*job, "failed" if error else "planned", error)
     else:
-        meter.expect({"": 1}, 1)
+        meter.expect({"": 1}, 1, {"": videos.count_frames(source)} if video else {})
         staging.clear_stale(target)
         with progress.listening(partial(meter.advanced, "")):
             (outcome,) = worker.process(
@@ -90,8 +97,9 @@ def _with_format(recipe: Recipe, source: Path, target: Path) -> Recipe:
             f"--format is {recipe.format}, but {target.name} is named as {named}. Change one."
         )
     own = identify(source)[0]
-    if not own and is_video(source.name):
-        raise ValueError(f"{source}: {VIDEO_ADVICE}")
+    if not own and containers.is_video(source.name):
+        cause = containers.why_not_read(source.name) or why_not_read(source)
+        raise ValueError(f"{source}: {cause}")
     if not (recipe.format or named) and own in VENDORS:
         raise ValueError(
             f"{own.upper()} is written as OME-TIFF. Name the output as in "

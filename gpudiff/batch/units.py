@@ -18,6 +18,7 @@ class Unit(NamedTuple):
     jobs: tuple[Job, ...]
     group: Group | None = None
     named_by_user: bool = False  # Nothing records it, and its result does not depend on its path.
+    video: bool = False
 
     def fingerprint(self, contents: Sequence[str]) -> str:
         """Each file's result depends on all the others: on their hashes, and on their order."""
@@ -29,7 +30,10 @@ class Unit(NamedTuple):
 
 
 def units(found: Found, source: Path, stack: str) -> list[Unit]:
-    """Headers tie the slices of a volume together. For a series, so do numbers in names."""
+    """Headers tie the slices of a volume together. For a series, so do numbers in names.
+
+    Videos come last, since each may take longer than all the pictures.
+    """
     jobs = {job.input: job for job in found.jobs}
     together = []
 
@@ -41,4 +45,5 @@ def units(found: Found, source: Path, stack: str) -> list[Unit]:
 
     for group in groups():
         together.append(Unit(tuple(map(jobs.pop, group.names)), group))
-    return together + [Unit((job,)) for job in jobs.values()]
+    alone = [Unit((job,), video=job.input in found.videos) for job in jobs.values()]
+    return together + sorted(alone, key=lambda unit: unit.video)

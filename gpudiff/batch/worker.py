@@ -1,4 +1,4 @@
-"""One file, one stack of files or one Zarr store, from its source to temporary outputs.
+"""One file, one stack of files, one video or one Zarr store, from its source to temporary outputs.
 
 This runs on a thread or on a Dask worker.
 """
@@ -24,7 +24,7 @@ from ..files.formats import FORMATS, is_zipped
 from ..files.pieces import count_pieces
 from ..pipeline.advice import JOINT
 from ..settings.naming import as_flags
-from . import reading
+from . import reading, videos
 from .manifest import Stamp, stamp, stamp_unread
 from .reading import Stack
 from .recipe import Recipe
@@ -133,6 +133,9 @@ def process(
 
             staged(first, *stream(recipe, source / first, outputs[first], reserve))
             return [outcomes[first]]
+        if unit.video:
+            staged(first, *videos.stream(recipe, source / first, outputs[first], reserve))
+            return [outcomes[first]]
         for stack in _stacks(recipe, source, unit, reserve, outcomes):
             with failing(outcomes, *stack.members):
                 each = results(recipe, stack, "" if unit.named_by_user else first)
@@ -162,6 +165,9 @@ def dry_run(recipe: Recipe, source: Path, destination: Path, unit: Unit) -> dict
             from .streaming import open_store
 
             open_store(recipe, source / first)
+            return errors
+        if unit.video:
+            videos.check(recipe, source / first)
             return errors
         for stack in _stacks(recipe, source, unit, None, errors):
             with failing(errors, *stack.members):

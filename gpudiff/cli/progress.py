@@ -11,7 +11,7 @@ from typing import Any
 import click
 from tqdm import tqdm
 
-from ..batch.meter import Meter
+from ..batch.meter import Count, Meter
 from ..batch.results import FileResult, Summary, was_copied
 from ..report.text import printable
 from .terminal import print_json, print_message
@@ -44,17 +44,23 @@ class Progress:
         if self._bar is not None:
             self._bar.close()
 
-    def _expect(self, files: int) -> None:
+    def _expect(self, files: int, videos: int) -> None:
+        if videos and files > videos and not self._quiet:
+            message = f"Videos take far longer than pictures, so they come last: {_files(videos)}."
+            tqdm.write(message, sys.stderr)
         self._total = self._files + files
         self._started = time.perf_counter()
         if self._bar is not None:
             self._bar.set_description_str(f"files {self._files}/{self._total}", refresh=False)
             self._bar.reset()
 
-    def _show(self, done: float, total: float) -> None:
+    def _show(self, pixels: Count, frames: Count) -> None:
         if self._bar is not None:
+            done, total = pixels
             rate = done / 1e6 / max(time.perf_counter() - self._started, 1e-3)
-            self._bar.set_postfix_str(f"{rate:.3g} megapixels/s" if done else "", refresh=False)
+            parts = [f"frames {frames.done:.0f}/{frames.total}"] if frames.total else []
+            parts += [f"{rate:.3g} megapixels/s"] if done else []
+            self._bar.set_postfix_str(", ".join(parts), refresh=False)
             self._bar.update(min(done / (total or 1), 1) - self._bar.n)
 
     def update(self, result: FileResult, total: int) -> None:

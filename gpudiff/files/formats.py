@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from .pnm import HEADER as PNM_HEADER
+from .video import containers
 
 _ALL_METADATA = ("exif", "xmp", "icc", "dpi", "text")
 _SHARED_SUFFIXES = (".map", ".rec", ".st", ".map.gz")  # Other programs use these for other things.
@@ -148,11 +149,6 @@ _OTHER_IMAGES = (
     "bif bpg cin dds dpx dv emd flif hdr ico icns ics ims jng jxr lof lei mnc mrxs oib oif oir "
     "pam pcx pfm pic pict psb psd qoi ras raw ser sgi spe tga vsi wdp xcf xisf xlef xpm zvi"
 )
-_VIDEOS = "avi m4v mkv mov mp4 mpeg mpg mts webm wmv"
-VIDEO_ADVICE = (
-    "gpudiff does not read videos. Extract the frames into a folder, as in "
-    "`ffmpeg -i clip.mp4 frames/%05d.png`, and run `gpudiff batch frames out --stack series`."
-)
 _CLUTTER = (".thm", ".lrv")  # A camera's previews of its videos.
 
 
@@ -222,16 +218,18 @@ def identify(path: Path) -> tuple[str | None, str | None]:
     return None, None
 
 
+def is_read_as_video(path: Path) -> bool:
+    """Whether a file is a video that this installation reads, and no misnamed picture."""
+    if not containers.is_video(path.name) or path.name.startswith("._") or not path.is_file():
+        return False
+    return containers.why_not_read(path.name) is None and identify(path)[0] is None
+
+
 def why_not_read(path: Path) -> str:
     """For a file that `identify` does not take for an image."""
-    if is_video(path.name):
-        return VIDEO_ADVICE
+    if containers.is_video(path.name):
+        return "Only `gpudiff batch` and `gpudiff denoise` take videos. Save a frame of it first."
     return "Its format is not one that gpudiff reads. If it is an image, convert it to TIFF or PNG."
-
-
-def is_video(name: str) -> bool:
-    """Whether a name is that of a video container."""
-    return name.rpartition(".")[2].lower() in _VIDEOS.split()
 
 
 def _by_content(head: bytes, expected: str | None) -> str | None:

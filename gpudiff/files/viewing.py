@@ -8,9 +8,11 @@ import numpy as np
 from . import read
 from .conversion import upright
 from .document import Document, FileError, Picture
+from .formats import is_read_as_video
 from .ifd import orientation
 from .pieces import View, first_of, pieces
 from .stacks import Stacking
+from .video.reading import opening
 
 
 def pictures(path: Path, channel_axis: int | str | None = "auto") -> list[Picture]:
@@ -42,5 +44,7 @@ def first_piece(path: Path, channel_axis: int | str | None = "auto") -> View:
 
 
 def first_stack(path: Path, stacking: Stacking, channel_axis: int | str | None) -> View:
-    """A file's first image, volume or series, as a batch takes it."""
+    """A file's first image, volume or series, as a batch takes it. Of a video, its opening."""
+    if is_read_as_video(path):
+        return first_of(opening(path), Stacking("series"))
     return first_of(_upright(path, channel_axis, stacking.axes), stacking)

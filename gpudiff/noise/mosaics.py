@@ -7,8 +7,9 @@ import numpy as np
 
 from ..arrays.image import Image
 from ..arrays.sampling import take
+from ..backends.numpy.features import knot_position
 from ..backends.numpy.mosaic import colours_at, demosaic, remosaic
-from ..backends.numpy.statistics import split
+from ..backends.numpy.statistics import SIDE, split
 from ..backends.plans import Faults, Noise, Pattern
 from ..weights.shapes import KNOTS
 from .estimation import Estimate, runs_of
@@ -19,7 +20,9 @@ _PERIOD = 12  # Every pattern repeats within this.
 _CELLS_ALONG = 16
 _EXPLAINED = 0.95  # the share of the differences between places that the colours must explain
 _ABOVE_CHANCE = 3.0
-_AGREES = 1.3  # the factor between a stated deviation and the measured one
+_BELIED = 1.6  # times the measured deviation. Texture can only raise that, so less is believed.
+# In pure noise, this share of the blocks are under 0.88 of its deviation.
+_CALMEST, _CALM_MARGIN, _FEWEST_CALM, _LEAST_FACTOR = 0.1, 1.2, 30, 0.5
 _CHROMA_WIDTH = 1.5  # pixels
 
 
@@ -82,7 +85,27 @@ def estimate(image: Image, pattern: Pattern, sigma: float | None, whole: Estimat
     noise = replace(noise, direction=white.direction, traits=white.traits)
     faults = Faults(padding=whole.faults.padding)
     found = replace(found, noise=noise, faults=faults, limits=whole.limits, tone_mapped=0.0)
-    return found if sigma is not None else as_stated(found, image)
+    if sigma is not None:
+        return found
+    if len(pattern) == 2:
+        found = found.bounded(np.full(KNOTS, bound_by_calm_blocks(values, found.noise)))
+    return as_stated(found, image)
+
+
+def bound_by_calm_blocks(values: np.ndarray, noise: Noise) -> float:
+    """A factor on a Bayer mosaic's noise. Coloured detail passes for it, but is not everywhere."""
+    if noise.brightest <= noise.darkest or min(values.shape) < SIDE:
+        return 1.0
+    blocks = split(values[None])[0]
+    planes = blocks.reshape(len(blocks), SIDE // 2, 2, SIDE // 2, 2)
+    bends = np.diff(np.diff(planes, 2, axis=1), 2, axis=3) / 6  # White noise keeps its deviation.
+    deviations = np.sqrt(np.square(bends).mean((1, 2, 3, 4)))
+    knots = knot_position(blocks.mean((1, 2)), noise.darkest, noise.brightest)
+    ratios = deviations / (noise.sigma * np.interp(knots, range(KNOTS), noise.curve))
+    ratios = ratios[ratios > 0]
+    if len(ratios) < _FEWEST_CALM:
+        return 1.0
+    return max(float(np.quantile(ratios, _CALMEST)) * _CALM_MARGIN, _LEAST_FACTOR)
 
 
 def as_stated(measured: Estimate, image: Image) -> Estimate:
@@ -96,7 +119,7 @@ def as_stated(measured: Estimate, image: Image) -> Estimate:
     slope, floor = image.facts.noise_level
     knots = noise.darkest + (noise.brightest - noise.darkest) * np.linspace(0, 1, KNOTS) ** 2
     stated = np.sqrt(slope * knots.clip(0) + floor) / noise.sigma
-    if not (stated.all() and 1 / _AGREES < np.median(stated / noise.curve) < _AGREES):
+    if not (stated.all() and np.median(stated / noise.curve) < _BELIED):
         return measured
     noise = replace(noise, curve=tuple(stated.tolist()), places=Noise(1.0).places)
     return replace(measured, noise=noise, likelihood=1.0, discount=1.0)

@@ -22,6 +22,7 @@ _MARGIN = 1.1  # Differences that show more than this times one frame's noise sh
 _CLEARLY_LESS = 0.8
 _SCENE = 2.0  # Differences that have this times their noise in a band show the scene.
 _SURE = 0.9
+_SHOWS_THROUGH_A_CODEC = 0.12  # the mean likelihood of noise. Clean clips have about 0.01.
 _ESTIMATED_EVERY, _STEADY = 4, 0.03  # frames, while their squared changes differ by this share
 _FEWEST_SQUARES = 30  # With fewer, a band follows the finer one.
 _FIXED_MARGIN = 1.3  # times the noise that averaging should have left
@@ -87,10 +88,13 @@ def measure(
     count = repeated.count(False)
     found = {}
     of_mean = estimated(mean)
-    changing = _temporal_noise(estimated, mean, middle) if count > 1 else {}
+    differs = count > 1 and image.facts.video_error is None
+    changing = _temporal_noise(estimated, mean, middle) if differs else {}
     for channels, each in alone.items():
         frames = with_shared_likelihood(smoothed(each))
-        if channels in changing:
+        if (coding := image.facts.video_error) is not None:
+            frames = _through_a_codec(frames, each, coding)
+        elif channels in changing:
             still = len(middle) == 3 and _is_still(*(values[slice(*channels)] for values in middle))
             steps = np.sum(
                 changes, 1, where=[channels[0] <= c < channels[1] for c in range(len(mean))]
@@ -100,6 +104,20 @@ def measure(
         fixed = has_fixed_pattern(of_mean[channels], frames[at], count)
         found[channels] = Measured(frames, of_mean[channels] if fixed else None, repeated)
     return found
+
+
+def _through_a_codec(frames: list[Estimate], each: list[Estimate], error: float) -> list[Estimate]:
+    """A codec wipes much of the noise from most frames, copies it between them, and adds its own.
+
+    So a few frames that show noise speak for all, and their differences are no bound on it.
+    """
+    if np.mean([frame.likelihood for frame in each]) < _SHOWS_THROUGH_A_CODEC:
+        return frames
+    levels = (float(np.hypot(f.noise.sigma, min(error, f.noise.sigma))) for f in frames)
+    return [
+        replace(frame, noise=replace(frame.noise, sigma=level), likelihood=1.0, discount=1.0)
+        for frame, level in zip(frames, levels, strict=True)
+    ]
 
 
 def _is_steady(changes: list[np.ndarray]) -> bool:

@@ -10,16 +10,16 @@ import numpy as np
 from PIL import Image
 
 from ...backends.threads import for_each
-from .. import ifd
+from .. import ifd, xmp
 from ..document import Document
 from ..ifd import tag_of
-from ..tiff import pages
+from ..tiff.pages import XMP
 from . import tags
 from .preview import preview
 from .quantising import with_light
 from .tags import Negative, SubImage
 
-_TILE = 256
+_LARGEST_TILE, _TILE_GRID = 256, 16
 _WIDTH, _HEIGHT, _BITS, _COMPRESSION, _SAMPLES, _ROWS_A_STRIP, _PLANAR = (
     256,
     257,
@@ -45,7 +45,9 @@ def write(document: Document, file: IO[bytes], quality: int | None) -> None:
     images = [_sensor(negative), *negative.sub_images]
     offsets = [_append(file, dialect, image) for image in images]
     shown = _preview(preview(document.native, light))
-    main = pages.with_history(main, document.history) | {ifd.SUB_IMAGES: dialect.offsets(offsets)}
+    main[ifd.SUB_IMAGES] = dialect.offsets(offsets)
+    packet = own.data if isinstance(own := main.get(XMP), ifd.Tag) else None
+    main[XMP] = ifd.Tag(ifd.BYTE, xmp.with_history(packet, document.history))
     first = _append(file, dialect, shown._replace(tags=main | shown.tags))
     dialect.link(file, dialect.pointer.size, first)
 
@@ -68,7 +70,10 @@ def _append(file: IO[bytes], dialect: ifd.Dialect, image: SubImage) -> int:
     """Write an image's strips or tiles, and then its directory, whose offset this returns."""
     starts = [ifd.append_bytes(file, segment) for segment in image.segments]
     places, sizes = (_TILES, _TILE_SIZES) if _TILE_WIDTH in image.tags else (_STRIPS, _STRIP_SIZES)
-    found: ifd.Directory = {places: tag_of(ifd.LONG, starts), sizes: tag_of(ifd.LONG, [*map(len, image.segments)])}
+    found: ifd.Directory = {
+        places: tag_of(ifd.LONG, starts),
+        sizes: tag_of(ifd.LONG, [*map(len, image.segments)]),
+    }
     return dialect.append(file, image.tags | found)[0]
 
 
@@ -94,21 +99,21 @@ def _preview(pixels: np.ndarray) -> SubImage:
 def _sensor(negative: Negative) -> SubImage:
     stored = negative.stored
     floats = stored.dtype.kind == "f"
-    coding: dict[int, Iterable[int]] = {_TILE_WIDTH: [_TILE], _TILE_HEIGHT: [_TILE]}
+    # LibRaw misreads a tile that is wider than the image.
+    side = int(np.clip(stored.shape[1] // _TILE_GRID * _TILE_GRID, _TILE_GRID, _LARGEST_TILE))
+    coding: dict[int, Iterable[int]] = {_TILE_WIDTH: [side], _TILE_HEIGHT: [side]}
     coding[_COMPRESSION] = [_DEFLATE if floats else _JPEG]
     if floats:
         coding |= {_SAMPLE_FORMAT: [_FLOATS] * stored.shape[2], _PREDICTOR: [_FLOATS]}
     found = _current(negative.sensor) | _storage(stored.shape, 8 * stored.itemsize, coding)
     found[tags.SUBFILE_TYPE] = tag_of(ifd.LONG, [0])
     found[tags.NOISE_REDUCED] = tag_of(ifd.RATIONAL, [1])
-    corners = [
-        (y, x) for y in range(0, len(stored), _TILE) for x in range(0, stored.shape[1], _TILE)
-    ]
+    corners = [(y, x) for y in range(0, len(stored), side) for x in range(0, stored.shape[1], side)]
     tiles = dict.fromkeys(corners, b"")
 
     def encode(corner: tuple[int, int], _: c_int) -> None:
-        part = stored[corner[0] : corner[0] + _TILE, corner[1] : corner[1] + _TILE]
-        tile = np.pad(part, [(0, _TILE - part.shape[0]), (0, _TILE - part.shape[1]), (0, 0)])
+        part = stored[corner[0] : corner[0] + side, corner[1] : corner[1] + side]
+        tile = np.pad(part, [(0, side - part.shape[0]), (0, side - part.shape[1]), (0, 0)])
         tiles[corner] = _deflated(tile) if floats else _lossless_jpeg(tile)
 
     for_each(encode, corners, brief=True)
@@ -121,7 +126,7 @@ def _deflated(tile: np.ndarray) -> bytes:
 
 def _lossless_jpeg(tile: np.ndarray) -> bytes:
     """A mosaic goes as two components, so that each value is predicted from its own colour."""
-    components = tile.reshape(_TILE, -1, max(tile.shape[2], 2))
+    components = tile.reshape(len(tile), -1, max(tile.shape[2], 2))
     spaces = {"colorspace": "UNKNOWN", "outcolorspace": "UNKNOWN"}
     return imagecodecs.jpeg8_encode(
         components, lossless=True, predictor=1, bitspersample=16, **spaces

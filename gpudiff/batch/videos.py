@@ -1,0 +1,67 @@
+"""One video, from its source to a temporary output."""
+
+import shutil
+from contextlib import suppress
+from pathlib import Path
+from typing import IO
+
+from ..files import staging
+from ..files.document import FileError, SizeCheck
+from ..files.limits import check_pixels
+from ..files.video import containers
+from ..pipeline import clips
+from ..settings.parameters import MAX_PIXELS
+from .meter import COPIES
+from .recipe import Recipe
+from .results import Details
+from .tasks import Filter
+
+
+def count_frames(path: Path) -> int:
+    """By its header, for a bar of progress. A video that cannot be opened has none."""
+    with suppress(FileError, OSError), containers.opened(path) as container:
+        stream = containers.moving_pictures(container)[0]
+        seconds = (container.duration or 0) / containers.library().time_base
+        return int(stream.frames or round(seconds * (stream.average_rate or 0)))
+    return 0
+
+
+def check(recipe: Recipe, source: Path) -> containers.Survey:
+    """Raise the errors that can be known without decoding."""
+    if recipe.stacking.stack == "volume" or recipe.stacking.axes:
+        raise FileError("A video is a series, or frames. Leave out --stack volume and --axes.")
+    survey = containers.survey(source)
+    # The default is a limit on memory, which does not grow with a video's length.
+    frames = 1 if recipe.max_pixels == MAX_PIXELS.default else survey.frames
+    check_pixels(frames * survey.pixels, recipe.max_pixels)
+    return survey
+
+
+def stream(
+    recipe: Recipe, source: Path, target: Path, reserve: SizeCheck | None
+) -> tuple[Path, Details]:
+    """Filter a video into a temporary file beside `target`, whose suffix chooses the container."""
+    assert isinstance(recipe.task, Filter)
+    survey = check(recipe, source)
+    if reserve:
+        reserve(survey.frames * survey.pixels, clips.MEMORY // COPIES)
+    request = clips.Request(recipe.task.choice, recipe.stacking.stack != "frames", recipe.backend)
+    container = containers.CONTAINERS[target.suffix.lower()]
+    same = container == containers.CONTAINERS[source.suffix.lower()] and not recipe.quality
+    record = clips.record_if_clean(request, source) if same else None
+    notes: list[str] = []
+
+    def write(file: IO[bytes]) -> None:
+        nonlocal record, notes
+        if record:
+            with source.open("rb") as original:
+                shutil.copyfileobj(original, file)
+            return
+        details = (container, recipe.quality, survey.frames, recipe.history())
+        record, notes = clips.filter_clip(request, source, file, *details)
+
+    temporary = staging.stage(target, write)
+    assert record
+    if recipe.format or recipe.dtype:
+        notes.append("It stays a video: --format and --dtype are for pictures.")
+    return temporary, Details([record | {"frames": survey.frames}], notes, {})

@@ -1,0 +1,187 @@
+"""A video as a source of pieces, and its encoder as their sink, a run of frames at a time.
+
+While one run is denoised, the next is decoded and the last is encoded.
+"""
+
+from collections.abc import Generator, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from ..arrays.checking import inspect
+from ..arrays.image import Facts
+from ..backends import progress
+from ..backends.plans import Plan, Series
+from ..backends.threads import check_stopped
+from ..files.video import containers
+from ..files.video.reading import Clip, Run
+from ..files.video.writing import writing
+from ..methods.choosing import Settings
+from ..methods.planning import Record
+from . import layers
+from .policy import Piece, Treatment, treat
+
+MEMORY = 1_400_000_000  # about the bytes that a clip in progress takes
+_RUN_BYTES = 500_000_000  # of a run's layers and their results
+_SHORTEST_RUN, _LONGEST_RUN = 8, 64  # frames
+_HALO = Series.WINDOW // 2
+
+
+@dataclass(frozen=True)
+class Request:
+    """How to filter."""
+
+    settings: Settings
+    as_series: bool
+    backend: str
+
+    @property
+    def guided(self) -> bool:
+        """Whether chroma is denoised as part of a colour picture."""
+        options = self.settings.options
+        blind = self.settings.method == "auto" and options["sigma"] is None
+        return blind and options["color"] != "independent"
+
+    @property
+    def halo(self) -> int:
+        """How many frames on each side of a run help it."""
+        return _HALO if self.as_series and self.settings.method == "auto" else 0
+
+    def run_length(self, clip: Clip) -> int:
+        """As many frames as memory allows, since longer runs have cleaner backgrounds."""
+        frames = _RUN_BYTES // layers.bytes_of_a_frame(clip) - 2 * self.halo
+        return int(np.clip(frames, _SHORTEST_RUN, _LONGEST_RUN))
+
+    def treatment(self, values: np.ndarray, facts: Facts) -> Treatment:
+        """That of a layer."""
+        image = inspect(values, "auto", axes="TYXC" if self.as_series else "NYXC")
+        image = replace(image, facts=facts)
+        settings = self.settings
+        if self.guided and image.channels == 3:
+            settings = replace(settings, options={**settings.options, "color": "rgb"})
+        return treat(Piece(image, may_be_labels=False), settings, self.backend)
+
+
+def record_if_clean(request: Request, source: Path) -> Record | None:
+    """A video's record if it has nothing to remove. This looks at the start of each run."""
+    if request.settings.method != "auto" or request.settings.options["assume_noisy"]:
+        return None
+    records = []
+    with containers.opened(source) as container:
+        clip = Clip(container)
+        for run in clip.runs(request.run_length(clip), 0):
+            check_stopped()
+            frames = run.frames[: Series.WINDOW]
+            planes = layers.stacked([clip.format.planes(frame) for frame in frames])
+            field = layers.fields(planes, interlaced=clip.is_interlaced(frames))[0]
+            first = next(layers.of(field, clip.format, guided=request.guided))
+            found = request.treatment(first.values, _facts(clip, frames)).records
+            if not all(record["copied"] for record in found):
+                return None
+            records += found
+    return _typical(records) | {"change": 0.0}
+
+
+def filter_clip(
+    request: Request,
+    source: Path,
+    file: IO[bytes],
+    container: str,
+    quality: int | None,
+    count: int,
+    history: str,
+) -> tuple[Record, list[str]]:
+    """Write the new video, which has about `count` frames. Returns its record, and notes."""
+    records: list[Record] = []
+    report = progress.listener()
+    done = 0
+    with containers.opened(source) as opened:
+        clip = Clip(opened)
+        with (
+            writing(clip, file, container, quality, history) as writer,
+            ThreadPoolExecutor(1) as encoder,
+            closing(_ahead(clip.runs(request.run_length(clip), request.halo))) as runs,
+        ):
+            encoding: Future[None] = encoder.submit(lambda: None)
+            earlier: list[list[np.ndarray]] = []
+            for run in runs:
+                length = len(run.frames)
+                with progress.listening(_within(report, done / count, length / count)):
+                    earlier, found = _filter_run(request, clip, run, earlier)
+                records.append(_typical(found))
+                encoding.result()
+                encoding = encoder.submit(writer.write, run)
+                done += length
+            encoding.result()
+    return _typical(records), writer.notes
+
+
+def _facts(clip: Clip, frames: list[Any]) -> Facts:
+    return Facts(frames="slices", video_error=clip.coding_error(frames))
+
+
+def _within(report: progress.Listener, start: float, length: float) -> progress.Listener:
+    return lambda share: report(min(start + share * length, 1))
+
+
+def _ahead(runs: Iterator[Run]) -> Generator[Run, None, None]:
+    with ThreadPoolExecutor(1) as decoder:
+        coming = decoder.submit(next, runs, None)
+        while run := coming.result():
+            coming = decoder.submit(next, runs, None)
+            yield run
+
+
+def _filter_run(
+    request: Request, clip: Clip, run: Run, earlier: list[list[np.ndarray]]
+) -> tuple[list[list[np.ndarray]], list[Record]]:
+    """Change a run's frames in place. Returns the last ones as they were, and luma's records."""
+    own = [clip.format.planes(frame) for frame in run.frames]
+    planes = layers.stacked([*earlier, *own, *map(clip.format.planes, run.following)])
+    last = [[plane.copy() for plane in each] for each in own[len(own) - request.halo :]]
+    wanted = range(len(earlier), len(earlier) + len(own))
+    fields = layers.fields(planes, interlaced=clip.is_interlaced(run.frames))
+    facts = _facts(clip, run.frames)
+    records: list[Record] = []
+    for n, field in enumerate(fields):
+        with progress.part(n, len(fields)):
+            records += _filter_field(request, clip, field, wanted, facts)
+    for time, frame in zip(wanted, run.frames, strict=True):
+        frame.make_writable()
+        for plane, results in zip(clip.format.planes(frame), planes, strict=True):
+            plane[...] = results[time]
+    return last, records
+
+
+def _filter_field(
+    request: Request, clip: Clip, planes: list[np.ndarray], wanted: range, facts: Facts
+) -> list[Record]:
+    def only_wanted(plan: Plan) -> Plan:
+        return replace(plan, wanted=wanted) if isinstance(plan, Series) else plan
+
+    records: list[Record] = []
+    report = progress.listener()
+    done = 0.0
+    for layer in layers.of(planes, clip.format, guided=request.guided):
+        treatment = request.treatment(layer.values, facts)
+        treatment = replace(treatment, plan=treatment.plan.with_denoising(only_wanted, 3))
+        result = layer.values.copy("K")
+        with progress.listening(_within(report, done, layer.share)):
+            treatment.run(treatment.image, result)
+        treatment.verify(treatment.image, result)
+        records = records or treatment.concluded(replace(treatment.image, array=result))
+        layer.put_back(result)
+        done += layer.share
+        del treatment, result, layer
+    return records
+
+
+def _typical(records: list[Record]) -> Record:
+    """The one of median noise, among those that had any removed."""
+    changed = [record for record in records if not record.get("copied")] or records
+    chosen = sorted(changed, key=lambda record: record.get("sigma") or 0)[len(changed) // 2]
+    return {key: value for key, value in chosen.items() if key != "notes"}

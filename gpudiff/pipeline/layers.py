@@ -1,0 +1,106 @@
+"""The pictures that a video's planes are denoised as. No value passes through 8-bit RGB.
+
+Subsampled luma is a grey picture. Its chroma is cleaner if luma shows where the edges are, so that
+is denoised as part of a colour picture of chroma's size, in floats.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays.image import rounded_to
+from ..files.video.planes import PixelFormat
+from ..files.video.reading import Clip
+
+# That of JPEG, which the models know. It is undone exactly, so the video's own does not matter.
+_TO_RGB = np.array([[1, 0, 1.402], [1, -0.344136, -0.714136], [1, 1.772, 0]], np.float32)
+_FROM_RGB = np.linalg.inv(_TO_RGB.astype(float)).astype(np.float32)
+
+
+class Layer(NamedTuple):
+    """(time, y, x, channels) values, and how to write their result into the planes."""
+
+    values: np.ndarray
+    put_back: Callable[[np.ndarray], None]
+    share: float  # of the frame's values
+
+
+def bytes_of_a_frame(clip: Clip) -> int:
+    """Those of its planes, of its largest layer and of that layer's result."""
+    format = clip.stream.codec_context.format
+    pixels, size = clip.height * clip.width, 1 if clip.format.bits == 8 else 2
+    if clip.format.colours != "yuv":
+        return 9 * pixels * size
+    chroma = format.chroma_height(clip.height) * format.chroma_width(clip.width)
+    return (pixels + 2 * chroma) * size + 2 * 3 * 4 * chroma
+
+
+def stacked(frames: list[list[np.ndarray]]) -> list[np.ndarray]:
+    """Each plane of some frames, as (time, y, x)."""
+    return [np.stack(plane) for plane in zip(*frames, strict=True)]
+
+
+def fields(planes: list[np.ndarray], *, interlaced: bool) -> list[list[np.ndarray]]:
+    """Views of the even rows and of the odd ones, which were taken at different times."""
+    return [[plane[:, n::2] for plane in planes] for n in (0, 1)] if interlaced else [planes]
+
+
+def of(planes: list[np.ndarray], format: PixelFormat, *, guided: bool) -> Iterator[Layer]:
+    """Luma first. Put each back before taking the next."""
+    largest = 2**format.bits - 1
+    total = sum(plane.size for plane in planes)
+    if format.colours == "rgb":
+        yield Layer(np.stack(planes, -1), partial(_put, planes, largest), 1.0)
+    elif format.colours == "grey" or not guided:
+        for plane in planes:
+            yield Layer(plane[..., None], partial(_put, [plane], largest), plane.size / total)
+    elif planes[0].shape == planes[1].shape:
+        yield Layer(_as_rgb(planes, largest), partial(_put_from_rgb, planes, 0, largest), 1.0)
+    else:
+        luma, *chroma = planes
+        small = _reduced(luma, chroma[0].shape)
+        yield Layer(luma[..., None], partial(_put, [luma], largest), luma.size / total)
+        put_back = partial(_put_from_rgb, planes, 1, largest)
+        colours = _as_rgb([small, *chroma], largest)
+        del small
+        yield Layer(colours, put_back, 1 - luma.size / total)
+
+
+def _put(planes: list[np.ndarray], largest: int, result: np.ndarray) -> None:
+    for channel, plane in enumerate(planes):
+        np.minimum(result[..., channel], largest, out=plane)
+
+
+def _reduced(luma: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """The mean of the pixels that each value of chroma stands for."""
+    _, height, width = shape
+    down, across = round(luma.shape[1] / height), round(luma.shape[2] / width)
+    small = np.zeros(shape, np.float32)
+    for frame, total in zip(luma, small, strict=True):
+        spare = (
+            (0, max(down * height - len(frame), 0)),
+            (0, max(across * width - frame.shape[1], 0)),
+        )
+        padded = np.pad(frame, spare, "edge")
+        for y, x in np.ndindex(down, across):
+            total += padded[y::down, x::across][:height, :width]
+    small /= down * across
+    return small
+
+
+def _as_rgb(planes: list[np.ndarray], largest: int) -> np.ndarray:
+    neutral = np.array([0, 1, 1], np.float32)[:, None, None] * (largest + 1) / 2
+    colours = np.empty((len(planes[0]), 3, *planes[0].shape[1:]), np.float32)
+    for time, frame in enumerate(colours):
+        centred = np.array([plane[time] for plane in planes], np.float32) - neutral
+        np.einsum("ij,jyx->iyx", _TO_RGB, centred, out=frame)
+    return np.moveaxis(colours, 1, -1)
+
+
+def _put_from_rgb(planes: list[np.ndarray], first: int, largest: int, result: np.ndarray) -> None:
+    for time, frame in enumerate(result):
+        for n in range(first, 3):
+            values = np.einsum("j,yxj->yx", _FROM_RGB[n], frame) + ((largest + 1) / 2 if n else 0)
+            planes[n][time] = rounded_to(values.clip(0, largest), planes[n].dtype)
