@@ -18,6 +18,7 @@ import nibabel
 import numpy as np
 import tifffile
 from measuring.table import Row, print_table
+from measuring.video import against_ffmpeg
 from measuring.worst import worst
 from PIL import Image
 from scipy import ndimage
@@ -290,9 +291,7 @@ def series(data: Path) -> Iterator[Row]:
     others = np.delete(burst, np.s_[17:33], 0).mean(0)  # on both sides, as the specimen changes
     yield Row("16 confocal frames, against 34 others: gain", gain(others, burst[17:33]), 0)
     for name in ("city", "walk"):
-        clip = np.stack(
-            [np.array(Image.open(data / f"series/{name}/frame{n}.png")) for n in range(1, 17)]
-        )
+        clip = _clip(data, name)
         yield Row(f"{name}, colour, sigma 20: gain", gain(clip, gaussian([clip], 20)[0]), 0)
         yield Row("- at sigma 90", gain(clip, gaussian([clip], 90)[0]), -0.2)
     rng = np.random.default_rng(0)
@@ -300,6 +299,17 @@ def series(data: Path) -> Iterator[Row]:
         1.0 * (rng.random((32, 128, 128)) < 1e-3), (0, 1.3, 1.3)
     )
     yield Row("blinking spots: gain", gain(spots, rng.poisson(spots).astype(np.float32)), -0.2)
+
+
+def video(data: Path) -> Iterator[Row]:
+    """Two clips as files, against ffmpeg's filters."""
+    yield from against_ffmpeg([_clip(data, name) for name in ("city", "walk")])
+
+
+def _clip(data: Path, name: str) -> np.ndarray:
+    return np.stack(
+        [np.array(Image.open(data / f"series/{name}/frame{n}.png")) for n in range(1, 17)]
+    )
 
 
 def volume(_: Path) -> Iterator[Row]:
@@ -356,7 +366,7 @@ SECTIONS = {
     f.__name__: f
     for f in (
         *(real, white, compression, stripes, specks, harm, brain),
-        *(series, volume, colour, tuning, edges, worst),
+        *(series, video, volume, colour, tuning, edges, worst),
     )
 }
 

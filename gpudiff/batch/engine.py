@@ -22,7 +22,7 @@ from .locking import claimed
 from .manifest import Manifest, is_current
 from .meter import Meter
 from .recipe import Recipe
-from .results import FileResult, Summary
+from .results import FileResult, Summary, noise_of
 from .tasks import Filter
 from .units import Unit, units
 from .worker import Staged
@@ -249,6 +249,7 @@ def finish(
     stamps = {"input_stamp": outcome.input._asdict(), "output_stamp": outcome.output._asdict()}
     parameters, notes, _ = outcome.details
     details = {"parameters": parameters, "notes": notes, "together": outcome.together}
+    details |= {"sigma": noise_of(parameters)}
     try:
         record(job._asdict() | details | stamps)
         staging.put_in_place(outcome.temporary, destination / job.output)

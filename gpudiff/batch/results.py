@@ -1,6 +1,8 @@
 """What a batch reports."""
 
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
+from statistics import median
 from typing import Any, NamedTuple
 
 
@@ -29,6 +31,12 @@ class FileResult:
     parameters: tuple[dict[str, Any], ...] = ()
     input_bytes: int | None = None
     output_bytes: int | None = None
+
+
+def noise_of(records: Iterable[dict[str, Any]]) -> float | None:
+    """A file's one figure for the noise that the default removed: the median over its images."""
+    sigmas = [r["sigma"] for r in records if r.get("copied") is False and "sigma" in r]
+    return median(sigmas) if sigmas else None
 
 
 def was_copied(file: FileResult) -> bool:

@@ -13,6 +13,7 @@ from . import options
 from .terminal import print_json, print_message, print_table
 
 _COLUMNS = {"mse": ".5g", "psnr": ".2f", "ssim": ".4f", "mean": ".5g", "std": ".5g"}
+_OF_A_LADDER = (p.STRIPES, p.FAST, p.ASSUME_NOISY, p.SIGMA)
 
 
 def _peak(text: str) -> float | str:
@@ -21,7 +22,7 @@ def _peak(text: str) -> float | str:
 
 @click.command()
 @click.argument("reference", type=options.PATH)
-@click.argument("test", type=options.PATH)
+@click.argument("test", type=options.PATH, required=False)
 @click.option(
     "--peak", type=_peak, metavar="[NUMBER|max]", help=f"{p.PEAK.help} Left out, the type's."
 )
@@ -29,13 +30,37 @@ def _peak(text: str) -> float | str:
 @options.CHANNEL_AXIS
 @click.option("--csv", "as_csv", is_flag=True, help="Print the result as CSV.")
 @options.JSON
-def compare(reference: Path, test: Path, as_csv: bool, as_json: bool, **arguments: Any) -> None:
-    """Measure two files, or two folders, against each other.
+@options.together(*map(options.option, _OF_A_LADDER))
+@options.BACKEND
+@options.flag("--overwrite", "Replace a page that is not one of gpudiff's.")
+def compare(
+    reference: Path, test: Path | None, as_csv: bool, as_json: bool, **arguments: Any
+) -> None:
+    """Measure two files or folders against each other, or try one at several settings.
 
-    Prints MSE, PSNR in dB and SSIM, and the mean and standard deviation of TEST.
+    Given two, it prints MSE, PSNR in dB and SSIM, and the mean and standard deviation of TEST.
+
+    Given one picture, it writes a page with a ladder of strengths and grains, and the flags for
+    each. TEST may then be the page's name, which ends in .html.
+
+    \b
+    Examples:
+      gpudiff compare clean.png result.png
+      gpudiff compare noisy.jpg ladder.html
     """
     from ..report import comparison
 
+    given = options.take(arguments, [parameter.name for parameter in _OF_A_LADDER])
+    backend = arguments.pop("backend") or p.BACKEND.default
+    overwrite = arguments.pop("overwrite")
+    if test is None or test.suffix.lower() in (".html", ".htm"):
+        if as_csv or as_json:
+            raise ValueError("--csv and --json are for two files or folders. Give the second.")
+        target = test or Path(f"{reference.name}.compare.html")
+        _ladder(reference, target, given, arguments["channel_axis"], backend, overwrite=overwrite)
+        return
+    if given:
+        raise ValueError(f"{_as_flags(given)} is for a ladder. Give one picture, or leave it out.")
     if as_csv and as_json:
         raise ValueError("Choose one of --csv and --json.")
     rows = list(comparison.compare(reference, test, **arguments))
@@ -53,6 +78,32 @@ def compare(reference: Path, test: Path, as_csv: bool, as_json: bool, **argument
         shown = good + ([{"file": "(mean)", **_means(good)}] if len(good) > 1 else [])
         print_table([["file", *_COLUMNS], *map(_cells, shown)])
     sys.exit(int(len(good) < len(rows)))
+
+
+def _ladder(
+    source: Path,
+    target: Path,
+    given: dict[str, Any],
+    channel_axis: int | str | None,
+    backend: str,
+    *,
+    overwrite: bool,
+) -> None:
+    from ..files.viewing import document_of
+    from ..methods.choosing import settings
+    from ..report.ladder import write_ladder
+    from ..report.page import check_target
+
+    choice = settings("auto", **given)
+    check_target(target, overwrite=overwrite)
+    document = document_of(source, channel_axis)
+    write_ladder(source.name, document, choice, _as_flags(given), target, backend)
+    print_message(f"Wrote {target}.")
+
+
+def _as_flags(given: dict[str, Any]) -> str:
+    flags = {"--" + name.replace("_", "-"): value for name, value in given.items()}
+    return " ".join(flag if value is True else f"{flag} {value}" for flag, value in flags.items())
 
 
 def _means(rows: list[dict[str, Any]]) -> dict[str, float | None]:

@@ -153,14 +153,15 @@ def _denoise(
         check_target(sheet, overwrite=arguments["overwrite"])
     task = _filter(arguments)
     channel_axis = arguments["channel_axis"]
+    backend = arguments["backend"] or p.BACKEND.default
     summary = _run(task, source, destination, arguments, folder=folder)
     if sheet:
-        from ..report.sheet import Run, write_sheet
+        from ..report.cards import Run
+        from ..report.sheet import write_sheet
 
         folders = (source, destination) if folder else (Path(), Path())
-        write_sheet(
-            summary, Run(*folders, task.stacking, channel_axis), sheet, source.resolve().name
-        )
+        run = Run(*folders, task.stacking, channel_axis, task.choice, backend)
+        write_sheet(summary, run, sheet, source.resolve().name)
         if not arguments["quiet"]:
             print_message(f"Wrote the report to {sheet}")
     if summary.count("done"):

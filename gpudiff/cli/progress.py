@@ -5,14 +5,13 @@ import time
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
-from statistics import median
 from typing import Any
 
 import click
 from tqdm import tqdm
 
 from ..batch.meter import Count, Meter
-from ..batch.results import FileResult, Summary, was_copied
+from ..batch.results import FileResult, Summary, noise_of, was_copied
 from ..report.text import printable
 from .terminal import print_json, print_message
 
@@ -169,11 +168,10 @@ def _stacks(summary: Summary) -> str:
 
 
 def _noise_found(summary: Summary) -> str:
-    files = [[r for r in f.parameters if "sigma" in r] for f in summary.files if f.status == "done"]
-    files = [records for records in files if not all(record.get("copied") for record in records)]
-    if summary.method != "auto" or not files:
+    files = [file.parameters for file in summary.files if file.status == "done"]
+    sigmas = [sigma for sigma in map(noise_of, files) if sigma is not None]
+    if not sigmas:
         return ""
-    sigmas = [median(record["sigma"] for record in records) for records in files]
     ends = dict.fromkeys(f"{sigma:.3g}" for sigma in (min(sigmas), max(sigmas)))
     parts = ["standard deviation (sigma) " + " to ".join(ends)]
     for key, label in (

@@ -56,6 +56,7 @@ class Picture:
     facts: Facts = field(default_factory=Facts)
     kept: np.ndarray | None = None  # True where pixels must stay as they are, such as in text
     not_measured: str | None = None  # what it is instead, such as "a label map"
+    channel_names: tuple[str, ...] = ()
 
     @classmethod
     def flat(cls, pixels: np.ndarray, **fields: Any) -> "Picture":

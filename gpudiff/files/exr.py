@@ -188,8 +188,9 @@ def write(document: Document, file: IO[bytes], quality: int | None) -> None:
         channels = source.parts[part][1]
         for name, plane in zip(names, np.moveaxis(picture.pixels, -1, 0), strict=True):
             channels[name] = np.ascontiguousarray(plane)
+    history = {"gpudiff": document.history} if document.history else {}
     parts = [
-        exr.Part({k: v for k, v in header.items() if k != "channels"}, channels)
+        exr.Part({k: v for k, v in header.items() if k != "channels"} | history, channels)
         for header, channels in source.parts
     ]
     if not source.stand_ins:

@@ -104,6 +104,8 @@ def write(document: Document, file: IO[bytes], quality: int | None) -> None:
     """Write the source's header, with the voxels after it."""
     fields = {name: value for name, value in document.native.items() if name not in _STORAGE}
     pixels = document.pictures[0].pixels
+    if document.history:
+        fields.setdefault("Comment", document.history)
     if pixels.dtype.name == "float32":
         fields["ElementType"] = "MET_FLOAT"
     data: Any = np.ascontiguousarray(

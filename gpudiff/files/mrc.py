@@ -83,4 +83,8 @@ def write(document: Document, file: IO[bytes], quality: int | None) -> None:
     variance = sum(np.nansum((s.astype(np.float64) - mean) ** 2) for s in sections) / known
     header["dmin"], header["dmax"] = np.fmin.reduce(pixels, None), np.fmax.reduce(pixels, None)
     header["dmean"], header["rms"] = mean, np.sqrt(variance)
+    labels = header["label"][0]
+    if document.history and 0 <= (used := int(header["nlabl"][0])) < len(labels):
+        labels[used] = document.history.encode()[: labels.itemsize]
+        header["nlabl"] = used + 1
     zipping.write(file, [header.tobytes(), source.extended, pixels.data], document.zipped)

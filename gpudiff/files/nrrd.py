@@ -142,6 +142,7 @@ def write(document: Document, file: IO[bytes], quality: int | None) -> None:
         "endian: little",
         f"encoding: {'gzip' if document.native.compressed else 'raw'}",
     ]
+    storage += [f"# {document.history}"] if document.history else []
     file.write(b"\n".join([first, *map(str.encode, storage), *lines, b"", b""]))
     data = np.ascontiguousarray(pixels, pixels.dtype.newbyteorder("<")).data
     zipping.write(file, [data], document.native.compressed)

@@ -138,6 +138,8 @@ def write(document: Document, file: IO[bytes], quality: int | None) -> None:
     depth = 1 if pixels.dtype == bool else 8 * pixels.itemsize
     header = struct.pack(">IIBBxxx", width, height, depth, (0, 4, 2, 6)[samples - 1])
     extra = _describing(document.metadata) if document.native is None else document.native
+    if document.history:
+        extra = [*extra, (b"tEXt", b"gpudiff\0" + document.history.encode())]
     file.write(SIGNATURE)
     for name, body in ((b"IHDR", header), *extra, *_images(document), (b"IEND", b"")):
         file.write(struct.pack(">I4s", len(body), name))

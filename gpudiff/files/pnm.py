@@ -54,7 +54,7 @@ def read(path: Path, admit: SizeCheck) -> Document:
 
 def write(document: Document, file: IO[bytes], quality: int | None) -> None:
     """Write in binary."""
-    lines = document.metadata.text.get("Comment", "").splitlines()
+    lines = document.metadata.text.get("Comment", document.history).splitlines()
     comments = "".join(f"#{line}\n" for line in lines)
     for picture in document.pictures:
         pixels = picture.pixels

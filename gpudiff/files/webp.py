@@ -7,7 +7,7 @@ from typing import IO
 
 from PIL.WebPImagePlugin import WebPImageFile
 
-from . import pillow
+from . import pillow, xmp
 from .document import Document, SizeCheck
 from .limits import check_frames
 
@@ -42,4 +42,6 @@ def write(document: Document, file: IO[bytes], quality: int | None) -> None:
     lossy = quality is not None or document.native
     coding = {"quality": quality or _QUALITY} if lossy else {"lossless": True, "quality": 50}
     options = pillow.options(document.metadata) | frames | coding
+    if document.history and not document.metadata.xmp:
+        options["xmp"] = xmp.with_history(None, document.history)
     image.save(file, "WEBP", exact=True, loop=document.metadata.plays, **options)

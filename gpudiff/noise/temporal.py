@@ -64,7 +64,7 @@ def measure(
     def estimated(values: np.ndarray) -> Estimates:
         return {run[:2]: run.estimate for run in runs_of(from_values(values), image, color, sigma)}
 
-    alone = defaultdict(list)
+    alone: dict[tuple[int, int], list[Estimate]] = defaultdict(list)
     repeated = list[bool]()
     changes = list[np.ndarray]()
     recent = list[np.ndarray]()
@@ -74,7 +74,7 @@ def measure(
         repeated.append(bool(recent) and np.array_equal(values, recent[-1], equal_nan=True))
         if recent:
             changes.append(np.nansum(np.square(values - recent[-1]).reshape(len(values), -1), 1))
-        if n % _ESTIMATED_EVERY == 0 or not _is_steady(changes):
+        if n % _ESTIMATED_EVERY == 0 or not _is_steady(changes, alone):
             latest = estimated(values)
         for channels, estimate in latest.items():
             alone[channels].append(estimate)
@@ -120,9 +120,15 @@ def _through_a_codec(frames: list[Estimate], each: list[Estimate], error: float)
     ]
 
 
-def _is_steady(changes: list[np.ndarray]) -> bool:
-    """Whether a frame differs from the last as much as that did. Then its noise is the same."""
+def _is_steady(changes: list[np.ndarray], earlier: dict[tuple[int, int], list[Estimate]]) -> bool:
+    """Whether a frame differs from the last as much as that did from one with the same noise.
+
+    Then its noise is the same too.
+    """
     if len(changes) < 2 or not changes[-1].all():
+        return False
+    levels = (sorted(frame.noise.sigma for frame in each[-2:]) for each in earlier.values())
+    if any(higher > ALIKE * lower for lower, higher in levels):
         return False
     return bool(np.allclose(changes[-1], changes[-2], rtol=_STEADY, atol=0))
 

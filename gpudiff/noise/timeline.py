@@ -96,7 +96,8 @@ def changing_light(frames: np.ndarray) -> Light | None:
     scene = centred.mean(0)
     gains = centred @ scene / max(scene @ scene, 1e-30)
     rest = centred - gains[:, None] * scene
-    lag = min(len(frames) // 2, _LONGEST_LAG)
+    # Motion shows in that it grows with the lag, so three frames are compared two apart.
+    lag = min(max(len(frames) // 2, 2), len(frames) - 1, _LONGEST_LAG)
     noise, later = (float(np.median(_distances(rest[n:], rest[:-n]))) for n in (1, lag))
     by_mean, by_gain = (np.square(each[lag:] - each[:-lag]) for each in (means / contrast, gains))
     explained = float(np.mean(by_mean + by_gain * np.mean(scene**2)))

@@ -6,7 +6,7 @@ import io
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from PIL import Image
@@ -23,6 +23,13 @@ _OUTDATED = (
 )
 
 
+class Link(NamedTuple):
+    """A cell of a table that leads to another part of the page."""
+
+    label: str
+    target: str
+
+
 def text(value: object) -> str:
     """Anything, as text."""
     return html.escape(printable(str(value)))
@@ -33,8 +40,8 @@ def heading(title: str, lead: str = "") -> str:
     return f"<h2>{text(title)}</h2>" + (f"<p>{text(lead)}</p>" if lead else "")
 
 
-def describe(options: Mapping[str, Any]) -> str:
-    """Parameters as a phrase."""
+def describe(options: Mapping[str, Any], *, zeros: bool = False) -> str:
+    """Parameters as a phrase. Those that are 0 are left out, unless `zeros` count."""
     hidden = (
         "spectrum",
         "direction",
@@ -43,11 +50,12 @@ def describe(options: Mapping[str, Any]) -> str:
         "change",
         "backend",
         "time_axis",
+        "suggested",
     )
     shown = {
         name: f"{v:.3g}" if isinstance(v, float) else v
         for name, v in options.items()
-        if v and name not in hidden
+        if (v or (zeros and v is not None)) and name not in hidden
     }
     if isinstance(spacing := shown.get("spacing"), tuple | list) and all(h == 1 for h in spacing):
         del shown["spacing"]
@@ -140,9 +148,15 @@ def table(columns: Sequence[str], rows: Iterable[Sequence[object]], kind: str = 
     """A table."""
     head = "".join(f"<th>{text(name)}</th>" for name in columns)
     body = "".join(
-        "<tr>" + "".join(f"<td>{text(cell)}</td>" for cell in row) + "</tr>" for row in rows
+        "<tr>" + "".join(f"<td>{_cell(cell)}</td>" for cell in row) + "</tr>" for row in rows
     )
     return f'<table class="{kind}"><tr>{head}</tr>{body}</table>'
+
+
+def _cell(content: object) -> str:
+    if isinstance(content, Link):
+        return f'<a href="{text(content.target)}">{text(content.label)}</a>'
+    return text(content)
 
 
 def check_target(path: Path, *, overwrite: bool) -> None:

@@ -20,7 +20,7 @@ from ..methods.planning import plan_method
 from ..methods.table import METHODS, heat_limit
 from ..settings import parameters as p
 from ..weights.shapes import KNOTS, SCALES
-from . import page, plots
+from . import page, plots, spots
 from .rivals import best_of_each
 
 _SIDE = 1024  # A larger image is studied on its central part.
@@ -59,13 +59,15 @@ def write_study(
         )
     if steps[0] < 0:
         raise ValueError(f"--steps must be whole numbers from 0 up, but got {steps[0]}.")
+    on_its_grid = values.shape == noisy.values.shape
     image = Image(to_floats(values, np.float32), 2)
+    image = replace(image, facts=noisy.picture.facts) if on_its_grid else image
     diffusion = choice if METHODS[choice.method].is_diffusion else settings("perona-malik")
     plan, _ = plan_method(diffusion, image)
     assert isinstance(plan, Diffusion)
     study = _Study(image, plan, page.limits(values), noisy.picture.cmyk, backend)
     parts = [
-        *study.overview(choice),
+        *study.overview(choice, _figure_for_the_noise(noisy, choice)),
         *([] if choice is diffusion else [page.heading(_OTHER, _NOT_RUN.format(choice.method))]),
         *study.snapshots(steps, row),
         *study.dynamics(max(steps[-1], 20)),
@@ -81,6 +83,13 @@ def write_study(
         parts += study.sweeps(truth, peak, max(steps[-1], 20))
         parts += study.methods(truth, peak, region or _flattest(truth))
     page.write(target, f"gpudiff report: {name}", parts)
+
+
+def _figure_for_the_noise(noisy: View, choice: Settings) -> dict[str, Any]:
+    """That of the whole image, as a batch gives it, where the page shows only a part."""
+    if choice.method != "auto" or _shown_part(noisy.values).shape == noisy.values.shape:
+        return {}
+    return {"sigma": plan_method(choice, noisy.image())[1][0]["sigma"]}
 
 
 def _shown_part(values: np.ndarray) -> np.ndarray:
@@ -108,10 +117,8 @@ def _noise_found(record: dict[str, Any]) -> Iterator[str]:
         name: (2 ** np.arange(SCALES), row) for name, row in zip(names, bands, strict=False)
     }
     curve = {"noise": (np.linspace(0, 1, KNOTS) ** 2, sigma * np.array(record["by_brightness"]))}
-    lead = (
-        f"Its standard deviation is {sigma:.3g}. Over the frame it varies from "
-        f"{least} to {most} times that."
-    )
+    varies = f"Over the frame it varies from {least} to {most} times that."
+    lead = f"Its standard deviation is {sigma:.3g}. {varies if most > least else 'It is even.'}"
     yield page.heading("The noise", lead)
     plotted = {
         "White noise is level here, and a camera's rises.": plots.lines(
@@ -142,8 +149,9 @@ class _Study:
         options = {name: getattr(self.plan, name) for name in names}
         return evolve(self.image.array, steps, channel_axis=2, backend=self.backend, **options)
 
-    def overview(self, choice: Settings) -> Iterator[str]:
+    def overview(self, choice: Settings, whole: dict[str, Any]) -> Iterator[str]:
         plan, (record,) = plan_method(choice, self.image)
+        record |= whole
         before = self.image.array
         after = run(plan, self.image, self.backend)
         yield page.heading(
@@ -153,7 +161,7 @@ class _Study:
         yield page.slider(self.show(before, "Before"), self.show(after, "After"))
         difference, reach = page.removed(before, after)
         where: dict[str, Any] = {"channel_axis": 2, "backend": self.backend}
-        removed = f"Removed noise, from -{reach:.3g} to {reach:.3g}. It should show no shapes."
+        removed = f"Removed noise, from -{reach:.3g} to {reach:.3g}. Shapes are lost detail."
         maps = {
             removed: difference,
             "Edge map": edges(before, **where) * np.uint8(255),
@@ -165,6 +173,9 @@ class _Study:
         )
         if choice.method == "auto":
             yield from _noise_found(record)
+            if not record["copied"]:
+                kept = spots.light_kept(before, record["sigma"], choice, self.backend)
+                yield page.heading("Faint spots", spots.in_words(kept, record["sigma"]))
 
     def snapshots(self, steps: Sequence[int], row: int) -> Iterator[str]:
         shown = {

@@ -40,7 +40,7 @@ def _score(clean: np.ndarray, path: Path, filter: str = "null") -> float:
 
 
 def against_ffmpeg(clips: list[np.ndarray]) -> Iterator[Row]:
-    """PSNR in RGB. Ours includes its encoding. Each rival is at its best on each clip, unencoded."""
+    """PSNR in RGB. Ours includes its encoding. Each rival is tuned on each clip, unencoded."""
     for sigma in 10, 25:
         for name, codec in ("", LOSSLESS), (" and H.264", H264):
             scores = np.array([_scores(clean, sigma, codec) for clean in clips])

@@ -159,7 +159,7 @@ _RECIPES = (
     _recipe("colour", COLOUR, 0.12, Schedule(20_000, 7e-4, 0.2), 300_000),
     _recipe("grey-white", GREY_WHITE, 0.01, Schedule(40_000, 7e-4, 0.25, 0.6), 300_000),
     _recipe("colour-white", COLOUR_WHITE, 0.01, Schedule(3_000, 2e-4, 0.4), 200_000),
-    _recipe("volume", VOLUME, 0.12, Schedule(4_000, 5e-4, 0.3), 100_000),
+    _recipe("volume", VOLUME, 0.12, Schedule(4_000, 5e-4, 0.3, 0.6), 100_000),
     _recipe("grey-fast", GREY | {"white": 70}, 0.12, Schedule(12_000, 1e-3), 36_000),
     _recipe("colour-fast", COLOUR | {"phone": 25}, 0.12, Schedule(8_000, 8e-4), 60_000),
     _recipe("colour-white-fast", COLOUR | {"white": 70}, 0.04, Schedule(4_000, 5e-4), 60_000),

@@ -243,3 +243,10 @@ def test_noise_that_changes_abruptly(backend):
     assert error(result, clean, rim) < 0.25 * 25
     assert error(result, clean, np.s_[18:-18, 18:-18]) < 0.4 * 5
     assert_allclose(result, denoise(image, backend="numpy"), atol=0.01)
+
+
+def test_grain_puts_back_a_share_of_the_luma_and_no_chroma(backend):
+    image = noisy(photo(colour=True, side=48), 15)
+    plain, grainy = (denoise(image, grain=g, fast=True, backend=backend) for g in (0, 0.4))
+    luma = (image - plain).mean(2, keepdims=True)
+    assert_allclose(grainy - plain, np.broadcast_to(0.4 * luma, image.shape), atol=0.01)

@@ -253,3 +253,11 @@ def test_a_huge_value_is_an_edge_like_any_other(backend, conductance, outlier, c
     options = {"kappa": 30, "iterations": 3, "conductance": conductance, "color": color}
     expected = gpudiff.diffuse(image.astype(float), backend="numpy", **options)
     assert_allclose(gpudiff.diffuse(image, backend=backend, **options), expected, 1e-6, 0.01)
+
+
+def test_a_kappa_far_above_the_range_gets_a_warning(recwarn):
+    image = np.random.default_rng(0).random((32, 32))
+    gpudiff.diffuse(image, kappa=0.5)
+    assert not recwarn
+    with pytest.warns(UserWarning, match="only blurs"):
+        gpudiff.diffuse(image, kappa=30)

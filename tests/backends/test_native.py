@@ -1,3 +1,4 @@
+import ctypes
 import multiprocessing
 import os
 import platform
@@ -8,14 +9,18 @@ from functools import partial
 
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 import gpudiff
 from gpudiff import BackendError
+from gpudiff.arrays.checking import inspect
+from gpudiff.backends import selftest
 from gpudiff.backends.native import Native
 from gpudiff.backends.native.library import INSTRUCTION_SETS
+from gpudiff.backends.plans import Restoration
 from gpudiff.backends.threads import thread_count
 from gpudiff.methods import checkup
+from gpudiff.noise.sampling import sample_values
 from gpudiff.weights.shapes import macros
 from tests.support import ROOT, noisy, photo, python, random, tool
 
@@ -141,3 +146,53 @@ diffuse(image, iterations=60, backend="native")
 print(peak() - before - image.nbytes)
 """
     assert int(python(code).stdout) < 64e6
+
+
+def in_integers_and_floats(image, monkeypatch, **options):
+    quick = gpudiff.denoise(image, backend="native", **options)
+    with monkeypatch.context() as patch:
+        patch.setattr(Restoration, "steep", True)
+        return quick, gpudiff.denoise(image, backend="native", **options)
+
+
+@pytest.mark.parametrize("sigma", [2.6, 25])
+@pytest.mark.parametrize("colour", [False, True])
+def test_integers_are_within_a_twentieth_of_the_noise(native, monkeypatch, colour, sigma):
+    image = noisy(photo(colour=colour, side=200), sigma)
+    quick, exact = in_integers_and_floats(image, monkeypatch, sigma=sigma)
+    assert np.abs(quick - exact).max() < sigma / 20
+    assert_allclose(exact, gpudiff.denoise(image, sigma=sigma, backend="numpy"), atol=0.01)
+
+
+@pytest.mark.parametrize("height", [1e3, 1e5, 1e12])
+def test_a_star_that_the_sample_misses_does_not_overflow_in_any_tile(native, monkeypatch, height):
+    y, x = np.indices((700, 700))
+    image = noisy(height * np.exp(-((y - 40) ** 2 + (x - 356) ** 2) / 2), 1)
+    assert sample_values(inspect(image, None)).max() < 10
+    quick, exact = in_integers_and_floats(image, monkeypatch)
+    assert np.abs(quick - exact).max() < 1 / 20
+    monkeypatch.setattr(gpudiff.backends.native, "_RESTORE_SIDE", 350)
+    assert_array_equal(gpudiff.denoise(image, backend="native"), quick)
+
+
+def test_the_stage_for_avx512_with_a_model_of_its_instructions(native, tmp_path, monkeypatch):
+    """The same source with vectors of 64 bytes, which the compiler makes of this machine's."""
+    flags = [f"-D{name}={value}" for name, value in (macros() | {"GD_VECTOR_BYTES": 64}).items()]
+    flags += [
+        "-std=c++17",
+        "-O1",
+        "-Wno-psabi",
+        "-fno-strict-aliasing",
+        "-shared",
+        "-fPIC",
+        "-xc++",
+    ]
+    library = tmp_path / "wide.so"
+    subprocess.run(
+        [tool("g++"), *flags, ROOT / "kernels/cpu/stage.h", "-w", "-o", library], check=True
+    )
+    backend = Native()
+    monkeypatch.setattr(backend.library._library, "stage", ctypes.CDLL(str(library)).stage)
+    for model in "grey", "colour", "volume", "colour-fast":
+        plan, shape = selftest.restoration(model, (19, 230))
+        assert selftest.compare(backend, plan, selftest.sample(plan, shape)) is None

@@ -11,7 +11,7 @@ from PIL import Image
 import gpudiff
 from gpudiff.batch import run
 from gpudiff.batch.local import Budget
-from tests.support import cli, link, load, random, save
+from tests.support import cli, link, load, noisy, photo, random, save, to_bytes
 
 PIXELS = random((20, 24), "u1")
 
@@ -213,3 +213,13 @@ def test_the_memory_budget_makes_files_wait():
         events.append("first ends")
     thread.join()
     assert events == ["first ends", "second starts"]
+
+
+def test_a_limit_does_files_spread_over_the_folder_and_the_next_run_the_rest(tmp_path):
+    for n in range(9):
+        save(tmp_path / f"in/{n}.png", to_bytes(noisy(photo(side=32), seed=n)))
+    trial = gpudiff.batch.run(tmp_path / "in", tmp_path / "out", limit=3, kappa=30)
+    assert [file.input for file in trial.files] == ["1.png", "4.png", "7.png"]
+    assert "left 6" in trial.warnings[0]
+    rest = gpudiff.batch.run(tmp_path / "in", tmp_path / "out", kappa=30)
+    assert (rest.count("done"), rest.count("unchanged")) == (6, 3)

@@ -18,6 +18,7 @@ _FINE_MARGIN, _BROAD_MARGIN = 1.15, 8.0  # times what noise gives on average
 _FINE_EDGE, _BROAD_EDGE = 0.16, 0.12  # the excess, in a pixel's variances, that halves the weight
 # Over a wide area, the weight halves where one band changes by two thirds of what it shares.
 _UNLIKE_WEIGHTS, _LEAST_SHARED = (1.5, 1.5, 1.5), 0.07
+_NOISIER = 1.35  # A frame with up to this times the noise of the one being merged counts in full.
 
 
 class Merged(NamedTuple):
@@ -81,10 +82,20 @@ class Window:
         noises = (self._variances[slot], variances)
         unlike = unlikeness(steps, plan, cells, differences, noises, _UNLIKE_WEIGHTS, _LEAST_SHARED)
         weights = steps.conductance_in_time(tolerance, votes, *noises, *blurred, unlike)
-        return Merged(*steps.merge_frames(len(votes), frames, flow, weights), int(votes.sum()))
+        merged = steps.merge_frames(len(votes), frames, flow, weights)
+        return Merged(*merged, voters=int(np.count_nonzero(votes)))
 
     def _votes(self, time: int) -> np.ndarray:
-        """Copies of one exposure share their noise, so only one of them counts."""
+        """The most weight that each frame may have.
+
+        Copies of one exposure share their noise, so only one of them counts. A far noisier frame
+        would add more noise to the mean than it takes away, so it counts for little.
+        """
         exposures = self._plan.exposures
         voters = {exposures[n]: n for n in (*sorted(self._held), time)}
-        return np.array([n in voters.values() for n in self._held], np.float32)
+        counted = [n in voters.values() for n in self._held]
+        levels = np.array([np.mean(self._plan.frames[n].noise.curve) for n in self._held])
+        allowed = _NOISIER * np.mean(self._plan.frames[time].noise.curve)
+        # The fourth power meets the inverse variance at about twice the noise.
+        weights = (allowed / np.maximum(levels, allowed)) ** 4
+        return np.where(counted, weights, 0).astype(np.float32)

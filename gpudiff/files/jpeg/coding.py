@@ -13,7 +13,7 @@ from PIL.JpegImagePlugin import JpegImageFile, get_sampling
 from ...arrays.image import Facts, Quantisation
 from .. import pillow
 from ..document import Document, FileError, Picture, SizeCheck
-from .segments import check_complete, is_metadata, split
+from .segments import check_complete, is_metadata, split, with_comment
 
 _QUALITY = 95  # for a source that is not a JPEG
 # To try, where they are finer than the source's tables. So the first leaves those as they are.
@@ -153,7 +153,12 @@ def write(document: Document, file: IO[bytes], quality: int | None) -> None:
                 raise FileError(
                     f"Its {name.upper()} is over the 64 kB that JPEG holds. Use PNG or TIFF."
                 )
-        image.save(coded, "JPEG", comment=document.metadata.text.get("Comment"), **options)
+        image.save(
+            coded,
+            "JPEG",
+            comment=document.metadata.text.get("Comment") or document.history,
+            **options,
+        )
         file.write(coded.getbuffer())
         return
     options = source.options | (
@@ -165,4 +170,6 @@ def write(document: Document, file: IO[bytes], quality: int | None) -> None:
         coded = io.BytesIO()
         image.save(coded, "JPEG", **options | {"progressive": False})
     coding = [segment for segment in split(coded.getvalue())[0] if not is_metadata(segment)]
-    file.writelines([b"\xff\xd8", *source.segments, *coding, b"\xff\xd9"])
+    file.writelines(
+        [b"\xff\xd8", *with_comment(source.segments, document.history), *coding, b"\xff\xd9"]
+    )

@@ -42,6 +42,13 @@ def is_metadata(segment: bytes) -> bool:
     )
 
 
+def with_comment(metadata: list[bytes], text: str) -> list[bytes]:
+    """Most programs show one comment, so a file that has its own gets no other."""
+    if not text or any(segment[1] == _COMMENT for segment in metadata):
+        return metadata
+    return [*metadata, bytes([0xFF, _COMMENT]) + (len(text) + 2).to_bytes(2) + text.encode()]
+
+
 def check_complete(segments: list[bytes], pixels: int, *, ended: bool) -> None:
     """Raise a FileError if part of the picture is missing or garbled."""
     frame = next((s for s in segments if s[1] in _HUFFMAN_FRAMES), None)

@@ -1,4 +1,4 @@
-"""The distance between voxels, from ImageJ's or OME's metadata."""
+"""The distance between voxels and the channels' names, from ImageJ's or OME's metadata."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -24,6 +24,19 @@ def spacing(tiff: Any, stack: Any) -> tuple[float, ...] | None:
         shrunk = full.keyframe.imagewidth / stack.keyframe.imagewidth
         return ome_spacing(images[min(index, len(images) - 1)].attrib, shrunk)
     return None
+
+
+def channel_names(tiff: Any, stack: Any) -> tuple[str, ...]:
+    """ImageJ has a label for each plane, and its channels vary fastest."""
+    if stack.kind == "imagej":
+        found = tiff.imagej_metadata
+        labels = found.get("Labels", [])
+        return tuple(labels[: found.get("channels", 1)]) if isinstance(labels, list) else ()
+    if stack.kind == "ome":
+        pixels = ElementTree.fromstring(tiff.ome_metadata).find(".//{*}Pixels")
+        found = [] if pixels is None else pixels.findall("{*}Channel")
+        return tuple(channel.get("Name", "") for channel in found)
+    return ()
 
 
 def ome_spacing(pixels: Mapping[str, str], shrunk: float = 1.0) -> tuple[float, ...] | None:

@@ -18,7 +18,7 @@ from ..document import Document, FileError, Metadata, Picture, SizeCheck
 from ..jpeg.coding import quantisation
 from ..vendors import lsm, stk
 from . import checking, filesets, pages
-from .calibration import spacing
+from .calibration import channel_names, spacing
 from .pages import Page, Source
 
 _LOSSLESS = [COMPRESSION[name] for name in ("NONE", "LZW", "PACKBITS", "ZSTD", "LZMA")]
@@ -53,6 +53,7 @@ def _read(path: Path, file: IO[bytes], admit: SizeCheck) -> Document:
             pixels = stack.asarray(out=scratch.empty(stack.shape, stack.dtype))
             picture, model = _picture(pixels, stack.axes, stack.keyframe, document)
             picture.spacing = spacing(tiff, stack)
+            picture.channel_names = channel_names(tiff, stack)
             places |= {page.offset: (model, plane) for plane, page in enumerate(stack.pages)}
         if not stacks and len(tree) > 1 and (share := filesets.share(tiff, path)):
             ordered = [tiff.pages[n].aspage() for n in np.lexsort(share.places.T[::-1]).tolist()]

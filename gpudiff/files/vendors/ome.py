@@ -67,6 +67,7 @@ def add(
         picture = Picture(
             pixels[index], "".join(known), spacing=spacing, facts=facts, not_measured=not_measured
         )
+        picture.channel_names = tuple(channels)
         picture.kept = _unacquired_planes(picture)
         document.pictures.append(picture)
         where = (f" {axes[n]}{at + 1}" for n, at in zip(others, index, strict=True))

@@ -1,0 +1,70 @@
+"""The benchmark's sections that time the whole command on a raw file and on a video."""
+
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import tifffile
+
+import gpudiff
+
+from .programs import Cost, python
+from .table import Row
+from .timing import photograph, seconds, to_bytes
+from .video import encode, ffmpeg
+
+_BAYER = ((0, 1), (1, 2))
+_FRAMES = 40
+
+
+def _command(source: Path) -> Cost:
+    target = source.with_stem("out")
+    return python("-m", "gpudiff", "denoise", source, target, "--quiet", "--overwrite")
+
+
+def raw() -> Iterator[Row]:
+    """A DNG of 24 megapixels."""
+    light = 20 * photograph(4000, 6000, colour=True) * np.array([0.5, 1, 0.6], np.float32)
+    sites = np.tile(_BAYER, (2000, 3000))[..., None]
+    mosaic = (np.take_along_axis(light, sites, 2)[..., 0] + 2048).astype(np.uint16)
+    tags = [(50706, "B", 4, (1, 4, 0, 0)), (33421, "H", 2, (2, 2)), (33422, "B", 4, (0, 1, 1, 2))]
+    tags += [(50714, "H", 1, (2048,)), (50717, "H", 1, (16383,))]
+    with TemporaryDirectory() as folder:
+        source = Path(folder, "in.dng")
+        once = [(*tag, True) for tag in tags]
+        tifffile.imwrite(source, mosaic, photometric=32803, metadata=None, extratags=once)
+        cost = _command(source)
+    ratio = cost.seconds / seconds(partial(gpudiff.denoise, mosaic))
+    yield Row("a raw file of 24 megapixels: seconds", cost.seconds, digits=1)
+    yield Row("- over those of denoise on its mosaic", ratio, 2, 1.3, at_most=True)
+    yield Row("- peak megabytes", cost.megabytes, digits=0)
+
+
+def video() -> Iterator[Row]:
+    """1080p in H.264. This needs ffmpeg."""
+    scenes = (photograph(1080, 1920 + _FRAMES, colour=True, seed=n) for n in range(_FRAMES))
+    frames = np.stack([to_bytes(scene[:, n : n + 1920]) for n, scene in enumerate(scenes)])
+    with TemporaryDirectory() as folder:
+        codec = "-c:v libx264 -preset ultrafast -crf 18 -pix_fmt yuv420p"
+        short = encode(frames, Path(folder, "short.mp4"), codec)
+        whole = _command(short)
+        costs = []
+        for repeats in 2, 20:  # By the end of the first, every buffer has been filled once.
+            ffmpeg(
+                "-stream_loop",
+                repeats - 1,
+                "-i",
+                short,
+                "-c",
+                "copy",
+                path := Path(folder, "long.mp4"),
+            )
+            costs.append(_command(path))
+    ratio = whole.seconds / seconds(partial(gpudiff.denoise, frames, axes="TYXC"))
+    yield Row("1080p: frames a second", 20 * _FRAMES / costs[1].seconds, digits=1)
+    yield Row("- time over that of denoise on its frames", ratio, 1.5, 1.1, at_most=True)
+    yield Row("- peak megabytes", costs[0].megabytes, 1500, 800, 0, at_most=True)
+    growth = costs[1].megabytes / costs[0].megabytes
+    yield Row("- at ten times the length, over that", growth, 1.1, at_most=True)
