@@ -11,7 +11,7 @@ from .arrays.checking import inspect
 from .arrays.tensors import outside_graphs
 from .backends.protocol import Array
 from .methods.choosing import settings
-from .methods.planning import apply
+from .pipeline.arrays import filter_array
 from .settings import parameters as p
 
 __all__ = [
@@ -67,7 +67,7 @@ def median(
     array([[1., 2., 4., 5., 5.]])
     """
     chosen = settings("median", size=size, iterations=iterations, mode=mode)
-    return apply(chosen, inspect(image, channel_axis, batch_axis, axes), backend)
+    return filter_array(chosen, inspect(image, channel_axis, batch_axis, axes), backend)
 
 
 @outside_graphs
@@ -112,7 +112,7 @@ def trimmed_mean(
     array([4., 5., 6.])
     """
     chosen = settings("trimmed-mean", size=size, iterations=iterations, mode=mode, alpha=alpha)
-    return apply(chosen, inspect(image, channel_axis, batch_axis, axes), backend)
+    return filter_array(chosen, inspect(image, channel_axis, batch_axis, axes), backend)
 
 
 @outside_graphs
@@ -157,7 +157,7 @@ def sigma(
     array([1.5, 9. , 4.5])
     """
     chosen = settings("sigma", size=size, iterations=iterations, mode=mode, sigma=sigma)
-    return apply(chosen, inspect(image, channel_axis, batch_axis, axes), backend)
+    return filter_array(chosen, inspect(image, channel_axis, batch_axis, axes), backend)
 
 
 @outside_graphs
@@ -198,7 +198,7 @@ def snn_mean(
     array([[0., 0., 9., 9.]])
     """
     chosen = settings("snn", size=size, iterations=iterations, mode=mode)
-    return apply(chosen, inspect(image, channel_axis, batch_axis, axes), backend)
+    return filter_array(chosen, inspect(image, channel_axis, batch_axis, axes), backend)
 
 
 @outside_graphs
@@ -250,7 +250,7 @@ def edge_enhancing(
     chosen = settings(
         "edge-enhancing", kappa=kappa, presmooth=presmooth, time=time, spacing=spacing
     )
-    return apply(chosen, inspect(image, channel_axis, batch_axis, axes), backend)
+    return filter_array(chosen, inspect(image, channel_axis, batch_axis, axes), backend)
 
 
 @outside_graphs
@@ -311,7 +311,7 @@ def coherence_enhancing(
         time=time,
         spacing=spacing,
     )
-    return apply(chosen, inspect(image, channel_axis, batch_axis, axes), backend)
+    return filter_array(chosen, inspect(image, channel_axis, batch_axis, axes), backend)
 
 
 @outside_graphs
@@ -361,7 +361,7 @@ def srad(
     True
     """
     chosen = settings("srad", speckle=speckle, iterations=iterations, dt=dt, spacing=spacing)
-    return apply(chosen, inspect(image, channel_axis, batch_axis, axes), backend)
+    return filter_array(chosen, inspect(image, channel_axis, batch_axis, axes), backend)
 
 
 @outside_graphs
@@ -410,7 +410,7 @@ def gradient_diffusion(
     chosen = settings(
         "gradient-diffusion", contrast=contrast, iterations=iterations, dt=dt, spacing=spacing
     )
-    return apply(chosen, inspect(image, channel_axis, batch_axis, axes), backend)
+    return filter_array(chosen, inspect(image, channel_axis, batch_axis, axes), backend)
 
 
 @outside_graphs
@@ -459,7 +459,7 @@ def curvature_diffusion(
     chosen = settings(
         "curvature-diffusion", contrast=contrast, iterations=iterations, dt=dt, spacing=spacing
     )
-    return apply(chosen, inspect(image, channel_axis, batch_axis, axes), backend)
+    return filter_array(chosen, inspect(image, channel_axis, batch_axis, axes), backend)
 
 
 @outside_graphs
@@ -501,4 +501,4 @@ def curvature_flow(
     True
     """
     chosen = settings("curvature-flow", iterations=iterations, dt=dt, spacing=spacing)
-    return apply(chosen, inspect(image, channel_axis, batch_axis, axes), backend)
+    return filter_array(chosen, inspect(image, channel_axis, batch_axis, axes), backend)

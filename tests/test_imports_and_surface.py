@@ -11,13 +11,13 @@ import pytest
 
 import gpudiff
 from gpudiff.cli import main
-from gpudiff.files.formats import FORMATS, VENDORS
+from gpudiff.formats.table import FORMATS, VENDORS
 from tests.support import ROOT, python
 
 # A module may import from its own layer and those before it.
 LAYERS = [
-    *("__version__", "settings", "weights", "backends", "arrays", "noise", "methods", "files"),
-    *("pipeline", "api", "filters", "metrics", "nn", "batch", "report", "cli", "napari"),
+    *("__version__", "settings", "weights", "backends", "arrays", "noise", "methods", "formats"),
+    *("files", "pipeline", "api", "filters", "metrics", "nn", "batch", "report", "cli", "napari"),
 ]
 
 
@@ -49,7 +49,8 @@ def test_imports_point_down():
             assert own == "cli" or not name.startswith("click"), path
             if name.startswith("gpudiff."):
                 assert LAYERS.index(layer(name)) <= LAYERS.index(own), (path, name)
-                assert (own, layer(name)) != ("files", "backends"), path
+                if (own, layer(name)) == ("formats", "backends"):
+                    assert name.startswith("gpudiff.backends.threads"), "A codec filters nothing."
 
 
 def test_no_import_runs_in_a_circle():
@@ -69,7 +70,7 @@ def test_no_import_runs_in_a_circle():
 def test_only_the_readers_know_formats_by_name():
     for path in ROOT.glob("gpudiff/**/*.py"):
         for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Compare) and "files" not in path.relative_to(ROOT).parts:
+            if isinstance(node, ast.Compare) and "formats" not in path.relative_to(ROOT).parts:
                 words = {part.value for part in ast.walk(node) if isinstance(part, ast.Constant)}
                 assert not words & {*FORMATS, *VENDORS}, (path, node.lineno)
 

@@ -46,5 +46,5 @@ jobs:
       - run: gpudiff batch examples/noisy out --report --backend native
       # The other tests need Linux's signals, terminals or tools.
       - run: >-
-          pytest --quiet --numprocesses auto tests/arrays tests/files tests/noise tests/operations
-          tests/released tests/settings tests/batch/test_locking.py tests/batch/test_zarr.py
+          pytest --quiet --numprocesses auto tests/arrays tests/formats tests/noise tests/api
+          tests/methods tests/released tests/batch/test_locking.py tests/pipeline/test_stores.py

@@ -6,7 +6,7 @@ from ..arrays.checking import inspect, is_complex
 from ..arrays.tensors import outside_graphs
 from ..backends.protocol import Array
 from ..methods.choosing import array_settings
-from ..methods.planning import apply
+from ..pipeline.arrays import filter_array
 from ..settings import parameters as p
 
 
@@ -97,7 +97,7 @@ def denoise(
     )
 
     def denoised(values: Array) -> Array:
-        return apply(chosen, inspect(values, channel_axis, batch_axis, axes), backend)
+        return filter_array(chosen, inspect(values, channel_axis, batch_axis, axes), backend)
 
     return (
         denoised(image.real) + 1j * denoised(image.imag) if is_complex(image) else denoised(image)

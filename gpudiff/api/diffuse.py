@@ -15,7 +15,8 @@ from ..arrays.tensors import outside_graphs
 from ..backends.plans import Diffusion, PerItem, Plan
 from ..backends.protocol import Array, work_type
 from ..methods.choosing import Settings, array_settings
-from ..methods.planning import apply, plan_method
+from ..methods.planning import plan_method
+from ..pipeline.arrays import filter_array
 from ..settings import parameters as p
 
 _FAR_APART = 1e9  # A signal is one row, and rows this far apart add nothing to the limit on dt.
@@ -110,7 +111,7 @@ def diffuse(
         spacing=spacing,
     )
     _check_backend(chosen, checked, backend)
-    result = apply(chosen, checked, backend)
+    result = filter_array(chosen, checked, backend)
     return result[0] if signal else result
 
 

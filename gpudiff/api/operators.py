@@ -14,7 +14,7 @@ from ..backends.plans import DiffusionGradient
 from ..backends.protocol import Backend
 from ..methods.choosing import Settings, array_settings, settings
 from ..methods.diffusion import plan_diffusion
-from ..methods.planning import apply
+from ..pipeline.arrays import filter_array
 from ..settings.parameters import KAPPA
 
 
@@ -22,7 +22,7 @@ def _filtered(chosen: Settings, x: Tensor, backend: str) -> Tensor:
     if not x.numel():
         return torch.empty_like(x)
     image = with_axes(x, "auto", None, "NCYX" if x.dim() == 4 else "NCZYX")
-    return _laid_out_as(x, apply(chosen, image, backend))
+    return _laid_out_as(x, filter_array(chosen, image, backend))
 
 
 def _laid_out_as(x: Tensor, values: Tensor) -> Tensor:

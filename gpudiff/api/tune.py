@@ -19,8 +19,8 @@ from ..backends.protocol import Array
 from ..methods import presets
 from ..methods.choosing import settings
 from ..methods.diffusion import plan_diffusion
-from ..methods.planning import apply
 from ..methods.table import heat_limit
+from ..pipeline.arrays import filter_array
 from ..settings import parameters as p
 from .search import STEPS, Search, Trial, error_of
 
@@ -39,7 +39,7 @@ class Tuning:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a preset, for `gpudiff batch --preset`."""
-        from ..files import staging  # This loads the codecs, which the array API does without.
+        from ..formats import staging  # This loads the codecs, which the array API does without.
 
         text = presets.dumps("perona-malik", self.options)
         staging.publish(Path(path), lambda file: file.write(text.encode()))
@@ -96,7 +96,7 @@ def tune(
             raise ValueError(f"The noisy and clean images must have one shape, but have {shapes}.")
         truth = _sample(inspect(clean, channel_axis, batch_axis, axes).frames_apart())
     elif sigma is None:
-        truth = apply(settings("auto", spacing=given["spacing"]), Image(values, 0), backend)
+        truth = filter_array(settings("auto", spacing=given["spacing"]), Image(values, 0), backend)
     if truth is not None:
         sigma = float(np.sqrt(np.nanmean((values - truth) ** 2)))
     best = Trial(0.0, replace(base, iterations=0))

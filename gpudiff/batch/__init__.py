@@ -5,16 +5,15 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from ..files.formats import identify, is_read_as_video, output_name
-from ..files.stacks import Stacking
-from ..files.zarr import is_store
+from ..formats.stacks import Stacking
+from ..formats.table import identify, is_read_as_video, output_name
+from ..formats.zarr import is_store
 from ..methods.presets import choose
 from ..settings import parameters as p
-from .engine import Schedule, run_folder
+from .engine import Schedule, run_file, run_folder
 from .meter import Meter
 from .recipe import Recipe
 from .results import FileResult, Summary
-from .single import run_file
 from .tasks import Filter
 
 __all__ = ["FileResult", "Summary", "run"]
@@ -117,11 +116,8 @@ def run(
     )
     source, destination = Path(source), Path(destination)
     if not (source.is_file() or is_store(source)):
-        return run_folder(recipe, source, destination, schedule, progress)
+        return run_folder(recipe, source, destination, schedule, progress, Meter.unseen())
     if destination.is_dir() and not is_store(destination):
         wanted = None if is_read_as_video(source) else recipe.format
         destination /= output_name(source.name, identify(source)[0], wanted)
-    summary = run_file(recipe, source, destination, schedule, Meter.unseen())
-    if progress:
-        progress(summary.files[0], 1)
-    return summary
+    return run_file(recipe, source, destination, schedule, progress, Meter.unseen())

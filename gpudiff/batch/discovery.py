@@ -1,7 +1,6 @@
 """Finding a batch's files and naming their outputs, before any work."""
 
 import os
-import sys
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -9,11 +8,19 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import NamedTuple
 
-from ..files import data_files, holds_image, zarr
-from ..files.document import FileError
-from ..files.formats import FORMATS, VENDORS, identify, is_read_as_video, output_name, why_not_read
-from ..files.staging import PARTIAL, is_temporary
-from ..files.video import containers
+from ..formats import data_files, holds_image, zarr
+from ..formats.document import FileError
+from ..formats.staging import PARTIAL, is_temporary
+from ..formats.table import (
+    FORMATS,
+    VENDORS,
+    identify,
+    is_camera_raw,
+    is_read_as_video,
+    output_name,
+    why_not_read,
+)
+from ..formats.video import containers
 from . import manifest
 
 _STORE, _VIDEO = "a Zarr store", "a video"
@@ -96,7 +103,9 @@ def _raw_files_apart(found: Found, format: str | None) -> list[Job]:
     outputs = Counter(job.output.casefold() for job in found.jobs)
     return [
         job._replace(output=job.input + FORMATS[format].suffixes[0])
-        if format and found.formats.get(job.input) == "dng" and outputs[job.output.casefold()] > 1
+        if format
+        and is_camera_raw(found.formats.get(job.input))
+        and outputs[job.output.casefold()] > 1
         else job
         for job in found.jobs
     ]
@@ -158,33 +167,3 @@ def _matches(name: str, patterns: Sequence[str]) -> bool:
     parts = name.lower().split("/")
     candidates = {*parts, *("/".join(parts[:n]) for n in range(2, len(parts) + 1))}
     return any(fnmatchcase(c, p.lower().rstrip("/")) for c in candidates for p in patterns)
-
-
-def check_outputs(source: Path, destination: Path, jobs: list[Job]) -> None:
-    """Refuse a batch in which an output would land on an input, or on another output."""
-    real, real_destination = source.resolve(), destination.resolve()
-    if real == real_destination:
-        raise ValueError(
-            f"The destination is the source, {source}. Inputs are never overwritten: "
-            "choose another folder."
-        )
-    if destination.exists() and not destination.is_dir():
-        raise ValueError(f"The destination must be a folder, but {destination} is a file.")
-    inputs = {os.path.realpath(source / job.input) for job in jobs}
-    claimed: dict[str, str] = {}
-    for job in jobs:
-        output = os.path.realpath(destination / job.output)
-        among_inputs = Path(output).is_relative_to(real) and not real_destination.is_relative_to(
-            real
-        )
-        if output in inputs or among_inputs:
-            raise ValueError(
-                f"The output for {job.input} would be {output}, among the inputs. "
-                "Inputs are never overwritten: choose another destination."
-            )
-        key = output if sys.platform == "linux" else output.casefold()
-        if claimed.setdefault(key, job.input) != job.input:
-            raise ValueError(
-                f"{claimed[key]} and {job.input} would both become {job.output}. "
-                "Rename one, or leave one out with --exclude."
-            )

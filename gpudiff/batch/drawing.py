@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from ..api.edges import edge_strength, edges, segment
-from ..files.conversion import frames
-from ..files.document import Document, Metadata, Picture
-from ..files.pieces import View, pieces, transform
-from ..files.stacks import Stacking
+from ..formats.conversion import frames
+from ..formats.document import Document, Metadata, Picture
+from ..formats.pieces import View, pieces, transform
+from ..formats.stacks import Stacking
 from ..noise.adding import add_noise
 
 _MAPS: dict[str, Any] = {"edges": edges, "strength": edge_strength, "segmentation": segment}

@@ -3,20 +3,23 @@
 import json
 import os
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from contextlib import closing, nullcontext, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from statistics import median
 from typing import Any
 
 from .. import __version__
-from ..files import staging
+from ..backends import selection
+from ..formats import staging
+from ..formats.table import is_read_as_video
 from ..settings import parameters as p
-from . import videos, worker
+from . import targets, videos, worker
+from .advice import advice
 from .cluster import run_on_cluster
-from .discovery import Job, check_outputs, discover
+from .discovery import Job, discover
 from .local import Finished, run_locally
 from .locking import claimed
 from .manifest import Manifest, is_current
@@ -32,6 +35,7 @@ _FOREIGN = "Its output exists, and is not as gpudiff wrote it. Pass --overwrite 
 _SMALL_FILE = 1 << 20  # bytes
 
 Progress = Callable[[FileResult, int], object]
+Recorder = Callable[[dict[str, Any]], None]  # It takes an entry for the manifest.
 
 
 @dataclass
@@ -62,87 +66,168 @@ def run_folder(
     destination: Path,
     schedule: Schedule,
     progress: Progress | None,
-    meter: Meter | None = None,
+    meter: Meter,
 ) -> Summary:
     """Do a folder. A mistake in the request is a ValueError; a bad file is in the summary."""
-    started = time.perf_counter()
+    batch = _Batch(recipe, source, destination, schedule, progress, meter)
     settings = json.loads(json.dumps(recipe.settings()))
-    filters = isinstance(recipe.task, Filter)
     found = discover(
         source,
         destination,
         format=recipe.format,
         include=schedule.include,
         exclude=schedule.exclude,
-        streams=filters,
+        streams=isinstance(recipe.task, Filter),
     )
-    check_outputs(source, destination, found.jobs)
-    summary = Summary(settings["method"], len(found.others), 0, [], found.others, found.warnings)
-    total = len(found.jobs) + len(found.unreadable)
-    meter = meter or Meter.unseen()
-
-    def report(result: FileResult) -> None:
-        summary.files.append(result)
-        if progress:
-            progress(result, total)
-
+    targets.check_outputs(source, destination, found.jobs)
+    batch.total = len(found.jobs) + len(found.unreadable)
     for name, problem in found.unreadable:
-        report(FileResult(name, None, "failed", problem))
+        batch.report(FileResult(name, None, "failed", problem))
     with nullcontext() if schedule.dry_run else claimed(destination):
         manifest = Manifest(destination)
         pending = []
-        kept = set()
-        settled = []
+        settled: dict[Job, FileResult] = {}
         for unit in units(found, source, recipe.stacking.stack):
             entries = [manifest.entry_for(job.output) for job in unit.jobs]
             current = not schedule.redo and _is_current(unit, entries, source, settings)
             for job, entry in zip(unit.jobs, entries, strict=True):
                 if result := _result_without_work(job, entry, current, destination, schedule):
-                    settled.append(result)
-                    kept.add(job)
-            if not kept.issuperset(unit.jobs):
+                    settled[job] = result
+            if any(job not in settled for job in unit.jobs):
                 pending.append(unit)
         chosen = _spread(pending, schedule.limit)
-        if left := _count_jobs(pending, kept) - _count_jobs(chosen, kept):
-            total -= left
-            summary.warnings.append(
+        if left := _count_jobs(pending, settled) - _count_jobs(chosen, settled):
+            batch.total -= left
+            found.warnings.append(
                 f"--limit left {left} of the files. Run again without it to do the rest."
             )
-        pending = chosen
-        for result in settled:
-            report(result)
+        for result in settled.values():
+            batch.report(result)
 
         def record(entry: dict[str, Any]) -> None:
             manifest.add(entry | {"settings": settings, "version": __version__})
 
-        idle = []
-        if schedule.dry_run:
-            for unit in pending:
-                errors = worker.dry_run(recipe, source, destination, unit)
-                for job in (job for job in unit.jobs if job not in kept):
-                    error = errors.get(job.input)
-                    report(FileResult(*job, "failed" if error else "planned", error))
-        elif pending:
-            sizes = {unit.jobs[0].input: _bytes(source, unit) for unit in pending}
-            names = (unit.jobs[0].input for unit in pending if unit.video)
-            frames = {name: videos.count_frames(source / name) for name in names}
-            meter.expect(sizes, total - len(summary.files), frames)
-            work = _outcomes(recipe, source, destination, pending, schedule, meter)
-            with closing(work) as finished:
-                for unit, outcomes in finished:
-                    meter.finished(unit.jobs[0].input)
-                    for job, outcome in zip(unit.jobs, outcomes, strict=True):
-                        if job not in kept:
-                            report(finish(job, outcome, destination, record))
-                            idle += [] if isinstance(outcome, str) else [outcome.details.idle_flags]
-                        elif not isinstance(outcome, str):
-                            outcome.temporary.unlink()
+        batch.do(chosen, settled, record)
+        if chosen and not schedule.dry_run:
             with suppress(OSError):  # The longer manifest is as good.
                 manifest.compact()
-    summary.warnings += advice(recipe, summary.files, idle if len(idle) == total else [])
-    summary.files.sort(key=lambda result: result.input)
-    summary.seconds = time.perf_counter() - started
-    return summary
+    return batch.summary(found.others, found.warnings)
+
+
+def run_file(
+    recipe: Recipe,
+    source: Path,
+    target: Path,
+    schedule: Schedule,
+    progress: Progress | None,
+    meter: Meter,
+) -> Summary:
+    """Do a batch of one, on this machine, to a name of the user's choice. It has no manifest."""
+    targets.check_paths(source, target, overwrite=schedule.overwrite)
+    recipe = targets.for_one_file(recipe, source, target)
+    selection.select(recipe.backend)
+    if not schedule.dry_run:
+        staging.clear_stale(target)
+    video = isinstance(recipe.task, Filter) and is_read_as_video(source)
+    unit = Unit((Job(str(source), str(target)),), named_by_user=True, video=video)
+    batch = _Batch(recipe, Path(), Path(), replace(schedule, scheduler=None), progress, meter)
+    batch.do([unit], settled=(), record=lambda entry: None)
+    return batch.summary([], [])
+
+
+@dataclass
+class _Batch:
+    """A run, and the results that it has so far."""
+
+    recipe: Recipe
+    source: Path
+    destination: Path
+    schedule: Schedule
+    progress: Progress | None
+    meter: Meter
+    total: int = 1  # files
+    results: list[FileResult] = field(default_factory=list)
+    idle_flags: list[dict[str, str]] = field(default_factory=list)  # of each file that was done
+    started: float = field(default_factory=time.perf_counter)
+
+    def report(self, result: FileResult) -> None:
+        self.results.append(result)
+        if self.progress:
+            self.progress(result, self.total)
+
+    def do(self, pending: list[Unit], settled: Container[Job], record: Recorder) -> None:
+        """A settled file is read for the sake of its stack, but its output stays as it is."""
+        if self.schedule.dry_run:
+            for unit in pending:
+                errors = worker.dry_run(self.recipe, self.source, self.destination, unit)
+                for job in (job for job in unit.jobs if job not in settled):
+                    error = errors.get(job.input)
+                    self.report(FileResult(*job, "failed" if error else "planned", error))
+        elif pending:
+            with closing(self._outcomes(pending)) as finished:
+                for unit, outcomes in finished:
+                    self.meter.finished(unit.jobs[0].input)
+                    for job, outcome in zip(unit.jobs, outcomes, strict=True):
+                        if job not in settled:
+                            self.report(self._finish(job, outcome, record))
+                        elif isinstance(outcome, Staged):
+                            outcome.temporary.unlink()
+
+    def summary(self, skipped: list[str], warnings: list[str]) -> Summary:
+        idle = self.idle_flags if len(self.idle_flags) == self.total else []
+        return Summary(
+            self.recipe.settings()["method"],
+            len(skipped),
+            time.perf_counter() - self.started,
+            sorted(self.results, key=lambda result: result.input),
+            skipped,
+            warnings + advice(self.recipe, self.results, idle),
+        )
+
+    def _outcomes(self, pending: list[Unit]) -> Finished:
+        recipe, schedule = self.recipe, self.schedule
+        sizes = {unit.jobs[0].input: _bytes(self.source, unit) for unit in pending}
+        names = (unit.jobs[0].input for unit in pending if unit.video)
+        frames = {name: videos.count_frames(self.source / name) for name in names}
+        self.meter.expect(sizes, self.total - len(self.results), frames)
+        if schedule.scheduler:
+            folders = self.source.resolve(), self.destination.resolve()
+            work = partial(worker.process, recipe, *folders)
+            return run_on_cluster(work, pending, schedule.scheduler, recipe.backend)
+        return run_locally(
+            partial(worker.process, recipe, self.source, self.destination),
+            pending,
+            self.meter,
+            backend=recipe.backend,
+            workers=schedule.workers,
+            memory=schedule.memory,
+            small_files=median(sizes.values()) < _SMALL_FILE,
+        )
+
+    def _finish(self, job: Job, outcome: Staged | str, record: Recorder) -> FileResult:
+        """Record an output, and then put it in place."""
+        if isinstance(outcome, str):
+            return FileResult(*job, "failed", outcome)
+        target = self.destination / job.output
+        parameters, notes, idle_flags = outcome.details
+        self.idle_flags.append(idle_flags)
+        entry = job._asdict() | {
+            "parameters": parameters,
+            "notes": notes,
+            "together": outcome.together,
+            "sigma": noise_of(parameters),
+            "input_stamp": outcome.input._asdict(),
+            "output_stamp": outcome.output._asdict(),
+        }
+        try:
+            record(entry)
+            staging.put_in_place(outcome.temporary, target)
+        except OSError as error:
+            if outcome.temporary.is_file():
+                outcome.temporary.unlink()
+            return FileResult(*job, "failed", str(staging.WriteError(target, error)))
+        sizes = outcome.input.size, outcome.output.size
+        return FileResult(*job, "done", None, tuple(notes), tuple(parameters), *sizes)
 
 
 def _spread(pending: list[Unit], limit: int | None) -> list[Unit]:
@@ -152,35 +237,8 @@ def _spread(pending: list[Unit], limit: int | None) -> list[Unit]:
     return [pending[(2 * n + 1) * len(pending) // (2 * limit)] for n in range(limit)]
 
 
-def _count_jobs(pending: list[Unit], kept: set[Job]) -> int:
-    return sum(job not in kept for unit in pending for job in unit.jobs)
-
-
-def advice(recipe: Recipe, files: list[FileResult], idle: list[dict[str, str]]) -> list[str]:
-    """Warnings about the request, such as of a flag that is `idle` for each of the files."""
-    flags = (flag for flag in (idle[0] if idle else ()) if all(flag in each for each in idle))
-    warnings = [f"{flag} had no effect: {idle[0][flag]}." for flag in flags]
-    if not isinstance(recipe.task, Filter):
-        return warnings
-    done = [file for file in files if file.status == "done"]
-    alone = [f.input for f in done if all(r.get("stack") != "series" for r in f.parameters)]
-    if recipe.stacking.stack == "series" and 0 < len(alone) < len(done):
-        more = f" and {len(alone) - 1} more" if len(alone) > 1 else ""
-        warnings.append(
-            f"{min(alone)}{more} joined no series, and went alone. The files of a series have one "
-            "size and type, and names that differ only in their numbers."
-        )
-    timed = [
-        f.input
-        for f in done
-        if any(r.get("time_axis") and not r.get("copied") for r in f.parameters)
-    ]
-    if timed and recipe.task.choice.method == "auto" and recipe.stacking.stack == "auto":
-        warnings.append(
-            f"{min(timed)} has a time axis, and each time point was denoised alone. "
-            "--stack series uses them together, and removes more noise."
-        )
-    return [*recipe.task.choice.warnings, *warnings]
+def _count_jobs(pending: list[Unit], settled: Container[Job]) -> int:
+    return sum(job not in settled for unit in pending for job in unit.jobs)
 
 
 def _is_current(
@@ -212,50 +270,3 @@ def _bytes(source: Path, unit: Unit) -> int:
     with suppress(OSError):
         return sum((source / job.input).stat().st_size for job in unit.jobs)
     return 0
-
-
-def _outcomes(
-    recipe: Recipe,
-    source: Path,
-    destination: Path,
-    pending: list[Unit],
-    schedule: Schedule,
-    meter: Meter,
-) -> Finished:
-    if schedule.scheduler:
-        work = partial(worker.process, recipe, source.resolve(), destination.resolve())
-        return run_on_cluster(work, pending, schedule.scheduler, recipe.backend)
-    work = partial(worker.process, recipe, source, destination)
-    return run_locally(
-        work,
-        pending,
-        meter,
-        backend=recipe.backend,
-        workers=schedule.workers,
-        memory=schedule.memory,
-        small_files=median(_bytes(source, unit) for unit in pending) < _SMALL_FILE,
-    )
-
-
-def finish(
-    job: Job,
-    outcome: Staged | str,
-    destination: Path,
-    record: Callable[[dict[str, Any]], None] = lambda entry: None,
-) -> FileResult:
-    """Record an output, and then put it in place."""
-    if isinstance(outcome, str):
-        return FileResult(*job, "failed", outcome)
-    stamps = {"input_stamp": outcome.input._asdict(), "output_stamp": outcome.output._asdict()}
-    parameters, notes, _ = outcome.details
-    details = {"parameters": parameters, "notes": notes, "together": outcome.together}
-    details |= {"sigma": noise_of(parameters)}
-    try:
-        record(job._asdict() | details | stamps)
-        staging.put_in_place(outcome.temporary, destination / job.output)
-    except OSError as error:
-        if outcome.temporary.is_file():
-            outcome.temporary.unlink()
-        return FileResult(*job, "failed", str(staging.WriteError(destination / job.output, error)))
-    sizes = outcome.input.size, outcome.output.size
-    return FileResult(*job, "done", None, tuple(notes), tuple(parameters), *sizes)

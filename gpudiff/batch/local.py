@@ -8,7 +8,7 @@ from functools import partial
 from itertools import islice
 
 from ..backends import cuda, progress, selection, threads
-from ..files.document import SizeCheck
+from ..formats.document import SizeCheck
 from .meter import COPIES, Meter
 from .units import Unit
 from .worker import Outcomes

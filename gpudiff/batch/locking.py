@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from ..files import staging
+from ..formats import staging
 
 LOCK = ".gpudiff-lock"
 

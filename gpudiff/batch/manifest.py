@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
-from ..files import data_files, staging
+from ..formats import data_files, staging
 
 NAME = ".gpudiff-manifest.jsonl"
 FORMAT = 1

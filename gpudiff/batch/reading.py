@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from .. import files
-from ..files import joining, scratch
-from ..files.conversion import as_floats, convert
-from ..files.document import Document, FileError, Picture, SizeCheck
-from ..files.formats import identify
-from ..files.joining import Group
+from .. import formats
+from ..formats import joining, scratch
+from ..formats.conversion import as_floats, convert
+from ..formats.document import Document, FileError, Picture, SizeCheck
+from ..formats.joining import Group
+from ..formats.table import identify
 from .recipe import Recipe
 from .tasks import Filter
 
@@ -40,23 +40,20 @@ def read(recipe: Recipe, path: Path, reserve: SizeCheck | None) -> Document:
     """Read a file. What its result's format cannot hold is better found out before the work."""
     if format := identify(path)[0]:
         recipe.check_format(format)
-    document = files.read(
+    document = formats.read(
         path, recipe.max_pixels, recipe.channel_axis, recipe.stacking.axes, reserve
     )
-    if document.develop:
-        return _negative(recipe, document)
-    if isinstance(recipe.task, Filter) and recipe.format not in (None, document.format):
+    if not isinstance(recipe.task, Filter):
+        if document.develop:
+            raise FileError(
+                "It is a camera raw file. Develop it first, with `gpudiff batch --format`."
+            )
+    elif not document.develop and recipe.format not in (None, document.format):
         convert(
             as_floats(document) if recipe.dtype else document,
             recipe.format or "",
             allow_loss=recipe.allow_loss,
         )
-    return document
-
-
-def _negative(recipe: Recipe, document: Document) -> Document:
-    if not isinstance(recipe.task, Filter):
-        raise FileError("It is a camera raw file. Develop it first, with `gpudiff batch --format`.")
     return document
 
 

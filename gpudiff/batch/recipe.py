@@ -4,9 +4,9 @@ import json
 from dataclasses import dataclass
 
 from .. import __version__
-from ..files.document import Document, FileError
-from ..files.formats import FORMATS, format_of_name, written_as
-from ..files.stacks import Stacking
+from ..formats.document import Document, FileError
+from ..formats.stacks import Stacking
+from ..formats.table import FORMATS, format_of_name, written_as
 from ..methods.planning import Record
 from ..methods.table import METHODS
 from ..settings import parameters as p

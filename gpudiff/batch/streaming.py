@@ -13,10 +13,10 @@ import numpy as np
 
 from ..backends import progress
 from ..backends.protocol import BackendError
-from ..files import staging
-from ..files import zarr as layouts
-from ..files.document import FileError, SizeCheck, optional_library
-from ..files.limits import check_pixels
+from ..formats import staging
+from ..formats import zarr as layouts
+from ..formats.document import FileError, SizeCheck, optional_library
+from ..formats.limits import check_pixels
 from ..pipeline import stores
 from ..settings.parameters import MAX_PIXELS
 from .recipe import Recipe

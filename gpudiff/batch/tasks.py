@@ -6,8 +6,8 @@ from dataclasses import asdict, dataclass, field
 from typing import Protocol
 
 from ..backends import selection
-from ..files.document import Document
-from ..files.stacks import Stacking
+from ..formats.document import Document
+from ..formats.stacks import Stacking
 from ..methods.choosing import Settings
 from ..methods.planning import Record
 from ..pipeline.documents import filter_document

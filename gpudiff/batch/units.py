@@ -6,9 +6,9 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from .. import files
-from ..files.joining import Group
-from ..files.numbering import numbered
+from .. import formats
+from ..formats.joining import Group
+from ..formats.numbering import numbered
 from .discovery import Found, Job
 
 
@@ -39,7 +39,7 @@ def units(found: Found, source: Path, stack: str) -> list[Unit]:
 
     def groups() -> Iterator[Group]:
         if stack != "frames":
-            yield from files.groups(source, found.formats)
+            yield from formats.groups(source, found.formats)
         if stack == "series":
             yield from numbered([name for name in jobs if name in found.formats])
 

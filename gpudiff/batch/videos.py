@@ -5,10 +5,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import IO
 
-from ..files import staging
-from ..files.document import FileError, SizeCheck
-from ..files.limits import check_pixels
-from ..files.video import containers
+from ..formats import staging
+from ..formats.document import FileError, SizeCheck
+from ..formats.limits import check_pixels
+from ..formats.video import containers
 from ..pipeline import clips
 from ..settings.parameters import MAX_PIXELS
 from .meter import COPIES

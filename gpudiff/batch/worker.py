@@ -15,13 +15,13 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from .. import files
+from .. import formats
 from ..backends.protocol import BackendError
-from ..files import scratch, staging
-from ..files.conversion import as_floats, convert
-from ..files.document import Document, SizeCheck
-from ..files.formats import FORMATS, is_zipped
-from ..files.pieces import count_pieces
+from ..formats import scratch, staging
+from ..formats.conversion import as_floats, convert
+from ..formats.document import Document, SizeCheck
+from ..formats.pieces import count_pieces
+from ..formats.table import FORMATS, is_zipped
 from ..pipeline.advice import JOINT
 from ..settings.naming import as_flags
 from . import reading, videos
@@ -98,7 +98,7 @@ def _same_pixels(before: Document, after: Document) -> bool:
 def emit(recipe: Recipe, source: Path, document: Document | None, file: IO[bytes]) -> None:
     """Write what `prepare` gave."""
     if document:
-        files.write(document, file, recipe.quality)
+        formats.write(document, file, recipe.quality)
         return
     with source.open("rb") as original:
         shutil.copyfileobj(original, file)

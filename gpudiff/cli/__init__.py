@@ -44,7 +44,7 @@ class _Commands(click.Group):
         except (click.exceptions.Exit, click.Abort, BrokenPipeError):
             raise
         except (ValueError, RuntimeError, OSError, MemoryError) as error:
-            from ..files.document import FileError
+            from ..formats.document import FileError
 
             print_message(f"Error: {error or 'out of memory'}")
             sys.exit(1 if isinstance(error, FileError | OSError | MemoryError) else 2)

@@ -89,7 +89,7 @@ def _ladder(
     *,
     overwrite: bool,
 ) -> None:
-    from ..files.viewing import document_of
+    from ..formats.viewing import document_of
     from ..methods.choosing import settings
     from ..report.ladder import write_ladder
     from ..report.page import check_target

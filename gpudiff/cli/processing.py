@@ -98,7 +98,8 @@ def edges(
     limits = take(arguments, ["low", "high", "threshold"])
     diffusion = take(arguments, OPTIONS)
     segment = segment or "threshold" in limits
-    if strength_map + segment + bool(limits.keys() - {"threshold"}) > 1:
+    edge_map = bool(limits.keys() & {"low", "high"})
+    if [edge_map, strength_map, segment].count(True) > 1:
         raise ValueError(
             "Choose one of --low and --high, --strength-map, or --segment and --threshold."
         )
@@ -184,7 +185,7 @@ def _mark_old_reports(pages: list[Path], new: Path | None, quiet: bool) -> None:
 
 def _filter(arguments: dict[str, Any]) -> "Filter":
     from ..batch.tasks import Filter
-    from ..files.stacks import Stacking
+    from ..formats.stacks import Stacking
     from ..methods.presets import choose
 
     choice = choose(arguments.pop("preset"), arguments.pop("method"), take(arguments, OPTIONS))
@@ -194,21 +195,15 @@ def _filter(arguments: dict[str, Any]) -> "Filter":
 def _run(
     task: "Task", source: Path, destination: Path, arguments: dict[str, Any], *, folder: bool
 ) -> "Summary":
-    from ..batch.engine import Schedule, run_folder
+    from ..batch.engine import Schedule, run_file, run_folder
     from ..batch.recipe import Recipe
-    from ..batch.single import run_file
     from .progress import Progress
 
     recipe = Recipe(task, **take(arguments, [field.name for field in fields(Recipe)]))
     schedule = Schedule(**take(arguments, [field.name for field in fields(Schedule)]))
+    run = run_folder if folder else run_file
     with Progress(**arguments) as progress:
-        if folder:
-            summary = run_folder(
-                recipe, source, destination, schedule, progress.update, progress.meter
-            )
-        else:
-            summary = run_file(recipe, source, destination, schedule, progress.meter)
-            progress.update(summary.files[0], 1)
+        summary = run(recipe, source, destination, schedule, progress.update, progress.meter)
     progress.conclude(summary)
     return summary
 

@@ -45,9 +45,9 @@ def tune(
     import numpy as np
 
     from ..api.tune import tune as search
-    from ..batch.single import check_paths
-    from ..files.staging import check_writable
-    from ..files.viewing import first_piece
+    from ..batch.targets import check_paths
+    from ..formats.staging import check_writable
+    from ..formats.viewing import first_piece
 
     for path in filter(None, (source, reference)):
         check_paths(path, output, overwrite=overwrite)
@@ -101,7 +101,7 @@ def report(
 
     With a reference, the page also plots PSNR against each parameter, and compares all methods.
     """
-    from ..files.viewing import first_piece
+    from ..formats.viewing import first_piece
     from ..methods.presets import choose
     from ..report.page import check_target
 

@@ -23,9 +23,8 @@ def parts(
 ) -> list[Part]:
     """With noise, the usual models are told of the coding too. Without, it is all the error."""
     count = len(quantisation.tables)
-    coded, others = (
-        [run for run in runs if (run.first < count) == is_coded] for is_coded in (1, 0)
-    )
+    coded = [run for run in runs if run.first < count]
+    others = [run for run in runs if run.first >= count]
     left = [Part(a, b, restoration(request, image, found), [found]) for a, b, found in others]
     if any(_shows_noise(request, image, run.estimate, quantisation) for run in coded):
         return [_with_noise(request, image, run, quantisation) for run in coded] + left

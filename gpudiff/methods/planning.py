@@ -6,10 +6,8 @@ from math import prod
 from typing import Any
 
 from ..arrays.image import Image
-from ..arrays.running import run
 from ..backends import selection
 from ..backends.plans import PerItem, Plan
-from ..backends.protocol import Array
 from .choosing import PerImage, Settings, options_by_image
 from .table import METHODS
 
@@ -55,9 +53,3 @@ def with_time_axis_for(settings: Settings, image: Image) -> Image:
     frames = 0 if image.time_axis is None else image.array.shape[image.time_axis]
     in_time = METHODS[settings.method].plans_batches and not settings.joint
     return image if in_time and frames > 1 else image.frames_apart()
-
-
-def apply(settings: Settings, image: Image, backend: str) -> Array:
-    """Plan and run."""
-    image = with_time_axis_for(settings, image)
-    return image.rewrap(run(plan_method(settings, image, backend)[0], image, backend))

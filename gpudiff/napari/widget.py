@@ -11,7 +11,7 @@ from magicgui import widgets
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QFileDialog
 
-from ..files import staging
+from ..formats import staging
 from ..methods import presets
 from ..methods.table import METHODS
 from ..settings.parameters import STRIPES

@@ -11,7 +11,7 @@ from ..arrays.image import Image
 from ..arrays.running import run
 from ..backends import progress
 from ..backends.plans import Plan
-from ..files.pieces import relative
+from ..formats.pieces import relative
 from ..methods.choosing import settings
 from ..methods.planning import plan_method
 from ..methods.table import METHODS

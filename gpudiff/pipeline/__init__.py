@@ -1,5 +1,5 @@
-"""From a file or a Zarr store to its result: a source gives pieces, and one policy treats them.
+"""From a source to its result: the source gives pieces, and `policy.py` treats them.
 
-`documents.py` and `stores.py` are the sources, and the sinks of their results. Nothing here is
-public.
+`arrays.py`, `documents.py`, `stores.py` and `clips.py` are the sources, and the sinks of their
+results. Nothing here is public.
 """

@@ -17,9 +17,9 @@ from ..arrays.image import Facts
 from ..backends import progress
 from ..backends.plans import Plan, Series
 from ..backends.threads import check_stopped
-from ..files.video import containers
-from ..files.video.reading import Clip, Run
-from ..files.video.writing import writing
+from ..formats.video import containers
+from ..formats.video.reading import Clip, Run
+from ..formats.video.writing import writing
 from ..methods.choosing import Settings
 from ..methods.planning import Record
 from . import layers

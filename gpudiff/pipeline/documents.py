@@ -6,10 +6,10 @@ import numpy as np
 
 from ..arrays.checking import is_complex
 from ..backends import progress
-from ..files import pieces
-from ..files.document import Document
-from ..files.formats import FORMATS
-from ..files.stacks import Stacking
+from ..formats import pieces
+from ..formats.document import Document
+from ..formats.stacks import Stacking
+from ..formats.table import FORMATS
 from ..methods.choosing import Settings
 from ..methods.planning import Record
 from .policy import Piece, treat

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays.image import rounded_to
-from ..files.video.planes import PixelFormat
-from ..files.video.reading import Clip
+from ..formats.video.planes import PixelFormat
+from ..formats.video.reading import Clip
 
 # That of JPEG, which the models know. It is undone exactly, so the video's own does not matter.
 _TO_RGB = np.array([[1, 0, 1.402], [1, -0.344136, -0.714136], [1, 1.772, 0]], np.float32)

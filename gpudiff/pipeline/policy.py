@@ -37,6 +37,7 @@ class Piece:
     timed: bool = False  # Its source says that its row runs along time.
     one_of_many: bool = False
     related_channels: int = 1  # that its source holds as other pieces
+    from_caller: bool = False  # It is an array: its options are as given, and it gets no advice.
 
 
 @dataclass(frozen=True)
@@ -106,6 +107,8 @@ def treat(piece: Piece, settings: Settings, backend: str) -> Treatment:
     image = with_time_axis_for(settings, piece.image)
     if what := _is_no_measurement(piece, settings):
         return _left_alone(image, what, backend)
+    if piece.from_caller:
+        return Treatment(image, *_planned(settings, image, backend), backend)
     plan, records = _planned(_fitted(settings, piece, image), image, backend)
     for record in records:
         record |= {name: record[name] * piece.unit for name in _IN_IMAGE_UNITS if record.get(name)}

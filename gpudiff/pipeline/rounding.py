@@ -8,7 +8,7 @@ from ..arrays.image import Image, to_floats
 from ..arrays.running import run_into
 from ..backends import progress
 from ..backends.plans import Plan
-from ..files import scratch
+from ..formats import scratch
 
 _NOTICEABLE = 0.01  # of an image's total
 _FAINT = 60  # Rounding moves a value by at most a half, which is under that share of this.

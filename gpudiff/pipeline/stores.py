@@ -15,10 +15,10 @@ from ..backends import cuda, progress, selection
 from ..backends.plans import WHOLE
 from ..backends.threads import check_stopped
 from ..backends.tiling import Tile, tiles_between
-from ..files.document import FileError, Picture
-from ..files.pyramids import Reduction
-from ..files.stacks import Stacking
-from ..files.zarr import Multiscale
+from ..formats.document import FileError, Picture
+from ..formats.pyramids import Reduction
+from ..formats.stacks import Stacking
+from ..formats.zarr import Multiscale
 from ..methods.choosing import Settings
 from ..methods.planning import Record
 from .policy import Piece, Treatment, treat

@@ -10,11 +10,11 @@ import numpy as np
 
 from ..arrays.image import Image, to_floats
 from ..batch.results import FileResult, noise_of
-from ..files.formats import identify, is_read_as_video
-from ..files.numbering import numbered
-from ..files.pieces import View
-from ..files.stacks import Stacking
-from ..files.viewing import channels
+from ..formats.numbering import numbered
+from ..formats.pieces import View
+from ..formats.stacks import Stacking
+from ..formats.table import identify, is_camera_raw, is_read_as_video
+from ..formats.viewing import channels
 from ..methods.choosing import Settings
 from ..noise.measures import measure_noise
 from . import crops, page, spots, wording
@@ -43,7 +43,7 @@ class Run:
     def shows_stored_values(self, file: FileResult) -> bool:
         """A raw file is shown developed, and a video in RGB."""
         path = self.source / file.input
-        return identify(path)[0] != "dng" and not is_read_as_video(path)
+        return not is_camera_raw(identify(path)[0]) and not is_read_as_video(path)
 
 
 def card(file: FileResult, run: Run, *, exact: bool) -> str:

@@ -9,10 +9,10 @@ import numpy as np
 from .. import metrics
 from ..batch.discovery import discover
 from ..batch.worker import explain
-from ..files.conversion import frames
-from ..files.formats import format_of_name
-from ..files.pieces import pieces
-from ..files.viewing import pictures
+from ..formats.conversion import frames
+from ..formats.pieces import pieces
+from ..formats.table import format_of_name
+from ..formats.viewing import pictures
 
 
 def compare(reference: Path, test: Path, **options: Any) -> Iterator[dict[str, Any]]:

@@ -5,10 +5,10 @@ from dataclasses import replace
 from itertools import product
 from pathlib import Path
 
-from ..files.document import Document
-from ..files.pieces import View
-from ..files.stacks import Stacking
-from ..files.viewing import shown
+from ..formats.document import Document
+from ..formats.pieces import View
+from ..formats.stacks import Stacking
+from ..formats.viewing import shown
 from ..methods.choosing import Settings
 from ..pipeline.documents import filter_document
 from . import crops, page

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from PIL import Image
 
-from ..files import staging
+from ..formats import staging
 from .text import printable
 
 _HEAD = (

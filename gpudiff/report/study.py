@@ -14,7 +14,7 @@ from ..arrays.image import Image, to_floats
 from ..arrays.running import run
 from ..backends.numpy.diffusion import CONDUCTANCES
 from ..backends.plans import Diffusion
-from ..files.pieces import View
+from ..formats.pieces import View
 from ..methods.choosing import Settings, settings
 from ..methods.planning import plan_method
 from ..methods.table import METHODS, heat_limit

@@ -9,7 +9,7 @@ from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from gpudiff import files
+from gpudiff import formats
 from gpudiff.backends.native import Native
 from gpudiff.backends.threads import thread_count
 from gpudiff.weights.shapes import MODELS
@@ -46,6 +46,6 @@ def denoise_seconds(model: str, pixels: int) -> float:
 
 def codec_seconds(noisy: Path, result: Path) -> float:
     """The time to decode one file and encode the other, shared between the cores."""
-    document = files.read(result)
-    encoding = seconds(lambda: files.write(document, io.BytesIO()))
-    return (seconds(lambda: files.read(noisy)) + encoding) / thread_count()
+    document = formats.read(result)
+    encoding = seconds(lambda: formats.write(document, io.BytesIO()))
+    return (seconds(lambda: formats.read(noisy)) + encoding) / thread_count()

@@ -13,7 +13,7 @@ import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gpudiff
-import gpudiff.files
+import gpudiff.formats
 from gpudiff.arrays import gpu
 from gpudiff.backends import progress, selection, selftest
 from gpudiff.backends import threads as threads_module
@@ -168,13 +168,13 @@ def test_the_plain_kernel_past_2_to_the_31(cupy, double):
 def test_a_batch_overlaps_files_on_every_gpu(double, tmp_path, monkeypatch):
     for n in range(4):
         save(tmp_path / f"in/{n}.png", random((30, 40), np.uint8, seed=n))
-    together, write = threading.Barrier(4, timeout=120), gpudiff.files.write
+    together, write = threading.Barrier(4, timeout=120), gpudiff.formats.write
 
     def write_once_all_are_here(*arguments):
         together.wait()
         write(*arguments)
 
-    monkeypatch.setattr(gpudiff.files, "write", write_once_all_are_here)
+    monkeypatch.setattr(gpudiff.formats, "write", write_once_all_are_here)
     summary = gpudiff.batch.run(
         tmp_path / "in", tmp_path / "out", kappa=30, workers=4, backend="cuda"
     )

@@ -11,8 +11,8 @@ from PIL import Image
 
 from gpudiff import denoise, diffuse
 from gpudiff.batch import run
-from gpudiff.files import scratch
-from gpudiff.files.numbering import numbered
+from gpudiff.formats import scratch
+from gpudiff.formats.numbering import numbered
 from tests.support import cli, load, noisy, photo, save, to_bytes
 
 FRAMES = to_bytes(noisy(np.stack([photo(side=48)] * 11), 15))

@@ -13,10 +13,10 @@ import skimage.data
 from gpudiff import denoise, estimate_noise
 from gpudiff.arrays.image import Facts, Image
 from gpudiff.methods.choosing import settings
-from gpudiff.methods.planning import apply
 from gpudiff.noise import faults, network
 from gpudiff.noise.estimation import estimates
 from gpudiff.noise.suspects import Suspects
+from gpudiff.pipeline.arrays import filter_array
 from gpudiff.weights.shapes import KNOTS
 from tests.api.test_denoise import page_of_text, speckled, stars
 from tests.support import discs, error, grain, noisy, photo, to_bytes
@@ -132,7 +132,7 @@ def doubtful_texture():
 
 def time_points(frames):
     image = Image(frames, None, (0,), facts=Facts(frames="repeats"))
-    return apply(settings("auto"), image, "auto")
+    return filter_array(settings("auto"), image, "auto")
 
 
 def texture_that_repeats():
@@ -177,7 +177,7 @@ def anatomy_beside_air():
         facts=Facts(instrument=True, mri=True),
     )
     with mock.patch.object(network, "answer", too_much):
-        result = apply(settings("auto"), scan, "auto")
+        result = filter_array(settings("auto"), scan, "auto")
     return error(result[clean > 0], clean[clean > 0]) < 4
 
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 
 import gpudiff
 from gpudiff.batch.meter import Meter
-from gpudiff.files.video import containers
+from gpudiff.formats.video import containers
 from gpudiff.pipeline import clips
 from tests.support import cli, error, noisy, photo, save, to_bytes, tool
 

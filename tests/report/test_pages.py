@@ -11,7 +11,7 @@ import tifffile
 
 import gpudiff
 from gpudiff.batch import FileResult, Summary
-from gpudiff.files.stacks import Stacking
+from gpudiff.formats.stacks import Stacking
 from gpudiff.methods.choosing import settings
 from gpudiff.report import spots
 from gpudiff.report.cards import Run

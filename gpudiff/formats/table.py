@@ -35,6 +35,7 @@ class Format:
     real_values: bool = False  # A conversion applies its scaling.
     names_axes: bool = True
     always_rewritten: bool = False  # All files of a series join the new one, changed or not.
+    camera_raw: bool = False  # It holds a sensor's values, which are developed to be seen.
     any_suffix: bool = False  # Its names often have none, or end in part of an identifier.
 
 
@@ -91,7 +92,7 @@ FORMATS = {
     "exr": _scientific(".exr"),
     "jxl": Format((".jxl",), 16, frames=False, lossy=True, metadata=("exif", "xmp")),
     "jpeg2000": Format((".jp2", ".j2k", ".j2c", ".jpf", ".jpx"), 16, frames=False),
-    "dng": Format((".dng",), 16, frames=False, own_source=True),
+    "dng": Format((".dng",), 16, frames=False, own_source=True, camera_raw=True),
 }
 # Cameras' own formats are read by `raw`, as DNG is, and written as DNG.
 _RAW = (
@@ -164,6 +165,11 @@ def format_of_name(name: str) -> tuple[str | None, str]:
 def written_as(format: str) -> str:
     """The format that a file of some format is written in, unless the user chooses one."""
     return "tiff" if format in VENDORS else format
+
+
+def is_camera_raw(format: str | None) -> bool:
+    """Whether what `identify` found is a camera raw file."""
+    return format in FORMATS and FORMATS[format].camera_raw
 
 
 def output_name(name: str, own: str | None, format: str | None) -> str:

@@ -16,7 +16,7 @@ from pydicom import uid
 
 from gpudiff import denoise, diffuse
 from gpudiff.batch import run
-from tests.files.test_dicom import SHIPPED, dataset, write
+from tests.formats.test_dicom import SHIPPED, dataset, write
 from tests.support import cli, error, noisy, photo, random, to_bytes, tool
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

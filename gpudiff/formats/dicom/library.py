@@ -24,7 +24,7 @@ def _may_speak(_: logging.LogRecord) -> bool:
 def pydicom(doing: str) -> Iterator[Any]:
     """The library. Its warnings, logs and errors quote tags, so none of them gets out."""
     library = optional_library("pydicom", "DICOM", "dicom")
-    warnings.filterwarnings("ignore", module=r"pydicom|gpudiff\.files\.dicom")
+    warnings.filterwarnings("ignore", module=r"pydicom|gpudiff\.formats\.dicom")
     for name in ("pydicom", "pydicom.pixels.decoders.base", "pydicom.pixels.encoders.base"):
         logging.getLogger(name).addFilter(_may_speak)
     token = _silenced.set(True)

@@ -8,10 +8,10 @@ import numpy as np
 from . import read
 from .conversion import upright
 from .document import Document, FileError, Picture
-from .formats import is_read_as_video
 from .ifd import orientation
 from .pieces import View, first_of, pieces
 from .stacks import Stacking
+from .table import is_read_as_video
 from .video.reading import opening
 
 Channel = tuple[str, View]  # with its name

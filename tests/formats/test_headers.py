@@ -15,9 +15,9 @@ import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
 from pylibCZIrw import czi
 
-from gpudiff import files
-from gpudiff.files import boxes
-from gpudiff.files.meaning import names_no_measurement
+from gpudiff import formats
+from gpudiff.formats import boxes
+from gpudiff.formats.meaning import names_no_measurement
 from tests.support import GPUDIFF, cli, discs, error, link, noisy
 
 CLEAN = 500 + 300 * discs(3, 64)
@@ -133,7 +133,7 @@ def test_metaimage_takes_itks_byte_order(tmp_path):
     orders = ["BinaryDataByteOrderMSB = False", "ElementByteOrderMSB = True"]
     header = metaimage([*orders, "ElementType = MET_USHORT"])
     (tmp_path / "a.mha").write_bytes(header + CLEAN.astype("<u2").tobytes())
-    assert_array_equal(files.read(tmp_path / "a.mha").pictures[0].pixels, CLEAN.astype("u2"))
+    assert_array_equal(formats.read(tmp_path / "a.mha").pictures[0].pixels, CLEAN.astype("u2"))
 
 
 def test_what_may_be_a_displacement_field_gets_a_note(tmp_path):
@@ -149,7 +149,7 @@ def test_a_detached_headers_data_may_be_a_link(tmp_path):
     link(tmp_path / "in/a.raw", tmp_path / "elsewhere")
     cli("batch", "in", "out")
     (result,) = (tmp_path / "out").glob("a.mh*")
-    assert error(files.read(result).pictures[0].pixels, CLEAN) < 10
+    assert error(formats.read(result).pictures[0].pixels, CLEAN) < 10
 
 
 @pytest.mark.parametrize("name", ["a.tif", "a.npy"])

@@ -1,6 +1,6 @@
 import pytest
 
-from gpudiff.files.numbering import numbered
+from gpudiff.formats.numbering import numbered
 from tests.support import cli, noisy, photo, save, to_bytes
 
 

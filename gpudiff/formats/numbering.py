@@ -4,8 +4,8 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
-from .formats import format_of_name
 from .joining import Group
+from .table import format_of_name
 
 _TIME = re.compile(r"t|tp|tm|time|timepoint|frame|frm|fr")
 _NOT_TIME = re.compile(r"c|ch|chan|channel|w|wave|z|slice|s|site|p|pos|position|xy|well|tile|fov")

@@ -14,7 +14,7 @@ from ome_types import from_xml
 
 from gpudiff import diffuse
 from gpudiff.batch import run
-from tests.files.digital_micrograph import encoded
+from tests.formats.digital_micrograph import encoded
 from tests.support import cli, data, random
 
 COPY = {"method": "heat", "iterations": 0}

@@ -1,4 +1,4 @@
-"""Fuzzing the parsers that we wrote: python -m tests.files.fuzzing PARSER SECONDS.
+"""Fuzzing the parsers that we wrote: python -m tests.formats.fuzzing PARSER SECONDS.
 
 That needs atheris (pip install --group fuzz). `test_damage.py` runs a short, seeded version.
 """
@@ -82,7 +82,7 @@ def seeds(parser):
 def _other_seeds(parser, pixels):
     import imagecodecs
 
-    from tests.files.digital_micrograph import encoded
+    from tests.formats.digital_micrograph import encoded
 
     headers = {
         "mha": b"NDims = 3\nDimSize = 3 10 9\nElementType = MET_UCHAR\nElementDataFile = LOCAL\n",
@@ -98,12 +98,12 @@ def _other_seeds(parser, pixels):
 
 def attempt(parser, data, folder):
     """True if the input works and False if we refuse it. Any other error escapes."""
-    from gpudiff import files
+    from gpudiff import formats
     from gpudiff.batch import manifest
-    from gpudiff.files.conversion import convert
-    from gpudiff.files.document import FileError
-    from gpudiff.files.pieces import transform
-    from gpudiff.files.stacks import Stacking
+    from gpudiff.formats.conversion import convert
+    from gpudiff.formats.document import FileError
+    from gpudiff.formats.pieces import transform
+    from gpudiff.formats.stacks import Stacking
     from gpudiff.methods.presets import choose
 
     path = folder / (manifest.NAME if parser == "manifest" else f"input.{parser}")
@@ -121,12 +121,12 @@ def attempt(parser, data, folder):
             )
         else:
             document = transform(
-                files.read(path, max_pixels=100_000),
+                formats.read(path, max_pixels=100_000),
                 lambda piece, out: np.copyto(out, piece.values),
                 Stacking(),
             )
-            files.write(document, io.BytesIO())
-            files.write(
+            formats.write(document, io.BytesIO())
+            formats.write(
                 convert(document, "png" if document.format == "tiff" else "tiff", allow_loss=True),
                 io.BytesIO(),
             )
@@ -160,7 +160,7 @@ if __name__ == "__main__":
             "conversion",
             "pieces",
         ):
-            __import__(f"gpudiff.files.{module}")
+            __import__(f"gpudiff.formats.{module}")
         __import__("gpudiff.batch.manifest")
     logging.disable()
     warnings.simplefilter("ignore")

@@ -8,7 +8,7 @@ import tifffile
 from PIL import Image
 
 import gpudiff
-from gpudiff.files import xmp
+from gpudiff.formats import xmp
 from tests.support import cli, noisy, photo, save, to_bytes
 
 NOISY = to_bytes(noisy(photo(side=64)))

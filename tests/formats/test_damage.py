@@ -11,10 +11,10 @@ import tifffile
 from numpy.testing import assert_array_equal
 from PIL import Image
 
-from gpudiff import files
+from gpudiff import formats
 from gpudiff.batch import run
-from gpudiff.files.document import FileError
-from tests.files import fuzzing
+from gpudiff.formats.document import FileError
+from tests.formats import fuzzing
 from tests.support import cli, noisy, photo, save, to_bytes
 
 RGB = to_bytes(noisy(photo(colour=True, side=200), 12))
@@ -28,7 +28,7 @@ def encoded(pixels, format, **options):
 
 def read(tmp_path, content):
     (tmp_path / "a").write_bytes(content)
-    return files.read(tmp_path / "a")
+    return formats.read(tmp_path / "a")
 
 
 JPEGS = pytest.mark.parametrize(
@@ -126,7 +126,7 @@ def test_a_small_file_that_would_cost_much_is_refused_cheaply(tmp_path, kind):
     tracemalloc.start()
     try:
         with pytest.raises(FileError, match=r"damaged|frames|truncated"):
-            files.read(tmp_path / "a")
+            formats.read(tmp_path / "a")
         assert tracemalloc.get_traced_memory()[1] < 100e6
     finally:
         tracemalloc.stop()

@@ -12,14 +12,14 @@ from numpy.testing import assert_array_equal
 from PIL import Image, ImageOps, ImageSequence
 
 import gpudiff
-from gpudiff import files
+from gpudiff import formats
 from tests.support import cli, data, psnr, tool
 
 
 def rewritten(path, folder):
     """A batch copies a file whose pixels it leaves as they were, so this calls the encoder."""
     with (folder / path.name).open("w+b") as file:
-        files.write(files.read(path), file)
+        formats.write(formats.read(path), file)
     return folder / path.name
 
 

@@ -15,8 +15,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
 import gpudiff
-from gpudiff.files import ifd
-from gpudiff.files.raw import exif
+from gpudiff.formats import ifd
+from gpudiff.formats.raw import exif
 from gpudiff.noise.patterns import BAYER, X_TRANS
 from tests.support import cli, error, load, save, tool
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from . import ifd, scratch
 from .document import Document, FileError, Metadata, Picture
-from .formats import FORMATS
+from .table import FORMATS
 
 _FRAME_TIME = 100.0  # milliseconds, for pages that become an animation
 
@@ -34,7 +34,7 @@ def convert(document: Document, format: str, *, allow_loss: bool) -> Document:
             notes.append(note)
 
     if target.own_source:
-        source = "a camera raw file" if format == "dng" else name
+        source = "a camera raw file" if FORMATS[format].camera_raw else name
         raise FileError(
             f"{name} can be written only from {source}. Use tiff or npy.".replace("NIFTI", "NIfTI")
         )
