@@ -1,1 +1,1 @@
-"""Each parameter's declaration, and presets. Nothing here is public."""
+"""Each parameter's name, default, range and help. Nothing here is public."""
