@@ -28,7 +28,13 @@ _SLICES = 5
 # The share of what was removed that cannot be noise: to look again, and to act.
 _SUSPICIOUS, _WRONG = 0.015, 0.03
 _EXPLAINS_THE_NOISE = 0.15  # With this share, the rest may turn out to be clean.
-_FIELD_BAND, _IN_FIELDS = 3, 0.6  # frequencies either side of every second row, and their share
+# Every so many rows and columns may be pictures of their own: the fields of an interlaced frame,
+# a scanner's odd and even lines, or the coloured strips of a screen.
+_FIELD_PERIODS = ((2, 1), (1, 2), (3, 1), (1, 3), (4, 1), (1, 4))
+# How many frequencies their power spreads, along their axis and sideways. Motion spreads it far.
+_FIELD_SPREAD, _COMBING_SPREAD = (1, 1), (3, guard.SIDE)
+# The share of what is wrong that a period must explain, and how much more a later one must.
+_IN_FIELDS, _LONGER_GAINS = 0.6, 0.1
 _FLOOR_QUANTILE, _FLOOR_MARGIN = 0.15, 1.25
 
 Planner = Callable[[Image, bool], Planned]  # The flag says that the image has noise for sure.
@@ -56,15 +62,30 @@ def checked(
     found = _examined(trial, image, _SECOND_RUNS, _SECOND_SIDE)
     if found.wrong.sum() < _WRONG:
         return planned
-    combing = found.wrong[guard.SIDE // 2 - _FIELD_BAND : guard.SIDE // 2 + _FIELD_BAND + 1]
-    if not (fields and combing.sum() > _IN_FIELDS * found.wrong.sum()):
+    if not (period := fields and _period_of_fields(found.wrong)):
         return _with_pattern_set_aside(planned, image, planner, strength, trial, found)
-    halves = [
+    apart = [
         checked(planner(field, False), field, planner, strength, fields=False)
-        for field in interleaved_planes(image, (2, 1))
+        for field in interleaved_planes(image, period)
     ]
-    plan = Interleaved(tuple(half.plan for half in halves), (2, 1))
-    return Planned(plan, [each for half in halves for each in half.estimates], "fields")
+    plan = Interleaved(tuple(field.plan for field in apart), period)
+    return Planned(plan, [each for field in apart for each in field.estimates], "fields")
+
+
+def _period_of_fields(wrong: np.ndarray) -> tuple[int, int] | None:
+    """That of the fields whose differences would explain most of what is wrong, if any would."""
+    down = np.abs(np.fft.fftfreq(guard.SIDE, 1 / guard.SIDE))[:, None]
+    across = np.fft.rfftfreq(guard.SIDE, 1 / guard.SIDE)
+    best, to_beat = None, _IN_FIELDS
+    for period in _FIELD_PERIODS:
+        along, sideways = (down, across) if period[0] > 1 else (across, down)
+        band, breadth = _COMBING_SPREAD if period == (2, 1) else _FIELD_SPREAD
+        fundamental = guard.SIDE / max(period)
+        harmonic = fundamental * np.maximum(np.round(along / fundamental), 1)
+        near = (np.abs(along - harmonic) <= band) & (sideways <= breadth)
+        if (share := wrong[near].sum() / wrong.sum()) > to_beat:
+            best, to_beat = period, share + _LONGER_GAINS
+    return best
 
 
 def _may_harm(planned: Planned, image: Image) -> bool:

@@ -23,7 +23,7 @@ def describe(planned: Planned, *, untouched: bool) -> dict[str, Any]:
     spectra = [np.reshape(estimate.noise.spectrum, (-1, SCALES)) for estimate in found]
     noisy = any(estimate.noisy for estimate in found) if untouched else bool(plans)
     sigmas = [e.noise.sigma if plans else e.sigma for e in found]
-    planes_apart = any(isinstance(step, Interleaved) and step.period != (2, 1) for step in steps)
+    planes_apart = any(isinstance(step, Interleaved) and min(step.period) > 1 for step in steps)
     return {
         "sigma": float(np.hypot.reduce(sigmas) / np.sqrt(len(sigmas))),
         "correlated": any(bool(bands[0, 2] > 1.5 * bands[0, 0]) for bands in spectra),

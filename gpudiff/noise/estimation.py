@@ -147,8 +147,9 @@ def _from_network(sample: Sample, blocks: Blocks) -> Estimate:
     places, profile = np.split(answer.places, [nodes.rows * nodes.columns])
     blocks_at_depths = nodes.weights[:, len(places) :].sum(0)
     channels = 3 if sample.kind == "colour" else 1
+    apart = answer.apart > 0.5 or (channels == 3 and rules.are_unrelated_stains(answer, blocks))
     if rules.is_a_smooth_curve(answer, blocks):
-        return replace(_white(blocks, 0.0, channels), apart=answer.apart > 0.5)
+        return replace(_white(blocks, 0.0, channels), apart=apart)
     noise = _noise(answer, rules.flatten_if_nearly_even(places).reshape(nodes.rows, -1), channels)
     if rules.is_uneven(profile[blocks_at_depths > BLOCKS_PER_DEPTH / 4]):
         noise = replace(noise, sigma=answer.level, profile=tuple(profile.tolist()))
@@ -158,7 +159,7 @@ def _from_network(sample: Sample, blocks: Blocks) -> Estimate:
     sigma = noise.sigma * discount
     if answer.noisy <= 0.5:
         sigma = min(sigma, rules.finest_in_blocks(blocks.summary))
-    verdicts = (answer.noisy, sigma, discount, answer.apart > 0.5, answer.tone_mapped)
+    verdicts = (answer.noisy, sigma, discount, apart, answer.tone_mapped)
     regular = lattices.may_be_regular(blocks.summary)
     return Estimate(noise, blocks.faults, blocks.limits, *verdicts, regular=regular)
 

@@ -16,6 +16,8 @@ _EQUAL_BANDS, _TEXTURE_EXCESS = 0.04, 1.45  # in the logarithm, and over white n
 _EVEN_MAP = 1.1
 _MOSAIC_SHARE = 0.2
 _UNEQUAL_CHANNELS = 5
+_SURELY_RELATED = 0.002  # the network's likelihood that the channels are unrelated
+_SHAPES_SHOW, _UNRELATED = 4.0, 0.75  # times the noise in a mean of 4 x 4 pixels; a correlation
 
 
 def discount_for_doubt(answer: Answer) -> float:
@@ -87,6 +89,19 @@ def may_be_rgb(summary: np.ndarray) -> bool:
     """Not if the channels are one grey three times, if one is empty, or if one is far noisier."""
     alike = summary["roughness"].max() <= _UNEQUAL_CHANNELS * summary["roughness"].min()
     return bool(not summary["whole"] or (summary["coloured"] and alike))
+
+
+def are_unrelated_stains(answer: Answer, blocks: Blocks) -> bool:
+    """Each channel shows shapes, and no two the same. The network may see coloured things there."""
+    if answer.apart < _SURELY_RELATED:
+        return False
+    pixels = blocks.pixels()
+    means = pixels.reshape(*pixels.shape[:2], 4, 4, 4, 4).mean((3, 5))
+    shapes = (means - means.mean((2, 3), keepdims=True)).reshape(3, -1)
+    noise = answer.level * answer.spectrum[:, 2].max() / 4
+    if not shapes.std(1).min() > _SHAPES_SHOW * noise:
+        return False
+    return bool(np.corrcoef(shapes)[np.triu_indices(3, 1)].max() < _UNRELATED)
 
 
 def finest_noise(values: np.ndarray) -> float:

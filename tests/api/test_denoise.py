@@ -29,6 +29,7 @@ def page_of_text(mode):
     return np.array(page.convert("L" if mode == "1" else mode))
 
 
+@pytest.mark.usefixtures("in_floats")
 @pytest.mark.parametrize("colour", [False, True])
 @pytest.mark.parametrize("shape", [(1, 1), (1, 9), (37, 61)])
 def test_backends_agree_with_the_definition(backend, colour, shape):
@@ -234,6 +235,7 @@ def test_complex_numbers_are_denoised(tmp_path):
     assert np.linalg.norm(stored - clean) < 0.45 * np.linalg.norm(image - clean)
 
 
+@pytest.mark.usefixtures("in_floats")
 def test_noise_that_changes_abruptly(backend):
     """A thin rim has five times the noise, as where few exposures overlap."""
     clean = 100 + 80 * discs(4, 160)
@@ -247,6 +249,7 @@ def test_noise_that_changes_abruptly(backend):
 
 def test_grain_puts_back_a_share_of_the_luma_and_no_chroma(backend):
     image = noisy(photo(colour=True, side=48), 15)
+    image[0, :2] = [[-60], [315]]  # No result comes near these limits, and so none is clipped.
     plain, grainy = (denoise(image, grain=g, fast=True, backend=backend) for g in (0, 0.4))
     luma = (image - plain).mean(2, keepdims=True)
-    assert_allclose(grainy - plain, np.broadcast_to(0.4 * luma, image.shape), atol=0.01)
+    assert_allclose((grainy - plain)[1:], np.repeat(0.4 * luma, 3, 2)[1:], atol=0.01)

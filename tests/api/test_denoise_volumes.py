@@ -17,6 +17,7 @@ def tissue(shape, width=2.5):
     return ndimage.gaussian_filter(np.digitize(grain(shape, width), [-1, 0]) * 70.0, 0.6) + 60
 
 
+@pytest.mark.usefixtures("in_floats")
 @pytest.mark.parametrize("shape", [(1, 9, 20), (2, 9, 20), (7, 21, 3)])
 def test_backends_agree_with_the_definition(backend, shape):
     volume = noisy(tissue(shape), 15)
@@ -95,9 +96,11 @@ def test_a_spot_in_one_slice_keeps_its_height(related):
     spots = np.zeros(frames.shape)
     spots[4, 12::24, 12::24] = 1
     light = ndimage.gaussian_filter(spots, (0, 1.5, 1.5))
-    stack = noisy(frames + 45 * light / light.max(), 10)
+    # The noise of one draw moves the spots' mean height by 3%.
+    stacks = [noisy(frames + 45 * light / light.max(), 10, seed) for seed in range(3)]
     deep, flat = (
-        (denoise(stack, batch_axis=axis) - frames)[spots > 0].mean() for axis in (None, 0)
+        np.mean([(denoise(stack, batch_axis=axis) - frames)[spots > 0] for stack in stacks])
+        for axis in (None, 0)
     )
     assert deep > 0.8 * flat > 25
 

@@ -30,6 +30,7 @@ def logged(double, what):
     return [entry[1:] for entry in double.log if entry[0] == what]
 
 
+@pytest.mark.usefixtures("in_floats")
 @pytest.mark.parametrize("operation", OPERATIONS)
 def test_cupy_arrays_in_and_out(cupy, operation):
     image = noisy(photo(colour=True, side=40)).astype("f4")
@@ -133,7 +134,7 @@ def test_an_image_too_large_for_the_device_goes_in_tiles(double, monkeypatch, op
     double.log.clear()
     assert_array_equal(operation(image, backend="cuda"), expected)
     assert len(logged(double, "download")) > 1
-    monkeypatch.setattr(double, "capacity", double.used() + 100)
+    monkeypatch.setattr(double, "capacity", 100)
     with pytest.raises(MemoryError, match="use backend 'native'"):
         operation(image, backend="cuda")
 

@@ -22,7 +22,7 @@ from gpudiff.backends.threads import thread_count
 from gpudiff.methods import checkup
 from gpudiff.noise.sampling import sample_values
 from gpudiff.weights.shapes import macros
-from tests.support import ROOT, noisy, photo, python, random, tool
+from tests.support import ROOT, as_jpeg, noisy, photo, python, random, record_of, tool
 
 CPU = pytest.mark.parametrize("backend", ["numpy", "native"], indirect=True)
 
@@ -164,10 +164,27 @@ def test_integers_are_within_a_twentieth_of_the_noise(native, monkeypatch, colou
     assert_allclose(exact, gpudiff.denoise(image, sigma=sigma, backend="numpy"), atol=0.01)
 
 
+OTHER_MODELS = {
+    "jpeg": (as_jpeg(photo(colour=True), 20).astype("f4"), "YXC"),
+    "mosaic": (noisy(photo() * np.tile([[0.6, 1], [1, 0.45]], (64, 64)), 5), "YX"),
+    "volume": (noisy(np.stack([photo(side=64)] * 6), 10), "ZYX"),
+    "series": (noisy(np.stack([photo(side=64)] * 6), 10), "TYX"),
+}
+
+
+@pytest.mark.parametrize("kind", OTHER_MODELS)
+def test_so_they_are_in_the_other_models(native, monkeypatch, kind):
+    image, axes = OTHER_MODELS[kind]
+    quick, exact = in_integers_and_floats(image, monkeypatch, axes=axes)
+    assert np.abs(quick - exact).max() < record_of(image, axes=axes)["sigma"] / 20
+
+
 @pytest.mark.parametrize("height", [1e3, 1e5, 1e12])
 def test_a_star_that_the_sample_misses_does_not_overflow_in_any_tile(native, monkeypatch, height):
     y, x = np.indices((700, 700))
-    image = noisy(height * np.exp(-((y - 40) ** 2 + (x - 356) ** 2) / 2), 1)
+    sampled_rows = np.unique(sample_values(inspect(y, None)))
+    row = max(range(20, 100), key=lambda row: np.abs(sampled_rows - row).min())
+    image = noisy(height * np.exp(-((y - row) ** 2 + (x - 356) ** 2) / 2), 1)
     assert sample_values(inspect(image, None)).max() < 10
     quick, exact = in_integers_and_floats(image, monkeypatch)
     assert np.abs(quick - exact).max() < 1 / 20

@@ -72,7 +72,7 @@ def test_bad_files_are_named_and_the_rest_finish(source, out):
         r"\x1b[31mred.jpg: Its content is not JPEG",
         "empty.png: It is empty",
         "gone.png: It cannot be read",
-        "shot.CR2: It is a camera raw",
+        "shot.CR2: It is truncated or damaged",
     )
     assert all(cause in line for cause, line in zip(causes, errors, strict=True))
     assert (out / "a.png").exists()

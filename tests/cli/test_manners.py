@@ -49,8 +49,8 @@ def test_the_bar_starts_at_once_and_moves_within_a_file(tmp_path, command):
 
 def test_the_meter_counts_pixels_and_guesses_those_of_unopened_files():
     seen = []
-    meter = Meter(lambda *figures: seen.append(figures), lambda files: None)
-    meter.expect({"a": 100, "b": 300}, 2)
+    meter = Meter(lambda pixels, frames: seen.append(pixels), lambda files, videos: None)
+    meter.expect({"a": 100, "b": 300}, 2, {})
     meter.opened("a", 1000)
     meter.advanced("a", 0.5)
     assert seen[-1] == (500, 4000)

@@ -66,7 +66,10 @@ def test_mrc(tmp_path, name, dtype, volume):
                 for name in header.dtype.names
                 if mrc.header[name].tobytes() != header[name].tobytes()
             }
-            assert {"rms"} <= changed <= {"dmin", "dmax", "dmean", "rms", "mode"}
+            renewed = {"dmin", "dmax", "dmean", "rms", "mode", "label", "nlabl"}
+            assert {"rms"} <= changed <= renewed
+            assert_array_equal(mrc.header.label[: header.nlabl], header.label[: header.nlabl])
+            assert mrc.header.label[header.nlabl].startswith(b"gpudiff")
 
 
 def test_a_source_map_is_no_mrc(tmp_path):

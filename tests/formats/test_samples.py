@@ -112,7 +112,8 @@ def test_metadata_is_kept(tmp_path):
         ]
 
     for file, before, after in zip(summary.files, tags(source), tags(tmp_path), strict=True):
-        assert after.pop("ImageHistory", "gpudiff").startswith("gpudiff")
+        for added in {"ImageHistory", "Comment"} - before.keys():
+            assert after.pop(added, "gpudiff").startswith("gpudiff")
         assert {"Orientation": 1, **after} == {"Orientation": 1, **before}, file.input
 
 

@@ -19,6 +19,8 @@ PATTERNS = {
     "fringes": FRINGES,
     "zone plate": 128 + 30 * np.cos((X * X + Y * Y) / 140),
     "screen": photo(colour=True, side=192) * (0.3 + 0.6 * (np.arange(3) == X[..., None] % 3)),
+    "odd columns": SCENE * (1 - 0.3 * (X % 2)),
+    "fourth rows": SCENE * (1 - 0.4 * (Y % 4 == 0)),
 }
 
 

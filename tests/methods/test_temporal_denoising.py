@@ -29,6 +29,7 @@ def drifting(count, side=96, colour=False):
     return np.stack([ndimage.shift(scene, by)[20:-20, 20:-20] for by in shifts])
 
 
+@pytest.mark.usefixtures("in_floats")
 @pytest.mark.parametrize("axes", ["TYX", "TYXC", "TZYX"])
 def test_backends_agree_with_the_definition(backend, axes):
     frames = drifting(4, 44, colour=axes == "TYXC")[:, :18]
@@ -114,13 +115,9 @@ def kept_of_a_step(texture, width=2, seed=0):
     return (trace[21] - trace[18]) / 2
 
 
-@pytest.mark.parametrize("texture", [0, 15])
-def test_a_step_of_2_percent_keeps_its_height_and_its_time(texture):
-    assert kept_of_a_step(texture) > 0.85
-
-
-@pytest.mark.parametrize(("texture", "width"), [(30, 2), (30, 1), (10, 1)])
-def test_so_it_does_on_texture_that_one_frame_takes_for_noise(texture, width):
+@pytest.mark.parametrize(("texture", "width"), [(0, 2), (15, 2), (30, 2), (30, 1), (10, 1)])
+def test_a_step_of_2_percent_keeps_its_height_and_its_time(texture, width):
+    """One frame takes the last three textures for noise."""
     # The noise of one draw moves the step that the frames hold by 4%.
     assert np.mean([kept_of_a_step(texture, width, seed) for seed in range(3)]) > 0.85
 

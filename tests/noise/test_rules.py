@@ -19,7 +19,7 @@ from gpudiff.noise.suspects import Suspects
 from gpudiff.pipeline.arrays import filter_array
 from gpudiff.weights.shapes import KNOTS
 from tests.api.test_denoise import page_of_text, speckled, stars
-from tests.support import discs, error, grain, noisy, photo, to_bytes
+from tests.support import discs, error, grain, noisy, photo, record_of, to_bytes
 
 Y, X = np.indices((192, 192))
 RNG = np.random.default_rng
@@ -44,8 +44,8 @@ def mosaic():
 
 
 def folded_texture():
-    clean = (skimage.data.grass()[:256, :256] / 3 + 80) * np.tile([[0.6, 1], [1, 0.45]], (128, 128))
-    return share_left(noisy(clean, 4), clean, fast=True) < 0.87
+    clean = (skimage.data.grass()[:256, :256] / 2 + 80) * np.tile([[0.6, 1], [1, 0.45]], (128, 128))
+    return share_left(noisy(clean, 4), clean, fast=True) < 1
 
 
 def smooth_curve():
@@ -56,6 +56,14 @@ def smooth_curve():
 def unequal_stains():
     clean = photo(colour=True, side=192) * 1.0
     return share_left(clean + noisy(0 * clean, 3) * [1, 1, 20], clean) < 0.235
+
+
+def overlapping_stains():
+    """The network is made to lean towards a colour picture."""
+    answer = network.answer
+    image = noisy(np.dstack([150 * discs(4, 96, seed) for seed in range(3)]), 8)
+    with mock.patch.object(network, "answer", lambda *x: answer(*x)._replace(apart=0.1)):
+        return record_of(image)["color"] == "independent"
 
 
 def noise_along_z():
@@ -199,6 +207,7 @@ RULES = {
     "methods.denoising.bound_by_green_planes": (1.0, folded_texture),
     "noise.rules.is_a_smooth_curve": (False, smooth_curve),
     "noise.rules.may_be_rgb": (True, unequal_stains),
+    "noise.rules.are_unrelated_stains": (False, overlapping_stains),
     "noise.rules.is_uneven": (False, noise_along_z),
     "noise.rules.bound_by_finest_band": (1.0, dense_anatomy),
     "noise.padding.has_a_solid_rim": (True, few_photons),

@@ -216,6 +216,13 @@ def test_videos_come_last_with_their_frames_counted_and_are_in_the_report(tmp_pa
     assert (tmp_path / "out/gpudiff-report.html").read_text().count('alt="After"') == 2
 
 
+def test_a_damaged_video_gets_one_message_and_leaves_nothing(tmp_path):
+    (source := tmp_path / "clip.mp4").write_bytes(b"\0\0\0\x18ftypisom" + bytes(40))
+    (message,) = cli("denoise", source, tmp_path / "b.mp4", "--quiet", status=1).stderr.splitlines()
+    assert "truncated, damaged or unusual video" in message
+    assert list(tmp_path.iterdir()) == [source]
+
+
 def test_without_the_extra_a_video_is_passed_over_as_it_was(tmp_path, monkeypatch):
     save(tmp_path / "in/b.png", photo())
     (tmp_path / "in/a.mp4").write_bytes(b"a video")

@@ -172,6 +172,8 @@ class Cuda:
 
         def operation(data: Array, result: Array, tile: Tile) -> None:
             job = cut(jobs[0], tile)._replace(source=data, target=result)
+            if isinstance(job.variance, np.ndarray):
+                job = job._replace(variance=upload(job.variance))
             if data.shape == source.shape and (key := launches_of(job)):
                 _restore_whole(key, job, tile)
             else:

@@ -4,11 +4,9 @@ import numpy as np
 
 from ..protocol import Restore
 
-_FADED = 32  # pixels from a bright spot, where the error that it causes has faded
-
 
 def near_outliers(job: Restore) -> np.ndarray | None:
-    """The pixels beside any that are far brighter or darker than the sample's, such as a star."""
+    """The pixels within reach of any far brighter or darker than the sample's, such as a star."""
     plan, source = job.plan, job.source
     reach = plan.MOST_CONTRAST * plan.noise.sigma
     low, high = plan.offset - reach, plan.offset + reach
@@ -26,4 +24,4 @@ def near_outliers(job: Restore) -> np.ndarray | None:
 
     if len(source) == len(plan.limits):
         outliers[:] = outliers.any(0)
-    return maximum_filter(outliers, [2 * side + 1 for side in (plan.halo[0], _FADED, _FADED)])
+    return maximum_filter(outliers, [2 * side + 1 for side in plan.halo])

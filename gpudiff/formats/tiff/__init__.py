@@ -1,6 +1,6 @@
 """TIFF. tifffile codes the pixels, and each page's tags are then put back as they were."""
 
-from .formatsets import find_groups
+from .filesets import find_groups
 from .reading import read
 from .writing import write
 
