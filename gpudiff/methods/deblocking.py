@@ -14,6 +14,9 @@ from ..noise.estimation import Channels, Estimate
 from .restoring import Part, Request, is_noisy, restoration
 
 _FINEST = 0.95  # Coding with less error than this, in levels, leaves under 0.3 dB to gain.
+# Deblocking alone sharpens any noise, while the models for both lose little on a coarse coding that
+# has none. So from this error on, this likelihood of noise is enough.
+_COARSE, _SUSPECTED = 2.0, 0.1
 _HIDDEN = 0.7  # Noise under this times the coding's error is not told from it.
 _GRAIN = 6.5  # In a grey picture, noise under this many levels may be the grain of its film.
 
@@ -46,7 +49,8 @@ def _shows_noise(
     least = max(_HIDDEN * coding_error(quantisation), _GRAIN if estimate.noise.channels == 1 else 0)
     measurable = prod(side // SIDE for side in image.shape) >= FEWEST_BLOCKS
     shows = measurable and estimate.noise.sigma > least * quantisation.unit
-    noisy = request.assume_noisy or (shows and is_noisy(request, image, estimate))
+    may_be = coding_error(quantisation) >= _COARSE and estimate.likelihood > _SUSPECTED
+    noisy = request.assume_noisy or (shows and (may_be or is_noisy(request, image, estimate)))
     return noisy or (estimate.faults.speck_share > 0 and coding_error(quantisation) < _FINEST)
 
 
@@ -58,7 +62,7 @@ def _of_channel(quantisation: Quantisation, run: Channels) -> Quantisation:
 
 def _with_noise(request: Request, image: Image, run: Channels, quantisation: Quantisation) -> Part:
     # If it is not noise, it is the coding's error. So doubt is no reason to remove less.
-    plan = restoration(request, image, replace(run.estimate, discount=1.0))
+    plan = restoration(request, image, replace(run.estimate, likelihood=1.0, discount=1.0))
     if isinstance(plan, Restoration) and plan.model:
         own = quantisation if run.end - run.first == 3 else _of_channel(quantisation, run)
         # The models for white noise saw no JPEG.

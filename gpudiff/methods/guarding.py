@@ -32,7 +32,7 @@ _EXPLAINS_THE_NOISE = 0.15  # With this share, the rest may turn out to be clean
 # a scanner's odd and even lines, or the coloured strips of a screen.
 _FIELD_PERIODS = ((2, 1), (1, 2), (3, 1), (1, 3), (4, 1), (1, 4))
 # How many frequencies their power spreads, along their axis and sideways. Motion spreads it far.
-_FIELD_SPREAD, _COMBING_SPREAD = (1, 1), (3, guard.SIDE)
+_FIELD_SPREAD, _COMBING_SPREAD = (1, 1), (5, guard.SIDE)
 # The share of what is wrong that a period must explain, and how much more a later one must.
 _IN_FIELDS, _LONGER_GAINS = 0.6, 0.1
 _FLOOR_QUANTILE, _FLOOR_MARGIN = 0.15, 1.25
@@ -60,9 +60,11 @@ def checked(
     if _examined(trial, image, count, guard.SIDE, brief=True).wrong.sum() < _SUSPICIOUS:
         return planned
     found = _examined(trial, image, _SECOND_RUNS, _SECOND_SIDE)
-    if found.wrong.sum() < _WRONG:
+    period = _period_of_fields(found.wrong) if fields else None
+    # To take fields apart costs little where it was needless, so suspicion is enough.
+    if found.wrong.sum() < (_SUSPICIOUS if period else _WRONG):
         return planned
-    if not (period := fields and _period_of_fields(found.wrong)):
+    if not period:
         return _with_pattern_set_aside(planned, image, planner, strength, trial, found)
     apart = [
         checked(planner(field, False), field, planner, strength, fields=False)
@@ -83,7 +85,7 @@ def _period_of_fields(wrong: np.ndarray) -> tuple[int, int] | None:
         fundamental = guard.SIDE / max(period)
         harmonic = fundamental * np.maximum(np.round(along / fundamental), 1)
         near = (np.abs(along - harmonic) <= band) & (sideways <= breadth)
-        if (share := wrong[near].sum() / wrong.sum()) > to_beat:
+        if (share := wrong[near].sum() / (wrong.sum() or 1)) > to_beat:
             best, to_beat = period, share + _LONGER_GAINS
     return best
 

@@ -8,7 +8,6 @@ from ..arrays.image import Image, to_floats
 from ..arrays.running import run_into
 from ..backends import progress
 from ..backends.plans import Plan
-from ..formats import scratch
 
 _NOTICEABLE = 0.01  # of an image's total
 _FAINT = 60  # Rounding moves a value by at most a half, which is under that share of this.
@@ -37,6 +36,8 @@ def rounding_note(plan: Plan, image: Image, result: np.ndarray, backend: str) ->
     )
     if not abs(after - before) > _NOTICEABLE / 2 * size:
         return None
+    from ..formats import scratch  # It loads Pillow, which a call on an array must not.
+
     with progress.listening(None):  # The filter itself may have changed the total.
         run_into(plan, image, backend, exact := scratch.empty_like(result, np.float32))
     if not abs(lost := after - total(exact)) > _NOTICEABLE * size:
