@@ -68,7 +68,8 @@ def psnr(reference: Array, image: Array, *, peak: Peak = None) -> float:
     >>> psnr([[0.0, 0.0]], [[1.0, 1.0]], peak=100)
     40.0
     """
-    error, top = mse(reference, image), _peak(reference, peak)
+    error = mse(reference, image)
+    top = _peak(reference, peak)
     return float(10 * np.log10(top**2 / error)) if error else np.inf
 
 
@@ -105,10 +106,8 @@ def ssim(
     """
     from scipy.ndimage import uniform_filter
 
-    layout, top = (
-        inspect(reference, channel_axis, batch_axis, axes).frames_apart(),
-        _peak(reference, peak),
-    )
+    layout = inspect(reference, channel_axis, batch_axis, axes).frames_apart()
+    top = _peak(reference, peak)
     if min(layout.shape) < _WINDOW:
         raise ValueError(
             f"SSIM needs {_WINDOW} pixels on each axis, but the shape is {layout.shape}."

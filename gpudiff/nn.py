@@ -115,7 +115,8 @@ class Diffuse(torch.nn.Module):
         super().__init__()
         checked = {name: value for name, value in options.items() if name != "backend"}
         array_settings("perona-malik", iterations=iterations, **checked)
-        self.iterations, self.options = iterations, options
+        self.iterations = iterations
+        self.options = options
         self._given = p.positive("kappa", 1.0, "").check(kappa)
         self.log_kappa = torch.nn.Parameter(torch.tensor(self._given).log()) if learn else None
 

@@ -202,7 +202,9 @@ def memory(double: Any) -> Iterator[Row]:
     """Large images on four threads, with CuPy's pool on. The kernels do not run."""
     cupy = import_module("cupy")
     cupy.cuda.set_allocator(cupy.get_default_memory_pool().malloc)
-    double.capacity, double.spills, double.peak = 1_700_000_000, True, 0
+    double.capacity = 1_700_000_000
+    double.spills = True
+    double.peak = 0
     shapes = [
         (3000, 4000, 3),
         (2500, 1900),

@@ -46,7 +46,8 @@ def main() -> None:
         parser.error(f"no set {min(unknown)!r}; choose from {', '.join(sets)}")
     failed = False
     for name in arguments.sets or sets:
-        home, files = sets[name]["home"], sets[name]["sha256"]
+        home = sets[name]["home"]
+        files = sets[name]["sha256"]
         problems = (
             fetch(home, file, digest, arguments.data / name) for file, digest in files.items()
         )

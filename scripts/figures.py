@@ -72,7 +72,8 @@ def before_and_after(noisy: np.ndarray, path: Path) -> None:
 def artefacts(path: Path) -> None:
     """A JPEG of quality 12 and a striped picture, each before and after, enlarged twice."""
     Image.fromarray(data.chelsea()).save(coded := io.BytesIO(), "JPEG", quality=12)
-    blocky, rng = np.array(Image.open(coded)), np.random.default_rng(0)
+    blocky = np.array(Image.open(coded))
+    rng = np.random.default_rng(0)
     striped = to_bytes(rng.normal(data.camera() + rng.normal(0, 10, 512), 4))
     pairs = (
         [image[80:200, 130:360] for image in (blocky, gpudiff.denoise(blocky))],

@@ -63,6 +63,9 @@ def test_no_import_runs_in_a_circle():
         & paths.keys()
         for module, path in paths.items()
     }
+    for module, needed in needs.items():  # To import a module runs the packages around it.
+        packages = {name.rpartition(".")[0] for name in needed} & paths.keys()
+        needed |= {package for package in packages if not f"{module}.".startswith(f"{package}.")}
     assert "gpudiff.batch.worker" in needs["gpudiff.batch.engine"]
     TopologicalSorter(needs).prepare()  # It raises CycleError.
 

@@ -169,7 +169,8 @@ def evolve(
 def _snapshots(
     plan: Plan, image: Image, steps: Iterable[int], backend: str
 ) -> Iterator[tuple[int, Array]]:
-    state, done = image, 0
+    state = image
+    done = 0
     for step in steps:
         step = p.count("each step", done, "", least=done).check(step)
         values = run(_with_steps(plan, step - done), state, backend, work_type(image.dtype))

@@ -35,7 +35,8 @@ class Search:
     def __init__(
         self, backend: Backend, noisy: np.ndarray, clean: np.ndarray | None, sigma: float
     ) -> None:
-        self._backend, self._sigma = backend, sigma
+        self._backend = backend
+        self._sigma = sigma
         self._known = ~np.isnan(noisy if clean is None else noisy + clean)
         # Working in units of sigma about the mean keeps float32 precise enough for the nudge.
         centre = noisy[self._known].mean()

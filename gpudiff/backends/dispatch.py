@@ -10,7 +10,8 @@ import numpy as np
 
 from . import progress
 from .host import run_compound
-from .numpy import NumPy, diffusion
+from .numpy import diffusion
+from .numpy.backend import NumPy
 from .plans import (
     Compound,
     Diffusion,

@@ -14,7 +14,7 @@ from ..settings.parameters import BACKEND
 from . import cuda
 from .compiled import Device
 from .native import Native
-from .numpy import NumPy
+from .numpy.backend import NumPy
 from .protocol import Backend, BackendError
 
 Result = TypeVar("Result")

@@ -14,7 +14,7 @@ from ..weights.shapes import KNOTS, MODELS, NODES, SCALES
 from . import progress
 from .compiled.statistics import Groups
 from .dispatch import execute
-from .numpy import NumPy
+from .numpy.backend import NumPy
 from .plans import (
     Diffusion,
     DiffusionGradient,
@@ -115,7 +115,8 @@ def sample(plan: Plan, shape: tuple[int, ...], dtype: Any = np.float32) -> np.nd
         time, y, x = np.indices(shape[1:])
         source += 60 * np.sin(y / 3) * np.cos((x + time * (x < 24)) / 2.5)
     if isinstance(plan, Restoration):
-        source[..., -1, :9], source.flat[100::211] = -50, 900
+        source[..., -1, :9] = -50
+        source.flat[100::211] = 900
     if getattr(plan, "missing", False):
         source.flat[40::53] = np.nan
     return source

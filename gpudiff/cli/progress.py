@@ -24,7 +24,8 @@ class Progress:
     """A bar on a terminal, and a line for each failure and note."""
 
     def __init__(self, *, as_json: bool, quiet: bool) -> None:
-        self._as_json, self._quiet = as_json, quiet
+        self._as_json = as_json
+        self._quiet = quiet
         self._bar: Any = None
         self._files = 0
         self._total = 0

@@ -167,7 +167,8 @@ def _fitted(picture: Picture, format: str, lose: Lose) -> Picture:
     if alpha is not None and not target.alpha:
         if alpha.min() < top:
             lose("transparency (alpha)")
-        colours, alpha = top + (colours - float(top)) * (alpha / top), None  # over white
+        colours = top + (colours - float(top)) * (alpha / top)  # over white
+        alpha = None
     if format == "gif" and alpha is not None and (alpha % top).any():
         lose("partly transparent pixels")
     colours = colours if colours.dtype.kind == "u" else colours.round().astype(planes.dtype)

@@ -146,7 +146,8 @@ def _encoded(unit: Unit, picture: Picture, history: str) -> bytes:
     header = unit.header.copy()
     pixels = picture.pixels
     if pixels.dtype.kind == "f" and header["BITPIX"] != -8 * pixels.itemsize:  # --dtype float32
-        pixels, header["BITPIX"] = picture.real_values().astype(pixels.dtype), -8 * pixels.itemsize
+        pixels = picture.real_values().astype(pixels.dtype)
+        header["BITPIX"] = -8 * pixels.itemsize
         for key in ("BSCALE", "BZERO", "BLANK"):
             header.remove(key, ignore_missing=True)
     elif offset := _sign_bit(header):

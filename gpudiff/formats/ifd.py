@@ -167,7 +167,8 @@ def from_exif(exif: bytes | None) -> Directory:
     """The main directory of an EXIF block."""
     if not exif or len(exif) < 16 or exif[:2] not in (b"II", b"MM"):
         return {}
-    file, dialect = io.BytesIO(exif), Dialect.of(exif)
+    file = io.BytesIO(exif)
+    dialect = Dialect.of(exif)
     return dialect.read(file, dialect.first(file))
 
 

@@ -59,7 +59,9 @@ def _frames(image: Image.Image, count: int) -> Iterator[tuple[np.ndarray, float 
 
 def metadata(info: dict[Any, Any]) -> Metadata:
     """The metadata in an image's `info`."""
-    xmp, comment, dpi = info.get("xmp"), info.get("comment"), info.get("dpi")
+    xmp = info.get("xmp")
+    comment = info.get("comment")
+    dpi = info.get("dpi")
     return Metadata(
         exif=(info.get("exif") or b"").removeprefix(EXIF_PREFIX) or None,
         xmp=(xmp.encode() if isinstance(xmp, str) else xmp) or None,

@@ -30,7 +30,8 @@ class Stacking:
     @classmethod
     def checked(cls, stack: str = p.STACK.default, axes: str | None = None) -> "Stacking":
         """A T among the axes asks for a series."""
-        stack, axes = p.STACK.check(stack), p.AXES.check(axes)
+        stack = p.STACK.check(stack)
+        axes = p.AXES.check(axes)
         axes = axes and p.in_zyx(axes)
         timed = axes is not None and "T" in axes
         if axes and stack not in (

@@ -78,7 +78,8 @@ def _period_of_fields(wrong: np.ndarray) -> tuple[int, int] | None:
     """That of the fields whose differences would explain most of what is wrong, if any would."""
     down = np.abs(np.fft.fftfreq(guard.SIDE, 1 / guard.SIDE))[:, None]
     across = np.fft.rfftfreq(guard.SIDE, 1 / guard.SIDE)
-    best, to_beat = None, _IN_FIELDS
+    best = None
+    to_beat = _IN_FIELDS
     for period in _FIELD_PERIODS:
         along, sideways = (down, across) if period[0] > 1 else (across, down)
         band, breadth = _COMBING_SPREAD if period == (2, 1) else _FIELD_SPREAD
@@ -86,7 +87,8 @@ def _period_of_fields(wrong: np.ndarray) -> tuple[int, int] | None:
         harmonic = fundamental * np.maximum(np.round(along / fundamental), 1)
         near = (np.abs(along - harmonic) <= band) & (sideways <= breadth)
         if (share := wrong[near].sum() / (wrong.sum() or 1)) > to_beat:
-            best, to_beat = period, share + _LONGER_GAINS
+            best = period
+            to_beat = share + _LONGER_GAINS
     return best
 
 

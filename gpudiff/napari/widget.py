@@ -85,7 +85,8 @@ class Denoiser(widgets.Container):
         return self._job[1]
 
     def _visible_region(self, job: Job) -> tuple[slice, ...]:
-        layer, dims = self.layer.value, self._viewer.dims
+        layer = self.layer.value
+        dims = self._viewer.dims
         point = layer.world_to_data(dims.point)
         factors = layer.downsample_factors[layer.data_level]
         shown = [axis - (dims.ndim - layer.ndim) for axis in dims.displayed]

@@ -49,7 +49,8 @@ class Job:
 
     def compute(self, region: Sequence[slice]) -> np.ndarray:
         """That part of the result. The noise is measured on whole images, whatever the part."""
-        first, count = self.axes.count("T"), self.axes.count("N")
+        first = self.axes.count("T")
+        count = self.axes.count("N")
         items = region[first : first + count]
         before = (slice(None),) * first
         result = np.array(self.data[tuple(region)])

@@ -38,7 +38,8 @@ def below_the_peaks(noise: Noise, image: Image, channels: slice) -> Noise:
     if not len(patches := patches[~np.isnan(patches).any((1, 2))]):
         return noise
     whole, floor = _spectra(patches)
-    measured, bounds = _bands(whole), _MARGIN * _bands(floor)
+    measured = _bands(whole)
+    bounds = _MARGIN * _bands(floor)
     bands = np.reshape(noise.spectrum, (-1, SCALES))
     # Only peaks are evidence. Without them the floor is an average, which uneven noise may exceed.
     factors = np.where(bounds < _LEAST_CUT * measured, bounds / (noise.sigma * bands[0]), 1).clip(

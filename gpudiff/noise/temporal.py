@@ -81,7 +81,8 @@ def measure(
         recent = recent if repeated[-1] else [*recent[-2:], values]
         total = total + values
         if n <= len(span) // 2 or len(middle) < 2:
-            middle, at = recent, n
+            middle = recent
+            at = n
     if sigma is not None:
         return {channels: Measured(each, None, repeated) for channels, each in alone.items()}
     mean = total / len(span)
@@ -157,7 +158,8 @@ def _temporal_noise(
 ) -> Estimates:
     """The noise that differs between some frames, for the channels in which little else does."""
     pairs = ((b - a) / np.sqrt(2) for a, b in pairwise(frames))
-    change, found = min(pairs, key=lambda each: np.nansum(each**2)), {}  # One may span an event.
+    change = min(pairs, key=lambda each: np.nansum(each**2))  # One may span an event.
+    found = {}
     for channels, estimate in estimated(_smooth(mean) + change).items():
         ratios = _band_ratios(change[slice(*channels)], estimate.noise)
         if ratios.max() < _SCENE:

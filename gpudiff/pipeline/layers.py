@@ -30,7 +30,8 @@ class Layer(NamedTuple):
 def bytes_of_a_frame(clip: Clip) -> int:
     """Those of its planes, of its largest layer and of that layer's result."""
     format = clip.stream.codec_context.format
-    pixels, size = clip.height * clip.width, 1 if clip.format.bits == 8 else 2
+    pixels = clip.height * clip.width
+    size = 1 if clip.format.bits == 8 else 2
     if clip.format.colours != "yuv":
         return 9 * pixels * size
     chroma = format.chroma_height(clip.height) * format.chroma_width(clip.width)

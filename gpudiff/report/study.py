@@ -110,7 +110,8 @@ def _noise_found(record: dict[str, Any]) -> Iterator[str]:
     if record["copied"]:
         yield page.heading("The noise", "There is none worth removing, so the image is copied.")
         return
-    sigma, (least, most) = record["sigma"], record["by_place"]
+    sigma = record["sigma"]
+    least, most = record["by_place"]
     bands = sigma * np.reshape(record["spectrum"], (-1, SCALES))
     names = ("luma", "red against blue", "green against both")
     spectrum = {

@@ -214,8 +214,8 @@ QUALITY = Parameter(
     int,
     None,
     (
-        "Quality of JPEG, JPEG XL, WebP, AVIF and HEIC output. Left out, JPEG is at least as "
-        "fine as its source."
+        "Quality of JPEG, JPEG XL, WebP, AVIF, HEIC and video output. Left out, JPEG is at least "
+        "as fine as its source."
     ),
     "a whole number from 1 to 100",
     lambda v: 1 <= v <= 100,

@@ -115,7 +115,8 @@ def _diffusion_gradient(
     device: Device, plan: DiffusionGradient, source: Array, target: Array
 ) -> None:
     """Flat images go through some at a time, as the slices of one grid."""
-    steps, count = plan.diffusion, len(source) // 2
+    steps = plan.diffusion
+    count = len(source) // 2
     planes = Planes(device, source, [1] * len(steps.spacing))
     together = min(max(device.cached_values // prod(planes.padded), 1), count)
     together = together if planes.axes == 2 else 1
@@ -142,7 +143,8 @@ def _diffusion_gradient(
             device.stencil(stencil, grid, terms, values, guide, free[-1])
             return free.pop()
 
-        states, adjoint = [loaded(source[some])], loaded(source[gradients])
+        states = [loaded(source[some])]
+        adjoint = loaded(source[gradients])
         for length in plan.segments[:-1]:
             for step in range(length):
                 states.append(after("DiffusionStep", states[-1], states[-1]))
@@ -195,7 +197,8 @@ def _mean_squared_gradient(planes: Planes, terms: Terms, u: Array) -> float:
 
 
 def _tensor_diffusion(device: Device, plan: TensorDiffusion, source: Array, target: Array) -> None:
-    presmooth, window = plan.taps(plan.presmooth), plan.taps(plan.window)
+    presmooth = plan.taps(plan.presmooth)
+    window = plan.taps(plan.window)
     margins = [max(len(a), len(b), 1) for a, b in zip(presmooth, window, strict=True)]
     planes = Planes(device, source, margins)
     channels = len(source)

@@ -157,7 +157,8 @@ def _exposed_change(
     layers, height, width = image.shape
     if not any(plan.exposure.share for plan in plans):
         return _stages_change(device, jobs, known, image, crop)
-    side, reach = Restoration.GRID, Restoration.LIGHT_REACH
+    side = Restoration.GRID
+    reach = Restoration.LIGHT_REACH
     wider = [
         slice(max(part.start - reach, 0), min(part.stop + reach, size))
         for part, size in zip(crop[1:], (height, width), strict=True)
@@ -279,7 +280,9 @@ def _stages_change(
     depth = slices // len(plans)
     weights = device.weights(name)
 
-    change, state, done = image, image, 0  # The first level reads neither.
+    change = image  # The first level reads neither.
+    state = image
+    done = 0
     regions = _regions(model, tuple(wanted), (slices, *image.shape[1:]), plans[0].corner[0])
     for folded, *computed in regions:
         level = model.levels[done]
@@ -305,7 +308,10 @@ def _stages_change(
             grid = Cells(*sizes, *zip(*region, strict=True), *options)
             arrays = (weights[done], known.adaptations[done], u, noisy, state, inverse_noise)
             device.stage(SHAPES.index(model.shape), grid, *arrays, spare, states[n % 2])
-            u, spare, state, states_in, done = spare, u, states[n % 2], Cells.SAME, done + 1
+            u, spare = spare, u
+            state = states[n % 2]
+            states_in = Cells.SAME
+            done += 1
         change = u
     unfolded = device.empty(*image.shape)
     device.launch("unfold", _count(region), grid, channels, change, unfolded, cost=planes)

@@ -143,7 +143,8 @@ class NoiseMap(Structure):
     )
 
     def __init__(self, plan: plans.Restoration) -> None:
-        (darkest, span), noise = plan.span, plan.noise
+        darkest, span = plan.span
+        noise = plan.noise
         steps = tuple((NODES - 1) / length for length in plan.size)
         light = ((plan.exposure.origin - plan.offset) / noise.sigma, plan.exposure.share)
         super().__init__(darkest, 1 / span, noise.curve, plan.corner, steps, noise.places, *light)

@@ -19,7 +19,7 @@ from ..compiled.frame_merging import Steps
 from ..compiled.restoration import launches_of, restore_tile, tables
 from ..compiled.statistics import Groups
 from ..compiled.structs import Layout
-from ..numpy import NumPy
+from ..numpy.backend import NumPy
 from ..plans import Diffusion, Flow, Series, Window
 from ..protocol import Array, Backend, Restore, work_type
 from ..samples import Questions

@@ -89,7 +89,8 @@ def _read(
     groups: compiled.Groups, questions: Questions, statistics: Array, summaries: Array
 ) -> tuple[Array, ...]:
     layers = _OnGpu()
-    count, blocks = groups.samples, groups.blocks
+    count = groups.samples
+    blocks = groups.blocks
     inputs = (groups, statistics, summaries)
     scale = GPU.empty(count, 1, 3)
     launch_blocks("find_scale", count, _TEAM, *inputs, scale)

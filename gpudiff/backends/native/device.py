@@ -59,7 +59,9 @@ class Cpu:
 
         `memory` has the buffers that an earlier device left.
         """
-        self.library, self._convert, self._missing = library, convert, missing
+        self.library = library
+        self._convert = convert
+        self._missing = missing
         self._memory: list[np.ndarray] = [] if memory is None else memory
         self._used = 0
 

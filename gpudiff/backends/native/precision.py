@@ -7,7 +7,8 @@ from ..protocol import Restore
 
 def near_outliers(job: Restore) -> np.ndarray | None:
     """The pixels within reach of any far brighter or darker than the sample's, such as a star."""
-    plan, source = job.plan, job.source
+    plan = job.plan
+    source = job.source
     reach = plan.MOST_CONTRAST * plan.noise.sigma
     low, high = plan.offset - reach, plan.offset + reach
     if source.dtype.kind != "f":

@@ -39,8 +39,10 @@ def summarise(statistics: np.ndarray, layers: int) -> np.ndarray:
     medians = statistics["quantiles"][whole, :layers, 1].mean(1)
     found["finest"] = lower_median(np.where(medians > 1e-6, medians, 0) * ranges)
     found["power"] = luma.mean(0)
-    found["holes"], found["lines"] = statistics["holes"].sum(), statistics["lines"].sum()
-    found["whole"], found["coloured"] = whole.sum(), (whole & (statistics["grey"] == 0)).sum()
+    found["holes"] = statistics["holes"].sum()
+    found["lines"] = statistics["lines"].sum()
+    found["whole"] = whole.sum()
+    found["coloured"] = (whole & (statistics["grey"] == 0)).sum()
     nearby = luma[:, [0, 5, 5], [5, 0, 5]]
     columns, rows, squares = (statistics["phases"] ** 2 > _MOSAIC_POWER * nearby + 1e-6).T
     found["checkered"] = (whole & (squares | (columns & rows))).sum()

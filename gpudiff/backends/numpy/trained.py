@@ -86,7 +86,8 @@ def _within_range(plan: Restoration, source: np.ndarray, result: np.ndarray) -> 
 
 def _exposed(plan: Restoration, image: np.ndarray, change: np.ndarray) -> np.ndarray:
     """The change, with a share of the light that it removes from each neighbourhood put back."""
-    (layers, height, width), side = image.shape, plan.GRID
+    layers, height, width = image.shape
+    side = plan.GRID
     before = image - np.float32((plan.exposure.origin - plan.offset) / plan.noise.sigma)
     after = before + change
     removed = -change * (before + after)

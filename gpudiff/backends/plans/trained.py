@@ -149,7 +149,9 @@ class Restoration(Plan):
     @property
     def span(self) -> tuple[float, float]:
         """The first knot's brightness and the distance to the last, as the model sees them."""
-        darkest, brightest, sigma = self.noise.darkest, self.noise.brightest, self.noise.sigma
+        darkest = self.noise.darkest
+        brightest = self.noise.brightest
+        sigma = self.noise.sigma
         return (darkest - self.offset) / sigma, max((brightest - darkest) / sigma, 1e-3)
 
     @property

@@ -39,7 +39,10 @@ class _Run:
         plan: Series,
         source: Callable[[int], Array],
     ) -> None:
-        self._steps, self._restore, self._plan, self._source = steps, restore, plan, source
+        self._steps = steps
+        self._restore = restore
+        self._plan = plan
+        self._source = source
         layers, *sides = source(plan.wanted[0]).shape
         shape = (layers, *(side + -side % Restoration.GRID for side in sides))
         self._shape = shape

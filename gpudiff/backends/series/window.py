@@ -34,7 +34,9 @@ class Window:
     """Holds each frame in a slot that follows from its number, so sums do not depend on chunks."""
 
     def __init__(self, steps: Steps, plan: Series, shape: tuple[int, ...]) -> None:
-        self._steps, self._plan, (layers, height, width) = steps, plan, shape
+        self._steps = steps
+        self._plan = plan
+        layers, height, width = shape
         self._held = [-1] * len(plan.window(0))
         cells = (height // 2, width // 2)
         self._frames = steps.empty(len(self._held), *shape)

@@ -38,7 +38,8 @@ def arranged(picture: Picture, dataset: Any) -> Picture:
 def _by_vectors(dataset: Any, count: int) -> Layout:
     if "FrameTime" in dataset or "FrameTimeVector" in dataset:
         return (count,), "T", None
-    gap, pixel = dataset.get("SpacingBetweenSlices"), dataset.get("PixelSpacing")
+    gap = dataset.get("SpacingBetweenSlices")
+    pixel = dataset.get("PixelSpacing")
     spacing = (abs(float(gap)), *map(float, pixel)) if gap and pixel else None
     tags = np.ravel(dataset.get("FrameIncrementPointer") or []).tolist()
     vectors = [dataset[tag] for tag in tags if tag >> 16 == 0x54 and tag in dataset]

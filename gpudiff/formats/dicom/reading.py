@@ -82,7 +82,9 @@ def _colours(library: Any, pixels: np.ndarray, document: Document) -> np.ndarray
             pixels = (pixels >> 8 * int(table.max() > 255)).astype(np.uint8)
         for element in [e for e in dataset if "PaletteColorLookupTable" in e.keyword]:
             del dataset[element.tag]
-        dataset.SamplesPerPixel, dataset.PlanarConfiguration, dataset.PixelRepresentation = 3, 0, 0
+        dataset.SamplesPerPixel = 3
+        dataset.PlanarConfiguration = 0
+        dataset.PixelRepresentation = 0
         dataset.BitsAllocated = dataset.BitsStored = 8 * pixels.itemsize
         dataset.HighBit = dataset.BitsStored - 1
     if dataset.SamplesPerPixel == 3 and kind not in ("RGB", "YBR_RCT"):

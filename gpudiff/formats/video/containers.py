@@ -101,7 +101,8 @@ def survey(path: Path) -> Survey:
         if not streams or streams[0].codec_context is None:
             raise FileError("It holds no video that FFmpeg can decode. Convert it to H.264 first.")
         video = streams[0]
-        frames, end = 0, 0.0
+        frames = 0
+        end = 0.0
         for packet in container.demux():
             if packet.is_corrupt:
                 raise damaged("it ends within a frame")

@@ -84,7 +84,8 @@ class Clip:
             frames += map(self._checked, packet.decode())
             while len(frames) > length + following:
                 yield Run(frames[:length], frames[length : length + following], packets)
-                frames, packets = frames[length:], []
+                frames = frames[length:]
+                packets = []
         if not frames:
             raise containers.damaged("none of its frames can be decoded")
         yield Run(frames, [], packets)
