@@ -13,10 +13,12 @@ from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
+from unittest import mock
 
 import nibabel
 import numpy as np
 import tifffile
+from measuring.channels import channels
 from measuring.table import Row, print_table
 from measuring.video import against_ffmpeg
 from measuring.worst import worst
@@ -25,6 +27,9 @@ from scipy import ndimage
 from skimage import color, feature
 
 import gpudiff
+from gpudiff.backends.plans import Restoration
+from gpudiff.methods.choosing import settings
+from gpudiff.report.spots import light_kept
 
 SIGMAS = (15, 25, 50)
 PASS_LINES = {"set12": (32.30, 29.85, 26.55), "mcmaster": (33.8, 31.5, 28.3)}
@@ -224,17 +229,40 @@ def harm(data: Path) -> Iterator[Row]:
     yield Row("clean, sigma 5, no arguments: least gain", min(gains), 1.5, 3)
 
 
+def spots(_: Path) -> Iterator[Row]:
+    """The share of a small spot's light that is kept, on a flat ground with white noise."""
+    (ground,) = gaussian([np.full((600, 600, 1), 100.0)], 10)
+    for height, share in light_kept(ground, 10, settings("auto"), "auto").items():
+        yield Row(f"light kept by a spot of {height} times the noise", share)
+
+
+def integers(data: Path) -> Iterator[Row]:
+    """What the CPU's 16-bit products lose against floats."""
+    sets = {
+        "fmd": [load(data / "fmd" / kind) for kind in ("gt", "raw")],
+        "polyu": [load(data / "polyu", f"*_{kind}.JPG") for kind in ("mean", "real")],
+        "phones": [load(data / "phones" / kind) for kind in ("gt", "raw")],
+    }
+    for name in "set12", "mcmaster":
+        sets[name] = [load(data / name), gaussian(load(data / name), 25)]
+    for name, (cleans, inputs) in sets.items():
+        with mock.patch.object(Restoration, "steep", True):
+            in_floats = score(cleans, inputs, gpudiff.denoise)
+        lost = in_floats - score(cleans, inputs, gpudiff.denoise)
+        yield Row(f"{name}: lost to integers", lost, 0.01, digits=4, at_most=True)
+
+
 def colour(data: Path) -> Iterator[Row]:
     """Perona-Malik's colour modes, each at its best setting for the whole set."""
     cleans = load(data / "kodak24")
     inputs = gaussian(cleans, 25)
     best = {}
     for mode in ("independent", "coupled", "opponent"):
-        settings = [
+        tuned = [
             gpudiff.tune(np.vstack(inputs), np.vstack(cleans), color=mode, presmooth=blur).options
             for blur in (0, 0.4, 0.6, 0.9)
         ]
-        best[mode] = max(score(cleans, inputs, gpudiff.diffuse, **s) for s in settings)
+        best[mode] = max(score(cleans, inputs, gpudiff.diffuse, **s) for s in tuned)
         yield Row(f"kodak24, sigma 25, {mode}", best[mode])
     yield Row("opponent over independent", best["opponent"] - best["independent"], 1.5)
 
@@ -365,7 +393,7 @@ def edges(data: Path) -> Iterator[Row]:
 SECTIONS = {
     f.__name__: f
     for f in (
-        *(real, white, compression, stripes, specks, harm, brain),
+        *(real, white, compression, stripes, specks, harm, spots, integers, brain, channels),
         *(series, video, volume, colour, tuning, edges, worst),
     )
 }
