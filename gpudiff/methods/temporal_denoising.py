@@ -1,6 +1,6 @@
 """Planning the default method for frames that are denoised together."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -25,6 +25,7 @@ from ..noise.temporal import Measured, colour_of, measure
 from .restoring import Part, Request, restoration
 
 _SPAN = 64  # about this many frames make one background
+_NOT_WHITE = 0.2  # the share of the frames from which all get the model for any noise
 _CLEAN = 1e-3  # the noise that is assumed in a frame without any, over that of the others
 
 
@@ -70,6 +71,13 @@ def _typical(span: Measured) -> int:
     return int(np.argsort([frame.noise.sigma for frame in span.frames])[len(span.frames) // 2])
 
 
+def _shared_models(plans: list[Restoration]) -> dict[str | None, str]:
+    """What replaces the models for white noise. To change between two would make frames flicker."""
+    counts = Counter(plan.model for plan in plans if plan.model)
+    general = {name: name.replace("-white", "") for name in counts}
+    return {old: new for old, new in general.items() if counts[new] >= _NOT_WHITE * len(plans)}
+
+
 def _series(
     alone: Callable[[Estimate], Restoration | Diffusion],
     spans: tuple[tuple[int, int], ...],
@@ -99,6 +107,8 @@ def _series(
 
     means, gains = light or (np.full(len(frames), clean.offset), np.ones(len(frames)))
 
+    models = _shared_models(noisy)
+
     def in_common_units(
         plan: Restoration | Diffusion, times: int | slice, factor: float = 1.0
     ) -> Restoration:
@@ -109,7 +119,8 @@ def _series(
         curve = tuple(float(knot * factor * noise.sigma / own_unit) for knot in noise.curve)
         common = replace(noise, sigma=float(own_unit), curve=curve)
         offset = means[times].mean()
-        return replace(plan, noise=common, offset=float(offset), limits=limits, exposure=Exposure())
+        plan = replace(plan, model=models.get(plan.model, plan.model), exposure=Exposure())
+        return replace(plan, noise=common, offset=float(offset), limits=limits)
 
     def background(times: slice, span: Measured) -> Restoration:
         if span.mean and patterned:

@@ -155,7 +155,7 @@ def _from_network(sample: Sample, blocks: Blocks) -> Estimate:
         noise = replace(noise, sigma=answer.level, profile=tuple(profile.tolist()))
     elif sample.deep:
         noise = replace(noise, sigma=noise.sigma * rules.bound_by_finest_band(answer, blocks))
-    discount = rules.discount_for_doubt(answer)
+    discount = min(rules.discount_for_doubt(answer), rules.discount_for_crowding(answer, blocks))
     sigma = noise.sigma * discount
     if answer.noisy <= 0.5:
         sigma = min(sigma, rules.finest_in_blocks(blocks.summary))

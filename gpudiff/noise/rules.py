@@ -11,11 +11,12 @@ _SURE = 0.9  # A likelihood of noise above this leaves no doubt.
 _FAINT = 1 / 200  # of the range of brightness
 _SAMPLING_MARGIN = 1.02
 _EVEN_PROFILE = 1.3  # The most that slices of one level of noise seem to differ by.
-_NEARLY_WHITE = 0.25  # Anatomy makes the noise look a little coarser too.
+_NEARLY_WHITE = 0.33  # Anatomy makes the noise look a little coarser too.
 _EQUAL_BANDS, _TEXTURE_EXCESS = 0.04, 1.45  # in the logarithm, and over white noise
 _EVEN_MAP = 1.1
 _MOSAIC_SHARE = 0.2
 _UNEQUAL_CHANNELS = 5
+_CROWDED, _SKEWED = 1.2, 2.0  # the finest detail over the noise's; the skewness of a typical block
 _SURELY_RELATED = 0.002  # the network's likelihood that the channels are unrelated
 _SHAPES_SHOW, _UNRELATED = 4.0, 0.75  # times the noise in a mean of 4 x 4 pixels; a correlation
 
@@ -23,6 +24,21 @@ _SHAPES_SHOW, _UNRELATED = 4.0, 0.75  # times the noise in a mean of 4 x 4 pixel
 def discount_for_doubt(answer: Answer) -> float:
     """The share of the noise to remove. Where it may be texture, less does less harm."""
     return 1.0 if answer.noisy > _SURE else answer.discount
+
+
+def discount_for_crowding(answer: Answer, blocks: Blocks) -> float:
+    """The same, for a sky so crowded that stars fill even the finest band. They pass for grain.
+
+    The share is the noise's in that band, as a Wiener filter has it.
+    """
+    excess = finest_in_blocks(blocks.summary) / (answer.level * answer.spectrum[0, 0])
+    if excess < _CROWDED or answer.micrograph < 0.5:
+        return 1.0
+    values = blocks.pixels()[0]
+    centred = values - values.mean((1, 2), keepdims=True)
+    deviations = centred.std((1, 2), keepdims=True)
+    skewness = np.mean((centred / np.where(deviations > 0, deviations, 1)) ** 3, (1, 2))
+    return excess**-2 if np.median(skewness) > _SKEWED else 1.0
 
 
 def without_texture(answer: Answer) -> np.ndarray:

@@ -78,7 +78,8 @@ def shoot(scene: np.ndarray, electron: float, rng: Random) -> tuple[np.ndarray, 
     masks, mixing, mosaic, expose = _sensor(scene, electron, rng)
     method = pick(rng, ["bilinear", "gradient", "gradient", "edges"])
     toe = log_uniform(rng, 0.002, 0.04)
-    contrast, soften = rng.uniform(0, 0.6), rng.uniform(0, 0.9)
+    contrast = rng.uniform(0, 0.6)
+    soften = rng.uniform(0, 0.9)
     chroma = [rng.random() ** 2 * chance(rng, 0.6), log_uniform(rng, 0.5, 5) * chance(rng, 0.85)]
     reduction = rng.uniform(0.3, 1) * chance(rng, 0.7)
     tolerance = 255 * electron**0.5 * rng.uniform(0.7, 4)

@@ -39,10 +39,11 @@ GREY = {
     "stars": 2,
     "other": 17,
     "smeared": 6,
-    "crowd": 7,
+    "crowd": 14,
     "anatomy": 4,
     "tomogram": 5,
     "echoes": 9,
+    "retina": 9,
     "coded": 14,
     "compressed": 5,
     "two_sizes": 22,
@@ -89,8 +90,11 @@ MIXES, MIX_SHARES = ((1, GREY), (3, COLOUR), (3, VOLUME)), (0.47, 0.39, 0.14)
 # The kinds that the parent never saw. On the others, a run that goes on from it stays near it.
 NEW_KINDS = {
     *("coded", "compressed", "two_sizes", "printed", "ragged", "fibrous", "crystal"),
-    "tilt_series",
+    *("tilt_series", "retina", "crowd"),
 }
+# Their grain grows with brightness, but a picture has only one spectrum. So the level at each
+# brightness must cover the coarse grain there too, or the stages would make shapes of it.
+CHANGING_GRAIN = {"two_sizes", "retina"}
 
 
 class Estimator(nn.Module):
@@ -141,7 +145,9 @@ class Estimator(nn.Module):
         self.inherited = arrays
 
 
-def record(example: Example, *, volume: bool) -> dict[str, np.ndarray]:
+def record(
+    example: Example, *, volume: bool, changing_grain: bool = False
+) -> dict[str, np.ndarray]:
     """What the estimator sees of an example, and what it should answer."""
     clean, noisy = (
         np.moveaxis(x, 2, 0).astype("f4", order="C") for x in (example.clean, example.noisy)
@@ -162,6 +168,11 @@ def record(example: Example, *, volume: bool) -> dict[str, np.ndarray]:
         bands[: len(noise)] = each.mean(0) if volume else each
         brightness = clean if volume else clean.mean(0, keepdims=True)
         curve, counts, places = truth.strengths(noise, brightness, inputs.darkest, inputs.brightest)
+        if changing_grain:
+            ends = inputs.darkest, inputs.brightest
+            curve = np.maximum(
+                curve, truth.strengths(truth.coarse_part(noise), brightness, *ends)[0]
+            )
     flags = [not example.noiseless, example.apart, example.camera, example.micrograph]
     importance = np.sqrt(counts) * (counts > 3) + 1e-3
     return {
@@ -195,7 +206,8 @@ class ExamplePool:
         kind = self._simulator.choose(shares)
         example = self._simulator.draw({kind: 1}, SIDE, channels)
         new = np.array([kind in NEW_KINDS])
-        for name, values in (record(example, volume=mix == 2) | {"new": new}).items():
+        wanted = record(example, volume=mix == 2, changing_grain=kind in CHANGING_GRAIN)
+        for name, values in (wanted | {"new": new}).items():
             if name not in self._pool:
                 self._pool[name] = np.zeros((self._size, *values.shape), np.float16)
             self._pool[name][self._made % self._size] = values

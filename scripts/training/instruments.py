@@ -70,7 +70,8 @@ def echoes(scene: np.ndarray, rng: Random) -> Pair:
     grain = np.square(unit(waves)).mean(2, keepdims=True)
     decades = rng.uniform(1.5, 5)
     power = pick(rng, [0.02, 0.02, 0.25, 0.5])
-    floor, black = log_uniform(rng, 0.3, 10), log_uniform(rng, 0.03, 3)
+    floor = log_uniform(rng, 0.3, 10)
+    black = log_uniform(rng, 0.03, 3)
 
     def shown(level: np.ndarray, draw: np.ndarray) -> np.ndarray:
         intensity = (10 ** (level / 255 * decades) + floor) * draw
@@ -81,9 +82,33 @@ def echoes(scene: np.ndarray, rng: Random) -> Pair:
     return expected(shown, scene, grain), np.rint(shown(scene, grain)).astype(np.float32)
 
 
+def interferometer(scene: np.ndarray, rng: Random) -> Pair:
+    """Optical coherence tomography: the detector's white noise, and coarser speckle from tissue.
+
+    The two add as waves, so the grain grows with the signal. The scale is logarithmic.
+    """
+    decades = rng.uniform(1, 4)
+    black = log_uniform(rng, 0.03, 1)
+    signal = 10 ** (scene.clip(0, 255) / 255 * decades) - 1
+    # Tissue is sampled more finely than the beam only in part, and the eye moves between lines.
+    coarse_share = rng.uniform(0.15, 0.8) * signal / (signal + 1)
+    shape = (*scene.shape[:2], 2 * pick(rng, [1, 1, 1, 2]))
+    speckle = unit(blur(white(rng, shape), *rng.uniform(0.6, 2, 2)))
+    waves = np.sqrt(coarse_share) * speckle + np.sqrt(1 - coarse_share) * white(rng, shape)
+    grain = np.square(waves).mean(2, keepdims=True)
+
+    def shown(level: np.ndarray, draw: np.ndarray) -> np.ndarray:
+        decibels = np.log10(10 ** (level / 255 * decades) * draw / black + 1e-9)
+        return 255 * (decibels / np.log10(3 * 10**decades / black)).clip(0, 1)
+
+    scene = scene.clip(0, 255)
+    return expected(shown, scene, grain), np.rint(shown(scene, grain)).astype(np.float32)
+
+
 def electron_detector(scene: np.ndarray, rng: Random) -> Pair:
     """Counted electrons, spread by a scintillator or along a scan line. Contrast may be tiny."""
-    contrast, sigma = log_uniform(rng, 0.1, 1), log_uniform(rng, 4, 40)
+    contrast = log_uniform(rng, 0.1, 1)
+    sigma = log_uniform(rng, 4, 40)
     clean = 128 + (blur(scene, rng.uniform(0.3, 1.2)) - scene.mean()) * contrast
     gain = sigma**2 / 128
     noise = (rng.poisson(clean.clip(0) / gain) * gain - clean.clip(0)).astype(np.float32)

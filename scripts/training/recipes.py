@@ -105,13 +105,13 @@ GREY = {
     "render": 1,
 }
 GREY_WHITE = {
-    "white": 68,
+    "white": 90,
     "photons": 13,
     "faint": 2,
     "drawn": 4,
     "stars": 3,
     "ragged": 4,
-    "crystal": 4,
+    "crystal": 6,
     "other": 3,
 }
 COLOUR = {
@@ -154,10 +154,10 @@ def _recipe(
 
 
 _RECIPES = (
-    _recipe("noise", {}, 0, Schedule(13_000, 4e-4, 0.4), 200_000),
-    _recipe("grey", GREY, 0.2, Schedule(36_000, 1e-3, 0.2, 0.6), 300_000),
+    _recipe("noise", {}, 0, Schedule(20_000, 5e-4, 0.4), 200_000),
+    _recipe("grey", GREY, 0.2, Schedule(36_000, 1e-3, 0.2, 0.15), 300_000),
     _recipe("colour", COLOUR, 0.12, Schedule(20_000, 7e-4, 0.2), 300_000),
-    _recipe("grey-white", GREY_WHITE, 0.01, Schedule(40_000, 7e-4, 0.25, 0.6), 300_000),
+    _recipe("grey-white", GREY_WHITE, 0.01, Schedule(40_000, 7e-4, 0.25, 0.4), 300_000),
     _recipe("colour-white", COLOUR_WHITE, 0.01, Schedule(3_000, 2e-4, 0.4), 200_000),
     _recipe("volume", VOLUME, 0.12, Schedule(4_000, 5e-4, 0.3, 0.6), 100_000),
     _recipe("grey-fast", GREY | {"white": 70}, 0.12, Schedule(12_000, 1e-3), 36_000),

@@ -22,7 +22,8 @@ class Simulator:
     """Makes examples. Each public method takes the side and the count of channels or slices."""
 
     def __init__(self, scenes: Scenes, rng: Random) -> None:
-        self.scenes, self.rng = scenes, rng
+        self.scenes = scenes
+        self.rng = rng
 
     def choose(self, shares: Mapping[str, float]) -> str:
         """The name of one of the methods, each as often as its share."""
@@ -341,6 +342,11 @@ class Simulator:
         scene = drawing.strata(rng, side) * 255 if chance(rng, 0.5) else self._section(side)
         return Example(*instruments.echoes(scene, rng))
 
+    def retina(self, side: int, _channels: int) -> Example:
+        """Layers in optical coherence tomography, with two kinds of grain."""
+        scene = drawing.strata(self.rng, side) * 255
+        return Example(*instruments.interferometer(scene, self.rng))
+
     def electrons(self, side: int, _channels: int) -> Example:
         """An electron micrograph: a stained section, a surface, or a lattice."""
         rng = self.rng
@@ -433,7 +439,8 @@ class Simulator:
     def series(self, side: int, depth: int) -> Example:
         """A time series that was saved as a stack. Points may light up in single frames."""
         rng = self.rng
-        specimen, related = chance(rng, 0.6), chance(rng, 0.6)
+        specimen = chance(rng, 0.6)
+        related = chance(rng, 0.6)
         scene = self.scenes.film(rng, side, depth, specimen=specimen, related=related)
         if related and chance(rng, 0.5):
             flashes = np.dstack([drawing.points(rng, side) for _ in range(depth)])

@@ -11,6 +11,8 @@ from gpudiff.weights.shapes import KNOTS, SCALES
 
 from .tools import blur
 
+_COARSE = 2.0  # pixels
+
 
 @cache
 def _haar_bands(side: int) -> np.ndarray:
@@ -66,6 +68,12 @@ def strengths(
         places = nodes.T @ ratio @ nodes / np.outer(nodes.sum(0), nodes.sum(0))
         factor = (nodes @ places @ nodes.T).repeat(SIDE // 2, 0).repeat(SIDE // 2, 1)
     return np.sqrt(curve), counts, np.sqrt(places)
+
+
+def coarse_part(noise: np.ndarray) -> np.ndarray:
+    """The grain of (planes, y, x) that is a few pixels wide, as strong as all the noise."""
+    smooth = np.moveaxis(blur(np.moveaxis(noise, 0, 2), _COARSE), 2, 0)
+    return smooth * (noise.std() / (smooth.std() + 1e-12))
 
 
 def pooled(planes: np.ndarray, size: int) -> np.ndarray:

@@ -9,6 +9,7 @@ from unittest import mock
 import numpy as np
 import pytest
 import skimage.data
+from scipy import ndimage
 
 from gpudiff import denoise, estimate_noise
 from gpudiff.arrays.image import Facts, Image
@@ -34,8 +35,14 @@ def share_left(image, clean, **options):
 
 
 def lattice():
+    """The network is made to read twice the noise, as it may on a regular pattern."""
     clean = 120 + 35 * (np.cos(X * 0.7) + np.cos(X * 0.35 + Y * 0.6))
-    return share_left(clean + 12 * grain(X.shape, 0.8), clean) < 1
+
+    def too_much(reading, answer=network.answer):
+        return answer(reading._replace(level=reading.level + np.log(2)))
+
+    with mock.patch.object(network, "answer", too_much):
+        return share_left(clean + 12 * grain(X.shape, 0.8), clean) < 1
 
 
 def mosaic():
@@ -54,8 +61,10 @@ def smooth_curve():
 
 
 def unequal_stains():
-    clean = photo(colour=True, side=192) * 1.0
-    return share_left(clean + noisy(0 * clean, 3) * [1, 1, 20], clean) < 0.235
+    """The network is made to see a colour picture."""
+    answer, clean = network.answer, photo(colour=True, side=192) * 1.0
+    with mock.patch.object(network, "answer", lambda *x: answer(*x)._replace(apart=0.0)):
+        return share_left(clean + noisy(0 * clean, 3) * [1, 1, 20], clean) < 0.235
 
 
 def overlapping_stains():
@@ -138,6 +147,17 @@ def doubtful_texture():
         return error(denoise(image), image) < 3
 
 
+def crowded_sky():
+    """The network is made to read three times the noise, as it may among so many stars."""
+
+    def too_much(reading, answer=network.answer):
+        return answer(reading)._replace(level=15.0, curve=np.full(KNOTS, 15.0), micrograph=1.0)
+
+    clean = 500 + ndimage.gaussian_filter(30 * RNG(0).pareto(1.2, X.shape), 0.5)
+    with mock.patch.object(network, "answer", too_much):
+        return share_left(noisy(clean, 5), clean) < 1.2
+
+
 def time_points(frames):
     image = Image(frames, None, (0,), facts=Facts(frames="repeats"))
     return filter_array(settings("auto"), image, "auto")
@@ -197,6 +217,7 @@ def even_noise():
 RULES = {
     "noise.rules.flatten_if_nearly_even": (np.asarray, even_noise),
     "noise.rules.discount_for_doubt": (1.0, doubtful_texture),
+    "noise.rules.discount_for_crowding": (1.0, crowded_sky),
     "noise.stacks.bound_by_repeats": (np.ones(KNOTS), texture_that_repeats),
     "noise.stacks._bounded_by_components": (lambda _, each: each, texture_whose_contrast_changes),
     "noise.rules.without_texture": (lambda answer: answer.spectrum, grain_under_white_noise),
