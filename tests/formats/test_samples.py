@@ -112,7 +112,7 @@ def test_metadata_is_kept(tmp_path):
         ]
 
     for file, before, after in zip(summary.files, tags(source), tags(tmp_path), strict=True):
-        for added in {"ImageHistory", "Comment"} - before.keys():
+        for added in {"ImageHistory", "History", "Comment"} - before.keys():
             assert after.pop(added, "gpudiff").startswith("gpudiff")
         assert {"Orientation": 1, **after} == {"Orientation": 1, **before}, file.input
 
