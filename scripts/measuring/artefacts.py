@@ -33,7 +33,7 @@ def checks() -> Iterator[Row]:
     """On 512 x 512. A wall of bricks has peaks in its spectrum, so the guard tries its plan."""
     wall = gpudiff.add_noise(data.brick(), sigma=5, seed=0)
     for name, image in ("a photograph", to_bytes(photograph(512, 512))), ("bricks", wall):
-        unguarded = mock.patch.object(guarding, "_may_harm", return_value=False)(denoise)
+        unguarded = mock.patch.object(guarding, "_may_harm", lambda *_: False)(denoise)
         calls = (partial(call, image) for call in (denoise, unguarded))
         search = partial(seem_striped, inspect(image, None))
         guarded, plain, stripes = in_turns(*calls, search, rounds=3)

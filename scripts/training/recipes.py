@@ -155,7 +155,7 @@ def _recipe(
 
 _RECIPES = (
     _recipe("noise", {}, 0, Schedule(20_000, 5e-4, 0.4), 200_000),
-    _recipe("grey", GREY, 0.2, Schedule(36_000, 1e-3, 0.2, 0.3), 300_000),
+    _recipe("grey", GREY, 0.2, Schedule(36_000, 1e-3, 0.2, 0.5), 300_000),
     _recipe("colour", COLOUR, 0.12, Schedule(20_000, 7e-4, 0.2), 300_000),
     _recipe("grey-white", GREY_WHITE, 0.01, Schedule(40_000, 7e-4, 0.25, 0.4), 300_000),
     _recipe("colour-white", COLOUR_WHITE, 0.01, Schedule(3_000, 2e-4, 0.4), 200_000),
