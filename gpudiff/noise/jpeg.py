@@ -77,7 +77,8 @@ def _unit(values: np.ndarray) -> float | None:
 def _coefficients(blocks: np.ndarray) -> np.ndarray:
     """(components, blocks, 64). Clipped blocks show nothing, and copies of one nothing more."""
     blocks = blocks[:, ((blocks > 0) & (blocks < 255)).all((0, 2, 3))]
-    components = np.tensordot(to_components(len(blocks)), blocks - 128, 1).astype(np.float32)
+    basis = to_components(len(blocks))
+    components = np.einsum("cl,lnyx->cnyx", basis, blocks - 128).astype(np.float32)
     coefficients = (COSINES @ components @ COSINES.T).reshape(len(blocks), -1, SIDE * SIDE)
     _, different = np.unique(np.abs(coefficients[0, :, 1:]).sum(1).round(2), return_index=True)
     return coefficients[:, different]
@@ -101,9 +102,9 @@ def _log_odds(coefficients: np.ndarray) -> np.ndarray:
     comb = _comb()
     bins[bins >= len(comb)] = 0
     counts = np.bincount((bins + len(comb) * np.arange(64)).ravel(), minlength=64 * len(comb))
-    counts = counts.reshape(64, -1)
-    met = np.flatnonzero(counts.any(0))
-    return counts[:, met].astype(np.float32) @ comb[met]
+    # As a matrix product, this would start BLAS's threads, which then spin beside the kernels.
+    rows = ((np.flatnonzero(row), row.astype(np.float32)) for row in counts.reshape(64, -1))
+    return np.array([np.einsum("n,ns->s", row[met], comb[met]) for met, row in rows])
 
 
 @cache

@@ -21,8 +21,10 @@ denoise = partial(gpudiff.denoise, backend="native")
 
 
 def deblocking() -> Iterator[Row]:
-    """A decoded JPEG, whose tables must be read from its pixels, against white noise."""
-    for name, picture in ("grey", data.camera()), ("colour", data.astronaut()):
+    """A decoded JPEG of 512 x 512, and one of three megapixels, against white noise."""
+    small = {"grey": data.camera(), "colour": data.astronaut()}
+    large = {f"large {name}": np.tile(p, (3, 4, 1)[: p.ndim]) for name, p in small.items()}
+    for name, picture in (small | large).items():
         Image.fromarray(picture).save(coded := io.BytesIO(), "JPEG", quality=30)
         images = np.array(Image.open(coded)), gpudiff.add_noise(picture, sigma=25, seed=0)
         ours, white = in_turns(*(partial(denoise, image) for image in images), rounds=2)

@@ -1,6 +1,7 @@
 """Finding faulty pixels, and filling them from their neighbours. Images are (layers, y, x)."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -17,24 +18,28 @@ def neighbours(image: np.ndarray, reach: int) -> Callable[[int, int], np.ndarray
 
 def count_near(marked: np.ndarray, reach: int) -> np.ndarray:
     """How many other pixels are marked in the square around each pixel."""
-    at = neighbours(marked.astype(np.int8), reach)
-    span = range(-reach, reach + 1)
-    return sum((at(dy, dx) for dy in span for dx in span), -at(0, 0))
+    _, height, width = marked.shape
+    padded = np.pad(marked.astype(np.int8), ((0, 0), (reach, reach), (reach, reach)), "symmetric")
+    span = range(2 * reach + 1)
+    columns = reduce(np.add, (padded[:, dy : dy + height] for dy in span))
+    return reduce(np.add, (columns[..., dx : dx + width] for dx in span)) - marked
 
 
 def on_line(marked: np.ndarray, least: int) -> np.ndarray:
     """The marked pixels that lie in a straight line of at least that many."""
-    found = np.zeros_like(marked)
-    at = neighbours(marked, least)
-    for dy, dx in ((0, 1), (1, 0), (1, 1), (1, -1)):
-        length = marked.astype(np.int8)
-        for sign in (-1, 1):
-            unbroken = marked.copy()
-            for n in range(1, least):
-                unbroken &= at(sign * n * dy, sign * n * dx)
-                length += unbroken
-        found |= length >= least
-    return found
+    padded = np.pad(marked, ((0, 0), (least, least), (least, least)), "symmetric")
+    width = padded.shape[2]
+    # Each jump doubles the length of the line that is known, until that is long enough.
+    jumps = [min(1 << n, least - (1 << n)) for n in range((least - 1).bit_length())]
+    found = np.zeros(padded.size, bool)
+    for step in 1, width, width + 1, width - 1:
+        line = padded.flatten()
+        for jump in jumps:  # Only the first pixel of each whole line stays.
+            line[: -jump * step] &= line[jump * step :]
+        for jump in jumps:  # From that, the line grows back.
+            line[jump * step :] |= line[: -jump * step]
+        found |= line
+    return found.reshape(padded.shape)[:, least:-least, least:-least]
 
 
 def find_padding(image: np.ndarray, faults: Faults) -> np.ndarray:
@@ -79,7 +84,7 @@ def find_spikes(image: np.ndarray, least: float) -> Spikes:
     values = image.ravel()
     _, height, width = image.shape
     steps = np.diff(values)
-    candidates = np.union1d(np.flatnonzero(steps > least) + 1, np.flatnonzero(steps < -least))
+    candidates = np.flatnonzero(np.r_[False, steps > least] | np.r_[steps < -least, False])
     layer, y, x = where = np.unravel_index(candidates, image.shape)
     offsets = [(0, -1), (0, 1), (-1, 0), (1, 0), (-1, -1), (-1, 1), (1, -1), (1, 1)]
     around = np.array(
