@@ -168,22 +168,22 @@ struct CurvatureFlow {
 };
 
 // One Perona-Malik step, on planes whose margin is NaN. `scale` is 1 / h^2, `threshold` is
-// 1 / kappa, `rate` is dt, and `count` the conductance.
-struct DiffusionStep {
+// 1 / kappa, `rate` is dt, and `count` the conductance, unless `Kind` names one.
+template <int Kind> struct StepWith {
   GD_STENCIL {
     V sum{};
     GD_UNROLL
     for (int n = 0; n < 2 * N; ++n) {
       const V d = p.rise(n / 2, n % 2 * 2 - 1);
       const T weight = p.scale[n / 2];
-      sum += weight * conductance(p.count, weight * square(d * p.threshold)) * d;
+      sum += weight * conductance(Kind < 0 ? p.count : Kind, weight * square(d * p.threshold)) * d;
     }
     p.put(p.u() + p.rate * sum);
   }
 };
 
 // Its adjoint. The source is the gradient after the step, and the guide the image before it.
-struct DiffusionAdjoint {
+template <int Kind> struct AdjointWith {
   GD_STENCIL {
     V sum{};
     GD_UNROLL
@@ -191,12 +191,19 @@ struct DiffusionAdjoint {
       const Index to = (n % 2 * 2 - 1) * p.strides[n / 2];
       const V d = p.g(to) - p.g();
       const T weight = p.scale[n / 2];
-      const V slope = flux_slope(p.count, weight * square(d * p.threshold));
+      const V slope = flux_slope(Kind < 0 ? p.count : Kind, weight * square(d * p.threshold));
       sum += d == d ? weight * slope * (p.u(to) - p.u()) : V{};
     }
     p.put(p.u() + p.rate * sum);
   }
 };
+
+// With the default conductance fixed, the compiler interleaves a pixel's exponentials.
+template <template <int> class With> struct ByConductance {
+  GD_STENCIL { p.count == kExponential ? With<kExponential>::apply(p) : With<-1>::apply(p); }
+};
+using DiffusionStep = ByConductance<StepWith>;
+using DiffusionAdjoint = ByConductance<AdjointWith>;
 
 // The CPU's library has an entry point for each of these.
 #define GD_STENCILS(X)  \

@@ -31,12 +31,16 @@ def deblocking() -> Iterator[Row]:
         yield Row(f"{name} JPEG: time over white noise's", ours / white, 1.1, 0.5, at_most=True)
 
 
+def _unguarded(image: np.ndarray) -> np.ndarray:
+    with mock.patch.object(guarding, "_may_harm", return_value=False):
+        return denoise(image)
+
+
 def checks() -> Iterator[Row]:
     """On 512 x 512. A wall of bricks has peaks in its spectrum, so the guard tries its plan."""
     wall = gpudiff.add_noise(data.brick(), sigma=5, seed=0)
     for name, image in ("a photograph", to_bytes(photograph(512, 512))), ("bricks", wall):
-        unguarded = mock.patch.object(guarding, "_may_harm", lambda *_: False)(denoise)
-        calls = (partial(call, image) for call in (denoise, unguarded))
+        calls = (partial(call, image) for call in (denoise, _unguarded))
         search = partial(seem_striped, inspect(image, None))
         guarded, plain, stripes = in_turns(*calls, search, rounds=3)
         yield Row(f"the guard's cost on {name}", guarded / plain - 1, 0.08, None, 3, at_most=True)

@@ -49,22 +49,14 @@ def video() -> Iterator[Row]:
     with TemporaryDirectory() as folder:
         codec = "-c:v libx264 -preset ultrafast -crf 18 -pix_fmt yuv420p"
         short = encode(frames, Path(folder, "short.mp4"), codec)
-        whole = _command(short)
-        costs = []
+        whole = _command(short).seconds
+        ratio = whole / seconds(partial(gpudiff.denoise, frames, axes="TYXC"))
+        yield Row("1080p: frames a second", _FRAMES / whole, digits=1)
+        yield Row("- time over that of denoise on its frames", ratio, 1.5, 1.1, at_most=True)
+        peaks = []
         for repeats in 2, 20:  # By the end of the first, every buffer has been filled once.
-            ffmpeg(
-                "-stream_loop",
-                repeats - 1,
-                "-i",
-                short,
-                "-c",
-                "copy",
-                path := Path(folder, "long.mp4"),
-            )
-            costs.append(_command(path))
-    ratio = whole.seconds / seconds(partial(gpudiff.denoise, frames, axes="TYXC"))
-    yield Row("1080p: frames a second", 20 * _FRAMES / costs[1].seconds, digits=1)
-    yield Row("- time over that of denoise on its frames", ratio, 1.5, 1.1, at_most=True)
-    yield Row("- peak megabytes", costs[0].megabytes, 1500, 800, 0, at_most=True)
-    growth = costs[1].megabytes / costs[0].megabytes
-    yield Row("- at ten times the length, over that", growth, 1.1, at_most=True)
+            long = Path(folder, "long.mp4")
+            ffmpeg("-stream_loop", repeats - 1, "-i", short, "-c", "copy", long)
+            peaks.append(_command(long).megabytes)
+    yield Row("- peak megabytes", peaks[0], 1500, 800, 0, at_most=True)
+    yield Row("- at ten times the length, over that", peaks[1] / peaks[0], 1.1, at_most=True)

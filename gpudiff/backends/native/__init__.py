@@ -18,12 +18,22 @@ from ..compiled.frame_merging import Steps
 from ..compiled.restoration import restore_tile
 from ..compiled.statistics import Groups
 from ..compiled.structs import Box, Layout, on_four_axes, type_code
-from ..plans import Diffusion, Flow, Series, Simple, Speckle, Stencil, Window, copying
+from ..plans import (
+    Diffusion,
+    DiffusionGradient,
+    Flow,
+    Series,
+    Simple,
+    Speckle,
+    Stencil,
+    Window,
+    copying,
+)
 from ..protocol import Restore, work_type
 from ..samples import Questions
 from ..samples.host import HostSamples
 from ..series import frames
-from ..threads import for_each, thread_count
+from ..threads import Team, for_each, thread_count
 from ..tiling import Tile, cut, in_rounds, restoration_sides, tiles
 from . import precision, speckle
 from .device import Cpu, kept_memory, parts
@@ -138,9 +148,25 @@ class Native:
         self.check(plan, source)
         if isinstance(plan, Speckle) and source.ndim == 3 and plan.iterations <= speckle.MOST_STEPS:
             speckle.despeckle(self.library, self._convert, plan, source, target)
+        elif isinstance(plan, DiffusionGradient):
+            self._gradients(plan, source, target)
         else:
             missing = not isinstance(plan, Stencil) or plan.missing
             flows.flow(Cpu(self.library, self._convert, missing=missing), plan, source, target)
+
+    def _gradients(self, plan: DiffusionGradient, source: np.ndarray, target: np.ndarray) -> None:
+        """Each thread takes whole images, since one step on a small one is too brief to share."""
+        count = len(source) // 2
+        team = Team()
+
+        def work(images: np.ndarray, _: ctypes.c_int) -> None:
+            with_gradients = np.r_[images, count + images]
+            part = source[with_gradients]
+            with team.member():
+                flows.flow(Cpu(self.library, self._convert), plan, part, part)
+            target[with_gradients] = part
+
+        for_each(work, np.array_split(np.arange(count), min(team.cores, count)), brief=True)
 
     def restore(self, jobs: list[Restore]) -> None:
         """Denoise one tile at a time, with all threads on it."""
