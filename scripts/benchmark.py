@@ -37,6 +37,7 @@ SECTIONS = {
         layers.layers,
         media.raw,
         media.video,
+        media.video_memory,
         against.calls,
         against.folders,
         against.series,

@@ -19,6 +19,7 @@ from unittest import mock
 import numpy as np
 from measuring import release
 from measuring.table import Row, print_table
+from measuring.timing import photograph
 from PIL import Image
 from skimage import data
 
@@ -186,12 +187,12 @@ def folder(double: Any) -> Iterator[Row]:
         counts.append(len(found))
     ratio = counts[1] / counts[0]
     yield Row("launches for 64 files of 256 x 256, over those for one", ratio, 8, 3, at_most=True)
-    image = import_module("cupy").asarray(gpudiff.add_noise(picture, sigma=20).astype("f4"))
+    image = import_module("cupy").asarray(photograph(512, 512))
     for _ in range(2):
         double.log.clear()
         gpudiff.denoise(image, backend="cuda")
     waits = sum(entry[0] == "synchronise" for entry in double.log)
-    yield Row("host waits for a device array", waits, 2, 1, 0, at_most=True)
+    yield Row("host waits for a 512 x 512 device array", waits, 2, 1, 0, at_most=True)
 
 
 def nothing(*_: Any) -> None:

@@ -42,21 +42,34 @@ def raw() -> Iterator[Row]:
     yield Row("- peak megabytes", cost.megabytes, digits=0)
 
 
-def video() -> Iterator[Row]:
-    """1080p in H.264. This needs ffmpeg."""
-    scenes = (photograph(1080, 1920 + _FRAMES, colour=True, seed=n) for n in range(_FRAMES))
-    frames = np.stack([to_bytes(scene[:, n : n + 1920]) for n, scene in enumerate(scenes)])
+def _pan(height: int, width: int, path: Path) -> np.ndarray:
+    """The frames of a clip, which is written in H.264."""
+    scenes = (photograph(height, width + _FRAMES, colour=True, seed=n) for n in range(_FRAMES))
+    frames = np.stack([to_bytes(scene[:, n : n + width]) for n, scene in enumerate(scenes)])
+    encode(frames, path, "-c:v libx264 -preset ultrafast -crf 18 -pix_fmt yuv420p")
+    return frames
+
+
+def _peak_megabytes(height: int, width: int, repeats: int) -> float:
     with TemporaryDirectory() as folder:
-        codec = "-c:v libx264 -preset ultrafast -crf 18 -pix_fmt yuv420p"
-        short = encode(frames, Path(folder, "short.mp4"), codec)
-        whole = _command(short).seconds
-        ratio = whole / seconds(partial(gpudiff.denoise, frames, axes="TYXC"))
-        yield Row("1080p: frames a second", _FRAMES / whole, digits=1)
-        yield Row("- time over that of denoise on its frames", ratio, 1.5, 1.1, at_most=True)
-        peaks = []
-        for repeats in 2, 20:  # By the end of the first, every buffer has been filled once.
-            long = Path(folder, "long.mp4")
-            ffmpeg("-stream_loop", repeats - 1, "-i", short, "-c", "copy", long)
-            peaks.append(_command(long).megabytes)
-    yield Row("- peak megabytes", peaks[0], 1500, 800, 0, at_most=True)
-    yield Row("- at ten times the length, over that", peaks[1] / peaks[0], 1.1, at_most=True)
+        _pan(height, width, short := Path(folder, "short.mp4"))
+        long = Path(folder, "long.mp4")
+        ffmpeg("-stream_loop", repeats - 1, "-i", short, "-c", "copy", long)
+        return _command(long).megabytes
+
+
+def video() -> Iterator[Row]:
+    """The time for 1080p. This needs ffmpeg."""
+    with TemporaryDirectory() as folder:
+        frames = _pan(1080, 1920, clip := Path(folder, "in.mp4"))
+        whole = _command(clip).seconds
+    ratio = whole / seconds(partial(gpudiff.denoise, frames, axes="TYXC"))
+    yield Row("1080p: frames a second", _FRAMES / whole, digits=1)
+    yield Row("- time over that of denoise on its frames", ratio, 1.5, 1.1, at_most=True)
+
+
+def video_memory() -> Iterator[Row]:
+    """Each clip is long enough to fill every buffer once."""
+    yield Row("1080p: peak megabytes", _peak_megabytes(1080, 1920, 2), 1500, 800, 0, at_most=True)
+    growth = _peak_megabytes(144, 256, 50) / _peak_megabytes(144, 256, 5)
+    yield Row("256 x 144: at ten times the length, over that", growth, 1.1, at_most=True)
