@@ -25,7 +25,7 @@ from ..noise.temporal import Measured, colour_of, measure
 from .restoring import Part, Request, restoration
 
 _SPAN = 64  # about this many frames make one background
-_NOT_WHITE = 0.2  # the share of the frames from which all get the model for any noise
+_WHITE_SHARE = 0.2  # If that share of the frames has white noise, they all do.
 _CLEAN = 1e-3  # the noise that is assumed in a frame without any, over that of the others
 
 
@@ -72,10 +72,19 @@ def _typical(span: Measured) -> int:
 
 
 def _shared_models(plans: list[Restoration]) -> dict[str | None, str]:
-    """What replaces the models for white noise. To change between two would make frames flicker."""
+    """One model in place of two that the frames differ on, which would make them flicker.
+
+    Texture may pass for coarse noise, but coarse noise does not pass for white.
+    """
     counts = Counter(plan.model for plan in plans if plan.model)
-    general = {name: name.replace("-white", "") for name in counts}
-    return {old: new for old, new in general.items() if counts[new] >= _NOT_WHITE * len(plans)}
+    micrograph = np.median([plan.noise.traits.micrograph for plan in plans]) > 0.5
+    shared: dict[str | None, str] = {}
+    for white in counts:
+        general = white.replace("-white", "")
+        if general != white and counts[general]:
+            is_white = counts[white] >= _WHITE_SHARE * len(plans) and not micrograph
+            shared[white] = shared[general] = white if is_white else general
+    return shared
 
 
 def _series(

@@ -1,5 +1,7 @@
 """Frames that are denoised together."""
 
+from itertools import cycle
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -8,7 +10,10 @@ from scipy import ndimage
 import gpudiff
 from gpudiff import denoise
 from gpudiff.arrays.checking import inspect
-from gpudiff.methods import temporal_denoising
+from gpudiff.methods import restoring, temporal_denoising
+from gpudiff.methods.choosing import settings
+from gpudiff.methods.planning import plan_method
+from gpudiff.noise import network
 from gpudiff.noise.temporal import measure
 from tests.support import discs, error, grain, noisy, photo
 
@@ -120,6 +125,15 @@ def test_a_step_of_2_percent_keeps_its_height_and_its_time(texture, width):
     """One frame takes the last three textures for noise."""
     # The noise of one draw moves the step that the frames hold by 4%.
     assert np.mean([kept_of_a_step(texture, width, seed) for seed in range(3)]) > 0.85
+
+
+@pytest.mark.parametrize(("micrograph", "model"), [(0.0, "grey-white"), (1.0, "grey")])
+def test_frames_that_differ_on_their_model_share_one(monkeypatch, micrograph, model):
+    answer, turns = network.answer, cycle(["grey", "grey-white"])
+    monkeypatch.setattr(network, "answer", lambda *x: answer(*x)._replace(micrograph=micrograph))
+    monkeypatch.setattr(restoring, "_flat_model", lambda *_, **__: next(turns))
+    plan, _ = plan_method(settings("auto"), inspect(noisy(STILL), "auto", axes="TYX"))
+    assert {frame.model for frame in plan.parts[0][2].frames} == {model}
 
 
 def test_a_flash_stays_in_its_frame():
