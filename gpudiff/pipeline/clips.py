@@ -26,7 +26,7 @@ from . import layers
 from .policy import Piece, Treatment, treat
 
 MEMORY = 1_400_000_000  # about the bytes that a clip in progress takes
-_RUN_BYTES = 420_000_000  # of a run's layers and their results
+_RUN_BYTES = 360_000_000  # of a run's layers and their results
 _SHORTEST_RUN, _LONGEST_RUN = 8, 64  # frames
 _HALO = Series.WINDOW // 2
 

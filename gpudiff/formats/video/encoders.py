@@ -65,7 +65,9 @@ def _options(name: str, clip: Clip, lossless: bool, quality: int) -> dict[str, s
     decoder = clip.stream.codec_context
     crf = min(7 + (100 - quality) / 2, 51)
     if name in ("libx264", "libx264rgb"):
-        return {"preset": "faster"} | ({"qp": "0"} if lossless else {"crf": f"{crf:.1f}"})
+        return {"preset": "faster", "rc-lookahead": "8"} | (
+            {"qp": "0"} if lossless else {"crf": f"{crf:.1f}"}
+        )
     if name == "libx265":
         rate = "lossless=1" if lossless else f"crf={crf:.1f}"
         return {"preset": "veryfast", "x265-params": f"log-level=none:{rate}"}
