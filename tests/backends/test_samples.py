@@ -126,3 +126,15 @@ def test_samples_that_are_in_use_keep_their_arrays(cupy):
     before = first.statistics(0)
     examine(planes()[::-1].copy(), *asked("grey"))
     assert first.statistics(0).tobytes() == before.tobytes()
+
+
+def test_a_cuda_recording_serves_one_call_at_a_time(cupy, double):
+    from gpudiff.backends.cuda import replay
+
+    def launched():
+        return replay.launched("key", lambda _: object(), [cupy.empty(4)])
+
+    first = launched()
+    first.release()
+    assert launched() is first
+    assert launched() is not first
