@@ -34,6 +34,13 @@ from gpudiff.report.spots import light_kept
 SIGMAS = (15, 25, 50)
 PASS_LINES = {"set12": (32.30, 29.85, 26.55), "mcmaster": (33.8, 31.5, 28.3)}
 AIMS = {"set12": (32.50, 30.06, 26.81), "mcmaster": (34.66, 32.35, 29.18)}
+# (must, aim)
+REAL_LINES = {
+    "fmd": (34.84, 35.2),
+    "polyu": (38.31, 38.6),
+    "phones": (37.42, 38.0),
+    "oct": (28.1, 28.5),
+}
 # (must, aim) at sigma 25
 BLIND = {"set12": (30.27, 30.43), "mcmaster": (32.14, 32.35)}
 FAST = {"set12": (29.6, 29.97), "mcmaster": (31.4, 31.66)}
@@ -92,23 +99,20 @@ def white(data: Path) -> Iterator[Row]:
                 )
 
 
+def _real_pairs(data: Path) -> dict[str, list[list[np.ndarray]]]:
+    """Each set's clean pictures, and its noisy ones."""
+    return {
+        "fmd": [load(data / "fmd" / kind) for kind in ("gt", "raw")],
+        "polyu": [load(data / "polyu", f"*_{kind}.JPG") for kind in ("mean", "real")],
+        "phones": [load(data / "phones" / kind) for kind in ("gt", "raw")],
+        "oct": [load(data / "instruments", f"oct-*-{kind}.png") for kind in ("gt", "raw")],
+    }
+
+
 def real(data: Path) -> Iterator[Row]:
     """`denoise` on the real noise of microscopes, cameras and a scanner of retinas."""
-    sets = {
-        "fmd": ([load(data / "fmd" / kind) for kind in ("gt", "raw")], 34.84, 35.2),
-        "polyu": (
-            [load(data / "polyu", f"*_{kind}.JPG") for kind in ("mean", "real")],
-            38.31,
-            38.6,
-        ),
-        "phones": ([load(data / "phones" / kind) for kind in ("gt", "raw")], 37.42, 38.0),
-        "oct": (
-            [load(data / "instruments", f"oct-*-{kind}.png") for kind in ("gt", "raw")],
-            28.1,
-            28.5,
-        ),
-    }
-    for name, ((cleans, shots), line, aim) in sets.items():
+    for name, (cleans, shots) in _real_pairs(data).items():
+        line, aim = REAL_LINES[name]
         yield Row(f"{name}, as taken", score(cleans, shots, np.asarray))
         scores = list(map(psnr, cleans, map(gpudiff.denoise, shots)))
         yield Row(f"{name}, no arguments", default := float(np.mean(scores)), line, aim)
@@ -238,11 +242,7 @@ def spots(_: Path) -> Iterator[Row]:
 
 def integers(data: Path) -> Iterator[Row]:
     """What the CPU's 16-bit products lose against floats."""
-    sets = {
-        "fmd": [load(data / "fmd" / kind) for kind in ("gt", "raw")],
-        "polyu": [load(data / "polyu", f"*_{kind}.JPG") for kind in ("mean", "real")],
-        "phones": [load(data / "phones" / kind) for kind in ("gt", "raw")],
-    }
+    sets = _real_pairs(data)
     for name in "set12", "mcmaster":
         sets[name] = [load(data / name), gaussian(load(data / name), 25)]
     for name, (cleans, inputs) in sets.items():

@@ -11,7 +11,7 @@ from ..backends.plans import Faults, Restoration, copying
 from ..noise.blocks import FEWEST_BLOCKS
 from ..noise.compression import coding_error, coding_noise, with_compression
 from ..noise.estimation import Channels, Estimate
-from .restoring import Part, Request, is_noisy, restoration
+from .restoring import Part, Request, for_any_noise, is_noisy, restoration
 
 _FINEST = 0.95  # Coding with less error than this, in levels, leaves under 0.3 dB to gain.
 # Deblocking alone sharpens any noise, while the models for both lose little on a coarse coding that
@@ -46,12 +46,13 @@ def parts(
 def _shows_noise(
     request: Request, image: Image, estimate: Estimate, quantisation: Quantisation
 ) -> bool:
-    least = max(_HIDDEN * coding_error(quantisation), _GRAIN if estimate.noise.channels == 1 else 0)
+    error = coding_error(quantisation)
+    least = max(_HIDDEN * error, _GRAIN if estimate.noise.channels == 1 else 0)
     measurable = prod(side // SIDE for side in image.shape) >= FEWEST_BLOCKS
     shows = measurable and estimate.noise.sigma > least * quantisation.unit
-    may_be = coding_error(quantisation) >= _COARSE and estimate.likelihood > _SUSPECTED
+    may_be = error >= _COARSE and estimate.likelihood > _SUSPECTED
     noisy = request.assume_noisy or (shows and (may_be or is_noisy(request, image, estimate)))
-    return noisy or (estimate.faults.speck_share > 0 and coding_error(quantisation) < _FINEST)
+    return noisy or (estimate.faults.speck_share > 0 and error < _FINEST)
 
 
 def _of_channel(quantisation: Quantisation, run: Channels) -> Quantisation:
@@ -66,7 +67,7 @@ def _with_noise(request: Request, image: Image, run: Channels, quantisation: Qua
     if isinstance(plan, Restoration) and plan.model:
         own = quantisation if run.end - run.first == 3 else _of_channel(quantisation, run)
         # The models for white noise saw no JPEG.
-        model = plan.model if request.fast else plan.model.replace("-white", "")
+        model = plan.model if request.fast else for_any_noise(plan.model)
         plan = replace(plan, model=model, noise=with_compression(plan.noise, own))
     return Part(run.first, run.end, plan, [replace(run.estimate, quantisation=quantisation)])
 

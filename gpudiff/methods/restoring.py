@@ -120,6 +120,11 @@ def following_local_noise(plan: Restoration | Diffusion, image: Image) -> Plan:
     return LocalNoise(plan) if white and max(noise.places) > _UNEVEN * min(noise.places) else plan
 
 
+def for_any_noise(model: str) -> str:
+    """The model that stands in for one that was trained on white noise. Others stay."""
+    return model.replace("-white", "")
+
+
 def _flat_model(noise: Noise, *, fast: bool) -> str:
     """The name of the model that was trained for this noise."""
     even = np.abs([*np.log(noise.spectrum), *noise.direction]).max() < _NEARLY_WHITE

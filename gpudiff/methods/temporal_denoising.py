@@ -22,7 +22,7 @@ from ..backends.plans import (
 from ..noise import timeline
 from ..noise.estimation import Estimate, estimates
 from ..noise.temporal import Measured, colour_of, measure
-from .restoring import Part, Request, restoration
+from .restoring import Part, Request, for_any_noise, restoration
 
 _SPAN = 64  # about this many frames make one background
 _WHITE_SHARE = 0.2  # If that share of the frames has white noise, they all do.
@@ -80,7 +80,7 @@ def _shared_models(plans: list[Restoration]) -> dict[str | None, str]:
     micrograph = np.median([plan.noise.traits.micrograph for plan in plans]) > 0.5
     shared: dict[str | None, str] = {}
     for white in counts:
-        general = white.replace("-white", "")
+        general = for_any_noise(white)
         if general != white and counts[general]:
             is_white = counts[white] >= _WHITE_SHARE * len(plans) and not micrograph
             shared[white] = shared[general] = white if is_white else general
