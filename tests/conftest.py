@@ -18,6 +18,7 @@ from gpudiff.backends.plans import Restoration
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 REQUIRED = os.environ.get("GPUDIFF_TEST_BACKENDS", "").split(",")
+SKIPPED = "gpudiff/skipped"  # the key, in pytest's cache, of the tests that the last run skipped
 
 settings.register_profile(
     "seeded",
@@ -101,10 +102,25 @@ def double(cupy, monkeypatch):
     replay.forget()
 
 
-def pytest_terminal_summary(terminalreporter):
+def pytest_addoption(parser):
+    parser.addoption(
+        "--last-skipped", action="store_true", help="run only the tests that the last run skipped"
+    )
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--last-skipped"):
+        wanted = set(config.cache.get(SKIPPED, []))
+        config.hook.pytest_deselected(items=[item for item in items if item.nodeid not in wanted])
+        items[:] = [item for item in items if item.nodeid in wanted]
+
+
+def pytest_terminal_summary(terminalreporter, config):
     from tests.support import NO_DATA
 
     skipped = terminalreporter.stats.get("skipped", [])
+    if not hasattr(config, "workerinput"):
+        config.cache.set(SKIPPED, [report.nodeid for report in skipped])
     if count := sum(NO_DATA in str(report.longrepr) for report in skipped):
         terminalreporter.write_line(
             f"{count} tests were skipped for lack of public data. "

@@ -10,11 +10,12 @@ import shutil
 import subprocess
 import sys
 from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
 
-from tests.support import ROOT, cli
+from tests.support import ROOT, cli, missing
 
 PAGES = [
     ROOT / "README.md",
@@ -40,6 +41,8 @@ def test_docstrings(path):
 
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
 def test_examples(page, tmp_path, monkeypatch):
+    if any("import torch" in code for _, code in blocks(page)) and not find_spec("torch"):
+        missing("torch")
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
