@@ -1,4 +1,4 @@
-"""The container of JPEG XL and JPEG 2000: a row of boxes, each with a length and a name."""
+"""The container of JPEG XL, JPEG 2000 and HEIC: a row of boxes, each with a length and a name."""
 
 import struct
 from typing import NamedTuple

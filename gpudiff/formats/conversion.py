@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from . import ifd, scratch
+from . import ifd, provenance, scratch
 from .document import Document, FileError, Metadata, Picture
 from .table import FORMATS
 
@@ -60,14 +60,18 @@ def convert(document: Document, format: str, *, allow_loss: bool) -> Document:
     if len(pictures) > 1 and all(picture.duration is None for picture in pictures):
         pictures = [replace(picture, duration=_FRAME_TIME) for picture in pictures]
 
-    found = replace(document.metadata)
+    # Earlier passes go wherever the new format keeps this one.
+    texts = document.metadata.text
+    ours = [key for key in (provenance.KEY, "Comment") if provenance.is_ours(texts.get(key, "?"))]
+    history = provenance.extended("\n".join(texts[key] for key in ours), document.history)
+    found = replace(document.metadata, text={k: v for k, v in texts.items() if k not in ours})
     if any(picture.cmyk for picture in pictures) and not target.cmyk:
         found.icc = None
     turn = 1 if "exif" in target.metadata else ifd.orientation(found.exif)
     pictures = [_fitted(upright(picture, turn), format, lose) for picture in pictures]
     if dropped := _dropped(found, document, format):
         notes.append(f"{name} does not hold its {', '.join(dropped)}.")
-    return Document(format, pictures, found, None, notes)
+    return Document(format, pictures, found, None, notes, history=history)
 
 
 def _dropped(found: Metadata, document: Document, format: str) -> list[str]:
@@ -79,6 +83,7 @@ def _dropped(found: Metadata, document: Document, format: str) -> list[str]:
         dropped.append("text")
     if any(picture.spacing or picture.nodata is not None for picture in document.pictures):
         dropped.append("calibration or georeferencing")
+    dropped += document.own_parts
     return dropped + (
         ["header"] if document.format in FORMATS and FORMATS[document.format].header else []
     )

@@ -124,6 +124,9 @@ class Document:
     zipped: bool = False  # Its file is wrapped in gzip.
     separate: bool = False  # Its pictures are never the pages of one stack.
     remarks: list[str] = field(default_factory=list)  # notes that hold even if it is only copied
-    history: str = ""  # what was done to it, for the formats that record that
+    own_parts: list[str] = field(default_factory=list)  # what it has that no other format holds
+    copyable: bool = True  # A copy of its file can serve as its result, if no pixel changes.
+    takes_quality: bool | None = None  # whether --quality applies, if its format does not decide
+    history: str = ""  # a line for each pass that is not yet in its metadata
     # A raw file is no picture to look at or convert, until this makes one of so many bits.
     develop: Callable[["Document", int], "Document"] | None = None

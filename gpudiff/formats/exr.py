@@ -9,6 +9,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from ..arrays.image import Facts
+from . import provenance
 from .document import Document, FileError, Picture, SizeCheck, optional_library
 
 _MULTIPART = 0x1000
@@ -188,7 +189,8 @@ def write(document: Document, file: IO[bytes], quality: int | None) -> None:
         channels = source.parts[part][1]
         for name, plane in zip(names, np.moveaxis(picture.pixels, -1, 0), strict=True):
             channels[name] = np.ascontiguousarray(plane)
-    history = {"gpudiff": document.history} if document.history else {}
+    passes = provenance.extended(source.parts[0][0].get(provenance.KEY, ""), document.history)
+    history = {provenance.KEY: passes} if passes else {}
     parts = [
         exr.Part({k: v for k, v in header.items() if k != "channels"} | history, channels)
         for header, channels in source.parts

@@ -127,6 +127,9 @@ class Dialect:
     def append(self, file: IO[bytes], directory: Directory) -> tuple[int, int]:
         """Write at the end. Returns the directory's offset, and that of its link to the next."""
         counter, entry = self._structs()
+        offset = append_bytes(
+            file, bytes(counter.size + len(directory) * entry.size + self.pointer.size)
+        )
         table = counter.pack(len(directory))
         for code, tag in sorted(directory.items()):
             if isinstance(tag, dict):
@@ -136,7 +139,9 @@ class Dialect:
             if len(data) > self.pointer.size:
                 data = self.pointer.pack(tag.offset or append_bytes(file, data))
             table += entry.pack(code, tag.type, len(tag.data) // width // numbers, data)
-        offset = append_bytes(file, table + self.pointer.pack(0))
+        file.seek(offset)
+        file.write(table)
+        file.seek(0, io.SEEK_END)
         return offset, offset + len(table)
 
     def offsets(self, values: list[int]) -> Tag:

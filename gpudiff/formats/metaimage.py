@@ -9,7 +9,7 @@ from typing import IO, Any
 import numpy as np
 
 from ..arrays.image import Facts
-from . import detached, scratch
+from . import detached, provenance, scratch
 from .document import Document, FileError, Picture, SizeCheck
 from .meaning import vector_remarks
 
@@ -88,7 +88,9 @@ def read(path: Path, admit: SizeCheck) -> Document:
     )[2::-1]
     notes = [detached.ATTACHED] if others else []
     remarks = vector_remarks(pixels, samples, min(len(shape), 3))
-    return Document("metaimage", [picture], native=fields, notes=notes, remarks=remarks)
+    return Document(
+        "metaimage", [picture], native=fields, notes=notes, remarks=remarks, copyable=not others
+    )
 
 
 def _voxels(file: Any, fields: dict[str, str], count: int, dtype: np.dtype) -> np.ndarray:
@@ -105,7 +107,7 @@ def write(document: Document, file: IO[bytes], quality: int | None) -> None:
     fields = {name: value for name, value in document.native.items() if name not in _STORAGE}
     pixels = document.pictures[0].pixels
     if document.history:
-        fields.setdefault("Comment", document.history)
+        fields["Comment"] = provenance.extended(fields.get("Comment", ""), document.history, "; ")
     if pixels.dtype.name == "float32":
         fields["ElementType"] = "MET_FLOAT"
     data: Any = np.ascontiguousarray(

@@ -78,7 +78,11 @@ def read(path: Path, admit: SizeCheck) -> Document:
     )
     picture = _picture(pixels, header)
     document = Document(
-        "nrrd", [picture], native=source, notes=[detached.ATTACHED] if others else []
+        "nrrd",
+        [picture],
+        native=source,
+        notes=[detached.ATTACHED] if others else [],
+        copyable=not others,
     )
     if "vector" in header.get("kinds", [""])[0].lower() and not picture.not_measured:
         space = sum(letter in "ZYX" for letter in picture.axes)

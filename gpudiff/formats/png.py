@@ -11,7 +11,7 @@ from typing import IO
 import imagecodecs
 import numpy as np
 
-from . import pillow
+from . import pillow, provenance
 from .document import Document, FileError, Metadata, Picture, SizeCheck
 from .limits import check_frames
 
@@ -120,7 +120,9 @@ def _metadata(chunks: list[Chunk]) -> Metadata:
                 found.dpi = (x / _INCHES_PER_METRE, y / _INCHES_PER_METRE)
             elif name in (b"tEXt", b"zTXt"):
                 text = rest if name == b"tEXt" else inflated(rest[1:])
-                found.text[key.decode("latin-1")] = text.decode("latin-1")
+                title = key.decode("latin-1")
+                earlier = found.text.get(title, "") if title == provenance.KEY else ""
+                found.text[title] = (earlier and earlier + "\n") + text.decode("latin-1")
             elif name == b"iTXt":
                 text = rest[2:].split(b"\0", 2)[-1]
                 text = inflated(text) if rest[:1] == b"\1" else text

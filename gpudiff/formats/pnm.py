@@ -6,7 +6,7 @@ from typing import IO
 
 import numpy as np
 
-from . import pillow
+from . import pillow, provenance
 from .document import Document, FileError, Picture, SizeCheck
 from .limits import check_frames
 
@@ -47,6 +47,11 @@ def read(path: Path, admit: SizeCheck) -> Document:
         pixels = values.reshape(stored).astype(dtype.newbyteorder("="))
         if kind in (1, 4):
             pixels = (np.unpackbits(pixels, 1, width) if kind == 4 else pixels) == 0
+        if kind not in (1, 4) and pixels.size and pixels.max() > top:
+            raise FileError(
+                f"It is damaged: it has a value of {pixels.max()}, and states that none is over "
+                f"{top}. Copy it again from its source."
+            )
         full = kind in (1, 4) or top in (255, 65535)
         document.pictures.append(Picture.flat(pixels, white=None if full else top))
     return document
@@ -54,7 +59,9 @@ def read(path: Path, admit: SizeCheck) -> Document:
 
 def write(document: Document, file: IO[bytes], quality: int | None) -> None:
     """Write in binary."""
-    lines = document.metadata.text.get("Comment", document.history).splitlines()
+    lines = provenance.extended(
+        document.metadata.text.get("Comment", ""), document.history
+    ).splitlines()
     comments = "".join(f"#{line}\n" for line in lines)
     for picture in document.pictures:
         pixels = picture.pixels

@@ -99,6 +99,7 @@ _RAW = (
     "3fr arw cr2 cr3 crw dcr erf fff iiq kdc mef mos mrw nef nrw orf pef "
     "raf rw2 rwl sr2 srf srw x3f"
 )
+_PANASONIC = b"IIU\0"  # and Leica
 # These are read by the modules of `vendors`, and written as OME-TIFF.
 VENDORS = {
     "czi": (".czi",),
@@ -176,7 +177,9 @@ def output_name(name: str, own: str | None, format: str | None) -> str:
     """The name for the result of a file of its `own` format, in the one chosen."""
     if own in VENDORS and format in (None, "tiff"):
         return f"{name}.ome.tif"
-    if _is_cameras_own(name):  # It often lies beside a JPEG or a DNG of the same stem.
+    if is_camera_raw(own) and not name.lower().endswith(
+        ".dng"
+    ):  # It often lies beside a JPEG or a DNG of the same stem.
         return name + FORMATS[format or "dng"].suffixes[0]
     named, stem = format_of_name(name)
     return name if format in (None, named) else stem + FORMATS[format or ""].suffixes[0]
@@ -214,6 +217,8 @@ def identify(path: Path) -> tuple[str | None, str | None]:
             head = file.read(4096)
     except OSError as error:
         return None, f"It cannot be read: {error.strerror}." if expected else None
+    if suffix == ".raw" and head.startswith(_PANASONIC):  # Any other such file is bare numbers.
+        return "dng", None
     if format := _by_content(head, expected):
         return format, None
     if expected and not path.name.lower().endswith(_SHARED_SUFFIXES):
@@ -226,14 +231,14 @@ def identify(path: Path) -> tuple[str | None, str | None]:
 
 def is_read_as_video(path: Path) -> bool:
     """Whether a file is a video that this installation reads, and no misnamed picture."""
-    if not containers.is_video(path.name) or path.name.startswith("._") or not path.is_file():
+    if not path.is_file() or path.name.startswith("._") or not containers.is_video(path):
         return False
     return containers.why_not_read(path.name) is None and identify(path)[0] is None
 
 
 def why_not_read(path: Path) -> str:
     """For a file that `identify` does not take for an image."""
-    if containers.is_video(path.name):
+    if containers.is_video(path):
         return "Only `gpudiff batch` and `gpudiff denoise` take videos. Save a frame of it first."
     return "Its format is not one that gpudiff reads. If it is an image, convert it to TIFF or PNG."
 

@@ -42,6 +42,6 @@ def write(document: Document, file: IO[bytes], quality: int | None) -> None:
     lossy = quality is not None or document.native
     coding = {"quality": quality or _QUALITY} if lossy else {"lossless": True, "quality": 50}
     options = pillow.options(document.metadata) | frames | coding
-    if document.history and not document.metadata.xmp:
-        options["xmp"] = xmp.with_history(None, document.history)
+    if document.history:
+        options["xmp"] = xmp.with_history(document.metadata.xmp, document.history)
     image.save(file, "WEBP", exact=True, loop=document.metadata.plays, **options)

@@ -1,5 +1,7 @@
 """Noting in XMP what was done to a picture, beside whatever the XMP says already."""
 
+import re
+from html import unescape
 from xml.sax.saxutils import escape
 
 _START = (
@@ -11,11 +13,25 @@ _HISTORY = (
     '<rdf:Description rdf:about="" xmlns:photoshop="http://ns.adobe.com/photoshop/1.0/">'
     "<photoshop:History>{}</photoshop:History></rdf:Description>"
 )
+# What the property holds already, as an element or as an attribute.
+_EARLIER = re.compile(
+    rb"<photoshop:History>[^<]*(?=</)|photoshop:History\s*=\s*(?:\"[^\"]*|'[^']*)(?=[\"'])"
+)
+
+
+def history(xmp: bytes) -> str:
+    """The text of a packet's history."""
+    found = _EARLIER.search(xmp)
+    text = re.sub(rb"^[^>=]*(>|=\s*.)", b"", found[0]) if found else b""
+    return unescape(text.decode(errors="replace"))
 
 
 def with_history(xmp: bytes | None, history: str) -> bytes:
-    """A packet that has a history of its own stays as it is."""
+    """With the lines added to its history. A packet that has no room for one stays as it is."""
     packet = xmp or _START + _CLOSE + _END
+    text = escape(history, {"\n": "&#xA;", '"': "&quot;", "'": "&apos;"})
+    if earlier := _EARLIER.search(packet):
+        return packet[: earlier.end()] + f"&#xA;{text}".encode() + packet[earlier.end() :]
     if b"photoshop:History" in packet:
         return packet
-    return packet.replace(_CLOSE, _HISTORY.format(escape(history)).encode() + _CLOSE, 1)
+    return packet.replace(_CLOSE, _HISTORY.format(text).encode() + _CLOSE, 1)

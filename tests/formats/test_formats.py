@@ -94,9 +94,9 @@ def test_jpeg_is_no_coarser_unless_asked(tmp_path, quality, subsampling):
 def test_pnm_keeps_its_own_maximum(tmp_path):
     (tmp_path / "in.pgm").write_text("P2\n# from a scanner\n2 1\n1023\n0 800\n")
     result = filtered(tmp_path / "in.pgm", "--method", "heat", "--dt", 0.25, "--iterations", 1)
-    assert result.read_bytes() == b"P5\n# from a scanner\n2 1\n1023\n" + struct.pack(
-        ">HH", 200, 600
-    )
+    first, own, history, rest = result.read_bytes().split(b"\n", 3)
+    assert (first, own, history[:8]) == (b"P5", b"# from a scanner", b"#gpudiff")
+    assert rest == b"2 1\n1023\n" + struct.pack(">HH", 200, 600)
 
 
 @pytest.mark.parametrize(("shape", "axis"), [((9, 8), "auto"), ((7, 8, 9), "auto"), ((3, 8, 9), 0)])

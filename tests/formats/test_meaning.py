@@ -10,7 +10,7 @@ from PIL import Image
 from scipy import ndimage
 
 from gpudiff import diffuse
-from gpudiff.pipeline.labels import mask_or_label_map
+from gpudiff.pipeline.labels import non_image_kind
 from tests.support import cli, discs, error, grain, noisy, photo, to_bytes
 
 RNG = np.random.default_rng(0)
@@ -28,10 +28,17 @@ LABELS = {
     "floats": ATLAS.astype("f4") * 1000,
     "instances": ndimage.label(grain((200, 200), 3) > 0.8)[0],
     "classes": np.digitize(grain((99, 99), 3), [-1, 0, 1]),
+    "bit flags": 21824
+    + 64 * (grain((99, 99), 0.3) > 0)
+    + 456 * (grain((99, 99), 0.3, 1) > 0.7)
+    + 2**15 * (grain((99, 99), 0.3, 2) > 1),
     "sparse mask": (SPECKS < 0.01) * 255,
 }
 PICTURES = {
     "few photons": RNG.poisson(0.05 + discs(8) * 0.3),
+    "few photons with a gain and a curve": np.rint(90 * np.sqrt(RNG.poisson(0.5 + discs(8) * 3))),
+    "few photons and hot pixels": RNG.poisson(0.5 + discs(8))
+    + 900 * (RNG.random((192, 192)) < 0.003),
     "padded": np.pad(to_bytes(noisy(photo(side=40), 9)), 80),
     "enlarged noise": to_bytes(noisy(photo(side=40))).repeat(3, 0).repeat(3, 1),
     "specks on a drawing": np.where(
@@ -44,7 +51,7 @@ PICTURES = {
 
 @pytest.mark.parametrize("name", [*LABELS, *PICTURES])
 def test_values_tell_labels_from_pictures(name):
-    assert bool(mask_or_label_map((LABELS | PICTURES)[name])) == (name in LABELS)
+    assert bool(non_image_kind((LABELS | PICTURES)[name])) == (name in LABELS)
 
 
 @pytest.mark.parametrize(

@@ -36,7 +36,24 @@ def test_a_users_own_words_stay(tmp_path):
         assert tiff.pages[0].tags[37395].value.startswith("cropped\ngpudiff")
 
 
-def test_xmp_gains_a_history_once():
-    packet = xmp.with_history(None, "a < b")
-    assert ElementTree.fromstring(packet).find(".//{*}History").text == "a < b"
-    assert xmp.with_history(packet, "more") == packet
+def test_xmp_gains_a_line_for_each_pass():
+    packet = xmp.with_history(xmp.with_history(None, "a < b"), "more")
+    assert ElementTree.fromstring(packet).find(".//{*}History").text == "a < b\nmore"
+    as_an_attribute = b'<a xmlns:photoshop="p" photoshop:History="cropped"/>'
+    assert ElementTree.fromstring(xmp.with_history(as_an_attribute, '"more"')).attrib == {
+        "{p}History": 'cropped\n"more"'
+    }
+
+
+@pytest.mark.parametrize(
+    "suffixes", ["png png", "jpg jpg", "webp webp", "pgm pgm", "png jpg", "jpg tif", "tif png"]
+)
+@pytest.mark.parametrize("comment", ["", "mine"])
+def test_every_pass_is_listed(tmp_path, suffixes, comment):
+    first, second = suffixes.split()
+    source = save(
+        tmp_path / f"a.{first}", NOISY, **({"comment": comment} if first == "jpg" else {})
+    )
+    cli("denoise", source, tmp_path / f"b.{first}", "--method", "heat", "--iterations", 1)
+    cli("denoise", tmp_path / f"b.{first}", last := tmp_path / f"c.{second}", "--method", "median")
+    assert last.read_bytes().count(b"method=heat") == last.read_bytes().count(b"method=median") == 1

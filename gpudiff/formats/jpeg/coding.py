@@ -6,6 +6,7 @@ from functools import cache
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
+import imagecodecs
 import numpy as np
 from PIL import Image
 from PIL.JpegImagePlugin import JpegImageFile, get_sampling
@@ -13,7 +14,8 @@ from PIL.JpegImagePlugin import JpegImageFile, get_sampling
 from ...arrays.image import Facts, Quantisation
 from .. import pillow
 from ..document import Document, FileError, Picture, SizeCheck
-from .segments import check_complete, is_metadata, split, with_comment
+from . import attachments, lossless
+from .segments import check_complete, frame_of, is_metadata, split, with_history
 
 _QUALITY = 95  # for a source that is not a JPEG
 # To try, where they are finer than the source's tables. So the first leaves those as they are.
@@ -26,8 +28,10 @@ _TOLERATED, _UNSEEN = 0.1, 0.02
 
 class _Source(NamedTuple):
     segments: list[bytes]
+    attachments: attachments.Attachments
     options: dict[str, Any]
     sample: np.ndarray  # of its pixels
+    lossless_bits: int = 0  # its depth, if it is a lossless JPEG
 
 
 def read(path: Path, admit: SizeCheck) -> Document:
@@ -37,43 +41,74 @@ def read(path: Path, admit: SizeCheck) -> Document:
 
 def decode(data: bytes, admit: SizeCheck) -> Document:
     """The same from a file's content."""
+    segments, end = split(data)
+    frame = frame_of(segments)
+    after = attachments.find(data, segments, end or len(data))
+    source = _Source(list(filter(is_metadata, segments)), after, {}, np.empty(0))
+    data = data if end else data + b"\xff\xd9"  # Only the end marker may be missing.
+    if frame and frame[1] == lossless.FRAME:
+        return _decode_lossless(data, frame, source, admit)
     image = JpegImageFile(io.BytesIO(data))
     admit(image.width * image.height, image.width * image.height * len(image.getbands()))
-    segments, end = split(data)
     check_complete(segments, image.width * image.height, ended=end is not None)
-    if end is None:  # Only the end marker is missing.
-        image = JpegImageFile(io.BytesIO(data + b"\xff\xd9"))
     picture = Picture.flat(np.asarray(image), cmyk=image.mode == "CMYK")
     picture.facts = Facts(quantisation=quantisation(image))
-    kept = [s for s in segments if is_metadata(s) and not s.startswith(b"MPF\0", 4)]
-    end = end or len(data)
-    document = Document(
-        "jpeg",
-        [picture],
-        pillow.metadata(image.info),
-        _Source(kept, _coding(image), _sample(picture.pixels)),
-    )
-    if "jfif_density" not in image.info or not image.info.get("jfif_unit"):
+    source = source._replace(options=_coding(image), sample=_sample(picture.pixels))
+    return _document(picture, image.info, source)
+
+
+def _decode_lossless(data: bytes, frame: bytes, source: _Source, admit: SizeCheck) -> Document:
+    bits, channels = frame[4], frame[9]
+    pixels = int.from_bytes(frame[5:7]) * int.from_bytes(frame[7:9])
+    admit(pixels, 2 * pixels * channels)
+    if channels not in (1, 3):
+        raise FileError(f"It is a lossless JPEG of {channels} channels. Convert it to TIFF first.")
+    if pixels * channels > 8 * len(data):  # Each value takes at least one bit.
+        raise FileError("It is truncated: it has too little data. Copy it again from its source.")
+    lossless.check(data)
+    white = None if bits in (8, 16) else 2**bits - 1
+    picture = Picture.flat(imagecodecs.jpeg8_decode(data), white=white)
+    # Pillow reads no such pixels, but it does read the metadata, from around any other picture.
+    _image(np.zeros((1, 1), np.uint8)).save(other := io.BytesIO(), "JPEG")
+    parts = attachments.joined([*source.segments, *_coded(other)], attachments.Attachments())
+    info = JpegImageFile(io.BytesIO(b"".join(parts))).info
+    return _document(picture, info, source._replace(lossless_bits=bits))
+
+
+def _document(picture: Picture, info: dict[Any, Any], source: _Source) -> Document:
+    document = Document("jpeg", [picture], pillow.metadata(info), source)
+    document.takes_quality = not source.lossless_bits
+    if "jfif_density" not in info or not info.get("jfif_unit"):
         document.metadata.dpi = None  # Pillow makes one up.
-    if trailing := len(data[end:].strip(b"\0\xff")):
-        what = (
-            "embedded extra pictures" if b"\xff\xd8\xff" in data[end:] else "data, such as a video"
-        )
-        document.notes.append(f"Dropped {trailing:,} bytes of {what} after the main picture.")
+    if source.attachments.data:
+        document.own_parts.append(attachments.describe(source.attachments))
+        if attachments.has_other_views(source.segments):
+            document.notes.append("Only its first picture was filtered, and not its other views.")
     return document
+
+
+def _coded(file: io.BytesIO) -> list[bytes]:
+    return [segment for segment in split(file.getvalue())[0] if not is_metadata(segment)]
 
 
 def quantisation(image: JpegImageFile) -> Quantisation:
     """What its header states."""
     tables = tuple(tuple(image.quantization[layer[3]]) for layer in image.layer)
+    if not all(map(all, tables)):
+        raise FileError(
+            "It is damaged: the JPEG has a quantisation step of 0. Copy it again from its source."
+        )
     (_, across, down, _), (_, least_across, least_down, _) = image.layer[0], image.layer[-1]
     subsampling = (max(down // least_down, 1), max(across // least_across, 1))
     return Quantisation(tables, subsampling, ycbcr=image.mode == "RGB" and not _is_plain_rgb(image))
 
 
 def _is_plain_rgb(image: JpegImageFile) -> bool:
+    """As libjpeg decides: by JFIF's marker, then by Adobe's, then by the components' names."""
+    if image.mode != "RGB" or "jfif" in image.info:
+        return False
     named = bytes(layer[0] for layer in image.layer) == b"RGB"
-    return image.mode == "RGB" and (image.info.get("adobe_transform") == 0 or named)
+    return image.info["adobe_transform"] == 0 if "adobe_transform" in image.info else named
 
 
 def _coding(image: JpegImageFile) -> dict[str, Any]:
@@ -140,36 +175,43 @@ def _keeping_the_gain(source: _Source, pixels: np.ndarray) -> dict[str, Any]:
 def write(document: Document, file: IO[bytes], quality: int | None) -> None:
     """Write at least as finely as the source, or at `quality`."""
     pixels = document.pictures[0].pixels
-    source = document.native
-    coded = io.BytesIO()
-    image = _image(pixels)
-    if source is None:
-        options: dict[str, Any] = pillow.options(document.metadata) | {
-            "subsampling": 0,
-            "quality": quality or _QUALITY,
-        }
-        for name in ("exif", "xmp"):
-            if len(options.get(name, b"")) > 65500:
-                raise FileError(
-                    f"Its {name.upper()} is over the 64 kB that JPEG holds. Use PNG or TIFF."
-                )
-        image.save(
-            coded,
-            "JPEG",
-            comment=document.metadata.text.get("Comment") or document.history,
-            **options,
+    source = document.native or _Source([], attachments.Attachments(), {}, np.empty(0))
+    if not document.native:
+        coded = _from_another_format(document, quality)
+        source = source._replace(segments=list(filter(is_metadata, split(coded.getvalue())[0])))
+    elif source.lossless_bits:
+        colours = "RGB" if pixels.ndim == 3 else "GRAYSCALE"
+        coded = io.BytesIO(
+            lossless.encode(np.ascontiguousarray(pixels), source.lossless_bits, colours)
         )
-        file.write(coded.getbuffer())
-        return
+    else:
+        coded = _as_the_source(source, pixels, quality)
+    segments = [*with_history(source.segments, document.history), *_coded(coded)]
+    file.writelines(attachments.joined(segments, source.attachments))
+
+
+def _from_another_format(document: Document, quality: int | None) -> io.BytesIO:
+    options = pillow.options(document.metadata)
+    options |= {"subsampling": 0, "quality": quality or _QUALITY}
+    for name in ("exif", "xmp"):
+        if len(options.get(name, b"")) > 65500:
+            raise FileError(
+                f"Its {name.upper()} is over the 64 kB that JPEG holds. Use PNG or TIFF."
+            )
+    comment = document.metadata.text.get("Comment", "")
+    _image(document.pictures[0].pixels).save(
+        coded := io.BytesIO(), "JPEG", comment=comment, **options
+    )
+    return coded
+
+
+def _as_the_source(source: _Source, pixels: np.ndarray, quality: int | None) -> io.BytesIO:
     options = source.options | (
         {"qtables": None, "quality": quality} if quality else _keeping_the_gain(source, pixels)
     )
+    image = _image(pixels)
     try:
-        image.save(coded, "JPEG", **options)
+        image.save(coded := io.BytesIO(), "JPEG", **options)
     except OSError:  # Pillow's guess at a progressive file's size can fall short.
-        coded = io.BytesIO()
-        image.save(coded, "JPEG", **options | {"progressive": False})
-    coding = [segment for segment in split(coded.getvalue())[0] if not is_metadata(segment)]
-    file.writelines(
-        [b"\xff\xd8", *with_comment(source.segments, document.history), *coding, b"\xff\xd9"]
-    )
+        image.save(coded := io.BytesIO(), "JPEG", **options | {"progressive": False})
+    return coded

@@ -7,9 +7,13 @@ import re
 
 import simplejpeg
 
+from .. import provenance, xmp
 from ..document import FileError
 
-_SCAN, _END, _COMMENT = 0xDA, 0xD9, 0xFE
+SCAN, _END, _COMMENT = 0xDA, 0xD9, 0xFE
+_APP1, _XMP, _MOST_DATA = 0xE1, b"http://ns.adobe.com/xap/1.0/\0", 65533
+_FRAMES = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
+_COSINE_FRAMES = {0xC0, 0xC1, 0xC2, 0xC9, 0xCA}
 _HUFFMAN_FRAMES, _PROGRESSIVE = (0xC0, 0xC1, 0xC2), 0xC2
 _MARKER = re.compile(rb"\xff[^\x00\x01\xff\xd0-\xd8]")
 _MOST_SEGMENTS, _MOST_SCANS = 20_000, 500  # A decoder passes over the whole image for each scan.
@@ -25,7 +29,7 @@ def split(data: bytes) -> tuple[list[bytes], int | None]:
         start = marker.start()
         end = start + 2 + max(int.from_bytes(data[start + 2 : start + 4], "big"), 2)
         marker = _MARKER.search(data, end)
-        if data[start + 1] == _SCAN:
+        if data[start + 1] == SCAN:
             end = marker.start() if marker else len(data)
         segments.append(data[start:end])
         if len(segments) > _MOST_SEGMENTS:
@@ -42,17 +46,42 @@ def is_metadata(segment: bytes) -> bool:
     )
 
 
-def with_comment(metadata: list[bytes], text: str) -> list[bytes]:
-    """Most programs show one comment, so a file that has its own gets no other."""
-    if not text or any(segment[1] == _COMMENT for segment in metadata):
+def with_history(metadata: list[bytes], history: str) -> list[bytes]:
+    """In the comment. Most programs show only one, so if the user has written that, in the XMP."""
+    if not history:
         return metadata
-    return [*metadata, bytes([0xFF, _COMMENT]) + (len(text) + 2).to_bytes(2) + text.encode()]
+    comments = [each for each in metadata if each[1] == _COMMENT]
+    earlier = b"\n".join(each[4:] for each in comments).decode("latin-1")
+    if provenance.is_ours(earlier):
+        text = provenance.extended(earlier, history).encode("latin-1")[-_MOST_DATA:]
+        return [*(each for each in metadata if each[1] != _COMMENT), _segment(_COMMENT, text)]
+    at = next((n for n, each in enumerate(metadata) if each.startswith(_XMP, 4)), None)
+    old = None if at is None else metadata[at][4 + len(_XMP) :]
+    packet = xmp.with_history(old, history)
+    if packet == old or len(_XMP + packet) > _MOST_DATA:
+        return [*metadata, _segment(_COMMENT, history.encode())]
+    if at is None:  # It follows JFIF and EXIF.
+        at = next(n for n, each in enumerate(metadata) if each[1] > _APP1)
+        return [*metadata[:at], _segment(_APP1, _XMP + packet), *metadata[at:]]
+    return [*metadata[:at], _segment(_APP1, _XMP + packet), *metadata[at + 1 :]]
+
+
+def _segment(marker: int, data: bytes) -> bytes:
+    return bytes([0xFF, marker]) + (len(data) + 2).to_bytes(2) + data
+
+
+def frame_of(segments: list[bytes]) -> bytes | None:
+    """The segment that gives the picture's size and how it is coded."""
+    return next((each for each in segments if each[1] in _FRAMES), None)
 
 
 def check_complete(segments: list[bytes], pixels: int, *, ended: bool) -> None:
     """Raise a FileError if part of the picture is missing or garbled."""
+    # simplejpeg would overrun its buffer on any other kind, which cannot be decoded smaller.
+    if not {each[1] for each in segments} & _FRAMES <= _COSINE_FRAMES:
+        raise FileError("It is a hierarchical or other rare kind of JPEG. Convert it to PNG first.")
     frame = next((s for s in segments if s[1] in _HUFFMAN_FRAMES), None)
-    scans = [segment for segment in segments if segment[1] == _SCAN]
+    scans = [segment for segment in segments if segment[1] == SCAN]
     if len(scans) > _MOST_SCANS:
         raise FileError(f"It is damaged: the JPEG has {len(scans):,} scans. {_ADVICE}")
     # Each block of 64 pixels takes at least one bit.

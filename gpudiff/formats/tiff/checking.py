@@ -44,6 +44,16 @@ def tree(tiff: Any) -> list[tuple[Any, int | None]]:
     return list(walk(tiff.pages, []))
 
 
+def check_segments(page: Any) -> None:
+    """tifffile would fill the place of a strip or tile that is not listed with zeros."""
+    listed = min(len(page.dataoffsets), len(page.databytecounts))
+    if listed < (needed := prod(page.keyframe.chunked)) and not page.keyframe.is_contiguous:
+        raise FileError(
+            f"It is damaged: it lists {listed:,} of its {needed:,} strips or tiles. "
+            "Copy it again from its source."
+        )
+
+
 def check_pages(tiff: Any, found: list[Any], file: IO[bytes]) -> None:
     """Check the pages that `tree` found."""
     if not found:
@@ -57,6 +67,7 @@ def check_pages(tiff: Any, found: list[Any], file: IO[bytes]) -> None:
     following = file.read(dialect.pointer.size).ljust(dialect.pointer.size, b"\xff")
     ends = [dialect.pointer.unpack(following)[0] + 1]
     for page in found:
+        check_segments(page)
         ends += map(sum, zip(page.dataoffsets, page.databytecounts, strict=False))
     first = found[0]
     planes = (tiff.imagej_metadata or {}).get("images", 1)

@@ -1,9 +1,10 @@
 """What is remembered of each page between reading and writing."""
 
+from collections import defaultdict
 from dataclasses import dataclass, field
-from typing import Any
+from typing import IO, Any
 
-from ..ifd import Dialect, Directory, Tag
+from ..ifd import SUB_IMAGES, Dialect, Directory, Tag
 
 PHOTOMETRIC, X_RESOLUTION, Y_RESOLUTION, RESOLUTION_UNIT, COLOUR_MAP = 262, 282, 283, 296, 320
 DESCRIPTION, XMP, ICC, HISTORY = 270, 700, 34675, 37395
@@ -28,6 +29,7 @@ class Page:
     flip: Any = None  # bits to flip between the stored values and the picture's
     parent: int | None = None  # the page that this is a smaller version of
     dtype: Any = None  # of the picture, as it was read
+    as_jpeg: dict[str, Any] | None = None  # what replaces part of `coding`, given a quality
 
 
 @dataclass
@@ -36,6 +38,7 @@ class Source:
 
     dialect: Dialect
     pages: list[Page] = field(default_factory=list)
+    cloud_optimised: bool = False
 
 
 def with_history(tags: Directory, history: str) -> Directory:
@@ -45,3 +48,22 @@ def with_history(tags: Directory, history: str) -> Directory:
     earlier = tags.get(HISTORY)
     lines = [earlier.data.rstrip(b"\0")] if isinstance(earlier, Tag) else []
     return tags | {HISTORY: Tag(2, b"\n".join([*lines, history.encode()]) + b"\0")}
+
+
+def append_directories(file: IO[bytes], dialect: Dialect, pages: list[Page]) -> None:
+    """Write them at the end of a file, and make its header lead to them."""
+    children: dict[int | None, list[tuple[int, int]]] = defaultdict(list)
+    # Those below a page come first, since its directory points at them.
+    for index in sorted(range(len(pages)), key=lambda n: -_depth(pages, n)):
+        below = [offset for offset, _ in children.get(index, ())]
+        tags = pages[index].tags | ({SUB_IMAGES: dialect.offsets(below)} if below else {})
+        children[pages[index].parent].append(dialect.append(file, tags))
+    link = dialect.pointer.size
+    for offset, next_link in children[None]:
+        dialect.link(file, link, offset)
+        link = next_link
+
+
+def _depth(pages: list[Page], index: int) -> int:
+    parent = pages[index].parent
+    return 0 if parent is None else 1 + _depth(pages, parent)

@@ -13,11 +13,11 @@ from PIL.JpegImagePlugin import JpegImageFile
 from tifffile import COMPRESSION, PHOTOMETRIC
 
 from ...arrays.image import Facts, Quantisation
-from .. import ifd, pillow, scratch
+from .. import ifd, pillow, provenance, scratch
 from ..document import Document, FileError, Metadata, Picture, SizeCheck
 from ..jpeg.coding import quantisation
 from ..vendors import lsm, stk
-from . import checking, filesets, pages
+from . import checking, cloud, filesets, pages
 from .calibration import channel_names, spacing
 from .pages import Page, Source
 
@@ -74,6 +74,8 @@ def _read(path: Path, file: IO[bytes], admit: SizeCheck) -> Document:
             }
             source.pages.append(replace(model, plane=plane, tags=tags, parent=parent))
         _add_implied_pages(document)
+        source.cloud_optimised = cloud.is_optimised([page for page, _ in tree])
+        document.takes_quality = any(page.as_jpeg for page in source.pages)
         document.separate = (tiff.ome_metadata or "").count("<Pixels") > 1
         document.metadata = _metadata(tree[0][0], source.pages[0].tags, described=bool(stacks))
     return document
@@ -159,7 +161,8 @@ def _picture(pixels: np.ndarray, axes: str, page: Any, document: Document) -> tu
     if _NO_DATA in page.tags:
         picture.nodata = float(page.tags[_NO_DATA].value.replace(",", "."))
     document.pictures.append(picture)
-    return picture, Page(len(document.pictures) - 1, 0, shape, coding, {}, flip, dtype=pixels.dtype)
+    model = Page(len(document.pictures) - 1, 0, shape, coding, {}, flip, dtype=pixels.dtype)
+    return picture, replace(model, as_jpeg=_jpeg_coding(page))
 
 
 def _quantisation(page: Any) -> Quantisation | None:
@@ -204,6 +207,17 @@ def _coding(page: Any) -> dict[str, Any]:
     return coding
 
 
+def _jpeg_coding(page: Any) -> dict[str, Any] | None:
+    """What makes a page JPEG-compressed as it was, if it was."""
+    if page.compression != COMPRESSION.JPEG or page.bitspersample != 8 or _needs_libtiff(page):
+        return None
+    coding = {"compression": "jpeg", "predictor": None}
+    if page.photometric == PHOTOMETRIC.YCBCR:
+        return coding | {"subsampling": page.subsampling or (2, 2), "compressionargs": {}}
+    kept = {"outcolorspace": "rgb"} if page.photometric == PHOTOMETRIC.RGB else {}
+    return coding | {"compressionargs": kept} if page.samplesperpixel in (1, 3) else None
+
+
 def _add_implied_pages(document: Document) -> None:
     """A large ImageJ file has a directory for its first plane only."""
     first, *others = document.native.pages
@@ -224,6 +238,8 @@ def _metadata(page: Any, tags: ifd.Directory, *, described: bool) -> Metadata:
         found.exif = ifd.to_exif(exif)
     if not technical and (description := data(pages.DESCRIPTION)):
         found.text["Description"] = pillow.decoded(description)
+    if passes := provenance.ours_in(pillow.decoded(data(pages.HISTORY) or b"")):
+        found.text[provenance.KEY] = "\n".join(passes)
     if pages.X_RESOLUTION in tags and page.resolutionunit in (2, 3):
         found.dpi = page.get_resolution("inch")
     return found

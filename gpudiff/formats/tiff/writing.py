@@ -3,17 +3,17 @@
 import json
 import re
 import struct
-from collections import defaultdict
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import IO
 
 import numpy as np
 import tifffile
 
-from .. import ifd
+from .. import ifd, scratch
 from ..document import Document, Picture
 from ..vendors import ome
-from . import pages
+from . import cloud, pages
 from .pages import Page, Source
 
 _MOST_CLASSIC = 2**32 - 2**26  # bytes of pixels, leaving room for tags
@@ -26,13 +26,30 @@ def write(document: Document, file: IO[bytes], quality: int | None) -> None:
         return
     source: Source = document.native or _layout(document)
     wanted = [
-        _for_type(page, document.pictures[page.picture].pixels.dtype) for page in source.pages
+        _at_quality(_for_type(page, document.pictures[page.picture].pixels.dtype), quality)
+        for page in source.pages
     ]
+    wanted[0] = replace(wanted[0], tags=pages.with_history(wanted[0].tags, document.history))
     size = sum(picture.pixels.nbytes for picture in document.pictures)
     dialect = ifd.Dialect(source.dialect.order, source.dialect.big or size * 1.4 > _MOST_CLASSIC)
-    planes = {p.picture: document.pictures[p.picture].pixels for p in source.pages}
+    with scratch.temporary_file() if source.cloud_optimised else nullcontext(file) as plain:
+        _write_pixels(plain, dialect, document, wanted)
+        wanted = _with_storage(plain, dialect, wanted)
+        if source.cloud_optimised:
+            cloud.write(plain, file, dialect, wanted)
+        else:
+            pages.append_directories(file, dialect, wanted)
+
+
+def _write_pixels(
+    file: IO[bytes], dialect: ifd.Dialect, document: Document, wanted: list[Page]
+) -> None:
+    planes = {page.picture: document.pictures[page.picture].pixels for page in wanted}
     with tifffile.TiffWriter(
-        file, bigtiff=dialect.big, byteorder="<" if dialect.order == "<" else ">", ome=False
+        tifffile.FileHandle(file, "wb", name="image"),
+        bigtiff=dialect.big,
+        byteorder="<" if dialect.order == "<" else ">",
+        ome=False,
     ) as writer:
         previous = None
         for page in wanted:
@@ -45,8 +62,13 @@ def write(document: Document, file: IO[bytes], quality: int | None) -> None:
             previous = page.picture
             stored = pixels if page.flip is None else pixels ^ page.flip
             writer.write(stored, metadata=None, software=False, contiguous=joined, **coding)
-    wanted[0] = replace(wanted[0], tags=pages.with_history(wanted[0].tags, document.history))
-    _retag(file, dialect, wanted)
+
+
+def _at_quality(page: Page, quality: int | None) -> Page:
+    if not (quality and page.as_jpeg):
+        return page
+    arguments = page.as_jpeg["compressionargs"] | {"level": quality}
+    return replace(page, coding=page.coding | page.as_jpeg | {"compressionargs": arguments})
 
 
 def _for_type(page: Page, dtype: np.dtype) -> Page:
@@ -58,26 +80,20 @@ def _for_type(page: Page, dtype: np.dtype) -> Page:
         data = re.sub(rb"(<(?:\w+:)?Pixels\b[^>]*\sType=.)\w+", rb"\1float", text.data)
         tags[pages.DESCRIPTION] = text._replace(data=re.sub(rb'\sSignificantBits="\d+"', b"", data))
     coding = page.coding | {"bitspersample": None, "predictor": None}
-    return replace(page, coding=coding, tags=tags, flip=None)
+    return replace(page, coding=coding, tags=tags, flip=None, as_jpeg=None)
 
 
-def _retag(file: IO[bytes], dialect: ifd.Dialect, wanted: list[Page]) -> None:
+def _with_storage(file: IO[bytes], dialect: ifd.Dialect, wanted: list[Page]) -> list[Page]:
+    """The pages, with the tags that say how tifffile has stored their pixels."""
     file.seek(0)
     with tifffile.TiffFile(file, name="image") as tiff:
         offsets = [page.offset for page in tiff.pages]
-    children: dict[int | None, list[tuple[int, int]]] = defaultdict(list)
-    for index, page in reversed(list(enumerate(wanted))):
-        written = dialect.read(file, offsets[index])
-        tags = {
-            code: written[code] for code in written.keys() & (pages.STORAGE | {pages.PHOTOMETRIC})
-        }
-        if index in children:
-            tags[ifd.SUB_IMAGES] = dialect.offsets([offset for offset, _ in children[index]])
-        children[page.parent].insert(0, dialect.append(file, tags | page.tags))
-    link = dialect.pointer.size
-    for offset, next_link in children[None]:
-        dialect.link(file, link, offset)
-        link = next_link
+    stored = []
+    for offset, page in zip(offsets, wanted, strict=True):
+        written = dialect.read(file, offset)
+        codes = written.keys() & (pages.STORAGE | pages.COLOURS - {pages.COLOUR_MAP})
+        stored.append(replace(page, tags={code: written[code] for code in codes} | page.tags))
+    return stored
 
 
 def _layout(document: Document) -> Source:

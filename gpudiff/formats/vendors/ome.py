@@ -30,7 +30,7 @@ class Source:
 def new_document(vendor: str, header: str = "") -> Document:
     """One that has no images yet."""
     note = f"{vendor} is not written, so the result is OME-TIFF."
-    return Document("tiff", [], native=Source(header), notes=[note], separate=True)
+    return Document("tiff", [], native=Source(header), notes=[note], separate=True, copyable=False)
 
 
 def add(
