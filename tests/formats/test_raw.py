@@ -234,7 +234,7 @@ def test_a_cameras_own_format_becomes_a_dng_with_its_metadata(tmp_path, order):
     with rawpy.imread(str(source)) as before, rawpy.imread(str(target)) as after:
         assert_array_equal(after.raw_colors_visible, before.raw_colors_visible)
         assert after.sizes.flip == before.sizes.flip
-        assert after.white_level == before.camera_white_level_per_channel[0]
+        assert after.white_level == before.white_level
         assert_allclose(after.daylight_whitebalance[:3], before.daylight_whitebalance[:3], 1e-3)
         clean = clean[:, before.sizes.left_margin :][:, : after.sizes.width]
         assert error(after.raw_image_visible, clean) < 0.6 * error(before.raw_image_visible, clean)

@@ -126,10 +126,30 @@ def test_images_display_the_same_way_up(tmp_path, format):
         assert psnr(before, after) > 35
 
 
-def test_a_jpeg_with_extra_pictures_stays_a_jpeg(tmp_path):
-    result = cli("denoise", data("formats/*.mpo")[0], tmp_path / "out.mpo", "--iterations", 0)
-    assert "embedded extra pictures" in result.stderr
-    assert Image.open(tmp_path / "out.mpo").format == "JPEG"
+def test_a_real_jpeg_keeps_its_extra_picture(tmp_path):
+    name = "sugarshack.mpo"
+    (source,) = data(f"formats/{name}")
+    cli("denoise", source, tmp_path / name, "--method", "median")
+    with Image.open(source) as before, Image.open(tmp_path / name) as after:
+        assert before.tobytes() != after.tobytes()
+        before.seek(1)
+        after.seek(1)
+        assert before.tobytes() == after.tobytes()
+
+
+def test_real_raw_files_develop_as_before(tmp_path):
+    import rawpy
+
+    def developed(path):
+        with rawpy.imread(str(path)) as raw:
+            options = {"use_camera_wb": True, "no_auto_bright": True, "adjust_maximum_thr": 0}
+            return raw.postprocess(half_size=True, **options).mean((0, 1))
+
+    sources = data("raw/*.dng")
+    cli("batch", sources[0].parent, tmp_path, "--assume-noisy", "--fast")
+    for source in sources:
+        assert (tmp_path / source.name).read_bytes() != source.read_bytes()
+        assert developed(tmp_path / source.name) == pytest.approx(developed(source), abs=4)
 
 
 def test_a_phones_heic_is_read_upright(tmp_path):

@@ -1,14 +1,15 @@
 """Developing a negative with LibRaw: an upright sRGB picture, with the camera's white balance."""
 
 import io
+from dataclasses import replace
 
 import numpy as np
 from PIL import ImageCms
 
 from .. import ifd
 from ..conversion import upright
-from ..document import Document, FileError, Metadata, Picture
-from . import libraw, tags, writing
+from ..document import Document, FileError, Picture
+from . import library, opcodes, tags, writing
 from .tags import Negative
 
 _SRGB_CURVE = (2.4, 12.92)  # its power, and its slope near black
@@ -16,17 +17,27 @@ _SRGB_CURVE = (2.4, 12.92)  # its power, and its slope near black
 
 def develop(document: Document, bits: int) -> Document:
     """Its brightness is the camera's, and not stretched, so that a series of them is even."""
-    rawpy = libraw.library()
+    rawpy = library.load()
     negative: Negative = document.native
-    writing.write(document, file := io.BytesIO(), None)
-    file.seek(0)
+    notes = []
+    applied = {opcodes.MAP_POLYNOMIAL if negative.lossy else opcodes.GAIN_MAP}
+    if opcodes.has_others(negative, applied | {opcodes.FIX_BAD_PIXELS}):
+        notes.append("Its lens corrections were not applied. A raw editor applies them to the DNG.")
+    picture = document.pictures[0]
+    light = np.atleast_3d(np.array(picture.pixels, np.float32))
+    if not negative.lossy:
+        opcodes.apply_gain_maps(negative, light)
+    corrected = replace(document, pictures=[replace(picture, pixels=light)])
+    writing.write_unchecked(corrected, file := io.BytesIO())
+    exposure = 2 ** float(np.clip(negative.values(tags.BASELINE_EXPOSURE, 0)[0], -2, 3))
     try:
-        with rawpy.imread(file) as raw:
+        with library.opened(file) as raw:
             pixels = raw.postprocess(
                 use_camera_wb=True,
                 no_auto_bright=True,
                 adjust_maximum_thr=0,
-                bright=2 ** negative.values(tags.BASELINE_EXPOSURE, 0)[0],
+                exp_shift=exposure,
+                exp_preserve_highlights=1.0,
                 gamma=_SRGB_CURVE,
                 output_bps=bits,
                 user_flip=0,
@@ -34,11 +45,11 @@ def develop(document: Document, bits: int) -> Document:
     except rawpy.LibRawError as error:
         raise FileError("LibRaw cannot develop it. Leave out --format, to get a DNG.") from error
     pixels = _cropped(pixels, negative)
-    picture = Picture.flat(pixels if pixels.shape[2] > 1 else pixels[..., 0])
-    turned = upright(picture, int(negative.values(ifd.ORIENTATION, 1)[0]))
+    developed = Picture.flat(pixels if pixels.shape[2] > 1 else pixels[..., 0])
+    turned = upright(developed, int(negative.values(ifd.ORIENTATION, 1)[0]))
     profile = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
-    metadata = Metadata(document.metadata.exif, icc=profile if pixels.shape[2] > 1 else None)
-    return Document("developed", [turned], metadata, history=document.history)
+    metadata = replace(document.metadata, icc=profile if pixels.shape[2] > 1 else None)
+    return Document("developed", [turned], metadata, notes=notes, history=document.history)
 
 
 def _cropped(pixels: np.ndarray, negative: Negative) -> np.ndarray:

@@ -8,6 +8,7 @@ import tifffile
 
 from .. import ifd
 from ..document import FileError, SizeCheck
+from ..jpeg import lossless, segments
 from ..tiff import checking, pages
 from . import tags
 from .exif import maker_note_offset
@@ -35,12 +36,19 @@ def read(path: Path, admit: SizeCheck, notes: list[str]) -> Negative:
             sensor = kept if is_first else _without(own, pages.STORAGE)
             if tags.NOISE_PROFILE in first:
                 sensor.setdefault(tags.NOISE_PROFILE, first[tags.NOISE_PROFILE])
+            _check_tiles(file, page)
             stored = page.asarray()
             stored = np.moveaxis(stored, 0, -1) if page.axes[0] == "S" else np.atleast_3d(stored)
             negative = Negative(stored, main, sensor, dialect.order, maker_note_offset(file, main))
+            negative.lossy = page.compression == tags.LOSSY_JPEG
             others = [each for each in every[1:] if each.offset != page.offset]
             negative.sub_images = _sub_images(file, dialect, others, notes)
     if stored.dtype.kind == "u":
+        if (largest := int(stored.max())) >> page.bitspersample:
+            raise FileError(
+                f"It is damaged: it has a value of {largest:,}, which its {page.bitspersample} "
+                "bits cannot hold. Copy it again from its source."
+            )
         white = ifd.tag_of(ifd.LONG, [2**page.bitspersample - 1] * stored.shape[2])
         sensor.setdefault(tags.WHITE, white)
     if tags.EXTRA_PROFILES in main:
@@ -57,12 +65,27 @@ def _sensors_page(every: list[Any]) -> Any:
 
 
 def _check_whole(page: Any, size: int) -> None:
+    checking.check_segments(page)
     ends = np.add(page.dataoffsets, page.databytecounts)
     if ends.max() > size or not min(page.databytecounts):
         raise FileError(
             f"It is truncated: it has {size:,} of {ends.max():,} bytes. "
             "Copy it again from its source."
         )
+
+
+def _check_tiles(file: IO[bytes], page: Any) -> None:
+    """JPEG's decoders paint over lost data without a word."""
+    if page.compression not in (tags.LOSSLESS_JPEG, tags.LOSSY_JPEG):
+        return
+    for offset, count in zip(page.dataoffsets, page.databytecounts, strict=True):
+        file.seek(offset)
+        data = file.read(count)
+        if page.compression == tags.LOSSLESS_JPEG:
+            lossless.check(data)
+        elif not page.jpegtables:
+            coded, end = segments.split(data)
+            segments.check_complete(coded, 0, ended=end is not None)
 
 
 def _without(directory: ifd.Directory, codes: set[int]) -> ifd.Directory:
@@ -78,12 +101,12 @@ def _sub_images(
             notes.append("Its enhanced copy is dropped, since an editor would show that instead.")
         elif not page.subfiletype & _PREVIEW:
             _check_whole(page, page.parent.filehandle.size)
-            segments = []
+            parts = []
             for offset, count in zip(page.dataoffsets, page.databytecounts, strict=True):
                 file.seek(offset)
-                segments.append(file.read(count))
+                parts.append(file.read(count))
             own = _without(dialect.read(file, page.offset), {ifd.SUB_IMAGES})
-            found.append(SubImage(own, segments))
+            found.append(SubImage(own, parts))
     return found
 
 
@@ -94,6 +117,8 @@ def _linear(negative: Negative) -> np.ndarray:
         if (fields := int(negative.values(code, 1)[0])) > 1:
             places = np.argsort(np.arange(stored.shape[axis]) % fields, kind="stable")
             stored = stored.take(np.argsort(places), axis)
-    if len(table := negative.values(tags.LINEARISATION)):
+    if len(table := negative.values(tags.LINEARISATION)) and not negative.lossy:
+        del negative.sensor[tags.LINEARISATION]
         return table.astype(np.uint16).take(stored, mode="clip")
-    return stored
+    # Programs read values of over 16 bits only as floats.
+    return stored.astype(np.float32) if stored.dtype.kind == "u" and stored.itemsize > 2 else stored

@@ -1,25 +1,24 @@
 """Reading a camera's own raw format with LibRaw, and describing it in DNG's tags."""
 
 import os
+import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ...backends.numpy.mosaic import colours_at
 from .. import ifd
-from ..document import FileError, SizeCheck, optional_library
+from ..document import FileError, SizeCheck
 from ..ifd import tag_of
-from . import exif, tags
+from . import exif, library, tags
 from .tags import Negative
 
 _ORIENTATIONS = (1, 2, 4, 3, 5, 8, 6, 7)  # EXIF's, for each of LibRaw's
+_PHASE_ONE, _PHASE_ONE_HEAD = re.compile(rb"IIII.waR|MMMMRaw", re.DOTALL), 40
+_MOST_DEAD, _DEAD_DEPTH = 0.01, 3  # of the pixels; and how far their neighbours agree, at least
 _D65 = 21  # as EXIF numbers the illuminants
 _SUPPORTED = "gpudiff reads Bayer, X-Trans, monochrome and linear raw files."
-
-
-def library() -> Any:
-    """rawpy, which is LibRaw."""
-    return optional_library("rawpy", "A camera raw file", "raw")
 
 
 def refusal(sensor: str) -> FileError:
@@ -29,27 +28,30 @@ def refusal(sensor: str) -> FileError:
 
 def read(path: Path, admit: SizeCheck, notes: list[str]) -> Negative:
     """The part of the sensor that sees light. Its margins only told the black level."""
-    rawpy = library()
+    rawpy = library.load()
     if path.suffix.lower() == ".x3f":
         raise refusal("a Foveon sensor")
-    with path.open("rb") as file, rawpy.RawPy() as raw:
+    with path.open("rb") as file:
         found = exif.find(file)
         file.seek(0)
+        corrected_late = _PHASE_ONE.search(file.read(_PHASE_ONE_HEAD)) is not None
         try:
-            raw.open_buffer(file)
-            _check_sensor(raw)
-            pixels = raw.sizes.raw_height * raw.sizes.raw_width
-            admit(pixels, 4 * pixels)
-            raw.unpack()
+            with library.opened(file) as raw:
+                _check_sensor(raw)
+                pixels = raw.sizes.raw_height * raw.sizes.raw_width
+                admit(pixels, 4 * pixels)
+                raw.unpack()
+                stored = np.atleast_3d(raw.raw_image_visible)[..., : raw.num_colors].copy()
+                sensor = _levels(raw, stored, found.main) | _geometry(raw.sizes)
+                main = found.main | _colour(raw, notes)
+                main[ifd.ORIENTATION] = tag_of(ifd.SHORT, [_ORIENTATIONS[raw.sizes.flip % 8]])
+                negative = Negative(stored, main, sensor, found.byte_order, found.maker_note_offset)
+                _as_libraw_develops(raw, negative, notes, corrected_late=corrected_late)
         except rawpy.LibRawError as error:
             raise FileError(
                 "It is truncated or damaged, or LibRaw does not know its camera or its "
                 "compression. Copy it again, or convert it to DNG first."
             ) from error
-        stored = np.atleast_3d(raw.raw_image_visible)[..., : raw.num_colors].copy()
-        sensor = _levels(raw, stored) | _geometry(raw.sizes)
-        main = found.main | _colour(raw, notes)
-        main[ifd.ORIENTATION] = tag_of(ifd.SHORT, [_ORIENTATIONS[raw.sizes.flip % 8]])
     names = (
         tag.data.rstrip(b"\0 ")
         for code in (tags.MAKE, tags.MODEL)
@@ -59,7 +61,65 @@ def read(path: Path, admit: SizeCheck, notes: list[str]) -> Negative:
     main[tags.ORIGINAL_NAME] = ifd.Tag(ifd.ASCII, os.fsencode(path.name) + b"\0")
     lost = "lens corrections" if found.main else "EXIF and lens corrections"
     notes.append(f"The result is a DNG, without the {lost} that only its maker's format holds.")
-    return Negative(stored, main, sensor, found.byte_order, found.maker_note_offset)
+    return negative
+
+
+def _as_libraw_develops(
+    raw: Any, negative: Negative, notes: list[str], *, corrected_late: bool
+) -> None:
+    """Correct a negative for what LibRaw does to some cameras' values only while it develops."""
+    colours = raw.num_colors == 3
+    has_balance = library.has_balance(raw)
+    if corrected_late:  # Phase One's black level and its calibration
+        flat = _undeveloped(raw, no_auto_scale=True)
+        sites = np.zeros(flat.shape[:2], int)
+        if (pattern := negative.pattern) is not None:
+            sites = colours_at(tuple(map(tuple, pattern)), *map(np.arange, flat.shape[:2]))
+        negative.stored = np.take_along_axis(flat, sites[..., None], 2)
+    elif negative.pattern is not None:
+        _mend_dead_pixels(negative)
+    # LibRaw would take its own white level, and ours may be lower on purpose.
+    white = int(negative.white[0])
+    lower = (
+        {"user_sat": white - min(raw.black_level_per_channel)} if white < raw.white_level else {}
+    )
+    negative.look = library.look(raw, estimating=True, **lower)
+    if colours and (negative.pattern is None or not has_balance):
+        # Small raws have their white balance already. An unknown one is estimated.
+        balance = np.array(raw.auto_whitebalance[:3])
+        negative.main[tags.NEUTRAL] = tag_of(ifd.RATIONAL, balance[1] / balance)
+        if not has_balance:
+            notes.append("It states no white balance, so one was estimated from the picture.")
+
+
+def _undeveloped(raw: Any, **options: Any) -> np.ndarray:
+    """The sensor's own colours, in which each pixel keeps the value that it measured."""
+    rawpy = library.load()
+    return raw.postprocess(
+        demosaic_algorithm=rawpy.DemosaicAlgorithm.LINEAR,
+        output_color=rawpy.ColorSpace.raw,
+        no_auto_bright=True,
+        gamma=(1, 1),
+        output_bps=16,
+        user_flip=0,
+        **options,
+    )
+
+
+def _mend_dead_pixels(negative: Negative) -> None:
+    """Some cameras mark them with 0. No noise reaches that from so far above black."""
+    assert negative.pattern is not None
+    mosaic = negative.stored[..., 0]
+    step = len(negative.pattern)
+    if not 0 < np.count_nonzero(mosaic == 0) < _MOST_DEAD * mosaic.size:
+        return
+    y, x = np.nonzero(mosaic == 0)
+    padded = np.pad(mosaic, step, "symmetric" if min(mosaic.shape) <= step else "reflect")
+    steps = ((0, step), (2 * step, step), (step, 0), (step, 2 * step))
+    around = np.sort([padded[y + dy, x + dx].astype(float) for dy, dx in steps], 0)
+    middle = around[1:3].mean(0)
+    dead = middle > _DEAD_DEPTH * np.maximum(around[3] - around[1], 1)
+    mosaic[y[dead], x[dead]] = middle[dead].round()
 
 
 def _check_sensor(raw: Any) -> None:
@@ -70,12 +130,15 @@ def _check_sensor(raw: Any) -> None:
         raise refusal(f"a sensor with the colour filters {raw.color_desc.decode()}")
 
 
-def _levels(raw: Any, stored: np.ndarray) -> ifd.Directory:
+def _levels(raw: Any, stored: np.ndarray, main: ifd.Directory) -> ifd.Directory:
     """The pattern of colours, black and white."""
     samples = stored.shape[2]
     blacks = np.array(raw.black_level_per_channel)
     # Some cameras clip below the largest value. Highlights would then turn magenta.
-    stated = min(raw.camera_white_level_per_channel or [0])
+    # For Nikon's, LibRaw's figure is only a guess.
+    make = main.get(tags.MAKE)
+    nikon = isinstance(make, ifd.Tag) and make.data.upper().startswith(b"NIKON")
+    stated = 0 if nikon else min(raw.camera_white_level_per_channel or [0])
     white = stated if raw.white_level / 2 < stated < raw.white_level else raw.white_level
     found: ifd.Directory = {tags.WHITE: tag_of(ifd.LONG, [white] * samples)}
     if samples > 1 or raw.num_colors == 1:

@@ -27,6 +27,11 @@ def preview(negative: Negative, light: np.ndarray) -> np.ndarray:
     neutral = np.resize(negative.values(tags.NEUTRAL, 1), 3)
     balanced = np.minimum(sums / (counts.clip(1) * extent * neutral / neutral.max()), 1)
     linear = balanced @ _to_srgb(negative).T * 2 ** negative.values(tags.BASELINE_EXPOSURE, 0)[0]
+    return to_srgb_bytes(linear)
+
+
+def to_srgb_bytes(linear: np.ndarray) -> np.ndarray:
+    """From light on 0..1."""
     return np.rint(255 * _with_curve(np.nan_to_num(linear).clip(0, 1))).astype(np.uint8, order="C")
 
 

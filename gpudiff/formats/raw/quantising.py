@@ -19,6 +19,10 @@ def with_light(negative: Negative, light: np.ndarray) -> Negative:
     """The negative with new values in its active area. What was clipped stays so."""
     before = negative.stored[negative.active]
     values = np.array(light, np.float32).reshape(before.shape)
+    if negative.lossy:
+        stored = negative.stored.copy()
+        stored[negative.active] = np.rint(values).clip(0, 255)
+        return replace(negative, stored=stored)
     negative.add_black(values, 1)
     np.copyto(values, before, where=before >= negative.white.astype(np.float32))
     if negative.stored.dtype.kind == "f":

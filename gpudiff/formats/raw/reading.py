@@ -5,29 +5,32 @@ from pathlib import Path
 import numpy as np
 
 from ...arrays.image import Facts
-from .. import ifd
+from .. import ifd, provenance, xmp
 from ..document import Document, Metadata, Picture, SizeCheck
 from ..tiff import pages
-from . import dng, libraw, tags
+from . import dng, library, libraw, opcodes, tags
 from .developing import develop
 from .tags import Negative
-
-_FIX_BAD_PIXELS = 4  # the opcode which says that pixels of one value hold no measurement
 
 
 def read(path: Path, admit: SizeCheck) -> Document:
     """Read a DNG, or whatever LibRaw does."""
-    libraw.library()
+    library.load()
     notes: list[str] = []
-    negative = (dng if path.suffix.lower() == ".dng" else libraw).read(path, admit, notes)
+    is_dng = path.suffix.lower() == ".dng"
+    negative = (dng if is_dng else libraw).read(path, admit, notes)
+    negative.source = path
     _check_sensor(negative)
     stored = negative.stored[negative.active]
     light = stored.astype(np.float32)
-    negative.add_black(light, -1)
     pattern = () if negative.pattern is None else tuple(map(tuple, negative.pattern.tolist()))
-    facts = Facts(len(pattern) == 2, linear=True, pattern=pattern, noise_level=_noise(negative))
+    facts = Facts(len(pattern) == 2, pattern=pattern)
+    if not negative.lossy:
+        negative.add_black(light, -1)
+        facts = facts._replace(linear=True, noise_level=_noise(negative))
     picture = Picture(light, "YXS", facts=facts, kept=_bad_pixels(negative, stored))
-    return Document("dng", [picture], _metadata(negative), negative, notes, develop=develop)
+    metadata = _metadata(negative)
+    return Document("dng", [picture], metadata, negative, notes, copyable=is_dng, develop=develop)
 
 
 def _check_sensor(negative: Negative) -> None:
@@ -53,14 +56,10 @@ def _noise(negative: Negative) -> tuple[float, float] | None:
 
 
 def _bad_pixels(negative: Negative, stored: np.ndarray) -> np.ndarray | None:
-    """An opcode has a number, a version, flags and a length, and then its parameters."""
-    opcodes = negative.sensor.get(tags.FIRST_OPCODES)
-    data = opcodes.data[4:] if isinstance(opcodes, ifd.Tag) else b""
-    while len(data) >= 20:
-        number, _, _, length, constant = np.frombuffer(data[:20], ">u4").tolist()
-        if number == _FIX_BAD_PIXELS:
-            return stored == constant
-        data = data[16 + length :]
+    """An opcode may say that pixels of one value hold no measurement."""
+    for number, parameters in opcodes.listed(negative, tags.FIRST_OPCODES):
+        if number == opcodes.FIX_BAD_PIXELS:
+            return stored == int.from_bytes(parameters[:4])
     return None
 
 
@@ -70,4 +69,7 @@ def _metadata(negative: Negative) -> Metadata:
     if isinstance(exif := shared.get(tags.EXIF), dict):
         shared[tags.EXIF] = {code: tag for code, tag in exif.items() if code != tags.MAKER_NOTE}
     shared[ifd.ORIENTATION] = ifd.tag_of(ifd.SHORT, [1])
-    return Metadata(exif=ifd.to_exif(shared))
+    packet = negative.main.get(pages.XMP)
+    passes = xmp.history(packet.data) if isinstance(packet, ifd.Tag) else ""
+    text = "\n".join(provenance.ours_in(passes))
+    return Metadata(exif=ifd.to_exif(shared), text={provenance.KEY: text} if text else {})

@@ -1,6 +1,7 @@
 """DNG's tags, in which every raw file is described once it is read."""
 
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -14,16 +15,18 @@ LINEARISATION, BLACK_SIZE, BLACK, BLACK_BY_COLUMN, BLACK_BY_ROW, WHITE = range(5
 DEFAULT_SCALE, CROP_ORIGIN, CROP_SIZE, COLOUR_MATRIX, SECOND_COLOUR_MATRIX = range(50718, 50723)
 NEUTRAL, BASELINE_EXPOSURE, ILLUMINANT, ORIGINAL_NAME = 50728, 50730, 50778, 50827
 ACTIVE_AREA, NOISE_REDUCED, NOISE_PROFILE, FIRST_OPCODES = 50829, 50935, 51041, 51008
+SECOND_OPCODES, THIRD_OPCODES = 51009, 51022
 ROW_INTERLEAVE, COLUMN_INTERLEAVE, EXTRA_PROFILES = 50975, 52547, 50933
 MOSAIC, LINEAR = 32803, 34892  # values of PHOTOMETRIC
+LOSSLESS_JPEG, LOSSY_JPEG = 7, 34892  # compressions
 
 # These belong with the sensor's values. All others describe the photograph.
 OF_THE_SENSOR = {PHOTOMETRIC, PATTERN_SIZE, PATTERN, *range(50710, 50721), 50733, 50737, 50738}
 OF_THE_SENSOR |= {50780, ACTIVE_AREA, 50830, NOISE_REDUCED, NOISE_PROFILE, 50974, ROW_INTERLEAVE}
-OF_THE_SENSOR |= {FIRST_OPCODES, 51009, 51022, 51125, 52525, COLUMN_INTERLEAVE}
+OF_THE_SENSOR |= {FIRST_OPCODES, SECOND_OPCODES, THIRD_OPCODES, 51125, 52525, COLUMN_INTERLEAVE}
 # These describe the old values or their preview: digests, identities, coding and the noise.
 OUTDATED = {50781, *range(50966, 50973), 50974, 51111, 52553, 52554, 52555, NOISE_PROFILE}
-OUTDATED |= {LINEARISATION, ROW_INTERLEAVE, COLUMN_INTERLEAVE, EXTRA_PROFILES}
+OUTDATED |= {ROW_INTERLEAVE, COLUMN_INTERLEAVE, EXTRA_PROFILES}
 # From sRGB's primaries to CIE XYZ, under D65.
 SRGB_TO_XYZ = np.array(
     [[0.4124, 0.3576, 0.1805], [0.2126, 0.7152, 0.0722], [0.0193, 0.1192, 0.9505]]
@@ -47,6 +50,11 @@ class Negative:
     byte_order: str = "<"
     maker_note_offset: int | None = None  # Many maker notes hold offsets that depend on their own.
     sub_images: list[SubImage] = field(default_factory=list)
+    # It holds 8-bit values on a curve, as JPEG. Programs undo that curve in different ways, and
+    # some only in such a file, so the result is one too.
+    lossy: bool = False
+    source: Path | None = None
+    look: np.ndarray | None = None  # a small development of its source, if reading made one
 
     def values(self, code: int, *default: float) -> np.ndarray:
         """Those of a tag, wherever it is."""

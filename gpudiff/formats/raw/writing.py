@@ -3,6 +3,7 @@
 import io
 from collections.abc import Iterable
 from ctypes import c_int
+from itertools import product
 from typing import IO
 
 import imagecodecs
@@ -13,9 +14,10 @@ from ...backends.threads import for_each
 from .. import ifd, xmp
 from ..document import Document
 from ..ifd import tag_of
+from ..jpeg import lossless
 from ..tiff.pages import XMP
-from . import tags
-from .preview import preview
+from . import checking, library, tags
+from .preview import preview, to_srgb_bytes
 from .quantising import with_light
 from .tags import Negative, SubImage
 
@@ -32,24 +34,58 @@ _WIDTH, _HEIGHT, _BITS, _COMPRESSION, _SAMPLES, _ROWS_A_STRIP, _PLANAR = (
 _STRIPS, _STRIP_SIZES, _TILE_WIDTH, _TILE_HEIGHT, _TILES, _TILE_SIZES = 273, 279, 322, 323, 324, 325
 _PREDICTOR, _SAMPLE_FORMAT, _SUBSAMPLING = 317, 339, 530
 _JPEG, _DEFLATE, _YCBCR, _FLOATS, _PREVIEW_QUALITY = 7, 8, 6, 3, 85
-_VERSION = ifd.Tag(ifd.BYTE, bytes([1, 4, 0, 0]))
+_LOSSY_QUALITY = 98
 
 
 def write(document: Document, file: IO[bytes], quality: int | None) -> None:
-    """The maker note goes first, at its old offset, so that the offsets within it still hold."""
+    """Write the source's tags around the picture's light, and read the file back."""
+    document.notes += checking.check(document.native, write_unchecked(document, file), file)
+
+
+def write_unchecked(document: Document, file: IO[bytes]) -> Negative:
+    """The first half of that. Returns what was written."""
     light = document.pictures[0].pixels
     negative = with_light(document.native, light)
+    shown = _seen_by_libraw(negative) if negative.lossy else preview(document.native, light)
+    _write(negative, shown, document.history, file)
+    return negative
+
+
+def _seen_by_libraw(negative: Negative) -> np.ndarray:
+    """A preview of values that lie on a curve. Without LibRaw's help, it shows them as they are."""
+    _write(negative, np.zeros((1, 1, 3), np.uint8), "", file := io.BytesIO())
+    try:
+        with library.opened(file) as raw:
+            return to_srgb_bytes(library.look(raw, user_flip=0) * np.ones(3, np.float32))
+    except library.load().LibRawError:
+        return np.ascontiguousarray(negative.stored[::8, ::8] * np.ones(3, np.uint8))
+
+
+def _write(negative: Negative, pixels: np.ndarray, history: str, file: IO[bytes]) -> None:
+    """The maker note goes first, at its old offset, so that the offsets within it still hold."""
     dialect = ifd.Dialect(negative.byte_order, big=False)
     file.write((b"II*\0" if dialect.order == "<" else b"MM\0*") + bytes(4))
-    main = {tags.VERSION: _VERSION} | _current(negative.main) | _maker_note(negative, file)
+    main = _current(negative.main) | _versions(negative) | _maker_note(negative, file)
     images = [_sensor(negative), *negative.sub_images]
     offsets = [_append(file, dialect, image) for image in images]
-    shown = _preview(preview(document.native, light))
+    shown = _preview(pixels)
     main[ifd.SUB_IMAGES] = dialect.offsets(offsets)
     packet = own.data if isinstance(own := main.get(XMP), ifd.Tag) else None
-    main[XMP] = ifd.Tag(ifd.BYTE, xmp.with_history(packet, document.history))
+    main[XMP] = ifd.Tag(ifd.BYTE, xmp.with_history(packet, history))
     first = _append(file, dialect, shown._replace(tags=main | shown.tags))
     dialect.link(file, dialect.pointer.size, first)
+
+
+def _versions(negative: Negative) -> ifd.Directory:
+    """Readers expect a fault in the lossless JPEG of a file that claims version 1.0."""
+    newer = negative.lossy or negative.stored.dtype.kind == "f"
+    least = {tags.VERSION: (1, 4, 0, 0), tags.BACKWARD_VERSION: (1, 4 if newer else 1, 0, 0)}
+    stated = negative.values(tags.VERSION, 1, 1)[:2]
+    own = {
+        tags.VERSION: negative.values(tags.VERSION),
+        tags.BACKWARD_VERSION: negative.values(tags.BACKWARD_VERSION, *stated, 0, 0),
+    }
+    return {code: tag_of(ifd.BYTE, max(least[code], tuple(own[code]))) for code in least}
 
 
 def _current(directory: ifd.Directory) -> ifd.Directory:
@@ -99,22 +135,28 @@ def _preview(pixels: np.ndarray) -> SubImage:
 def _sensor(negative: Negative) -> SubImage:
     stored = negative.stored
     floats = stored.dtype.kind == "f"
-    # LibRaw misreads a tile that is wider than the image.
-    side = int(np.clip(stored.shape[1] // _TILE_GRID * _TILE_GRID, _TILE_GRID, _LARGEST_TILE))
-    coding: dict[int, Iterable[int]] = {_TILE_WIDTH: [side], _TILE_HEIGHT: [side]}
-    coding[_COMPRESSION] = [_DEFLATE if floats else _JPEG]
+    # LibRaw misreads a tile that is larger than the image, and a mosaic that is two tiles wide.
+    sides = np.clip(
+        np.floor_divide(stored.shape[:2], _TILE_GRID) * _TILE_GRID, _TILE_GRID, _LARGEST_TILE
+    )
+    rows, columns = sides.tolist()
+    if stored.shape[1] == 2 * columns:
+        columns -= _TILE_GRID
+    coding: dict[int, Iterable[int]] = {_TILE_WIDTH: [columns], _TILE_HEIGHT: [rows]}
+    coding[_COMPRESSION] = [_DEFLATE if floats else tags.LOSSY_JPEG if negative.lossy else _JPEG]
     if floats:
         coding |= {_SAMPLE_FORMAT: [_FLOATS] * stored.shape[2], _PREDICTOR: [_FLOATS]}
     found = _current(negative.sensor) | _storage(stored.shape, 8 * stored.itemsize, coding)
     found[tags.SUBFILE_TYPE] = tag_of(ifd.LONG, [0])
     found[tags.NOISE_REDUCED] = tag_of(ifd.RATIONAL, [1])
-    corners = [(y, x) for y in range(0, len(stored), side) for x in range(0, stored.shape[1], side)]
+    corners = list(product(range(0, len(stored), rows), range(0, stored.shape[1], columns)))
     tiles = dict.fromkeys(corners, b"")
 
     def encode(corner: tuple[int, int], _: c_int) -> None:
-        part = stored[corner[0] : corner[0] + side, corner[1] : corner[1] + side]
-        tile = np.pad(part, [(0, side - part.shape[0]), (0, side - part.shape[1]), (0, 0)])
-        tiles[corner] = _deflated(tile) if floats else _lossless_jpeg(tile)
+        part = stored[corner[0] : corner[0] + rows, corner[1] : corner[1] + columns]
+        spare = [(0, rows - part.shape[0]), (0, columns - part.shape[1]), (0, 0)]
+        coded = _deflated if floats else _lossy_jpeg if negative.lossy else _lossless_jpeg
+        tiles[corner] = coded(np.pad(part, spare, "edge"))
 
     for_each(encode, corners, brief=True)
     return SubImage(found, list(tiles.values()))
@@ -126,8 +168,10 @@ def _deflated(tile: np.ndarray) -> bytes:
 
 def _lossless_jpeg(tile: np.ndarray) -> bytes:
     """A mosaic goes as two components, so that each value is predicted from its own colour."""
-    components = tile.reshape(len(tile), -1, max(tile.shape[2], 2))
-    spaces = {"colorspace": "UNKNOWN", "outcolorspace": "UNKNOWN"}
-    return imagecodecs.jpeg8_encode(
-        components, lossless=True, predictor=1, bitspersample=16, **spaces
-    )
+    return lossless.encode(tile.reshape(len(tile), -1, max(tile.shape[2], 2)), 16)
+
+
+def _lossy_jpeg(tile: np.ndarray) -> bytes:
+    picture = Image.fromarray(tile if tile.shape[2] > 1 else tile[..., 0])
+    picture.save(coded := io.BytesIO(), "JPEG", quality=_LOSSY_QUALITY, subsampling=0)
+    return coded.getvalue()

@@ -1,0 +1,83 @@
+"""Reading a new DNG back with LibRaw, as users' editors will, and comparing it with its source."""
+
+from contextlib import suppress
+from typing import IO
+
+import numpy as np
+
+from ..document import FileError
+from . import library, tags
+from .tags import Negative
+
+_CELLS = 8  # along each side of the picture
+# A cell's mean may differ by this share of white, of itself, and of what the filter removed from
+# it. Noise that is clipped at black has a mean of its own.
+_OF_WHITE, _OF_ITSELF, _OF_THE_REMOVED = 0.003, 0.03, 0.6
+_SAMPLED_SIDE, _GAIN = 768, 3  # pixels; and what white balance and colour may multiply by
+_ADVICE = "Nothing was written. Convert it to DNG with another program first, and please report it."
+
+
+def check(old: Negative, negative: Negative, result: IO[bytes]) -> list[str]:
+    """Raise a FileError unless a file is the `old` negative with new values. Returns notes."""
+    rawpy = library.load()
+    before = negative.look
+    if before is None and negative.source:
+        with (
+            suppress(rawpy.LibRawError),
+            negative.source.open("rb") as file,
+            library.opened(file) as raw,
+        ):
+            before = library.look(raw)
+    try:
+        with library.opened(result) as raw:
+            _check_values(negative, raw.raw_image)
+            after = library.look(raw)
+    except rawpy.LibRawError as error:
+        if before is None:
+            return ["LibRaw reads neither it nor its result, so the result was not checked."]
+        raise FileError(f"LibRaw cannot read its result. {_ADVICE}") from error
+    if before is not None and (difference := _difference(before, after, _moved(old, negative))):
+        raise FileError(f"Its result would develop with {difference}. {_ADVICE}")
+    return []
+
+
+def _check_values(negative: Negative, read: np.ndarray) -> None:
+    stored = negative.stored
+    if negative.lossy or stored.dtype.kind == "f" or tags.LINEARISATION in negative.sensor:
+        return  # LibRaw converts those.
+    if not np.array_equal(np.atleast_3d(read)[..., : stored.shape[2]], stored):
+        raise FileError(f"LibRaw reads other values from its result than were written. {_ADVICE}")
+
+
+def _moved(old: Negative, new: Negative) -> float:
+    """The most that the filter has moved the mean of a small part, as a share of white."""
+    step = max(new.stored.shape) // _SAMPLED_SIDE | 1
+    before, after = (each.stored[each.active][::step, ::step] / each.white for each in (old, new))
+    change = _cells(np.nan_to_num(after - before), before.shape, 2 * _CELLS)
+    return float(np.abs(change.mean((1, 3))).max())
+
+
+def _cells(values: np.ndarray, shape: tuple[int, ...], count: int) -> np.ndarray:
+    """(cells, y, cells, x, samples), from the part of that shape."""
+    rows, columns = (min(count, side) for side in shape[:2])
+    height, width = shape[0] // rows, shape[1] // columns
+    return values[: rows * height, : columns * width].reshape(rows, height, columns, width, -1)
+
+
+def _difference(before: np.ndarray, after: np.ndarray, moved: float) -> str | None:
+    """Between two small, linear developments. Sizes may differ by a margin's odd pixel."""
+    if np.abs(np.subtract(before.shape, after.shape)).max() > 1:
+        return "another size: {1} x {0}, not {3} x {2}, at half scale".format(
+            *after.shape[:2], *before.shape[:2]
+        )
+    shared = tuple(np.minimum(before.shape, after.shape))
+    old, new = (_cells(each, shared, _CELLS) for each in (before, after))
+    means, shifts = old.mean((1, 3)), (new - old).mean((1, 3))
+    allowed = _OF_WHITE + _OF_ITSELF * means + _OF_THE_REMOVED * (new - old).std((1, 3))
+    allowed += _GAIN * moved
+    wrong = np.abs(shifts) > allowed
+    if not wrong.any():
+        return None
+    at = np.unravel_index(np.argmax(np.abs(shifts) / allowed), shifts.shape)
+    what = "another black level" if means[at] < 0.02 else "other colours or brightness"
+    return f"{what}: {means[at] + shifts[at]:.1%} of white where it has {means[at]:.1%}"
