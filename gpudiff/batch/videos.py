@@ -9,6 +9,8 @@ from ..formats import staging
 from ..formats.document import FileError, SizeCheck
 from ..formats.limits import check_pixels
 from ..formats.video import containers
+from ..formats.video.survey import Survey, survey
+from ..formats.video.writing import Output
 from ..pipeline import clips
 from ..settings.parameters import MAX_PIXELS
 from .meter import COPIES
@@ -26,15 +28,15 @@ def count_frames(path: Path) -> int:
     return 0
 
 
-def check(recipe: Recipe, source: Path) -> containers.Survey:
+def check(recipe: Recipe, source: Path) -> Survey:
     """Raise the errors that can be known without decoding."""
     if recipe.stacking.stack == "volume" or recipe.stacking.axes:
         raise FileError("A video is a series, or frames. Leave out --stack volume and --axes.")
-    survey = containers.survey(source)
+    found = survey(source)
     # The default is a limit on memory, which does not grow with a video's length.
-    frames = 1 if recipe.max_pixels == MAX_PIXELS.default else survey.frames
-    check_pixels(frames * survey.pixels, recipe.max_pixels)
-    return survey
+    frames = 1 if recipe.max_pixels == MAX_PIXELS.default else found.frames
+    check_pixels(frames * found.pixels, recipe.max_pixels)
+    return found
 
 
 def stream(
@@ -42,12 +44,13 @@ def stream(
 ) -> tuple[Path, Details]:
     """Filter a video into a temporary file beside `target`, whose suffix chooses the container."""
     assert isinstance(recipe.task, Filter)
-    survey = check(recipe, source)
+    found = check(recipe, source)
     if reserve:
-        reserve(survey.frames * survey.pixels, clips.MEMORY // COPIES)
+        reserve(found.frames * found.pixels, clips.MEMORY // COPIES)
     request = clips.Request(recipe.task.choice, recipe.stacking.stack != "frames", recipe.backend)
-    container = containers.CONTAINERS[target.suffix.lower()]
-    same = container == containers.CONTAINERS[source.suffix.lower()] and not recipe.quality
+    suffix = target.suffix.lower()
+    ends = {containers.CONTAINERS[each] for each in (suffix, source.suffix.lower())}
+    same = len(ends) == 1 and not recipe.quality
     record = clips.record_if_clean(request, source) if same else None
     notes: list[str] = []
 
@@ -57,11 +60,12 @@ def stream(
             with source.open("rb") as original:
                 shutil.copyfileobj(original, file)
             return
-        details = (container, recipe.quality, survey.frames, recipe.history())
-        record, notes = clips.filter_clip(request, source, file, *details)
+        output = Output(file, suffix, recipe.quality, recipe.history())
+        record, notes = clips.filter_clip(request, source, found, output)
+        record |= {"rewritten": True} if record.get("copied") else {}
 
     temporary = staging.stage(target, write)
     assert record
     if recipe.format or recipe.dtype:
         notes.append("It stays a video: --format and --dtype are for pictures.")
-    return temporary, Details([record | {"frames": survey.frames}], notes, {})
+    return temporary, Details([record | {"frames": found.frames}], notes, {})

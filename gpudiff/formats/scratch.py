@@ -34,6 +34,11 @@ def beside(target: Path) -> Iterator[None]:
         _folder.reset(token)
 
 
+def temporary_file() -> IO[bytes]:
+    """One that goes when it is closed."""
+    return tempfile.TemporaryFile(dir=_folder.get())
+
+
 def is_large(shape: Sequence[int], dtype: Any) -> bool:
     """Whether such an array is kept in a file."""
     return prod(shape) * np.dtype(dtype).itemsize > LARGEST_IN_MEMORY
@@ -43,7 +48,7 @@ def empty(shape: Sequence[int], dtype: Any) -> np.ndarray:
     """Like `np.empty`."""
     if not is_large(shape, dtype):
         return np.empty(shape, dtype)
-    with tempfile.TemporaryFile(dir=_folder.get()) as file:
+    with temporary_file() as file:
         size = prod(shape) * np.dtype(dtype).itemsize
         if hasattr(os, "posix_fallocate"):  # A full disk is then an error, and not a signal.
             os.posix_fallocate(file.fileno(), 0, size)

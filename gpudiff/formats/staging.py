@@ -6,13 +6,16 @@ import os
 import re
 import secrets
 import shutil
-from collections.abc import Callable
+import sys
+import time
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import IO
 
 _TEMPORARY = re.compile(r"\.gpudiff-[0-9a-f]{12}-[0-9a-f]{8}\.tmp")
 PARTIAL = ".gpudiff-partial-"
+_ABANDONED = 24 * 3600  # seconds
 
 
 class WriteError(OSError):
@@ -60,6 +63,7 @@ def stage(target: Path, write: Callable[[IO[bytes]], object]) -> Path:
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         with temporary.open("x+b") as file:
+            _lock(file)
             write(file)
             file.flush()
             os.fsync(file.fileno())
@@ -72,10 +76,48 @@ def stage(target: Path, write: Callable[[IO[bytes]], object]) -> Path:
     return temporary
 
 
+def _lock(file: IO[bytes]) -> bool:
+    """Mark a file as in use until it is closed. False if another has. Windows needs no mark."""
+    if sys.platform != "win32":
+        import fcntl
+
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return False
+        except OSError:
+            pass  # Some network file systems have no locks.
+    return True
+
+
+def _remove_unless_in_use(temporary: Path) -> None:
+    with suppress(OSError):
+        with temporary.open("rb") as file:
+            free = _lock(file)
+        if free:
+            temporary.unlink()
+
+
 def clear_stale(target: Path) -> None:
     """Remove what an interrupted attempt at a file left."""
     for stale in target.parent.glob(f"{_prefix(target)}*.tmp"):
-        stale.unlink(missing_ok=True)
+        _remove_unless_in_use(stale)
+
+
+def sweep(destination: Path, outputs: Iterable[str]) -> None:
+    """The same for a batch's outputs. Any other temporary file may be another run's, until old."""
+    found = [
+        Path(folder, name)
+        for folder, _, names in os.walk(destination)
+        for name in filter(is_temporary, names)
+    ]
+    targets = (destination / output for output in outputs) if found else ()
+    own = {(target.parent, _prefix(target)) for target in targets}
+    for temporary in found:
+        with suppress(OSError):
+            ours = (temporary.parent, temporary.name[: len(_prefix(temporary))]) in own
+            if ours or time.time() - temporary.stat().st_mtime > _ABANDONED:
+                _remove_unless_in_use(temporary)
 
 
 def publish(target: Path, write: Callable[[IO[bytes]], object]) -> None:

@@ -1,14 +1,20 @@
 """The benchmark's sections that time the whole command on a raw file and on a video."""
 
+import time
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from types import ModuleType
+from typing import Any
+from unittest import mock
 
 import numpy as np
 import tifffile
 
 import gpudiff
+from gpudiff.formats.raw import checking as raw_checking
+from gpudiff.formats.video import checking as video_checking
 
 from .programs import Cost, python
 from .table import Row
@@ -24,6 +30,21 @@ def _command(source: Path) -> Cost:
     return python("-m", "gpudiff", "denoise", source, target, "--quiet", "--overwrite")
 
 
+def _reading_back(source: Path, checking: ModuleType) -> Row:
+    """How much that module's `check` adds to the time of a batch of one file."""
+    spent = []
+
+    def timed(*arguments: Any, check: Any = checking.check) -> Any:
+        start = time.perf_counter()
+        notes = check(*arguments)
+        spent.append(time.perf_counter() - start)
+        return notes
+
+    with TemporaryDirectory() as folder, mock.patch.object(checking, "check", timed):
+        whole = gpudiff.batch.run(source.parent, folder, include=[source.name]).seconds
+    return Row("- reading back adds", spent[0] / (whole - spent[0]), 0.1, digits=3, at_most=True)
+
+
 def raw() -> Iterator[Row]:
     """A DNG of 24 megapixels."""
     light = 20 * photograph(4000, 6000, colour=True) * np.array([0.5, 1, 0.6], np.float32)
@@ -36,10 +57,12 @@ def raw() -> Iterator[Row]:
         once = [(*tag, True) for tag in tags]
         tifffile.imwrite(source, mosaic, photometric=32803, metadata=None, extratags=once)
         cost = _command(source)
+        reading_back = _reading_back(source, raw_checking)
     ratio = cost.seconds / seconds(partial(gpudiff.denoise, mosaic))
     yield Row("a raw file of 24 megapixels: seconds", cost.seconds, digits=1)
     yield Row("- over those of denoise on its mosaic", ratio, 2, 1.3, at_most=True)
     yield Row("- peak megabytes", cost.megabytes, digits=0)
+    yield reading_back
 
 
 def _pan(height: int, width: int, path: Path) -> np.ndarray:
@@ -63,9 +86,11 @@ def video() -> Iterator[Row]:
     with TemporaryDirectory() as folder:
         frames = _pan(1080, 1920, clip := Path(folder, "in.mp4"))
         whole = _command(clip).seconds
+        reading_back = _reading_back(clip, video_checking)
     ratio = whole / seconds(partial(gpudiff.denoise, frames, axes="TYXC"))
     yield Row("1080p: frames a second", _FRAMES / whole, digits=1)
     yield Row("- time over that of denoise on its frames", ratio, 1.5, 1.1, at_most=True)
+    yield reading_back
 
 
 def video_memory() -> Iterator[Row]:

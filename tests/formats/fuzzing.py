@@ -7,6 +7,7 @@ import io
 import sys
 import tempfile
 import warnings
+from fractions import Fraction
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +23,10 @@ PARSERS = (
     "nrrd",
     "jxl",
     "jp2",
+    "dng",
+    "mkv",
+    "mov",
+    "av1",
     "manifest",
     "preset",
 )
@@ -41,6 +46,8 @@ def seeds(parser):
     if parser == "manifest":
         return [(RELEASED / "batch/auto/.gpudiff-manifest.jsonl").read_bytes()]
     pixels = np.random.default_rng(0).integers(256, size=(9, 10, 3), dtype="u1")
+    if parser in ("dng", "mkv", "mov", "av1"):
+        return _dngs(pixels) if parser == "dng" else _videos(parser)
     if parser in ("dm4", "mha", "nrrd", "jxl", "jp2"):
         return _other_seeds(parser, pixels)
     image, exif, text = Image.fromarray(pixels), Image.Exif(), PngImagePlugin.PngInfo()
@@ -56,6 +63,7 @@ def seeds(parser):
         "jpeg": [
             (image, {"exif": exif, "comment": "c"}),
             (image.convert("L"), {"progressive": True}),
+            (image, {"format": "mpo", "xmp": b"<rdf:RDF></rdf:RDF>", "comment": "c"} | frames),
         ],
         "tiff": [(image, {"exif": exif.tobytes(), "dpi": (72, 72)}), (image.quantize(7), frames)],
         "gif": [
@@ -65,8 +73,13 @@ def seeds(parser):
         "pnm": [(image, {}), (image.convert("1"), {})],
     }
     found = [b"P2 # c\n2 2 999\n1 2 3 999\n"] * (parser == "pnm")
+    if parser == "jpeg":
+        import imagecodecs
+
+        flat = np.pad(pixels[..., 0], ((0, 60), (0, 0)))
+        found += [bytes(imagecodecs.jpeg8_encode(each, lossless=True)) for each in (pixels, flat)]
     for picture, options in cases[parser]:
-        picture.save(file := io.BytesIO(), parser.replace("pnm", "ppm"), **options)
+        picture.save(file := io.BytesIO(), **{"format": parser.replace("pnm", "ppm")} | options)
         found.append(file.getvalue())
     for kind in ("ome", "imagej") * (parser == "tiff"):
         tifffile.imwrite(
@@ -96,6 +109,58 @@ def _other_seeds(parser, pixels):
     return [bytes(encode(pixels))]
 
 
+def _dngs(pixels):
+    import struct
+
+    from tests.formats.test_raw import dng
+
+    gains = struct.pack(
+        ">5I10I4dI4f", 1, 9, 0, 0, 92, 0, 0, 32, 32, 0, 1, 1, 1, 2, 2, 1, 1, 0, 0, 1, 1, 2, 1, 2
+    )
+    table = (50712, "H", 4, (0, 900, 2000, 16383))
+    light = np.resize(pixels, (32, 32)) * 20.0
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "a.dng")
+        jpeg = {"compression": "jpeg", "bitspersample": 16, "tile": (32, 32)}
+        jpeg["compressionargs"] = {"lossless": True, "bitspersample": 16}
+        return [
+            dng(path, light, tags=[(51009, 7, len(gains), gains)]).read_bytes(),
+            dng(path, light, margin=2, tags=[table]).read_bytes(),
+            dng(path, light, **jpeg).read_bytes(),
+        ]
+
+
+def _videos(parser):
+    import av
+
+    codec, container = {"mkv": ("ffv1", "matroska"), "mov": ("mjpeg", "mov")}.get(
+        parser, ("libsvtav1", "mp4")
+    )
+    with av.open(file := io.BytesIO(), "w", container) as output:
+        stream = output.add_stream(codec, 25, width=64, height=64)
+        stream.pix_fmt = "yuvj420p" if codec == "mjpeg" else "yuv420p"
+        frame = av.VideoFrame.from_ndarray(np.full((64, 64, 3), 90, "u1"))
+        packets = [*stream.encode(frame), *stream.encode()]
+        first = bytes(packets[0])
+        output.mux(packets)
+    aperture = b"\0\0\0\x28clap" + b"\0\0\0\x40\0\0\0\1" * 4
+    return [first] if parser == "av1" else [file.getvalue() + aperture * (parser == "mov")]
+
+
+def _attempt_video(parser, data):
+    """Only our own parsers, since FFmpeg's are not ours to fuzz."""
+    from gpudiff.formats.video import av1, cropping, matroska
+
+    if parser == "av1":
+        return not av1.is_lossless(data)
+    cropped = cropping.is_cropped(file := io.BytesIO(data), 64, 64)
+    if parser == "mov":
+        return not cropped
+    sound = matroska.find_damage(file) is None
+    matroska.set_aspect(file, Fraction(4, 3))
+    return sound
+
+
 def attempt(parser, data, folder):
     """True if the input works and False if we refuse it. Any other error escapes."""
     from gpudiff import formats
@@ -106,6 +171,8 @@ def attempt(parser, data, folder):
     from gpudiff.formats.stacks import Stacking
     from gpudiff.methods.presets import choose
 
+    if parser in ("mkv", "mov", "av1"):
+        return _attempt_video(parser, data)
     path = folder / (manifest.NAME if parser == "manifest" else f"input.{parser}")
     path.write_bytes(data)
     try:
@@ -125,6 +192,7 @@ def attempt(parser, data, folder):
                 lambda piece, out: np.copyto(out, piece.values),
                 Stacking(),
             )
+            document.history = "gpudiff 1: fuzzed"
             formats.write(document, io.BytesIO())
             formats.write(
                 convert(document, "png" if document.format == "tiff" else "tiff", allow_loss=True),
@@ -157,6 +225,9 @@ if __name__ == "__main__":
             "nrrd",
             "jxl",
             "jpeg2000",
+            "raw",
+            "video.av1",
+            "video.cropping",
             "conversion",
             "pieces",
         ):
@@ -167,6 +238,11 @@ if __name__ == "__main__":
     work, corpus = (Path(tempfile.mkdtemp()) for _ in range(2))
     for n, seed in enumerate(seeds(name)):
         (corpus / str(n)).write_bytes(seed)
-    limits = [f"-max_total_time={seconds}", "-timeout=5", f"-artifact_prefix={work}/"]
+    limits = [
+        f"-max_total_time={seconds}",
+        "-timeout=5",
+        "-rss_limit_mb=2000",
+        f"-artifact_prefix={work}/",
+    ]
     atheris.Setup([sys.argv[0], str(corpus), *limits], lambda data: attempt(name, data, work))
     atheris.Fuzz()

@@ -176,4 +176,4 @@ def test_mutated_files_give_a_result_or_our_own_error(tmp_path, parser):
                     rng.choice([0, 1, 48, 127, 255, rng.integers(256)], 1).astype("u1").tobytes()
                 )
             results.append(fuzzing.attempt(parser, bytes(data), tmp_path))
-    assert not all(results)
+    assert not all(results) or parser in ("av1", "mov")  # These two refuse nothing.

@@ -1,10 +1,10 @@
-"""Opening a video, and looking it over before any frame is decoded."""
+"""The containers that videos come in, and opening one."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any
 
 from ..document import FileError, optional_library
 
@@ -13,21 +13,24 @@ CONTAINERS = {
     ".mp4": "mp4",
     ".m4v": "mp4",
     ".mov": "mov",
+    ".3gp": "3gp",
     ".mkv": "matroska",
     ".webm": "webm",
     ".avi": "avi",
+    ".flv": "flv",
+    ".mpg": "vob",
+    ".mpeg": "vob",
+    ".ts": "mpegts",
+    ".m2ts": "mpegts",
+    ".mts": "mpegts",
+    ".mxf": "mxf",
 }
-_OTHERS = (".mpeg", ".mpg", ".mts", ".wmv")
+MOV_FAMILY, MATROSKA_FAMILY = ("mp4", "mov", "3gp"), ("matroska", "webm")
+_OTHERS = (".wmv",)
+_SHARED_SUFFIXES = (".ts", ".mts")  # TypeScript has them too.
+_PACKET_SIZES = (188, 192, 204)  # of a transport stream, in which each starts with "G"
 # A file's content may name other files or hosts to read, as a playlist does. These do not.
-_ONLY_ITSELF = {"format_whitelist": "mov,mp4,matroska,webm,avi,mpegts,mpeg,flv,asf"}
-_SLACK_FRAMES, _SLACK_SECONDS = 3, 0.1  # by which a whole video may end before its header says
-
-
-class Survey(NamedTuple):
-    """The size of a video."""
-
-    frames: int
-    pixels: int  # of one frame
+_ONLY_ITSELF = {"format_whitelist": "mov,mp4,matroska,webm,avi,mpegts,mpeg,flv,asf,mxf"}
 
 
 def library() -> Any:
@@ -35,17 +38,25 @@ def library() -> Any:
     return optional_library("av", "A video", "video")
 
 
-def is_video(name: str) -> bool:
-    """Whether a name is that of any video, readable or not."""
-    return Path(name).suffix.lower() in (*CONTAINERS, *_OTHERS)
+def is_video(path: Path) -> bool:
+    """Whether a file is named as any video, readable or not."""
+    suffix = path.suffix.lower()
+    if suffix not in _SHARED_SUFFIXES:
+        return suffix in (*CONTAINERS, *_OTHERS)
+    try:
+        with path.open("rb") as file:
+            head = file.read(4 * max(_PACKET_SIZES))
+    except OSError:
+        return False
+    return any(head[at::size][:3] == b"GGG" for size in _PACKET_SIZES for at in range(size))
 
 
 def why_not_read(name: str) -> str | None:
     """For the name of a video that `batch` and `denoise` must pass over."""
     if Path(name).suffix.lower() in _OTHERS:
         return (
-            "gpudiff reads MP4, MOV, MKV, WebM and AVI. Put it in one of those, without loss, as "
-            "in `ffmpeg -i clip.mts -c copy clip.mkv`."
+            "gpudiff does not write WMV. Put it in Matroska, without loss, as in "
+            "`ffmpeg -i clip.wmv -c:v copy -c:a flac clip.mkv`."
         )
     if find_spec("av") is None:
         return (
@@ -58,17 +69,34 @@ def why_not_read(name: str) -> str | None:
 @contextmanager
 def opened(path: Path) -> Iterator[Any]:
     """The container. FFmpeg's errors within this block are taken for the file's."""
-    av = library()
+    if not path.stat().st_size:
+        raise FileError("It is empty. Copy it again from its source.")
     try:
-        with (
-            path.open("rb") as file,
-            av.open(
-                file, container_options=_ONLY_ITSELF, metadata_errors="surrogateescape"
-            ) as found,
-        ):
+        with path.open("rb") as file, reading(file) as found:
             yield found
-    except av.FFmpegError as error:
+    except library().FFmpegError as error:
         raise damaged(error.strerror or "it cannot be decoded") from error
+
+
+def reading(file: IO[bytes], format: str | None = None) -> Any:
+    """The container in an open file."""
+    file.seek(0)
+    options = {"container_options": _ONLY_ITSELF, "metadata_errors": "surrogateescape"}
+    return library().open(_Seekable(file), "r", format, **options)
+
+
+class _Seekable:
+    """FFmpeg tries to seek where a damaged file points, and PyAV would print the error."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file = file
+        self.read, self.tell = file.read, file.tell
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        try:
+            return self._file.seek(offset, whence)
+        except (OSError, ValueError, OverflowError):
+            return -1
 
 
 def damaged(cause: str) -> FileError:
@@ -79,10 +107,14 @@ def damaged(cause: str) -> FileError:
     )
 
 
+def is_cover(stream: Any) -> bool:
+    """Whether a stream is cover art."""
+    return bool(stream.disposition & library().stream.Disposition.attached_pic)
+
+
 def moving_pictures(container: Any) -> list[Any]:
     """The streams of video, without cover art."""
-    cover = library().stream.Disposition.attached_pic
-    return [stream for stream in container.streams.video if not stream.disposition & cover]
+    return [stream for stream in container.streams.video if not is_cover(stream)]
 
 
 def holds_video(path: Path) -> bool:
@@ -92,29 +124,3 @@ def holds_video(path: Path) -> bool:
             return bool(moving_pictures(container))
     except (FileError, OSError):
         return True  # Reading it will say what is wrong.
-
-
-def survey(path: Path) -> Survey:
-    """Read all packets. FFmpeg takes the end of a truncated file for that of the video."""
-    with opened(path) as container:
-        streams = moving_pictures(container)
-        if not streams or streams[0].codec_context is None:
-            raise FileError("It holds no video that FFmpeg can decode. Convert it to H.264 first.")
-        video = streams[0]
-        frames = 0
-        end = 0.0
-        for packet in container.demux():
-            if packet.is_corrupt:
-                raise damaged("it ends within a frame")
-            time = packet.dts if packet.pts is None else packet.pts
-            if packet.size and time is not None:
-                end = max(end, float((time + (packet.duration or 0)) * packet.time_base))
-            if packet.size and packet.stream is video and not packet.is_discard:
-                frames += 1
-        stated = (container.duration or 0) / library().time_base
-        if container.format.name == "avi":  # Its duration is reckoned from what is there.
-            stated = float(video.frames * video.time_base)
-        slack = max(_SLACK_FRAMES * end / max(frames, 1), _SLACK_SECONDS)
-        if not frames or end < stated - slack:
-            raise damaged(f"it has {end:.1f} of its {stated:.1f} seconds")
-        return Survey(frames, video.codec_context.width * video.codec_context.height)

@@ -1,18 +1,23 @@
-"""Choosing a video's encoder and its settings: the source's own codec, finely enough."""
+"""The encoders to try for a video, and their settings. The source's own codec comes first."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..document import FileError
 from . import containers
+from .planes import PixelFormat
 from .reading import Clip
 
 DEFAULT_QUALITY = 90
 # Where FFmpeg's first encoder for a codec is not the one of its name.
 _ENCODERS = {"h264": "libx264", "hevc": "libx265", "vp8": "libvpx", "vp9": "libvpx-vp9"}
-_ENCODERS |= {"av1": "libsvtav1", "prores": "prores_ks", "msmpeg4v3": "msmpeg4"}
-_QUANTISED = ("mpeg4", "mpeg2video", "mpeg1video", "mjpeg", "msmpeg4", "msmpeg4v2", "wmv2")
+_ENCODERS |= {"av1": "libsvtav1", "prores": "prores_ks", "msmpeg4v3": "msmpeg4", "flv1": "flv"}
+_STAND_INS = ("libx264", "libx265", "libvpx-vp9", "ffv1")
+_QUANTISED = {"mpeg4", "mpeg2video", "mpeg1video", "mjpeg", "h263", "flv", "wmv1", "wmv2"}
+_QUANTISED |= {"msmpeg4", "msmpeg4v2"}
 _FIXED_RATE = ("dvvideo", "cfhd")
 _PRORES = {"Proxy": 0, "LT": 1, "Standard": 2, "HQ": 3, "4444": 4, "XQ": 5}
 _NO_LIMIT = 1 << 30  # bits a second
@@ -25,39 +30,41 @@ class Encoder(NamedTuple):
     options: dict[str, str]
     pixel_format: str
     own: bool  # It writes the source's codec.
+    lossless: bool
+    tagged: bool = False  # It keeps the source's four letters for the codec.
 
 
-def choose(clip: Clip, first: Any, container: str, quality: int | None) -> Encoder:
+def candidates(clip: Clip, first: Any, quality: int | None) -> Iterator[Encoder]:
     """From the clip's `first` frame too. A lossless clip stays so, unless a quality is given."""
     codec = clip.stream.codec_context.codec.canonical_name
-    stored = clip.format.stored
     lossless = clip.is_lossless(first) and quality is None
-    name = _ENCODERS.get(codec, codec)
-    if name == "libx264" and clip.format.colours == "rgb":
-        name, stored = "libx264rgb", "rgb24"
-    if name == "prores_ks":  # It is decoded with more bits than it is encoded with.
-        stored = stored.replace("p12", "p10")
-    options = _options(name, clip, lossless, quality or DEFAULT_QUALITY)
-    if options is not None and _takes(name, stored):
-        if name == "libx265":
+    own = _ENCODERS.get(codec, codec)
+    for family in dict.fromkeys([own, *_STAND_INS]):
+        name = "libx264rgb" if (family, clip.format.colours) == ("libx264", "rgb") else family
+        options = _options(name, clip, lossless, quality or DEFAULT_QUALITY)
+        if name == "libx265" and options:
             options["x265-params"] += _hdr_levels(first)
-        return Encoder(name, options, stored, own=True)
-    for name in ["libvpx-vp9"] if container == "webm" else ["libx264", "libx265", "ffv1"]:
-        if _takes(name, clip.format.planar):
-            options = _options(name, clip, lossless, quality or DEFAULT_QUALITY)
-            return Encoder(name, options or {}, clip.format.planar, own=False)
-    raise FileError(
-        f"No encoder here writes {codec} as {clip.format.stored}. Convert it to FFV1 in MKV first."
-    )
+        for pixel_format in _pixel_formats(name, clip.format) if options is not None else ():
+            encoder = Encoder(name, options or {}, pixel_format, family == own, lossless)
+            if encoder.own:
+                yield encoder._replace(tagged=True)
+            yield encoder
 
 
-def _takes(name: str, pixel_format: str) -> bool:
-    av = containers.library()
+def _pixel_formats(name: str, format: PixelFormat) -> list[str]:
+    """Those of an encoder that hold the same values: the source's own, and then the others."""
     try:
-        formats = av.Codec(name, "w").video_formats
+        offered = containers.library().Codec(name, "w").video_formats
     except ValueError:
-        return False
-    return not formats or pixel_format in [format.name for format in formats]
+        return []
+    # ProRes is decoded with more bits than it is encoded with.
+    planar = format.planar.replace("p12", "p10") if name == "prores_ks" else format.planar
+    found = [] if offered else [format.stored]
+    for each in offered or ():
+        with suppress(FileError):
+            if PixelFormat.of(each).planar.replace("yuvj", "yuv") == planar.replace("yuvj", "yuv"):
+                found.append(each.name)
+    return sorted(found, key=lambda each: each != format.stored)[:2]
 
 
 def _options(name: str, clip: Clip, lossless: bool, quality: int) -> dict[str, str] | None:
@@ -74,16 +81,26 @@ def _options(name: str, clip: Clip, lossless: bool, quality: int) -> dict[str, s
     if name in ("libvpx", "libvpx-vp9"):
         limit = str(_NO_LIMIT if name == "libvpx" else 0)
         setting = {"lossless": "1"} if lossless else {"crf": str(round(crf)), "b": limit}
-        return {"cpu-used": "5", "row-mt": "1"} | setting
+        return (
+            {"cpu-used": "5", "row-mt": "1"}
+            | setting
+            | ({"auto-alt-ref": "0"} if clip.format.alpha else {})
+        )
     if name == "libsvtav1":
-        return {"preset": "9", "crf": str(round(crf))}
+        return {"preset": "9"} | (
+            {"svtav1-params": "lossless=1"} if lossless else {"crf": str(round(crf))}
+        )
     if name == "prores_ks":
         return {"profile": str(_PRORES.get(decoder.profile, 3))}
-    if name == "dnxhd" and (decoder.profile or "").startswith("DNXHR"):
-        return {"profile": decoder.profile.lower().replace(" ", "_")}
+    if name == "dnxhd":  # The older DNxHD takes only a table of sizes and rates.
+        by_depth = "DNXHR HQX" if clip.format.bits > 8 else "DNXHR HQ"
+        profile = decoder.profile if (decoder.profile or "").startswith("DNXHR") else by_depth
+        return {"profile": profile.lower().replace(" ", "_")}
     if name in _QUANTISED:
         step = str(min(max(round(2 ** ((crf - 10) / 6)), 1), 31))
         return {"qmin": step, "qmax": step, "b": str(_NO_LIMIT), "bt": str(_NO_LIMIT)}
+    if name == "jpeg2000":
+        return {"pred": "dwt53"}
     if name == "ffv1":
         return {"level": "3"}
     return {} if name in _FIXED_RATE or _is_only_lossless(name) else None

@@ -43,11 +43,20 @@ class PixelFormat(NamedTuple):
             return cls(format.name, planar, "grey", bits)
         return cls(format.name, planar, "rgb" if planar.startswith("gbr") else "yuv", bits)
 
-    def planes(self, frame: Any) -> list[np.ndarray]:
-        """Views of a planar frame's grey, its R, G and B, or its Y, U and V. Alpha is left out."""
+    @property
+    def alpha(self) -> bool:
+        """Whether it has a plane of transparency."""
+        return self.planar.startswith(("yuva", "gbrap"))
+
+    def all_planes(self, frame: Any) -> list[np.ndarray]:
+        """Views of a planar frame's planes, as they are stored."""
         dtype = np.dtype("u1" if self.bits == 8 else "<u2")
-        views = [
+        return [
             np.ndarray((each.height, each.width), dtype, each, 0, (each.line_size, dtype.itemsize))
             for each in frame.planes
         ]
+
+    def planes(self, frame: Any) -> list[np.ndarray]:
+        """Those of its grey, its R, G and B, or its Y, U and V. Alpha is left out."""
+        views = self.all_planes(frame)
         return [views[n] for n in {"grey": [0], "rgb": [2, 0, 1], "yuv": [0, 1, 2]}[self.colours]]

@@ -1,224 +1,220 @@
 """Writing a clip's new frames with its old times, beside copies of its other streams."""
 
-import os
+import io
+from array import array
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from fractions import Fraction
-from typing import IO, Any
+from math import inf
+from pathlib import Path
+from typing import IO, Any, NamedTuple
 
+from .. import provenance
 from ..document import FileError
-from . import containers, encoders, matroska
+from . import checking, containers, copying, matroska, track
+from .checking import Intended
 from .reading import Clip, Run
+from .survey import Survey
+from .track import Timed, VideoTrack
 
-_COLOUR_TAGS = ("color_range", "color_primaries", "color_trc", "colorspace")
-_FINEST_MPEG_TICK = Fraction(1, 65535)
-# PyAV has no way to set these on a stream, but a copy of the source has them.
-_ONLY_BY_COPYING = (
-    *("MASTERING_DISPLAY_METADATA", "CONTENT_LIGHT_LEVEL", "AMBIENT_VIEWING_ENVIRONMENT"),
-    *("SPHERICAL", "STEREO3D", "ICC_PROFILE"),
-)
-_STALE_TAGS = ("DURATION", "BPS", "NUMBER_OF_BYTES", "_STATISTICS")  # at the start of Matroska's
-_USUAL_MOV_TAGS = {
-    *("major_brand", "minor_version", "compatible_brands", "creation_time", "encoder", "title"),
-    *("artist", "album", "date", "comment", "genre", "copyright", "location", "location-eng"),
+_UNSPECIFIED = (0, 2, 2, 2)  # the values of the colour tags
+# What FFmpeg writes in these containers by itself. Any other tag needs another kind of list.
+_OF_THE_FILE = {"major_brand", "minor_version", "compatible_brands", "creation_time", "encoder"}
+_OF_BOTH = {"title", "artist", "album", "date", "comment", "genre", "copyright", "description"}
+_OF_BOTH |= {"keywords", "location", "location-eng"}
+_USUAL_TAGS = {
+    "mov": _OF_THE_FILE | _OF_BOTH | {"make", "model"},
+    "mp4": _OF_THE_FILE | _OF_BOTH | {"album_artist", "composer", "synopsis", "show", "track"},
 }
+# The tags that may hold the provenance, if the user has not written them.
+_FREE_TEXTS = {
+    "mp4": ("comment", "description", "synopsis"),
+    "mov": ("comment", "keywords"),
+    "avi": ("comment", "encoded_by"),
+    **dict.fromkeys(("matroska", "webm", "flv"), ("comment", provenance.KEY)),
+    "mxf": ("comment_gpudiff",),
+}
+
+
+class Output(NamedTuple):
+    """Where a video goes, and how."""
+
+    file: IO[bytes]
+    suffix: str
+    quality: int | None
+    history: str
+
+    @property
+    def container(self) -> str:
+        """FFmpeg's name for it."""
+        return containers.CONTAINERS[self.suffix]
 
 
 class Writer:
     """It starts the file when it has seen the first run of frames."""
 
-    def __init__(self, clip: Clip, output: Any, quality: int | None, history: str) -> None:
+    def __init__(
+        self, clip: Clip, others: Any, container: Any, output: Output, sink: "_Sink"
+    ) -> None:
         self._clip = clip
+        self._container = container
         self._output = output
-        self._quality = quality
-        self._history = history
-        self._containers = set(clip.container.format.name.split(","))  # that the source may be
-        self._streams: dict[int, Any] = {}  # by the index of their sources
-        self._encoder: Any = None
-        self._durations: dict[int, int] = {}  # by their frames' times, until they are encoded
-        self._next_time = 0
+        self._sink = sink
+        self._copier = copying.Copier(others, container)
+        self._track: VideoTrack | None = None
+        self._last: tuple[int, int] | None = None  # the last frame's time and length
+        self.intended = Intended(array("d"), {}, {})
         self.notes: list[str] = []
 
     def write(self, run: Run) -> None:
-        """Encode the frames, and copy the packets."""
+        """Encode the frames, and copy the packets that go with them."""
+        timed = list(map(self._timed, run.frames))
+        times, thumbnails, _ = self.intended
+        for n in 0, len(timed) - 1:
+            thumbnails[len(times) + n] = track.thumbnail(self._clip, timed[n].frame)
         with _as_file_error(self._output):
-            if self._encoder is None:
-                self._start(run.frames)
-            for packet in run.packets:
-                if packet.stream.index in self._streams:
-                    packet.stream = self._streams[packet.stream.index]
-                    self._output.mux(packet)
-            for frame in run.frames:
-                self._mux(self._encoder.encode(self._prepared(frame)))
+            self._track = self._track or self._start(timed)
+            for each in timed:
+                times.append(float(each.time * self._clip.stream.time_base))
+                self._copier.copy_until(times[-1])
+                self._track.write(each)
+                self._sink.check()
 
     def finish(self) -> None:
-        """Write what the encoder still holds, and the container's index."""
+        """Write what is left, and the container's index."""
+        assert self._track
         with _as_file_error(self._output):
-            self._mux(self._encoder.encode(None))
-            self._output.close()
+            self._track.finish()
+            self._copier.copy_until(inf)
+            self._container.close()
 
-    def _prepared(self, frame: Any) -> Any:
+    def _timed(self, frame: Any) -> Timed:
         source = self._clip.stream
         # AVI has no times of its own, and those that FFmpeg guesses may be out of order.
-        guessed = "avi" in self._containers and source.codec_context.has_b_frames
-        time = self._next_time if frame.pts is None or guessed else frame.pts
-        self._next_time = time + (frame.duration or 1)
-        duration = frame.duration
-        frame = frame.reformat(format=self._encoder.pix_fmt)
-        frame.pts = round(time * source.time_base / self._encoder.time_base)
-        frame.time_base = self._encoder.time_base
-        frame.pict_type = 0  # The encoder chooses.
-        self._durations[frame.pts] = round(duration * source.time_base / self._encoder.time_base)
-        return frame
+        guessed = "avi" in self._clip.containers and source.codec_context.has_b_frames
+        duration = frame.duration or max(round(1 / (self._clip.rate * source.time_base)), 1)
+        time = None if guessed else frame.pts
+        if time is None or (self._last and time <= self._last[0]):
+            time = sum(self._last or ())
+        self._last = time, duration
+        return Timed(frame, time, duration)
 
-    def _mux(self, packets: list[Any]) -> None:
-        for packet in packets:
-            packet.duration = self._durations.pop(packet.pts, 0)
-            packet.stream = self._streams[self._clip.stream.index]
-            packet.time_base = self._encoder.time_base
-            self._output.mux(packet)
-
-    def _start(self, frames: list[Any]) -> None:
-        source = self._clip.container
-        for stream in source.streams:
-            copy = self._video(frames) if stream is self._clip.stream else self._copy(stream)
-            if copy is not None:
-                self._streams[stream.index] = copy
-                copy.disposition = stream.disposition
-                kept = stream.metadata.items()
-                copy.metadata.update({k: v for k, v in kept if not k.startswith(_STALE_TAGS)})
-        if _needs_aspect(self._clip, self._output.format.name):
-            described = self._streams[self._clip.stream.index].metadata
-            described["title"] = matroska.padded(described.get("title", ""))
-        if len(containers.moving_pictures(source)) > 1:
+    def _start(self, timed: list[Timed]) -> VideoTrack:
+        clip, container = self._clip, self._output.container
+        frames = [each.frame for each in timed]
+        self.intended.properties.update(checking.properties(clip, frames[0]))
+        choice = track.choose(clip, timed, container, self._output.quality)
+        for stream in clip.container.streams:
+            if stream is clip.stream:
+                video = VideoTrack(clip, self._container, choice, frames)
+                copying.describe_like(video.stream, stream)
+            else:
+                self._copier.add(stream.index)
+        if _needs_aspect(clip, container):
+            video.stream.metadata["title"] = matroska.padded(video.stream.metadata.get("title", ""))
+        if not choice.own:
+            codec = containers.library().Codec(choice.name, "w").canonical_name
+            name = clip.stream.codec_context.codec.canonical_name
+            self.notes.append(f"{name} cannot be written here as it was, so the result is {codec}.")
+        if len(containers.moving_pictures(clip.container)) > 1:
             self.notes.append("Only its first stream of video was denoised.")
-        if frames[0].side_data.get("DOVI_METADATA") is not None:
-            self.notes.append("Its Dolby Vision metadata is not kept.")
-        commented = any(key.lower() == "comment" for key in source.metadata)
-        self._output.metadata.update(
-            source.metadata | ({} if commented else {"comment": self._history})
-        )
-        self._output.set_chapters(source.chapters())
-        self._output.start_encoding()
+        self._container.metadata.update(_with_history(clip.container.metadata, self._output))
+        self._container.set_chapters(clip.container.chapters())
+        self._container.start_encoding()
+        return video
 
-    def _copy(self, stream: Any) -> Any:
-        if stream.type == "data" and self._is_implied(stream):
-            return None
-        if stream.type != "data" or self._holds_data(stream):
-            with suppress(ValueError):
-                return self._output.add_stream_from_template(stream, opaque=True)
-        if stream.type in ("audio", "subtitle"):
-            raise FileError(
-                f"{self._output.format.name.upper()} cannot hold its {stream.type} "
-                f"({stream.name}) as it is. Name the output .mkv."
-            )
-        self.notes.append(f"Its stream {stream.index}, of {stream.type}, is not kept.")
-        return None
 
-    def _is_implied(self, stream: Any) -> bool:
-        """The container makes these tracks itself, from its chapters and `timecode` tag."""
-        chapters = stream.name == "bin_data" and stream.frames == len(
-            self._clip.container.chapters()
-        )
-        return chapters or "timecode" in stream.metadata
-
-    def _holds_data(self, stream: Any) -> bool:
-        return stream.name == "bin_data" and self._output.format.name in ("mov", "mp4")
-
-    def _video(self, frames: list[Any]) -> Any:
-        av = containers.library()
-        source = self._clip.stream
-        decoder = source.codec_context
-        chosen = encoders.choose(self._clip, frames[0], self._output.format.name, self._quality)
-        described = {kind.name for kind in frames[0].side_data}
-        copied = chosen.own and not described.isdisjoint(_ONLY_BY_COPYING)
-        if copied:
-            stream = self._output.add_stream_from_template(source, opaque=True)
-            encoder = av.CodecContext.create(chosen.name, "w")
-        else:
-            stream = self._output.add_stream(chosen.name, _frame_rate(source))
-            encoder = stream.codec_context
-            if matrix := frames[0].side_data.get("DISPLAYMATRIX"):
-                stream.set_display_matrix(memoryview(bytes(matrix)).cast("i").tolist())
-        os.environ.setdefault("SVT_LOG", "1")  # AV1's encoder would list its settings.
-        self._configure(encoder, chosen, frames)
-        encoder.open()
-        if copied:
-            stream.codec_context.extradata = encoder.extradata
-        if not chosen.own:
-            written = encoder.codec.canonical_name
-            self.notes.append(f"{decoder.name} is not written, so the result is {written}.")
-        elif self._output.format.name in {"mov", "mp4", "avi"} & self._containers:
-            stream.codec_context.codec_tag = decoder.codec_tag
-        self._encoder = encoder
-        return stream
-
-    def _configure(self, encoder: Any, chosen: encoders.Encoder, frames: list[Any]) -> None:
-        av = containers.library()
-        flags = av.codec.context.Flags
-        source = self._clip.stream
-        rate = _frame_rate(source)
-        encoder.options = dict(chosen.options)
-        encoder.height, encoder.width = self._clip.height, self._clip.width
-        encoder.pix_fmt = chosen.pixel_format
-        encoder.framerate = rate
-        too_fine = chosen.name == "mpeg4" and source.time_base < _FINEST_MPEG_TICK
-        encoder.time_base = 1 / rate if too_fine else source.time_base
-        encoder.thread_type = "AUTO"
-        encoder.sample_aspect_ratio = source.sample_aspect_ratio or Fraction(0, 1)
-        for tag in _COLOUR_TAGS:
-            setattr(encoder, tag, getattr(source.codec_context, tag))
-        if self._clip.is_interlaced(frames):
-            encoder.field_order = source.codec_context.field_order
-            if chosen.name in ("libx264", "mpeg2video", "mpeg4", "prores_ks", "dnxhd"):
-                encoder.flags |= flags.interlaced_dct | flags.interlaced_me
-        if self._output.format.name == "avi":  # It has no times to tell the order of frames by.
-            encoder.max_b_frames = 0
-        else:
-            encoder.flags |= flags.global_header
+def _with_history(tags: dict[str, str], output: Output) -> dict[str, str]:
+    """In the first text that is free or ours. If none is, after the user's comment."""
+    names = {name.lower(): name for name in tags}
+    texts = [names.get(name, name) for name in _FREE_TEXTS.get(output.container, ("comment",))]
+    chosen = next((name for name in texts if provenance.is_ours(tags.get(name, ""))), texts[0])
+    return tags | {chosen: provenance.extended(tags.get(chosen, ""), output.history)}
 
 
 def _needs_aspect(clip: Clip, container: str) -> bool:
-    return container in ("matroska", "webm") and (clip.stream.sample_aspect_ratio or 1) != 1
+    return container in containers.MATROSKA_FAMILY and (clip.stream.sample_aspect_ratio or 1) != 1
 
 
-def _frame_rate(stream: Any) -> Fraction:
-    return stream.guessed_rate or stream.average_rate or Fraction(25)
+def _options(clip: Clip, output: Output) -> dict[str, str]:
+    container = output.container
+    if container in containers.MATROSKA_FAMILY:
+        unchecked = {"write_crc32": "0"} if _needs_aspect(clip, container) else {}
+        return {"avoid_negative_ts": "disabled"} | unchecked
+    if container in _USUAL_TAGS:
+        colours = tuple(getattr(clip.stream.codec_context, tag) for tag in track.COLOUR_TAGS)
+        # With a list of its own tags, FFmpeg writes no cover.
+        covered = any(map(containers.is_cover, clip.container.streams))
+        unusual = {name.lower() for name in clip.container.metadata} - _USUAL_TAGS[container]
+        flags = {
+            "write_colr": colours != _UNSPECIFIED,
+            "use_metadata_tags": unusual and not covered,
+        }
+        return {"movflags": "".join(f"+{flag}" for flag in flags if flags[flag]) or "0"}
+    return {"mpegts_m2ts_mode": "1"} if output.suffix in (".m2ts", ".mts") else {}
+
+
+class _Sink:
+    """PyAV prints each error of a file after the first. This holds the first, to raise it later."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file = file
+        self._error: OSError | None = None
+        self.tell = file.tell
+
+    def write(self, data: bytes) -> int:
+        try:
+            return len(data) if self._error else self._file.write(data)
+        except OSError as error:
+            self._error = error
+            return len(data)
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        try:
+            return offset if self._error else self._file.seek(offset, whence)
+        except OSError as error:  # It writes what it holds first.
+            self._error = error
+            return offset
+
+    def check(self) -> None:
+        if self._error:
+            raise self._error
 
 
 @contextmanager
-def writing(
-    clip: Clip, file: IO[bytes], container: str, quality: int | None, history: str
-) -> Iterator[Writer]:
-    """A writer, whose file is whole if the block ends well."""
-    own_tags = container in ("mov", "mp4") and clip.container.metadata.keys() - _USUAL_MOV_TAGS
-    options = {"avoid_negative_ts": "disabled"} if container in ("matroska", "webm") else {}
-    options |= {"write_crc32": "0"} if _needs_aspect(clip, container) else {}
-    options |= {"movflags": "use_metadata_tags"} if own_tags else {}
-    output = containers.library().open(
-        file, "w", container, container_options=options, metadata_errors="surrogateescape"
+def writing(clip: Clip, source: Path, found: Survey, output: Output) -> Iterator[Writer]:
+    """A writer. If the block ends well, its file is whole, and has been read back."""
+    sink = _Sink(output.file)
+    container = containers.library().open(
+        sink,
+        "w",
+        output.container,
+        container_options=_options(clip, output),
+        metadata_errors="surrogateescape",
     )
-    try:
-        yield (writer := Writer(clip, output, quality, history))
-        writer.finish()
-        if _needs_aspect(clip, container):
-            shape = clip.stream.sample_aspect_ratio * Fraction(clip.width, clip.height)
-            if not matroska.set_aspect(file, shape):
-                writer.notes.append(f"Its aspect ratio, {shape}, could not be written.")
-    finally:
-        with suppress(Exception):  # The first error is the one that counts.
-            output.close()
+    with containers.opened(source) as others:
+        try:
+            yield (writer := Writer(clip, others, container, output, sink))
+            writer.finish()
+        finally:
+            with suppress(Exception):  # The first error is the one that counts.
+                container.close()
+    sink.check()
+    if _needs_aspect(clip, output.container):
+        shape = clip.stream.sample_aspect_ratio * Fraction(clip.width, clip.height)
+        matroska.set_aspect(output.file, shape)
+    output.file.flush()
+    writer.notes += checking.check(found, writer.intended, output.file, output.quality)
 
 
 @contextmanager
-def _as_file_error(output: Any) -> Iterator[None]:
+def _as_file_error(output: Output) -> Iterator[None]:
     try:
         yield
     except FileError:
         raise
     except (containers.library().FFmpegError, ValueError) as error:
-        cause = getattr(error, "strerror", None) or error
         raise FileError(
-            f"It cannot be written as {output.format.name.upper()}: {cause}. Try `gpudiff denoise` "
-            "with an output that is named .mkv."
+            f"FFmpeg refuses its streams or their times in {output.container.upper()}. "
+            + copying.conversion_advice(output.container)
         ) from error
