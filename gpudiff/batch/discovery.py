@@ -89,7 +89,7 @@ def discover(
     data = {file for name in found.formats for file in data_files(source / name)}
     found.unreadable = [pair for pair in found.unreadable if source / pair[0] not in data]
     found.others = [name for name in found.others if source / name not in data]
-    found.warnings += _videos_passed_over(found.others, streams)
+    found.warnings += _videos_passed_over(source, found.others, streams)
     found.warnings += [f"The pattern {pattern!r} matches no file." for pattern in sorted(unused)]
     if not found.jobs and not found.unreadable:
         chosen = " that match the patterns" if include or exclude else ""
@@ -111,12 +111,11 @@ def _raw_files_apart(found: Found, format: str | None) -> list[Job]:
     ]
 
 
-def _videos_passed_over(others: list[str], streams: bool) -> Iterator[str]:
+def _videos_passed_over(source: Path, others: list[str], streams: bool) -> Iterator[str]:
     by_cause = defaultdict(list)
-    for name in filter(containers.is_video, others):
-        by_cause[containers.why_not_read(name) if streams else why_not_read(Path(name))].append(
-            name
-        )
+    for name in others:
+        if (path := source / name).is_file() and containers.is_video(path):
+            by_cause[containers.why_not_read(name) if streams else why_not_read(path)].append(name)
     for cause, names in by_cause.items():
         if cause:
             yield f"Passed over {names[0]}{' and other videos' if len(names) > 1 else ''}. {cause}"
@@ -158,7 +157,7 @@ def _walk(
                 )
             else:
                 yield from _walk(folder / name, f"{prefix}{name}/", [*above, real], avoid, found)
-        elif name != manifest.NAME and not is_temporary(name):
+        elif name not in (manifest.NAME, manifest.IN_PROGRESS) and not is_temporary(name):
             yield prefix + name
 
 

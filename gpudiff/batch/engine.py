@@ -20,9 +20,10 @@ from . import targets, videos, worker
 from .advice import advice
 from .cluster import run_on_cluster
 from .discovery import Job, discover
+from .isolation import guarding
 from .local import Finished, run_locally
 from .locking import claimed
-from .manifest import Manifest, is_current
+from .manifest import NAME, Manifest, is_current
 from .meter import Meter
 from .recipe import Recipe
 from .results import FileResult, Summary, noise_of
@@ -83,7 +84,8 @@ def run_folder(
     batch.total = len(found.jobs) + len(found.unreadable)
     for name, problem in found.unreadable:
         batch.report(FileResult(name, None, "failed", problem))
-    with nullcontext() if schedule.dry_run else claimed(destination):
+    outputs = [NAME, *(job.output for job in found.jobs)]
+    with nullcontext() if schedule.dry_run else claimed(destination, outputs):
         manifest = Manifest(destination)
         pending = []
         settled: dict[Job, FileResult] = {}
@@ -159,19 +161,27 @@ class _Batch:
         """A settled file is read for the sake of its stack, but its output stays as it is."""
         if self.schedule.dry_run:
             for unit in pending:
-                errors = worker.dry_run(self.recipe, self.source, self.destination, unit)
-                for job in (job for job in unit.jobs if job not in settled):
-                    error = errors.get(job.input)
-                    self.report(FileResult(*job, "failed" if error else "planned", error))
+                self._forecast(unit, settled)
         elif pending:
             with closing(self._outcomes(pending)) as finished:
                 for unit, outcomes in finished:
-                    self.meter.finished(unit.jobs[0].input)
-                    for job, outcome in zip(unit.jobs, outcomes, strict=True):
-                        if job not in settled:
-                            self.report(self._finish(job, outcome, record))
-                        elif isinstance(outcome, Staged):
-                            outcome.temporary.unlink()
+                    self._conclude(unit, outcomes, settled, record)
+
+    def _forecast(self, unit: Unit, settled: Container[Job]) -> None:
+        errors = worker.dry_run(self.recipe, self.source, self.destination, unit)
+        for job in (job for job in unit.jobs if job not in settled):
+            error = errors.get(job.input)
+            self.report(FileResult(*job, "failed" if error else "planned", error))
+
+    def _conclude(
+        self, unit: Unit, outcomes: worker.Outcomes, settled: Container[Job], record: Recorder
+    ) -> None:
+        self.meter.finished(unit.jobs[0].input)
+        for job, outcome in zip(unit.jobs, outcomes, strict=True):
+            if job not in settled:
+                self.report(self._finish(job, outcome, record))
+            elif isinstance(outcome, Staged):
+                outcome.temporary.unlink()
 
     def summary(self, skipped: list[str], warnings: list[str]) -> Summary:
         idle = self.idle_flags if len(self.idle_flags) == self.total else []
@@ -193,16 +203,20 @@ class _Batch:
         if schedule.scheduler:
             folders = self.source.resolve(), self.destination.resolve()
             work = partial(worker.process, recipe, *folders)
-            return run_on_cluster(work, pending, schedule.scheduler, recipe.backend)
-        return run_locally(
-            partial(worker.process, recipe, self.source, self.destination),
-            pending,
-            self.meter,
-            backend=recipe.backend,
-            workers=schedule.workers,
-            memory=schedule.memory,
-            small_files=median(sizes.values()) < _SMALL_FILE,
-        )
+            yield from run_on_cluster(work, pending, schedule.scheduler, recipe.backend)
+            return
+        work = partial(worker.process, recipe, self.source, self.destination)
+        alone = pending[0].named_by_user
+        with nullcontext(work) if alone else guarding(work, self.source, self.destination) as run:
+            yield from run_locally(
+                run,
+                pending,
+                self.meter,
+                backend=recipe.backend,
+                workers=schedule.workers,
+                memory=schedule.memory,
+                small_files=median(sizes.values()) < _SMALL_FILE,
+            )
 
     def _finish(self, job: Job, outcome: Staged | str, record: Recorder) -> FileResult:
         """Record an output, and then put it in place."""

@@ -3,7 +3,7 @@
 import os
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -13,7 +13,7 @@ LOCK = ".gpudiff-lock"
 
 
 @contextmanager
-def claimed(destination: Path) -> Iterator[None]:
+def claimed(destination: Path, outputs: Sequence[str] = ()) -> Iterator[None]:
     """Make a destination, and hold it for one batch."""
     try:
         destination.mkdir(parents=True, exist_ok=True)
@@ -22,11 +22,11 @@ def claimed(destination: Path) -> Iterator[None]:
             f"{destination} cannot be made: {error.strerror}. Choose another destination."
         ) from error
     with _locked(destination):
-        _sweep(destination)
+        staging.sweep(destination, outputs)
         try:
             yield
         finally:
-            _sweep(destination)
+            staging.sweep(destination, outputs)
 
 
 @contextmanager
@@ -62,9 +62,3 @@ def _lock_folder(folder: Path) -> int:
     except OSError:
         pass  # Some network file systems have no locks.
     return handle
-
-
-def _sweep(destination: Path) -> None:
-    for folder, _, names in os.walk(destination):
-        for name in filter(staging.is_temporary, names):
-            Path(folder, name).unlink(missing_ok=True)

@@ -14,6 +14,7 @@ from typing import IO, Any, NamedTuple
 from ..formats import data_files, staging
 
 NAME = ".gpudiff-manifest.jsonl"
+IN_PROGRESS = ".gpudiff-in-progress"  # the files that a run is working on, or that crashed one
 FORMAT = 1
 # A copy can bring its old time of modification along. Elsewhere the time of change then moves, but
 # on Windows that field is the time of creation, which stays.

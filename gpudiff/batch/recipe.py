@@ -72,6 +72,12 @@ class Recipe:
         chosen = (f"{k}={json.dumps(v)}" for k, v in self.task.settings().items() if v is not None)
         return f"gpudiff {__version__}: {' '.join(chosen)}".replace('"', "")
 
+    def applies_quality(self, document: Document) -> bool:
+        """Whether a quality was given, and decides how that document's result is coded."""
+        own = document.takes_quality if self.format in (None, document.format) else None
+        lossy = FORMATS[self.format or document.format].lossy if own is None else own
+        return bool(self.quality and lossy)
+
     def idle_flags(
         self, before: Document | None, format: str, records: list[Record]
     ) -> dict[str, str]:
@@ -79,8 +85,8 @@ class Recipe:
         pictures = before.pictures if before else []
         reasons = {
             "--quality": (
-                self.quality and not (before and FORMATS[self.format or format].lossy),
-                "it applies to JPEG, JPEG XL, WebP, AVIF and HEIC output",
+                self.quality and not (before and self.applies_quality(before)),
+                "it applies to JPEG, JPEG XL, WebP, AVIF, HEIC and JPEG-compressed TIFF output",
             ),
             "--allow-loss": (
                 self.allow_loss and self.format in (None, format),

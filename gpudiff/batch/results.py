@@ -5,6 +5,8 @@ from dataclasses import asdict, dataclass, field
 from statistics import median
 from typing import Any, NamedTuple
 
+from ..noise.findings import UNCERTAIN
+
 
 class Details(NamedTuple):
     """What the work on one file found."""
@@ -43,6 +45,17 @@ def was_copied(file: FileResult) -> bool:
     """Whether this run found no noise worth removing in it."""
     records = file.parameters if file.status == "done" else ()
     return bool(records) and all(record.get("copied") for record in records)
+
+
+def was_rewritten(file: FileResult) -> bool:
+    """Whether a file with nothing to remove had to be coded anew, as for another format."""
+    return any(record.get("rewritten") for record in file.parameters)
+
+
+def is_uncertain(file: FileResult) -> bool:
+    """Whether noise may have been left in it, for fear that it was texture."""
+    findings = (each for record in file.parameters for each in record.get("findings", ()))
+    return any(finding["name"] == UNCERTAIN for finding in findings)
 
 
 @dataclass

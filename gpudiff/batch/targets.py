@@ -107,7 +107,7 @@ def _with_format(recipe: Recipe, source: Path, target: Path) -> Recipe:
             f"--format is {recipe.format}, but {target.name} is named as {named}. Change one."
         )
     own = identify(source)[0]
-    if not own and containers.is_video(source.name):
+    if not own and containers.is_video(source):
         cause = containers.why_not_read(source.name) or why_not_read(source)
         raise ValueError(f"{source}: {cause}")
     if not (recipe.format or named) and own in VENDORS:

@@ -17,9 +17,9 @@ import numpy as np
 
 from .. import formats
 from ..backends.protocol import BackendError
-from ..formats import scratch, staging
+from ..formats import provenance, scratch, staging
 from ..formats.conversion import as_floats, convert
-from ..formats.document import Document, SizeCheck
+from ..formats.document import Document, FileError, SizeCheck
 from ..formats.pieces import count_pieces
 from ..formats.table import FORMATS, is_zipped
 from ..pipeline.advice import JOINT
@@ -63,22 +63,29 @@ def results(recipe: Recipe, stack: Stack, name: str) -> Iterator[tuple[Document 
         # A record may be for one member, for several or for all.
         own = records[n * len(records) // members : -(-(n + 1) * len(records) // members)]
         document = _to_write(recipe, original, result)
-        yield (
-            document,
-            Details(own, notes + original.remarks + (document.notes if document else []), idle),
-        )
+        yield document, Details(own, notes + original.remarks, idle)
 
 
 def _to_write(recipe: Recipe, before: Document, after: Document) -> Document | None:
     if recipe.format not in (None, after.format):
         converted = convert(after, recipe.format or "", allow_loss=recipe.allow_loss)
         developed = as_floats(converted) if after.develop and recipe.dtype else converted
-        return replace(developed, history=recipe.history())
+        return replace(developed, history=provenance.extended(converted.history, recipe.history()))
     derived = FORMATS[after.format].always_rewritten and not after.pictures[0].not_measured
-    renewed = recipe.quality or after.notes or derived
+    renewed = recipe.applies_quality(after) or derived or not after.copyable
     if not renewed and _same_pixels(before, after):
         return None  # Encoding again could only lose something.
     return replace(after, history=recipe.history())
+
+
+def _as_written(details: Details, document: Document | None) -> Details:
+    """With what writing a document cost, and the mark of a file that is no copy of its source."""
+    if document is None:
+        return details
+    records = [
+        each | {"rewritten": True} if each.get("copied") else each for each in details.parameters
+    ]
+    return details._replace(parameters=records, notes=details.notes + document.notes)
 
 
 def _same_pixels(before: Document, after: Document) -> bool:
@@ -144,7 +151,8 @@ def process(
                         if (zipped := is_zipped(outputs[name].name)) != is_zipped(name):
                             document = replace(document or stack.members[name], zipped=zipped)
                         write = partial(emit, recipe, source / name, document)
-                        staged(name, staging.stage(outputs[name], write), details)
+                        temporary = staging.stage(outputs[name], write)
+                        staged(name, temporary, _as_written(details, document))
     return [outcomes[name] for name in outputs]
 
 
@@ -208,5 +216,11 @@ def explain(error: Exception) -> str:
         return f"{os.strerror(error.errno)}. Put that right, and run the same command again."
     if isinstance(error, MemoryError) and "GPU" not in str(error):
         return "It does not fit in memory. Lower --workers, or convert it to Zarr and stream it."
-    ours = isinstance(error, ValueError | staging.WriteError | BackendError | MemoryError)
-    return str(error) if ours else f"{type(error).__name__}: {error}"
+    # A library's own ValueError is no whole sentence.
+    ours = isinstance(error, FileError | staging.WriteError | BackendError | MemoryError)
+    if ours or (isinstance(error, ValueError) and str(error).endswith(".")):
+        return str(error)
+    return (
+        f"gpudiff met a fault of its own on it ({type(error).__name__}: {error}). Nothing was "
+        "written. Please report that, with the file if you can."
+    )

@@ -11,7 +11,7 @@ import click
 from tqdm import tqdm
 
 from ..batch.meter import Count, Meter
-from ..batch.results import FileResult, Summary, noise_of, was_copied
+from ..batch.results import FileResult, Summary, is_uncertain, noise_of, was_copied, was_rewritten
 from ..report.text import printable
 from .terminal import print_json, print_message
 
@@ -113,10 +113,28 @@ class Progress:
             print_message(growth)
         for advice in _advice(summary):
             print_message(advice)
-        if copied := [file.input for file in summary.files if was_copied(file)]:
-            print_message(
-                f"Copied unchanged, with no noise worth removing: {_files(len(copied))} "
-                f"({_some(copied)}). If you see noise there, pass --assume-noisy."
+        for line in _left_as_they_were(summary):
+            print_message(line)
+
+
+def _left_as_they_were(summary: Summary) -> Iterator[str]:
+    """The files from which no noise was removed, or less than there may be."""
+    done = [file for file in summary.files if file.status == "done"]
+    clean = [file for file in done if was_copied(file)]
+    groups = {
+        "Copied unchanged, with no noise worth removing": [
+            f for f in clean if not was_rewritten(f)
+        ],
+        "Written again, with no noise worth removing": list(filter(was_rewritten, clean)),
+        "Unsure whether it is noise or texture, so little or nothing was removed": list(
+            filter(is_uncertain, done)
+        ),
+    }
+    for what, files in groups.items():
+        if names := [file.input for file in files]:
+            yield (
+                f"{what}: {_files(len(names))} ({_some(names)}). "
+                "If you see noise there, pass --assume-noisy."
             )
 
 
