@@ -119,7 +119,7 @@ def main() -> None:
     schedule = schedule._replace(steps=arguments.steps or schedule.steps)
     run = Run(recipe, schedule, None if arguments.from_nothing else recipe.parent, arguments.seed)
     scenes = Scenes.from_files(pictures.find(arguments.data), run.seed)
-    unseen = Scenes.for_validation()
+    unseen = Scenes.for_validation(arguments.data / "validation")
     if run.parent:
         print("parent:", validate(recipe, unseen, recipe.model(run.parent)), flush=True)
     model = train(run, scenes, arguments.output)

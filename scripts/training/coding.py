@@ -7,9 +7,13 @@ from PIL import Image
 
 from gpudiff.arrays.image import Quantisation
 
+from .sensors import Pair
 from .tools import Random, chance, log_uniform, pick
 
 _SUBSAMPLING = {"4:4:4": (1, 1), "4:2:2": (1, 2), "4:2:0": (2, 2)}
+_RESAMPLING = [
+    Image.Resampling[name] for name in ("BICUBIC", "BICUBIC", "LANCZOS", "BILINEAR", "BOX")
+]
 
 
 def standard_tables(quality: float) -> np.ndarray:
@@ -48,3 +52,17 @@ def off_the_grid(image: np.ndarray, quality: float, rng: Random) -> np.ndarray:
     top, left = (rng.integers(8, size=2) * chance(rng, 0.5)).tolist()
     quantisation = random_quantisation(rng, quality, image.shape[2])
     return coded(image, quantisation._replace(origin=(top, left)))
+
+
+def coded_earlier(image: np.ndarray, side: int, quantisation: Quantisation, rng: Random) -> Pair:
+    """A picture that was coded, and then resized to `side` and cropped, and the same uncoded."""
+    top, left = rng.integers(8, size=2).tolist()
+    clean = np.rint(image.clip(0, 255))
+    blocky = coded(clean, quantisation._replace(origin=(top, left)))
+    how = pick(rng, _RESAMPLING)
+
+    def resized(values: np.ndarray) -> np.ndarray:
+        picture = Image.fromarray(values.astype(np.uint8).squeeze())
+        return np.atleast_3d(np.asarray(picture.resize((side, side), how), np.float32))
+
+    return resized(clean), resized(blocky)

@@ -5,6 +5,7 @@ from math import cos, sin
 
 import cv2
 import numpy as np
+from PIL import Image, ImageDraw, ImageFont
 
 from .tools import Random, blur, chance, field, log_uniform, pick, resize, unit, white
 
@@ -84,6 +85,42 @@ def graphic(rng: Random, side: int) -> np.ndarray:
     return (canvas + ramp).clip(0, 255)
 
 
+def page(rng: Random, side: int) -> np.ndarray:
+    """Lines of small text on 0..255: dark on light, light on dark, or in pure colours."""
+
+    def colour() -> tuple[int, ...]:
+        pure = rng.integers(2, size=3) * 255
+        return tuple((pure if chance(rng, 0.5) else rng.integers(256, size=3)).tolist())
+
+    ground, ink = colour(), colour()
+    if chance(rng, 0.4):
+        ground, ink = rng.permutation([rng.integers(215, 256), rng.integers(50)])[:, None].repeat(
+            3, 1
+        )
+    canvas = Image.new("RGB", (side, side), tuple(map(int, ground)))
+    size = int(log_uniform(rng, 7, 26))
+    font = ImageFont.load_default(size)
+    letters = list(string.ascii_lowercase * 3 + string.ascii_uppercase + string.digits + " " * 24)
+    for y in range(int(rng.integers(size)), side, round(size * rng.uniform(1.1, 1.8))):
+        text = "".join(rng.choice(letters, int(side / size * rng.uniform(1.2, 2.6))))
+        ink = colour() if chance(rng, 0.08) else ink
+        ImageDraw.Draw(canvas).text((int(rng.integers(8)), y), text, tuple(map(int, ink)), font)
+    return np.asarray(canvas, np.float32)
+
+
+def pixel_art(rng: Random, picture: np.ndarray) -> np.ndarray:
+    """Flat squares that fit a JPEG's blocks, with a picture's colours or with random ones."""
+    side = len(picture)
+    size = pick(rng, [2, 4, 8, 8, 8, 16])
+    count = -(-side // size)
+    small = resize(picture, count)
+    if chance(rng, 0.4):
+        small = rng.uniform(60, 190) + white(rng, (count, count, pick(rng, [1, 3]))) * rng.uniform(
+            12, 60
+        )
+    return (small * np.ones(3, "f4")).clip(0, 255).repeat(size, 0).repeat(size, 1)[:side, :side]
+
+
 def points(rng: Random, side: int) -> np.ndarray:
     """Stars or beads, from a few to a crowd. Like what follows, it is about 1 where bright."""
     count = int(log_uniform(rng, 4, side * side / 30))
@@ -153,10 +190,10 @@ def cells(rng: Random, side: int) -> np.ndarray:
 
 def crowd(rng: Random, side: int) -> np.ndarray:
     """Stars so many that they blend. As in the sky, the faint ones are far the more common."""
-    lit = rng.random((side, side, 1), np.float32) < log_uniform(rng, 0.01, 0.8)
+    lit = rng.random((side, side, 1), np.float32) < log_uniform(rng, 0.01, 1.5)
     fluxes = np.minimum(rng.pareto(rng.uniform(0.7, 2), lit.shape) + 1, 3000).astype("f4") * lit
     fluxes *= np.exp(rng.uniform(0, 0.5) * field(rng, side, log_uniform(rng, 30, 200)))
-    width = log_uniform(rng, 0.6, 2)
+    width = log_uniform(rng, 0.42, 2)
     core = blur(fluxes, width, width * rng.uniform(0.9, 1.1))
     return core + rng.uniform(0, 0.4) * blur(fluxes, width * rng.uniform(2, 4))
 

@@ -8,32 +8,43 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from gpudiff.backends.numpy import features
+from gpudiff.backends.numpy.mosaic import remosaic
 from gpudiff.backends.numpy.statistics import split
 from gpudiff.backends.plans import opponent_basis
 from gpudiff.noise import sampling
+from gpudiff.noise.mosaics import without_colour
 from gpudiff.weights.shapes import ANSWERS, KNOTS, SCALES
 
-from . import truth
+from . import stakes, truth
 from .example import Example
 from .simulator import Simulator
 
 WIDTH, HEADS, LAYERS, SUMMARY, PER_KNOT = 80, 4, 3, 160, 6
 INPUTS = features.PER_BLOCK + 3 * features.PER_CHANNEL
-SIDE, BLOCKS, BATCH = 256, 16, 24
+SIDE, BLOCKS, BATCH = 256, 16, 48
+KEPT_BLOCKS = 160  # of each example in the pool
 NO_NOISE = 0.35  # The answer for a clean picture on 0..255: about that of rounding.
 # What is left of noise that was read too low shows as shapes, and a camera's as blotches.
 QUANTILE, CAMERA_QUANTILE = 0.52, 0.58
-# How often each kind of example is drawn, for grey pictures, colour pictures and volumes.
+# A coding with less error than the first is too fine to remove. Over the second, it is coarse.
+FINE_CODING, COARSE_CODING = 1.9, 2.6
+_LEAST_WORTH = 0.1  # Noise that is worth less than this to remove counts as none.
+_NEW_EACH_STEP = 2  # examples
+_MOST_PRIORITY = 5.0  # A hard example is drawn up to so many times as often as the average one.
+# How often each kind of example is drawn, for grey pictures, colour pictures, volumes and mosaics.
 GREY = {
     "uneven": 11,
     "mottled": 4,
-    "white": 10,
-    "faint": 5,
-    "drawn": 6,
-    "clean": 19,
+    "white": 14,
+    "faint": 16,
+    "drawn": 7,
+    "clean": 26,
+    "textured": 36,
     "averaged": 6,
     "camera": 5,
-    "microscope": 22,
+    "microscope": 24,
+    "read_out": 7,
+    "glaring": 4,
     "dim": 2,
     "photons": 3,
     "stars": 2,
@@ -44,35 +55,42 @@ GREY = {
     "tomogram": 5,
     "echoes": 9,
     "retina": 9,
-    "coded": 14,
-    "compressed": 5,
-    "two_sizes": 22,
-    "printed": 7,
+    "coded": 10,
+    "coded_texture": 8,
+    "recompressed": 20,
+    "compressed": 7,
+    "two_sizes": 8,
+    "printed": 6,
     "ragged": 3,
     "fibrous": 4,
-    "crystal": 3,
+    "crystal": 4,
     "electrons": 5,
     "film": 3,
     "render": 1,
 }
 COLOUR = {
-    "mottled": 18,
+    "mottled": 14,
     "uneven": 6,
-    "white": 9,
-    "faint": 7,
+    "white": 11,
+    "faint": 14,
     "drawn": 3,
     "clean": 32,
-    "coded": 20,
-    "compressed": 8,
+    "textured": 24,
+    "coded": 14,
+    "coded_texture": 16,
+    "recompressed": 26,
+    "compressed": 12,
     "two_sizes": 3,
     "printed": 3,
-    "camera": 42,
-    "phone": 10,
-    "microscope": 5,
+    "camera": 52,
+    "phone": 26,
+    "microscope": 6,
+    "read_out": 1,
+    "glaring": 2,
     "other": 9,
     "smeared": 2,
-    "monochrome": 6,
-    "film": 6,
+    "monochrome": 8,
+    "film": 7,
     "render": 4,
     "photons": 1,
 }
@@ -86,12 +104,8 @@ VOLUME = {
     "tomogram": 10,
     "tilt_series": 12,
 }
-MIXES, MIX_SHARES = ((1, GREY), (3, COLOUR), (3, VOLUME)), (0.47, 0.39, 0.14)
-# The kinds that the parent never saw. On the others, a run that goes on from it stays near it.
-NEW_KINDS = {
-    *("coded", "compressed", "two_sizes", "printed", "ragged", "fibrous", "crystal"),
-    *("tilt_series", "retina", "crowd"),
-}
+MIXES = ((1, GREY), (3, COLOUR), (3, VOLUME), (3, {"mosaic": 1}))
+MIX_SHARES = (0.42, 0.39, 0.11, 0.08)
 # Their grain grows with brightness, but a picture has only one spectrum. So the level at each
 # brightness must cover the coarse grain there too, or the stages would make shapes of it.
 CHANGING_GRAIN = {"two_sizes", "retina"}
@@ -115,7 +129,6 @@ class Estimator(nn.Module):
         self.level = nn.Linear(WIDTH, 1)
         self.node_context = nn.Linear(WIDTH, 16)
         self.node = nn.Linear(16, 1)
-        self.inherited: dict[str, Tensor] = {}
 
     def forward(self, blocks: Tensor, knots: Tensor, at_knots: Tensor, at_nodes: Tensor) -> Any:
         """Each of the `ANSWERS`, and the map: logarithms, and for the flags, logits."""
@@ -142,38 +155,45 @@ class Estimator(nn.Module):
     def start_from(self, arrays: dict[str, Tensor]) -> None:
         """Go on from shipped weights."""
         self.load_state_dict(arrays)
-        self.inherited = arrays
 
 
 def record(
     example: Example, *, volume: bool, changing_grain: bool = False
 ) -> dict[str, np.ndarray]:
-    """What the estimator sees of an example, and what it should answer."""
+    """What the estimator sees of an example, what it should answer, and what is at stake."""
     clean, noisy = (
         np.moveaxis(x, 2, 0).astype("f4", order="C") for x in (example.clean, example.noisy)
     )
-    inputs = features.describe(sampling.describe(split(noisy)), len(noisy), volume=volume)
+    noise = noisy - clean
+    kind: features.Kind = "volume" if volume else "colour" if len(noisy) == 3 else "grey"
+    if (colours := example.colours) is not None:
+        kind = "mosaic"
+        noise = remosaic(noise, colours)[None]
+        clean, noisy = (without_colour(remosaic(x, colours), colours)[None] for x in (clean, noisy))
+    inputs = features.describe(sampling.describe(split(noisy)), len(noisy), kind)
     bands = np.ones((3, SCALES))
     nodes = features.node_weights(BLOCKS).shape[1]
     direction = np.zeros(SCALES)
+    tails = 0.0
     if example.noiseless or example.sigma:
         level = example.sigma or min(NO_NOISE, 0.3 * inputs.contrast)
         curve = np.full(KNOTS, level)
         places = np.ones((nodes, nodes))
         counts = inputs.shares * (SIDE / 2) ** 2
     else:
-        noise = noisy - clean
         rotated = np.tensordot(opponent_basis(len(noise)).astype("f4"), noise, 1)
         each, direction = truth.spectrum(noise if volume else rotated)
         bands[: len(noise)] = each.mean(0) if volume else each
         brightness = clean if volume else clean.mean(0, keepdims=True)
-        curve, counts, places = truth.strengths(noise, brightness, inputs.darkest, inputs.brightest)
+        ends = inputs.darkest, inputs.brightest
+        curve, counts, places = truth.strengths(noise, brightness, *ends)
+        tails = truth.tails(noise, truth.deviations(curve, places, brightness, *ends))
         if changing_grain:
-            ends = inputs.darkest, inputs.brightest
-            curve = np.maximum(
-                curve, truth.strengths(truth.coarse_part(noise), brightness, *ends)[0]
-            )
-    flags = [not example.noiseless, example.apart, example.camera, example.micrograph]
+            coarse, _, _ = truth.strengths(truth.coarse_part(noise), brightness, *ends)
+            curve = np.maximum(curve, coarse)
+    worth = 0.0 if example.noiseless else stakes.worth_of_denoising(clean, noise)
+    flags, flag_weights = _flags(example, worth, inputs.contrast)
+    error, enlargement = example.earlier or (inputs.contrast, 1.0)
     importance = np.sqrt(counts) * (counts > 3) + 1e-3
     return {
         "blocks": np.pad(inputs.blocks, ((0, 0), (0, INPUTS - inputs.blocks.shape[1]))),
@@ -185,86 +205,111 @@ def record(
         "curve": np.log(curve / inputs.contrast),
         "curve_weights": importance / importance.sum(),
         "places": np.log(places).ravel(),
-        "flags": np.array([*flags, example.tone_mapped]),
+        "tails": np.array([tails]),
+        "coding": np.log([error / inputs.contrast, enlargement]),
+        "coding_weights": np.array([1, 0.5]) * (example.noiseless and bool(example.earlier)),
+        "flags": flags,
+        "flag_weights": flag_weights,
+        "worth": np.array([worth]),
+        "has_noise": np.array([not example.noiseless]),
     }
 
 
+def _flags(example: Example, worth: float, contrast: float) -> tuple[np.ndarray, np.ndarray]:
+    """The answers to the questions of `network.Answer`, and the cost of getting each wrong."""
+    error = example.earlier.error if example.earlier else 0
+    compressed = error > COARSE_CODING
+    noisy = worth > _LEAST_WORTH
+    if example.noiseless:
+        noise_weight = stakes.harm_of_smoothing(contrast)
+        coding_weight = 1.0 if compressed else 2.5 * (error < FINE_CODING)
+    else:
+        noise_weight = 0.25 + 0.75 * worth if noisy else 1.5
+        coding_weight = 0.3 * (error < FINE_CODING)
+    flags = [noisy, example.apart, example.camera, example.micrograph]
+    weights = [2.5 * noise_weight, 1.5, 1, 1, 1, 1.5 * coding_weight]
+    return np.array([*flags, example.tone_mapped, compressed]), np.array(weights)
+
+
 class ExamplePool:
-    """A pool of examples that is renewed as training goes on."""
+    """A pool of examples that is renewed as training goes on. Hard ones are drawn more often."""
 
     def __init__(self, simulator: Simulator, size: int) -> None:
         self._simulator = simulator
         self._size = size
         self._made = 0
         self._pool: dict[str, np.ndarray] = {}
+        self._last_losses = np.ones(size)
         along = features.node_weights(BLOCKS)
         self._nodes = torch.from_numpy(np.kron(along, along))
 
     def _add(self) -> None:
-        mix = self._simulator.rng.choice(len(MIXES), p=MIX_SHARES)
-        channels, shares = MIXES[mix]
+        rng = self._simulator.rng
+        channels, shares = MIXES[rng.choice(len(MIXES), p=MIX_SHARES)]
         kind = self._simulator.choose(shares)
         example = self._simulator.draw({kind: 1}, SIDE, channels)
-        new = np.array([kind in NEW_KINDS])
-        wanted = record(example, volume=mix == 2, changing_grain=kind in CHANGING_GRAIN)
-        for name, values in (wanted | {"new": new}).items():
+        wanted = record(example, volume=shares is VOLUME, changing_grain=kind in CHANGING_GRAIN)
+        kept = rng.permutation(BLOCKS**2)[:KEPT_BLOCKS]
+        wanted |= {name: wanted[name][kept] for name in ("blocks", "positions")} | {"kept": kept}
+        row = self._made % self._size
+        for name, values in wanted.items():
             if name not in self._pool:
                 self._pool[name] = np.zeros((self._size, *values.shape), np.float16)
-            self._pool[name][self._made % self._size] = values
+            self._pool[name][row] = values
+        self._last_losses[row] = self._last_losses.max()
         self._made += 1
 
     def score(self, model: Estimator) -> dict[str, float]:
         """The mean loss on the examples. Lower is better."""
-        losses = [self.loss(model, tethered=False).item() for _ in range(self._size // 3)]
-        return {"loss": float(np.mean(losses))}
+        while self._made < self._size:
+            self._add()
+        batches = np.array_split(np.arange(self._size), -(-self._size // BATCH))
+        losses = [self._losses(model, rows, np.arange(KEPT_BLOCKS)) for rows in batches]
+        return {"loss": float(torch.cat(losses).mean())}
 
-    def loss(self, model: Estimator, *, tethered: bool = True) -> Tensor:
+    def loss(self, model: Estimator) -> Tensor:
         """The loss on a batch. It sees a random part of each example's blocks."""
         rng = self._simulator.rng
-        self._add()
-        while self._made < self._size // 3:
+        for _ in range(_NEW_EACH_STEP if self._made else self._size // 8):
             self._add()
-        rows = rng.integers(min(self._made, self._size), size=BATCH)
-        some = rng.permutation(BLOCKS**2)[: rng.choice([12, 40, 96, 128, 160])]
+        last = self._last_losses[: self._made]
+        priorities = np.minimum(last / last.mean(), _MOST_PRIORITY) + 0.25
+        rows = rng.choice(len(last), BATCH, p=priorities / priorities.sum())
+        some = rng.permutation(KEPT_BLOCKS)[: rng.choice([12, 32, 64, 96, 128, 160])]
+        losses = self._losses(model, rows, some)
+        last[rows] += (np.nan_to_num(losses.detach().numpy()) - last[rows]) / 2
+        # What is drawn more often counts less each time, so that the likelihoods stay true.
+        return (losses * torch.from_numpy(priorities.mean() / priorities[rows])).mean()
+
+    def _losses(self, model: Estimator, rows: np.ndarray, some: np.ndarray) -> Tensor:
         x = {name: torch.from_numpy(values[rows]) for name, values in self._pool.items()}
-        x |= {name: x[name][:, some] for name in ("blocks", "positions")}
+        x |= {name: x[name][:, some] for name in ("blocks", "positions", "kept")}
         x = {name: values.float() for name, values in x.items()}
         at_knots = torch.from_numpy(features.tents(x["positions"].numpy(), KNOTS))
-        at_nodes = self._nodes[some].expand(BATCH, -1, -1)
-        inputs = (x["blocks"], x["knots"], at_knots, at_nodes)
-        y = model(*inputs)
+        y = model(x["blocks"], x["knots"], at_knots, self._nodes[x["kept"].long()])
 
-        def curve_error(curve: Tensor) -> Tensor:
-            miss = x["curve"] - curve
-            quantile = torch.where(x["flags"][:, 2:3] > 0, CAMERA_QUANTILE, QUANTILE)
-            pinball = 2 * torch.maximum(quantile * miss, (quantile - 1) * miss)
-            return (pinball * x["curve_weights"]).sum(1)
+        def missed(name: str) -> Tensor:
+            return (y[name] - x[name]).abs()
 
-        # The curve is that of the noise if there is any. The discount lowers it if unsure.
-        noisy = x["flags"][:, 0]
-        loss = (curve_error(y["curve"]) * noisy).mean()
-        loss = loss + 0.1 * curve_error(y["curve"].detach() + y["discount"]).mean()
+        # The curve is that of the noise if there is any. With little to gain, lower is safer.
+        noisy = x["has_noise"][:, 0]
+        doubt = 1 - x["worth"]
+        quantile = torch.where(x["flags"][:, 2:3] > 0, CAMERA_QUANTILE, QUANTILE)
+        too_low = 2 * quantile * (1 - 0.5 * doubt)
+        too_high = 2 * (1 - quantile) * (1 + 1.5 * doubt)
+        slopes = torch.where(y["curve"] < x["curve"], too_low, too_high)
+        of_the_noise = (slopes * missed("curve") * x["curve_weights"]).sum(1)
+        of_the_noise = (
+            of_the_noise + 0.4 * missed("direction").mean(1) + 0.4 * missed("tails")[:, 0]
+        )
+        loss = noisy * of_the_noise
         # Knots that the sample lacks still follow their neighbours.
-        loss = loss + 0.015 * y["curve"].diff(2).abs().mean()
-        band_weights = x["band_weights"] * (1 + 4 * x["new"])
-        loss = loss + ((y["bands"] - x["bands"]).abs() * band_weights).mean()
-        loss = loss + 0.4 * ((y["direction"] - x["direction"]).abs().mean(1) * noisy).mean()
+        loss = loss + 0.015 * y["curve"].diff(2).abs().mean(1)
+        loss = loss + 2 * (missed("bands") * x["band_weights"]).mean(1)
+        loss = loss + 0.4 * (missed("coding") * x["coding_weights"]).sum(1)
         # Most noise is even, and would teach the map to stay flat.
-        importance = 0.7 + 8 * x["places"].std(1, keepdim=True).clamp(max=0.5)
-        loss = loss + (importance * (y["places"] - x["places"]).abs()).mean()
-        weights = torch.tensor([2.5, 1.5, 1, 1, 1])  # Whether there is noise matters most.
-        flags = functional.binary_cross_entropy_with_logits(y["flags"], x["flags"], weights)
-        loss = loss + 0.6 * flags
-        if tethered and model.inherited:
-            with torch.no_grad():
-                parent = torch.func.functional_call(model, model.inherited, inputs)
-            loss = loss + (_drift(y, parent) * (1 - x["new"][:, 0])).mean()
-        return loss
-
-
-def _drift(answers: dict[str, Tensor], parent: dict[str, Tensor]) -> Tensor:
-    """How far each example's answers are from the parent's. A sure verdict may grow surer."""
-    ours, theirs = (each["flags"].clamp(-4, 4) for each in (answers, parent))
-    verdicts = (ours - theirs).abs()
-    levels = sum((answers[name] - parent[name]).abs().mean(1) for name in ("curve", "discount"))
-    return 0.5 * verdicts[:, 0] + 0.2 * verdicts[:, 1:].mean(1) + 0.5 * levels
+        loss = loss + (0.7 + 8 * x["places"].std(1).clamp(max=0.5)) * missed("places").mean(1)
+        flags = functional.binary_cross_entropy_with_logits(
+            y["flags"], x["flags"], x["flag_weights"], reduction="none"
+        )
+        return loss + 0.12 * flags.sum(1)

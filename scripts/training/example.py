@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpudiff.arrays.image import Quantisation
+from gpudiff.noise.network import EarlierCoding
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,8 @@ class Example:
     tone_mapped: bool = False  # Its noise passed a tone curve, and nothing reduced it.
     step: int = 1  # between slices, in pixels
     quantisation: Quantisation | None = None  # if its last coding is known, and on the grid
+    earlier: EarlierCoding | None = None  # the coarsest coding, whether it is known or not
+    deviation: np.ndarray | None = None  # of each value's noise, if that spans decades
     colours: np.ndarray | None = None  # (y, x): the channel that each pixel of a mosaic measured
     covered: np.ndarray | None = None  # (y, x): where it has data, if not everywhere
 

@@ -10,7 +10,7 @@ from .tools import Random, blur, chance, field, log_uniform, pick, unit, white
 def telescope(sky: np.ndarray, rng: Random) -> Pair:
     """Noise from far below the blend of faint stars to a little above it, perhaps resampled."""
     blend = float(np.median(np.abs(sky - blur(sky, 3)))) * 1.5 + 1e-9
-    scene = sky * (10 / (blend * log_uniform(rng, 0.04, 2)))
+    scene = sky * (10 / (blend * log_uniform(rng, 0.025, 2)))
     noise = unit(blur(white(rng, scene.shape), rng.uniform(0.4, 1.0) * chance(rng, 0.6)))
     excess = (scene - np.median(scene)).clip(0) / log_uniform(rng, 100, 10_000)
     noisy = scene + 10 * np.sqrt(1 + excess) * noise

@@ -12,7 +12,8 @@ from gpudiff.backends import plans
 from gpudiff.backends.numpy.mosaic import remosaic
 from gpudiff.backends.numpy.repair import fill
 from gpudiff.backends.plans import opponent_basis
-from gpudiff.noise.compression import coding_noise, with_compression
+from gpudiff.noise.compression import coding_noise, earlier_coding_noise, with_compression
+from gpudiff.noise.network import EarlierCoding
 from gpudiff.weights.shapes import SCALES, Shape, Traits
 from gpudiff.weights.stages import conditions
 
@@ -26,6 +27,7 @@ KEEP_THE_MEAN = 15
 POOL = 500  # examples
 LOWEST_LEVEL = 0.55  # times the true one, that the stages learn to survive
 _LOW_LEVEL_WEIGHT = 0.5  # in the loss, so that the true level still decides most
+_DEBLOCKING = {"coded", "recompressed"}
 _LOW_WHEN_GIVEN = 0.6  # the share of users' levels that are too low
 
 
@@ -81,7 +83,7 @@ class ExamplePool:
         side, layers = (80, 14) if self._volume else (208, self._shape.channels)
         while True:
             example = self._simulator.draw(self._shares, side, layers)
-            wanted = not example.noiseless or "coded" in self._shares
+            wanted = not example.noiseless or not _DEBLOCKING.isdisjoint(self._shares)
             if wanted and np.std(example.noisy - example.clean) > 0:
                 return _prepared(example, self._shape, self._simulator.rng)
 
@@ -178,13 +180,15 @@ def _prepared(example: Example, shape: Shape, rng: Random) -> Prepared:
     side = len(example.clean)
     channels = shape.channels
     volume = shape.slices > 1
-    coding_only = example.quantisation if example.noiseless else None
+    coding_only = _coding_noise(example, rng) if example.noiseless else None
     error = np.moveaxis(example.noisy - example.clean, 2, 0)
     weights = np.ones((channels, side, side), np.float32)
     if example.colours is not None:
         error = remosaic(error, example.colours)[None]
         weights = 3 * (example.colours == np.arange(3)[:, None, None]).astype("f4")
-    unit = coding_noise(coding_only).sigma if coding_only else example.sigma or float(error.std())
+    unit = coding_only.sigma if coding_only else example.sigma or float(error.std())
+    if example.deviation is not None:  # The brightest few pixels must not outweigh the rest.
+        weights = np.square(unit / np.moveaxis(example.deviation, 2, 0)).astype("f4")
     clean, noisy = (
         np.moveaxis((image - example.noisy.mean()) / unit, 2, 0).astype("f4", order="C")
         for image in (example.clean, example.noisy)
@@ -193,7 +197,7 @@ def _prepared(example: Example, shape: Shape, rng: Random) -> Prepared:
     if len(error) == channels:
         error = np.tensordot(opponent_basis(channels).astype("f4"), error, 1)
     if coding_only:
-        noise = replace(coding_noise(coding_only), brightest=1.0)
+        noise = replace(coding_only, brightest=1.0)
         places = np.ones((side, side), np.float32)
         difficulty = 0.5 * float(np.mean(error**2)) + 0.02
     else:
@@ -202,6 +206,7 @@ def _prepared(example: Example, shape: Shape, rng: Random) -> Prepared:
             noise = with_compression(replace(noise, sigma=unit), example.quantisation)
         difficulty = _wiener_error(clean, error, volume=volume)
         difficulty = 0.6 * difficulty + 0.08 if example.detailed else difficulty + 0.015
+        difficulty = difficulty if example.deviation is None else 0.2
     covered = example.covered
     if covered is None and chance(rng, 0.05):
         outline = field(rng, side, log_uniform(rng, 20, 100))[..., 0]
@@ -216,6 +221,15 @@ def _prepared(example: Example, shape: Shape, rng: Random) -> Prepared:
     white = example.sigma is not None or example.colours is not None
     grid = 8 if example.quantisation else 1
     return Prepared(next(images), next(images), weights, places, noise, difficulty, white, grid)
+
+
+def _coding_noise(example: Example, rng: Random) -> plans.Noise:
+    """From the tables if they are known. If not, as an estimate gives it: a little wrong."""
+    if example.quantisation:
+        return coding_noise(example.quantisation)
+    assert example.earlier
+    error, enlargement = example.earlier * np.exp(rng.normal(0, [0.2, 0.12]))
+    return earlier_coding_noise(EarlierCoding(error, enlargement), example.clean.shape[2])
 
 
 def _as_estimated(
@@ -238,9 +252,14 @@ def _as_estimated(
     curve = np.array(plain.curve)
     places = np.ones((2, 2))
     spread = 0.025 if example.sigma else 0.07
+    tails = abs(rng.normal(0, 0.03))
     if not example.sigma:
         brightness = clean if volume else clean.mean(0, keepdims=True)
         curve, _, places = truth.strengths(error, brightness, darkest, brightest)
+        if example.colours is None:
+            in_channels = (noisy - clean).astype("f4")
+            local = truth.deviations(curve, places, brightness, darkest, brightest)
+            tails = truth.tails(in_channels, local) * rng.uniform(0.7, 1.2)
     if example.colours is None:  # A mosaic's noise is taken for white.
         if not example.sigma:
             bands, direction = truth.spectrum(error)
@@ -250,13 +269,14 @@ def _as_estimated(
     curve = curve * np.exp(rng.normal(0, spread) + rng.normal(0, spread / 4, len(curve)).cumsum())
     kinds = np.array([example.camera, example.micrograph], float)
     camera, micrograph = np.abs(kinds - rng.random(2) * (rng.random(2) < 0.2))
+    step = np.log(example.step) if chance(rng, 0.85) else 0
     noise = plans.Noise(
         1.0,
         tuple(bands.ravel()),
         tuple(curve),
         darkest,
         brightest,
-        traits=Traits(camera, micrograph, np.log(example.step) if chance(rng, 0.85) else 0),
+        traits=Traits(camera, micrograph, step, log_tails=tails),
         direction=tuple(direction),
     )
     return noise, truth.between_nodes(places ** rng.uniform(0.5, 1), clean.shape[1])

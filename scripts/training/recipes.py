@@ -15,7 +15,7 @@ from .model import Model
 from .simulator import Simulator
 
 _VALIDATION_EXAMPLES, _VALIDATION_VOLUMES, _VALIDATION_ESTIMATES = 200, 60, 1500
-ESTIMATOR_POOL = 21_000
+ESTIMATOR_POOL = 48_000
 
 
 class Parent(NamedTuple):
@@ -54,7 +54,7 @@ class Recipe(NamedTuple):
     name: str
     shares: dict[str, int]  # how often each method of the simulator is drawn
     low_share: float  # how often the level is far too low
-    parent: Parent
+    parent: Parent | None  # The shipped estimator has none.
     onwards: Schedule
     from_nothing: Schedule
 
@@ -85,6 +85,8 @@ class Recipe(NamedTuple):
 GREY = {
     "microscope": 40,
     "dim": 5,
+    "read_out": 9,
+    "glaring": 2,
     "fibrous": 4,
     "white": 6,
     "drawn": 3,
@@ -112,6 +114,8 @@ GREY_WHITE = {
     "stars": 3,
     "ragged": 4,
     "crystal": 6,
+    "read_out": 2,
+    "glaring": 1,
     "other": 3,
 }
 COLOUR = {
@@ -126,6 +130,8 @@ COLOUR = {
     "two_sizes": 1,
     "ragged": 1,
     "photons": 1,
+    "read_out": 1,
+    "glaring": 1,
 }
 COLOUR_WHITE = {"white": 90, "faint": 2, "drawn": 3, "photons": 4, "other": 1}
 VOLUME = {
@@ -138,7 +144,8 @@ VOLUME = {
     "tomogram": 5,
     "tilt_series": 10,
 }
-_RELEASE = "00a2957"
+_RELEASE = "84e942e"
+_ESTIMATOR = Schedule(42_000, 2e-3, 0.15)
 
 
 def _recipe(
@@ -149,43 +156,38 @@ def _recipe(
     steps_from_nothing: int,
     parent: Parent | None = None,
 ) -> Recipe:
-    from_nothing = Schedule(steps_from_nothing, 1.5e-3 if name == "noise" else 5e-3)
+    from_nothing = Schedule(steps_from_nothing, 5e-3)
     return Recipe(name, shares, low_share, parent or Parent(_RELEASE, name), onwards, from_nothing)
 
 
 _RECIPES = (
-    _recipe("noise", {}, 0, Schedule(20_000, 5e-4, 0.4), 200_000),
-    _recipe("grey", GREY, 0.2, Schedule(36_000, 1e-3, 0.2, 0.5), 300_000),
-    _recipe("colour", COLOUR, 0.12, Schedule(20_000, 7e-4, 0.2), 300_000),
-    _recipe("grey-white", GREY_WHITE, 0.01, Schedule(40_000, 7e-4, 0.25, 0.4), 300_000),
-    _recipe("colour-white", COLOUR_WHITE, 0.01, Schedule(3_000, 2e-4, 0.4), 200_000),
-    _recipe("volume", VOLUME, 0.12, Schedule(4_000, 5e-4, 0.3, 0.6), 100_000),
-    _recipe("grey-fast", GREY | {"white": 70}, 0.12, Schedule(12_000, 1e-3), 36_000),
-    _recipe("colour-fast", COLOUR | {"phone": 25}, 0.12, Schedule(8_000, 8e-4), 60_000),
-    _recipe("colour-white-fast", COLOUR | {"white": 70}, 0.04, Schedule(4_000, 5e-4), 60_000),
+    Recipe("noise", {}, 0, None, _ESTIMATOR, _ESTIMATOR),
+    _recipe("grey", GREY, 0.2, Schedule(100_000, 1e-3, 0.2), 300_000),
+    _recipe("colour", COLOUR, 0.12, Schedule(24_000, 6e-4, 0.2), 300_000),
+    _recipe("grey-white", GREY_WHITE, 0.01, Schedule(10_000, 3e-4, 0.25), 300_000),
+    _recipe("colour-white", COLOUR_WHITE, 0.01, Schedule(8_000, 2e-4, 0.3), 200_000),
+    _recipe("volume", VOLUME, 0.12, Schedule(2_000, 2e-4, 0.3, 0.5), 100_000),
+    _recipe("grey-fast", GREY | {"white": 70}, 0.12, Schedule(10_000, 6e-4), 36_000),
+    _recipe("colour-fast", COLOUR | {"phone": 25}, 0.12, Schedule(8_000, 5e-4), 60_000),
+    _recipe("colour-white-fast", COLOUR | {"white": 70}, 0.04, Schedule(6_000, 3e-4), 60_000),
+    _recipe("grey-jpeg", {"coded": 1}, 0, Schedule(14_000, 1e-3), 100_000),
+    _recipe("colour-jpeg", {"coded": 1}, 0, Schedule(14_000, 1e-3), 100_000),
     _recipe(
-        "grey-jpeg",
-        {"coded": 1},
+        "grey-recompressed",
+        {"recompressed": 1},
         0,
-        Schedule(26_000, 2.5e-3),
+        Schedule(20_000, 3e-3),
         100_000,
-        Parent(_RELEASE, "grey-white", (0, 1, 2, 3, 4, 5, 6, 8)),
+        Parent(_RELEASE, "grey-jpeg", (0, 1, 2, 3, 4, 5, 7)),
     ),
     _recipe(
-        "colour-jpeg",
-        {"coded": 1},
+        "colour-recompressed",
+        {"recompressed": 1},
         0,
-        Schedule(18_000, 2.5e-3),
+        Schedule(20_000, 3e-3),
         100_000,
-        Parent(_RELEASE, "colour-white", (0, 1, 2, 3, 4, 5)),
+        Parent(_RELEASE, "colour-jpeg", (0, 1, 2, 3, 5)),
     ),
-    _recipe(
-        "mosaic",
-        {"mosaic": 1},
-        0.1,
-        Schedule(12_000, 3e-3),
-        100_000,
-        Parent(_RELEASE, "colour-white", (0, 1, 2, 3, 4)),
-    ),
+    _recipe("mosaic", {"mosaic": 1}, 0.1, Schedule(20_000, 1.5e-3), 100_000),
 )
 RECIPES = {recipe.name: recipe for recipe in _RECIPES}

@@ -11,13 +11,12 @@ from scipy import ndimage
 from skimage import data
 
 from . import drawing, solids
-from .tools import Random, blur, chance, field, log_uniform, pick, resize, white
+from .tools import Random, blur, chance, field, log_uniform, pick, resize, unit, white
 
 # CC0, shipped with scikit-image. `coffee` is by Rachel Michetti; the textures are from CC0Textures.
-CC0 = ("coffee", "brick", "grass", "gravel")
-# Also shipped with scikit-image. No run has trained on these.
-VALIDATION = ("astronaut", "chelsea", "camera", "coins", "immunohistochemistry", "rocket")
+CC0_PHOTOGRAPHS, CC0_TEXTURES = ("coffee",), ("brick", "grass", "gravel")
 _VALIDATION_SEED = 1 << 32  # beyond the seeds of runs
+_SMALL = 256  # Pictures of this side are crops, and are drawn less often than whole ones.
 DRAWINGS = 30
 LUMA = np.array([[0.299], [0.587], [0.114]], np.float32)
 
@@ -28,12 +27,18 @@ class Scenes:
     def __init__(
         self,
         photographs: list[np.ndarray],
+        textures: list[np.ndarray],
         micrographs: list[np.ndarray],
         scans: list[Path],
         seed: int,
     ) -> None:
-        self.photographs = [np.atleast_3d(each) * np.ones(3, "u1") for each in photographs]
+        self.photographs, self.textures = (
+            [np.atleast_3d(each) * np.ones(3, "u1") for each in group]
+            for group in (photographs, textures)
+        )
         self.micrographs = [(each / each.max()).astype("f4")[..., None] for each in micrographs]
+        weights = np.array([1 if len(each) <= _SMALL else 4 for each in photographs])
+        self._shares = weights / weights.sum()
         self._scans = scans
         self._seed = seed
         rng = np.random.default_rng(seed)
@@ -41,19 +46,33 @@ class Scenes:
 
     @classmethod
     def from_files(cls, paths: list[Path], seed: int) -> "Scenes":
-        """16-bit files are micrographs, and NIfTI files are volumes."""
+        """16-bit files are micrographs, NIfTI files are volumes, and `textures/` holds textures."""
         scans = [path for path in paths if path.name.endswith((".nii", ".nii.gz"))]
-        files = [Image.open(path) for path in paths if path not in scans]
-        photographs = [np.asarray(file.convert("RGB")) for file in files if file.mode != "I;16"]
-        photographs += [getattr(data, name)() for name in CC0]
-        micrographs = [np.asarray(file) for file in files if file.mode == "I;16"]
-        return cls(photographs, micrographs, scans, seed)
+        photographs = [getattr(data, name)() for name in CC0_PHOTOGRAPHS]
+        textures = [getattr(data, name)() for name in CC0_TEXTURES]
+        micrographs = []
+        for path in (path for path in paths if path not in scans):
+            with Image.open(path) as file:
+                if file.mode == "I;16":
+                    micrographs.append(np.asarray(file))
+                else:
+                    group = textures if path.parent.name == "textures" else photographs
+                    group.append(np.asarray(file.convert("RGB")))
+        return cls(photographs, textures, micrographs, scans, seed)
 
     @classmethod
-    def for_validation(cls) -> "Scenes":
-        """Scenes that training never sees."""
-        photographs = [getattr(data, name)() for name in VALIDATION]
-        return cls(photographs, [data.cell()], [], _VALIDATION_SEED)
+    def for_validation(cls, folder: Path) -> "Scenes":
+        """Scenes that training never sees. The names of the textures start with `texture`."""
+        photographs = [getattr(data, name)() for name in ("astronaut", "chelsea", "rocket")]
+        textures: list[np.ndarray] = []
+        for path in sorted(folder.glob("*.webp")):
+            group = textures if path.name.startswith("texture") else photographs
+            group.append(np.asarray(Image.open(path).convert("RGB")))
+        if not textures:
+            raise SystemExit(
+                f"{folder} holds no textures. docs/training.md says where they are from."
+            )
+        return cls(photographs, textures, [data.cell()], [], _VALIDATION_SEED)
 
     @cached_property
     def solids(self) -> dict[str, list[np.ndarray]]:
@@ -74,10 +93,16 @@ class Scenes:
         return {"tissue": tissues, "head": heads, "specimen": specimens}
 
     def photograph(self, rng: Random, side: int, zoom: float) -> np.ndarray:
-        """Part of a photograph, turned and recoloured, since there are few of them."""
-        drawn = chance(rng, 0.18)
-        source = pick(rng, self.drawings if drawn else self.photographs)
-        image = _cut(rng, source, side, max(zoom, 1) if drawn else zoom).clip(0, 255)
+        """Part of a photograph, a drawing or a texture, turned and recoloured for variety."""
+        kind = rng.random()
+        if kind < 0.12:
+            return self.texture(rng, side, zoom)
+        if kind < 0.27:
+            image = _cut(rng, pick(rng, self.drawings), side, max(zoom, 1))
+        else:
+            source = self.photographs[rng.choice(len(self._shares), p=self._shares)]
+            image = _cut(rng, source, side, zoom)
+        image = image.clip(0, 255)
         if chance(rng, 0.3):
             image = image[..., rng.permutation(3)]
         if chance(rng, 0.5):
@@ -88,16 +113,49 @@ class Scenes:
             image = 255 * (image.clip(0) / 255) ** rng.uniform(0.7, 1.6, 3).astype(np.float32)
         return np.ascontiguousarray(image.clip(0, 255))
 
+    def texture(self, rng: Random, side: int, zoom: float) -> np.ndarray:
+        """A surface that is textured all over, in any colour and light.
+
+        Its colours are never made stronger, since they would then look like a sensor's noise.
+        """
+        image = _cut(rng, pick(rng, self.textures), side, zoom, turned=chance(rng, 0.3))
+        if chance(rng, 0.2):
+            other = _cut(rng, pick(rng, self.textures), side, zoom).mean(2, keepdims=True)
+            image = image * (1 + rng.uniform(0.3, 1) * (other / (other.mean() + 10) - 1))
+        if chance(rng, 0.08):
+            image = 255 - image
+        if chance(rng, 0.5):
+            image = image[..., rng.permutation(3)]
+        if chance(rng, 0.5):
+            grey = image.mean(-1, keepdims=True)
+            image = (grey + (image - grey) * rng.random()) * rng.uniform(0.55, 1.15, 3).astype("f4")
+        if chance(rng, 0.5):
+            mean = image.mean((0, 1))
+            image = mean * log_uniform(rng, 0.6, 1.4) + (image - mean) * log_uniform(rng, 0.5, 1.5)
+        if chance(rng, 0.3):
+            image = 255 * (image.clip(0) / 255) ** log_uniform(rng, 0.6, 1.7)
+        if chance(rng, 0.3):
+            light = field(rng, side, log_uniform(rng, 60, 400)) * rng.uniform(0, 0.3)
+            image = image * np.exp(light)
+        return np.ascontiguousarray(image.clip(0, 255), np.float32)
+
     def foliage(self, rng: Random, side: int) -> np.ndarray:
         """Fine texture that fills most of the frame, as leaves, gravel and fur do."""
         image = blur(self.photograph(rng, side, 0.4), rng.uniform(0, 4) * chance(rng, 0.5))
-        if chance(rng, 0.6):
+        kind = rng.random()
+        if kind < 0.2:
+            surface = self.texture(rng, side, log_uniform(rng, 0.5, 1.2))
+            detail = surface - blur(surface, 8)
+        elif kind < 0.55:
             tries = [self.photograph(rng, side, log_uniform(rng, 0.2, 0.7)) for _ in range(3)]
             details = [picture - blur(picture, 2) for picture in tries]
             detail = max(details, key=lambda d: float(np.median(np.abs(d[::4, ::4]))))
         else:
             widths = (rng.uniform(0.2, 0.8), rng.uniform(1, 2.5))
             layers = [blur(white(rng, (side, side, 1)), width) for width in widths]
+            if chance(rng, 0.4):  # Glints, pits and small clouds are on one side of the rest.
+                peaks = (unit(layers[0]) - rng.uniform(-0.5, 1.5)).clip(0)
+                layers[0] = (peaks - peaks.mean()) * pick(rng, [1, 1, -1])
             detail = sum(layer / layer.std() * log_uniform(rng, 3, 18) for layer in layers)
             detail *= np.exp(rng.uniform(0.3, 0.7) * field(rng, side, log_uniform(rng, 4, 90)))
             tint = blur(white(rng, image.shape), rng.uniform(0.7, 1.5))
@@ -173,8 +231,20 @@ class Scenes:
         return np.dstack([cv2.getRectSubPix(whole, (side, side), centre) for centre in centres])
 
 
-def _cut(rng: Random, picture: np.ndarray, side: int, zoom: float) -> np.ndarray:
-    size = min(round(side / zoom), *picture.shape[:2])
-    y, x = (rng.integers(n - size + 1) for n in picture.shape[:2])
-    part = np.rot90(picture[y : y + size, x : x + size], int(rng.integers(4)))
-    return resize(part[:: pick(rng, [1, -1])], side)
+def _cut(
+    rng: Random, picture: np.ndarray, side: int, zoom: float, *, turned: bool = False
+) -> np.ndarray:
+    """A square from anywhere, perhaps `turned` by any angle. A small picture is mirrored."""
+    size = min(round(side / zoom), 2 * min(picture.shape[:2]))
+    reach = round(1.42 * size) + 8 if turned else size
+    margins = [max(reach + 16 - n, 0) for n in picture.shape[:2]]
+    if any(margins):
+        picture = np.pad(picture, [*((n, n) for n in margins), (0, 0)], "reflect")
+    y, x = (rng.integers(n - reach + 1) for n in picture.shape[:2])
+    part = np.rot90(picture[y : y + reach, x : x + reach], int(rng.integers(4)))
+    part = part[:: pick(rng, [1, -1])]
+    if turned:
+        turn = cv2.getRotationMatrix2D((reach / 2, reach / 2), rng.uniform(0, 90), 1)
+        turn[:, 2] -= (reach - size) / 2
+        part = cv2.warpAffine(part.astype("f4"), turn, (size, size), flags=cv2.INTER_CUBIC)
+    return resize(part, side)

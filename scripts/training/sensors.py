@@ -27,6 +27,8 @@ def microscope(scene: np.ndarray, rng: Random, photons: float | None = None) -> 
         read = log_uniform(rng, 0.02, 0.7)
         counts = rng.standard_gamma(counts / excess, dtype=np.float32) * excess
     readout = white(rng, mean.shape)
+    if detector == "chip" and chance(rng, 0.5):
+        readout = heavy_tailed(rng, mean.shape)
     if chance(rng, 0.2):
         lines = pick(rng, [(len(mean), 1, mean.shape[2]), (1, *mean.shape[1:])])
         readout += white(rng, lines) * rng.uniform(0.05, 0.4)
@@ -45,6 +47,16 @@ def microscope(scene: np.ndarray, rng: Random, photons: float | None = None) -> 
     deviation = np.sqrt(mean * (1 + excess) + read**2) * (gain * float(noise.std()) / before)
     clean, noisy = clipped(mean * gain + offset, noise * gain, deviation)
     return clean, np.rint(noisy)
+
+
+def heavy_tailed(rng: Random, shape: tuple[int, ...]) -> np.ndarray:
+    """The read noise of a CMOS sensor, in which each pixel has an amplifier of its own."""
+    deviations = np.exp(rng.uniform(0.15, 0.7) * white(rng, shape))
+    if chance(rng, 0.3):  # A few pixels jump between two levels.
+        deviations += (rng.random(shape, np.float32) < log_uniform(rng, 1e-3, 2e-2)) * rng.uniform(
+            1, 4
+        )
+    return unit(deviations * white(rng, shape))
 
 
 def clipped(clean: np.ndarray, noise: np.ndarray, deviation: np.ndarray | float) -> Pair:
@@ -77,7 +89,7 @@ def rician(scene: np.ndarray, rng: Random, level: float | None = None) -> Pair:
 
 def grain(scene: np.ndarray, rng: Random) -> Pair:
     """Gaussian noise that may be correlated, uneven, tied to brightness, or clipped."""
-    noise = white(rng, scene.shape)
+    noise = heavy_tailed(rng, scene.shape) if chance(rng, 0.1) else white(rng, scene.shape)
     sigma = log_uniform(rng, 2, 45)
     if chance(rng, 0.45):
         width = rng.uniform(0.4, 1.5)

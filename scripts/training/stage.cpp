@@ -9,35 +9,42 @@
 constexpr int F = FILTERS, S = STATES, kTaps = 9 * IN, kShares = 9 * OUT, kRun = 96;
 constexpr int padded(int n) { return (n + 15) / 16 * 16; }
 constexpr int kTapPitch = padded(kTaps), kSharePitch = padded(kShares);
-typedef float Vector __attribute__((vector_size(32), aligned(4)));
+#ifdef __AVX512F__
+constexpr int kLanes = 16;
+#else
+constexpr int kLanes = 8;
+#endif
+// A block of a product has 16 columns, and as many rows as make twelve vectors.
+constexpr int kWide = 16 / kLanes, kTall = 12 / kWide;
+typedef float Vector __attribute__((vector_size(4 * kLanes), aligned(4)));
 
 template <int Rows, int N, int Down, int Across>
 void block(const float* a, const float* b, float* c, int k, bool add) {
-  Vector sum[Rows][2];
+  Vector sum[Rows * kWide];
 #pragma GCC unroll 12
-  for (int n = 0; n < 2 * Rows; ++n) {
-    sum[n / 2][n % 2] = add ? ((Vector*)(c + n / 2 * N))[n % 2] : Vector{};
+  for (int n = 0; n < Rows * kWide; ++n) {
+    sum[n] = add ? ((Vector*)(c + n / kWide * N))[n % kWide] : Vector{};
   }
 #pragma GCC unroll 4
   for (int i = 0; i < k; ++i, a += Across, b += N) {
-    const Vector left = ((const Vector*)b)[0], right = ((const Vector*)b)[1];
-#pragma GCC unroll 6
-    for (int r = 0; r < Rows; ++r) sum[r][0] += a[r * Down] * left, sum[r][1] += a[r * Down] * right;
+#pragma GCC unroll 12
+    for (int n = 0; n < Rows * kWide; ++n) sum[n] += a[n / kWide * Down] * ((Vector*)b)[n % kWide];
   }
 #pragma GCC unroll 12
-  for (int n = 0; n < 2 * Rows; ++n) ((Vector*)(c + n / 2 * N))[n % 2] = sum[n / 2][n % 2];
+  for (int n = 0; n < Rows * kWide; ++n) ((Vector*)(c + n / kWide * N))[n % kWide] = sum[n];
 }
 
 // c[m][N] = a[m][k] b[k][N], or += that. `a` has the strides given, and m is even.
-template <int N, int Down, int Across>
+template <int N, int Down, int Across, int Rows = kTall>
 void product(const float* a, const float* b, float* c, int m, int k, bool add = false) {
+  const int whole = m / Rows * Rows;
   for (int j = 0; j < N; j += 16) {
-    int i = 0;
-    for (; i + 6 <= m && m - i != 8; i += 6) {
-      block<6, N, Down, Across>(a + i * Down, b + j, c + i * N + j, k, add);
+    for (int i = 0; i < whole; i += Rows) {
+      block<Rows, N, Down, Across>(a + i * Down, b + j, c + i * N + j, k, add);
     }
-    for (; i + 4 <= m; i += 4) block<4, N, Down, Across>(a + i * Down, b + j, c + i * N + j, k, add);
-    if (i < m) block<2, N, Down, Across>(a + i * Down, b + j, c + i * N + j, k, add);
+  }
+  if constexpr (Rows > 2) {
+    product<N, Down, Across, Rows - 2>(a + whole * Down, b, c + whole * N, m - whole, k, add);
   }
 }
 
@@ -82,7 +89,7 @@ template <int N> void add(float* to, const float* from) {
 }
 
 template <int N> void add(float* to, const float* a, const float* b) {
-  for (int i = 0; i < N / 8; ++i) ((Vector*)to)[i] += ((Vector*)a)[i] * ((Vector*)b)[i];
+  for (int i = 0; i < N / kLanes; ++i) ((Vector*)to)[i] += ((Vector*)a)[i] * ((Vector*)b)[i];
 }
 
 alignas(64) static float taps[kRun * kTapPitch], shares[kRun * kSharePitch], size[kRun * F],

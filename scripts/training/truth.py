@@ -12,6 +12,7 @@ from gpudiff.weights.shapes import KNOTS, SCALES
 from .tools import blur
 
 _COARSE = 2.0  # pixels
+_GAUSSIAN_EXTREME = 4.1  # the mean size of the largest one in 8,000 standard normal values
 
 
 @cache
@@ -86,3 +87,22 @@ def between_nodes(places: np.ndarray, side: int) -> np.ndarray:
     """The map's value at each pixel of a square."""
     along = tents((np.arange(side, dtype="f4") + 0.5) / side * (len(places) - 1), len(places))
     return (along @ places @ along.T).astype(np.float32)
+
+
+def tails(noise: np.ndarray, deviation: np.ndarray) -> float:
+    """The logarithm of how far the largest values of (planes, y, x) lie beyond a Gaussian's.
+
+    `deviation` is that of each square of 2 x 2 pixels.
+    """
+    sizes = np.abs(noise / deviation.repeat(2, 1).repeat(2, 2)).ravel()
+    count = max(sizes.size // 8000, 4)
+    largest = np.partition(sizes, -count)[-count:].mean()
+    return float(np.clip(np.log(largest / _GAUSSIAN_EXTREME + 1e-9), 0, 2))
+
+
+def deviations(
+    curve: np.ndarray, places: np.ndarray, brightness: np.ndarray, darkest: float, brightest: float
+) -> np.ndarray:
+    """What the results of `strengths` give for each square of 2 x 2 pixels."""
+    knots = knot_position(pooled(brightness, 2), darkest, brightest)
+    return np.interp(knots, range(KNOTS), curve) * between_nodes(places, knots.shape[1])
