@@ -56,6 +56,9 @@ def _cropped(pixels: np.ndarray, negative: Negative) -> np.ndarray:
     """LibRaw stretches pixels that are not square, and then the crop's numbers do not apply."""
     if np.ptp(negative.values(tags.DEFAULT_SCALE, 1)):
         return pixels
-    left, top = negative.values(tags.CROP_ORIGIN, 0, 0).astype(int)
-    width, height = negative.values(tags.CROP_SIZE, *pixels.shape[1::-1]).astype(int)
-    return pixels[top : top + height, left : left + width]
+    stated = negative.values(tags.CROP_ORIGIN, 0, 0), negative.values(tags.CROP_SIZE, 0, 0)
+    (left, top), (width, height) = (
+        np.resize(each, 2).clip(0, 2**30).astype(int) for each in stated
+    )
+    inside = pixels[top:, left:][: height or None, : width or None]
+    return inside if inside.size else pixels

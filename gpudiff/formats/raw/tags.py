@@ -59,7 +59,8 @@ class Negative:
     def values(self, code: int, *default: float) -> np.ndarray:
         """Those of a tag, wherever it is."""
         tag = self.sensor.get(code, self.main.get(code))
-        return numbers(tag) if isinstance(tag, Tag) else np.array(default, float)
+        found = numbers(tag) if isinstance(tag, Tag) else np.zeros(0)
+        return found if len(found) and np.isfinite(found).all() else np.array(default, float)
 
     @property
     def active(self) -> tuple[slice, slice]:
