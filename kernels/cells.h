@@ -9,7 +9,7 @@ constexpr int kKnots = GD_KNOTS, kNodes = GD_NODES;
 struct NoiseMap {
   float darkest, inverse_span, curve[kKnots];
   float corner[2], nodes_per_pixel[2], places[kNodes * kNodes];
-  float origin, light_share;
+  float most_change, origin, light_share;
 };
 
 // Row i of the rotation from Channels to luma and chroma.
@@ -139,10 +139,18 @@ GD_KERNEL void given_noise(Span span, Cells grid, const float* variance,
   });
 }
 
-// Elements are cells. Turns their change into that of the image's pixels.
-GD_KERNEL void unfold(Span span, Cells grid, Index channels, const float* cells, float* image) {
+// Elements are cells. Turns their change into that of the image's pixels, which is no more than
+// the noise can explain.
+GD_KERNEL void unfold(Span span, Cells grid, Index channels, const float* cells,
+                      const NoiseMap* maps, const float* inverse_noise, float* image) {
   const Index width = 2 * grid.columns, area = 2 * grid.rows * width, pitch = grid.pitch;
   for_each_cell_row(span, grid, [&](Index z, Index y, Span part) {
+    const float deviations = maps[z / grid.depth].most_change;
+    const float* const inverse = inverse_noise + grid.row(z, y, 1);
+    const auto limited = [=](float change, Index x) {
+      const float most = deviations / inverse[x];
+      return change > most ? most : change < -most ? -most : change;
+    };
     GD_ROLLED
     for (int half = 0; half < 2; ++half) {
       const float* const u = cells + grid.row(z, y, 4 * channels) + 2 * half * pitch;
@@ -150,7 +158,7 @@ GD_KERNEL void unfold(Span span, Cells grid, Index channels, const float* cells,
       if (channels == 1) {
         GD_INDEPENDENT
         for (Index x = part.begin; x < part.end; ++x)
-          out[2 * x] = u[x], out[2 * x + 1] = u[pitch + x];
+          out[2 * x] = limited(u[x], x), out[2 * x + 1] = limited(u[pitch + x], x);
         continue;
       }
       GD_INDEPENDENT
@@ -161,8 +169,8 @@ GD_KERNEL void unfold(Span span, Cells grid, Index channels, const float* cells,
           const float luma = *at, red = at[4 * pitch], green = at[8 * pitch];
           GD_UNROLL
           for (int c = 0; c < 3; ++c) {
-            out[c * area + 2 * x + side] =
-                opponent<3>(0, c) * luma + opponent<3>(1, c) * red + opponent<3>(2, c) * green;
+            out[c * area + 2 * x + side] = limited(
+                opponent<3>(0, c) * luma + opponent<3>(1, c) * red + opponent<3>(2, c) * green, x);
           }
         }
       }

@@ -7,7 +7,7 @@
 constexpr int kPaddings = 4;
 
 struct Levels {
-  double offset, unit, share, grain, low[3], high[3];
+  double offset, unit, share, grain, farthest, low[3], high[3];
   Index channels;
 };
 
@@ -115,7 +115,11 @@ GD_KERNEL void normalise(Span span, const char* sources, Layout from, const Item
           Around(source, from, layer, y, part.begin + inside + i)(0, 0);
     }
     float* const out = image + row * width + part.begin;
-    for (Index i = 0; i < part.end - part.begin; ++i) out[i] = float((values[i] - offset) * scale);
+    const float far = float(item.levels.farthest);
+    for (Index i = 0; i < part.end - part.begin; ++i) {
+      const float value = float((values[i] - offset) * scale);
+      out[i] = value > far ? far : value < -far ? -far : value;  // NaN passes.
+    }
   });
 }
 

@@ -18,7 +18,7 @@ struct BlockStatistics {
   double low[3], high[3];
   float power[3][kBins * kBins], quantiles[3][3], sizes[3][2], squares[3][3], moments[3][2];
   float products[3][3], energies[3][3], equal[3], finest[3][16], diagonals[3][16], brightness[16];
-  float phases[3], seams[2][8], peak, lines, holes, grey;
+  float bends[2][3], phases[3], seams[2][8], peak, lines, holes, grey;
 
   GD_FN double lowest(int layers) const { return least_of(low, layers); }
   GD_FN double range(int layers) const { return most_of(high, layers) - lowest(layers); }
@@ -28,6 +28,7 @@ struct BlockStatistics {
 struct Summary {
   double low[3], high[3], roughness[3], finest;
   float power[kBins * kBins], seams[2][8], holes, lines, whole, coloured, checkered, peaked;
+  float calmest;
 
   GD_FN double lowest(int layers) const { return least_of(low, layers); }
   GD_FN double highest(int layers) const { return most_of(high, layers); }

@@ -41,10 +41,31 @@ template <int Half> GD_FN void haar(const float* values, float* smooth, float* d
   }
 }
 
+// The mean square, cube and fourth power of the Laplacian, inside a square of that side.
+template <int Side> GD_FN void describe_bends(const float* values, float* means) {
+  float sums[3][Side] = {};
+  GD_ROLLED
+  for (int y = 1; y < Side - 1; ++y) {
+    GD_VECTOR
+    for (int x = 0; x < Side; ++x) {
+      const float* const at = values + y * Side + x;
+      const float bend = *at - (at[-Side] + at[Side] + at[-1] + at[1]) / 4, power = square(bend);
+      sums[0][x] += power, sums[1][x] += power * bend, sums[2][x] += square(power);
+    }
+  }
+  GD_UNROLL
+  for (int n = 0; n < 3; ++n) {
+    float sum = 0;
+    for (int x = 1; x < Side - 1; ++x) sum += sums[n][x];
+    means[n] = sum / ((Side - 2) * (Side - 2));
+  }
+}
+
 GD_FN void describe_details(const float* values, int c, float luma_scale, BlockStatistics& out) {
   float halves[64], fine[3 * 64], quarters[16], coarse[3 * 16];
   haar<8>(values, halves, fine);
   haar<4>(halves, quarters, coarse);
+  if (c == 0) describe_bends<kSide>(values, out.bends[0]), describe_bends<8>(halves, out.bends[1]);
   const float* const diagonal = fine + 128;
   out.sizes[c][0] = total<128>([&](int i) { return fine[i]; }) / 128;
   out.sizes[c][1] = total<48>([&](int i) { return coarse[i]; }) / 48;

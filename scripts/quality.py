@@ -19,6 +19,7 @@ import nibabel
 import numpy as np
 import tifffile
 from measuring.channels import channels
+from measuring.scorecard import scorecard
 from measuring.table import Row, print_table
 from measuring.video import against_ffmpeg
 from measuring.worst import worst
@@ -393,7 +394,19 @@ def edges(data: Path) -> Iterator[Row]:
 SECTIONS = {
     f.__name__: f
     for f in (
-        *(real, white, compression, stripes, specks, harm, spots, integers, brain, channels),
+        *(
+            scorecard,
+            real,
+            white,
+            compression,
+            stripes,
+            specks,
+            harm,
+            spots,
+            integers,
+            brain,
+            channels,
+        ),
         *(series, video, volume, colour, tuning, edges, worst),
     )
 }

@@ -54,6 +54,7 @@ def restoration(model: str, size: tuple[int, int] = (7, 27)) -> tuple[Restoratio
     noise = replace(noise, direction=(0.2,) * SCALES, profile=(0.9, 1.2) if slices > 1 else ())
     faults = Faults(0.0, 255.0, 6, 5, 0.05, 150.0, ((-50.0, 3),))
     plan = Restoration(model, noise, faults, 128.0, ((122.0, 140.0),) * channels, size)
+    plan = replace(plan, most_change=2.5)
     if model == "mosaic":
         channels = 1
         padding = Faults(padding=faults.padding)
@@ -184,7 +185,7 @@ def compare_estimate(examine: Examine, *, network: bool) -> str | None:
     values = sample(_STEPS, (6, 32, 48), np.float64)
     groups = Groups(32, 48, 3, 2, 1, 1, 2)
     at_nodes = np.linspace(0, 1, 12, dtype=np.float32).reshape(6, 2)
-    questions = Questions(at_nodes, hot_steps=2.0, volume=False)
+    questions = Questions(at_nodes, hot_steps=2.0, kind="colour")
     found = examine(values, groups, questions)
     expected = HostSamples(None, values, groups, questions)
     records = (found.statistics(1), expected.statistics(1)), (found.summary(1), expected.summary(1))

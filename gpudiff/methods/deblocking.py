@@ -3,22 +3,31 @@
 from dataclasses import replace
 from math import prod
 
-import numpy as np
-
 from ..arrays.image import Image, Quantisation
 from ..backends.numpy.statistics import SIDE
 from ..backends.plans import Faults, Restoration, copying
 from ..noise.blocks import FEWEST_BLOCKS
 from ..noise.compression import coding_error, coding_noise, with_compression
 from ..noise.estimation import Channels, Estimate
-from .restoring import Part, Request, for_any_noise, is_noisy, restoration
+from ..noise.findings import Finding
+from ..noise.jpeg import flat_block_steps, is_standard
+from . import verdict
+from .restoring import (
+    Part,
+    Planned,
+    Request,
+    base_plan,
+    for_any_noise,
+    recompressed,
+    restored,
+    was_compressed,
+)
 
 _FINEST = 0.95  # Coding with less error than this, in levels, leaves under 0.3 dB to gain.
-# Deblocking alone sharpens any noise, while the models for both lose little on a coarse coding that
-# has none. So from this error on, this likelihood of noise is enough.
-_COARSE, _SUSPECTED = 2.0, 0.1
-_HIDDEN = 0.7  # Noise under this times the coding's error is not told from it.
-_GRAIN = 6.5  # In a grey picture, noise under this many levels may be the grain of its film.
+# Under a coding with this much error, noise is hard to see, and the models for noise deblock too.
+# So noise that is as strong as the error needs only these odds, and any other far better ones.
+_COARSE, _LEAST_ODDS, _ODDS_POWER = 2.0, 0.05, 4
+_SURELY_COARSER = 2.0  # times the last coding's error. That of an earlier one is only estimated.
 
 
 def parts(
@@ -27,32 +36,57 @@ def parts(
     """With noise, the usual models are told of the coding too. Without, it is all the error."""
     count = len(quantisation.tables)
     coded = [run for run in runs if run.first < count]
-    others = [run for run in runs if run.first >= count]
-    left = [Part(a, b, restoration(request, image, found), [found]) for a, b, found in others]
-    if any(_shows_noise(request, image, run.estimate, quantisation) for run in coded):
-        return [_with_noise(request, image, run, quantisation) for run in coded] + left
+    others = (run for run in runs if run.first >= count)
+    left = [_part(run, restored(request, image, run.estimate)) for run in others]
+    error = coding_error(quantisation)
+    needed = _needed(max(run.estimate.noise.sigma for run in coded), quantisation)
+    measurable = prod(side // SIDE for side in image.shape) >= FEWEST_BLOCKS
+    likelihood = measurable * max(verdict.confidence(image, run.estimate) for run in coded)
+    if error >= _COARSE:  # It hides noise, but not all traces of a camera's.
+        likelihood = max(likelihood, measurable * coded[0].estimate.noise.traits.camera)
+    specks = error < _FINEST and any(run.estimate.faults.speck_share for run in coded)
+    if request.assume_noisy or likelihood > needed or specks:
+        return [_part(run, _with_noise(request, image, run, quantisation)) for run in coded] + left
     estimates = [run.estimate for run in coded]
     limits = tuple(ends for estimate in estimates for ends in estimate.limits)
+    first = replace(estimates[0], likelihood=likelihood, findings=())
+    first = first.noting(verdict.left_in(likelihood, needed))
+    if _tables_mislead(image, first, quantisation):
+        each = (replace(run.estimate, findings=first.findings) for run in coded)
+        plans = (recompressed(request, image, replace(e, coding=first.coding)) for e in each)
+        return [*map(_part, coded, plans), *left]
     one_grey = len(coded) == 3 and len({(each.limits, each.sigma) for each in estimates}) == 1
     if count == 3 and quantisation.ycbcr and not one_grey:
-        colour = replace(estimates[0], limits=limits)
-        return [_deblocked(request, image, Channels(0, 3, colour), quantisation), *left]
-    singles = (Channels(c, c + 1, replace(estimates[0], limits=(limits[c],))) for c in range(count))
+        colour = Channels(0, 3, replace(first, limits=limits))
+        return [_part(colour, _deblocked(request, image, colour.estimate, quantisation)), *left]
+    singles = (Channels(c, c + 1, replace(first, limits=(limits[c],))) for c in range(count))
     return [
-        _deblocked(request, image, run, _of_channel(quantisation, run)) for run in singles
+        _part(run, _deblocked(request, image, run.estimate, _of_channel(quantisation, run)))
+        for run in singles
     ] + left
 
 
-def _shows_noise(
-    request: Request, image: Image, estimate: Estimate, quantisation: Quantisation
-) -> bool:
+def _needed(sigma: float, quantisation: Quantisation) -> float:
+    """The likelihood at which a JPEG is taken to have that noise."""
     error = coding_error(quantisation)
-    least = max(_HIDDEN * error, _GRAIN if estimate.noise.channels == 1 else 0)
-    measurable = prod(side // SIDE for side in image.shape) >= FEWEST_BLOCKS
-    shows = measurable and estimate.noise.sigma > least * quantisation.unit
-    may_be = error >= _COARSE and estimate.likelihood > _SUSPECTED
-    noisy = request.assume_noisy or (shows and (may_be or is_noisy(request, image, estimate)))
-    return noisy or (estimate.faults.speck_share > 0 and error < _FINEST)
+    ratio = max(sigma / (error * quantisation.unit), 1e-3)
+    if error < _COARSE:  # The share that is removed must outweigh the error of coding it again.
+        return verdict.LIKELY + (verdict.SURE - verdict.LIKELY) / max(ratio, 1)
+    odds = _LEAST_ODDS * max(ratio, 1 / ratio) ** _ODDS_POWER
+    return min(odds / (1 + odds), verdict.SURE)
+
+
+def _part(run: Channels, planned: Planned) -> Part:
+    return Part(run.first, run.end, planned.plan, planned.estimates)
+
+
+def _tables_mislead(image: Image, estimate: Estimate, tables: Quantisation) -> bool:
+    """Whether the blocks are an earlier coding's, or the tables a poor guess from the pixels."""
+    if not (estimate.coding and was_compressed(image, estimate)):
+        return False
+    if tables != image.facts.quantisation and not is_standard(tables.tables[0]):
+        return True
+    return estimate.coding.error > _SURELY_COARSER * coding_error(tables) * tables.unit
 
 
 def _of_channel(quantisation: Quantisation, run: Channels) -> Quantisation:
@@ -61,37 +95,52 @@ def _of_channel(quantisation: Quantisation, run: Channels) -> Quantisation:
     return quantisation._replace(tables=(table,), subsampling=(1, 1))
 
 
-def _with_noise(request: Request, image: Image, run: Channels, quantisation: Quantisation) -> Part:
-    # If it is not noise, it is the coding's error. So doubt is no reason to remove less.
-    plan = restoration(request, image, replace(run.estimate, likelihood=1.0, discount=1.0))
-    if isinstance(plan, Restoration) and plan.model:
-        own = quantisation if run.end - run.first == 3 else _of_channel(quantisation, run)
-        # The models for white noise saw no JPEG.
-        model = plan.model if request.fast else for_any_noise(plan.model)
-        plan = replace(plan, model=model, noise=with_compression(plan.noise, own))
-    return Part(run.first, run.end, plan, [replace(run.estimate, quantisation=quantisation)])
+def _with_noise(
+    request: Request, image: Image, run: Channels, quantisation: Quantisation
+) -> Planned:
+    # What is not noise is then the coding's error, so doubt is no reason to remove less.
+    request = (
+        replace(request, assume_noisy=True) if coding_error(quantisation) >= _COARSE else request
+    )
+    planned = restored(request, image, replace(run.estimate, quantisation=quantisation))
+    plan = planned.plan
+    if not (isinstance(plan, Restoration) and plan.model) or plan.noise.traits.compression:
+        return planned
+    own = quantisation if run.end - run.first == 3 else _of_channel(quantisation, run)
+    # The models for white noise saw no JPEG.
+    model = plan.model if request.fast else for_any_noise(plan.model)
+    effect = "JPEG compression was removed together with the noise."
+    finding = Finding("jpeg", coding_error(own), 0, effect)
+    plan = replace(plan, model=model, noise=with_compression(plan.noise, own))
+    return Planned(plan, [each.noting(finding) for each in planned.estimates])
 
 
-def _deblocked(request: Request, image: Image, run: Channels, quantisation: Quantisation) -> Part:
-    first, end, estimate = run
-    if coding_error(quantisation) < _FINEST:
-        return Part(first, end, copying(2), [replace(estimate, likelihood=0.0)])
+def _deblocked(
+    request: Request, image: Image, estimate: Estimate, quantisation: Quantisation
+) -> Planned:
+    error = coding_error(quantisation)
+    if error < _FINEST:
+        effect = "The JPEG is too finely coded to gain from deblocking."
+        return Planned(copying(2), [estimate.noting(Finding("fine_jpeg", error, _FINEST, effect))])
+    # A slope of this much from one block to the next would have left a coefficient in them.
+    hidden = quantisation.tables[0][1] * quantisation.unit
+    if estimate.grid and (steps := flat_block_steps(image, quantisation.origin)) > hidden:
+        effect = "The JPEG was left as it is, since its blocks are the picture's own squares."
+        return Planned(copying(2), [estimate.noting(Finding("flat_blocks", steps, hidden, effect))])
     noise = coding_noise(quantisation)
-    found = Estimate(noise, Faults(), estimate.limits, 1.0, noise.sigma)
+    finding = Finding("jpeg", error, _FINEST, "JPEG blocks and ringing were removed.")
+    found = replace(estimate, noise=noise, sigma=noise.sigma, faults=Faults(), peaked=False)
+    found = replace(found, quantisation=quantisation).noting(finding)
     if not request.strength:
-        return Part(first, end, copying(2), [found])
+        return Planned(copying(2), [found])
     # The coefficients of subsampled chroma cannot be told from the decoded pixels.
     tables = quantisation.tables[: 3 if quantisation.subsampling == (1, 1) else 1]
-    plan = Restoration(
-        "grey-jpeg" if end - first == 1 else "colour-jpeg",
-        replace(noise, sigma=noise.sigma * max(request.strength, 1)),
-        Faults(),
-        float(np.mean(estimate.limits)),
-        estimate.limits,
-        image.shape,
+    model = "grey-jpeg" if len(estimate.limits) == 1 else "colour-jpeg"
+    stronger = replace(noise, sigma=noise.sigma * max(request.strength, 1))
+    plan = replace(
+        base_plan(model, stronger, image, found),
         share=min(request.strength, 1),
         origin=quantisation.origin,
-        contrast=float(np.ptp(estimate.limits)) / noise.sigma,
         bounds=tuple(tuple(step * quantisation.unit / 2 for step in table) for table in tables),
     )
-    return Part(first, end, plan, [found])
+    return Planned(plan, [found])

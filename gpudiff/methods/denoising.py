@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import islice
-from math import prod
+from math import inf, prod
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from ..backends.plans import (
     Interleaved,
     Joint,
     Noise,
+    Pattern,
     PerChannel,
     Plan,
     Restoration,
@@ -26,17 +27,15 @@ from ..backends.plans import (
 )
 from ..backends.protocol import work_type
 from ..noise import components, compression, mosaics
-from ..noise.estimation import Channels, Estimate, estimates, item_estimates
+from ..noise.estimation import Channels, Estimate, estimates, row_estimates
+from ..noise.findings import Finding
 from ..noise.measures import interleaved_planes
-from ..noise.rules import bound_by_green_planes
-from ..noise.sampling import sample_values, sampled
-from ..noise.stacks import with_stack_evidence
+from ..noise.stacks import in_step
 from ..noise.temporal import some_frames
 from ..settings.naming import named
-from ..weights.shapes import KNOTS
 from . import deblocking, guarding, temporal_denoising
 from .records import describe
-from .restoring import Part, Planned, Request, following_local_noise, restoration
+from .restoring import Part, Planned, Request, following_local_noise, restored
 
 
 def plan(image: Image, options: list[dict[str, Any]]) -> Iterator[tuple[Plan, dict[str, Any]]]:
@@ -118,11 +117,13 @@ def _jointly(request: Request, image: Image) -> Planned:
     """Channels that share too little are denoised one by one."""
     found = components.find(image, request.sigma) if request.strength else None
     if found is None:
-        return next(_denoised([replace(request, color="independent")], image))
+        planned = next(_denoised([replace(request, color="independent")], image))
+        effect = "The channels were denoised one by one, since they share too little."
+        return planned._replace(findings=(*planned.findings, Finding("apart", 1, 0.5, effect)))
     turned = _across_slices(image, request.spacing)
     order = tuple(map(image.plan_axes.index, turned.plan_axes))
     white = [Estimate(Noise.white(1.0, 1), Faults(), (ends,), 1.0, 1.0) for ends in found.limits]
-    each = [restoration(replace(request, sigma=None), turned, estimate) for estimate in white]
+    each = [restored(replace(request, sigma=None), turned, estimate).plan for estimate in white]
     plans = tuple(PerChannel(((0, 1, component),), order) for component in each)
     least_share = max(found.least_share, 1 - min(request.strength, 1) * (1 - request.grain))
     sigmas = found.noise[np.isfinite(found.noise)].tolist()
@@ -134,12 +135,9 @@ def _frames_alone(requests: list[Request], image: Image) -> Iterator[list[Part]]
     remaining = iter(requests)
     for row in image.items(keep=1):
         own = list(islice(remaining, prod(row.batch_shape)))
-        found = [
-            item_estimates(item, samples, request.color, request.sigma)
-            for item, samples, request in zip(row.items(), sampled(row), own, strict=True)
-        ]
+        found = list(row_estimates(row, own[0].color, [request.sigma for request in own]))
         if row.batch_axes and row.facts.frames and own[0].sigma is None:
-            found = with_stack_evidence(found, row)
+            found = in_step(found)
         for request, item, runs in zip(own, row.items(), found, strict=True):
             blind = len(item.shape) == 2 and request.sigma is None
             if blind and (quantisation := compression.find(item, runs[0].estimate.grid)):
@@ -180,30 +178,37 @@ def _channels(request: Request, image: Image, run: Channels) -> Planned:
     if flat_grey and (two_by_two or image.facts.pattern or run.estimate.peaked):
         channel = image if image.channel_axis is None else image.at(image.channel_axis, run.first)
         pattern = image.facts.pattern or mosaics.find_pattern(channel)
-        apart = _planes_apart(request, channel) if two_by_two and len(pattern) <= 2 else None
+        if planned := _mosaic(request, channel, pattern, run.estimate, two_by_two=two_by_two):
+            effect = "It was denoised as a colour mosaic."
+            finding = Finding("mosaic", len(pattern) or 2, 2, effect)
+            return planned._replace(estimates=[each.noting(finding) for each in planned.estimates])
+    return following_local_noise(restored(request, image, run.estimate), image)
+
+
+def _mosaic(
+    request: Request, image: Image, pattern: Pattern, whole: Estimate, *, two_by_two: bool
+) -> Planned | None:
+    """Its colours together if their pattern is known. If not, or if that must be `fast`, apart."""
+    found = mosaics.estimate(image, pattern, request.sigma, whole) if pattern else None
+    if two_by_two and len(pattern) <= 2:
+        planes = list(interleaved_planes(image))
+        each = [next(estimates(plane, sigma=request.sigma))[0].estimate for plane in planes]
+        if found and not found.faults.repairs:  # A glint lights the other colours beside it too.
+            each = [replace(own, faults=replace(own.faults, hot_height=inf)) for own in each]
         # Faulty pixels show, and are filled, only among their own colour.
-        if apart and (
-            not pattern or request.fast or any(e.faults.repairs for e in apart.estimates)
-        ):
-            return apart
-        if pattern:
-            found = mosaics.estimate(channel, pattern, request.sigma, run.estimate)
-            plan = restoration(request, channel, found)
-            if isinstance(plan, Restoration):
-                plan = replace(plan, model="mosaic", pattern=pattern)
-            return Planned(plan, [found])
-    plan = restoration(request, image, run.estimate)
-    return Planned(following_local_noise(plan, image), [run.estimate])
-
-
-def _planes_apart(request: Request, mosaic: Image) -> Planned:
-    planes = list(interleaved_planes(mosaic))
-    found = [next(estimates(plane, sigma=request.sigma))[0].estimate for plane in planes]
-    # The planes are one exposure, so they share the verdict of the most certain.
-    likelihood = max(estimate.likelihood for estimate in found)
-    factor = bound_by_green_planes(sample_values(mosaic)[0]) if request.sigma is None else 1.0
-    found = [replace(e.bounded(np.full(KNOTS, factor)), likelihood=likelihood) for e in found]
-    if request.sigma is None:
-        found = [mosaics.as_stated(estimate, mosaic) for estimate in found]
-    pairs = zip(planes, found, strict=True)
-    return Planned(Interleaved(tuple(restoration(request, *pair) for pair in pairs)), found)
+        if not found or request.fast or any(estimate.faults.repairs for estimate in each):
+            # The planes are one exposure, so they share the verdict of the most certain.
+            likelihood = max(estimate.likelihood for estimate in each)
+            each = [
+                mosaics.of_a_plane(found, own) if found else replace(own, likelihood=likelihood)
+                for own in each
+            ]
+            apart = list(map(partial(restored, request), planes, each))
+            plan = Interleaved(tuple(plane.plan for plane in apart))
+            return Planned(plan, [estimate for plane in apart for estimate in plane.estimates])
+    if not found:
+        return None
+    planned = restored(request, image, replace(found, faults=Faults(padding=found.faults.padding)))
+    if not isinstance(planned.plan, Restoration):
+        return planned
+    return planned._replace(plan=replace(planned.plan, model="mosaic", pattern=pattern))

@@ -15,8 +15,9 @@ from ..backends import progress, selection
 from ..backends.dispatch import execute
 from ..backends.host import guard
 from ..backends.numpy.statistics import split
-from ..backends.plans import Guarded, Interleaved, Plan, Restoration, Series, restorations
+from ..backends.plans import Guarded, Interleaved, Plan, Restoration, Series, copying, restorations
 from ..backends.protocol import work_type
+from ..noise.findings import Finding
 from ..noise.measures import interleaved_planes
 from ..noise.temporal import some_frames
 from .restoring import Planned
@@ -27,6 +28,7 @@ _SECOND_RUNS, _SECOND_SIDE = 4, 3 * guard.SIDE
 _SLICES = 5
 # The share of what was removed that cannot be noise: to look again, and to act.
 _SUSPICIOUS, _WRONG = 0.015, 0.03
+_NO_BLOCKS = 0.3  # What deblocking removes from a picture never has such a share.
 _EXPLAINS_THE_NOISE = 0.15  # With this share, the rest may turn out to be clean.
 # Every so many rows and columns may be pictures of their own: the fields of an interlaced frame,
 # a scanner's odd and even lines, or the coloured strips of a screen.
@@ -40,7 +42,7 @@ _FLOOR_QUANTILE, _FLOOR_MARGIN = 0.15, 1.25
 Planner = Callable[[Image, bool], Planned]  # The flag says that the image has noise for sure.
 
 
-class _Finding(NamedTuple):
+class _Trial(NamedTuple):
     """What a look at a sample shows."""
 
     wrong: np.ndarray  # each frequency's share of the removed power, where it cannot be noise
@@ -57,7 +59,13 @@ def checked(
     trial = planned.plan.with_denoising(partial(_at_full_strength, strength), len(image.plan_axes))
     along = np.sqrt(_FIRST_SHARE * prod(image.shape[-2:])) / guard.SIDE
     count = int(np.clip(round(along), _FEWEST_ALONG, _MOST_ALONG))
-    if _examined(trial, image, count, guard.SIDE, brief=True).wrong.sum() < _SUSPICIOUS:
+    at_first = float(_examined(trial, image, count, guard.SIDE, brief=True).wrong.sum())
+    if any(plan.deblocks for plan in restorations(trial)):
+        effect = "It was left as it is, since what looks like compression is a regular pattern."
+        finding = Finding("not_compressed", at_first, _NO_BLOCKS, effect)
+        copy = trial.with_denoising(lambda _: copying(len(image.shape)), len(image.plan_axes))
+        return Planned(copy, planned.estimates, (finding,)) if at_first > _NO_BLOCKS else planned
+    if at_first < _SUSPICIOUS:
         return planned
     found = _examined(trial, image, _SECOND_RUNS, _SECOND_SIDE)
     period = _period_of_fields(found.wrong) if fields else None
@@ -71,7 +79,9 @@ def checked(
         for field in interleaved_planes(image, period)
     ]
     plan = Interleaved(tuple(field.plan for field in apart), period)
-    return Planned(plan, [each for field in apart for each in field.estimates], "fields")
+    effect = "Its fields were denoised apart, since what was removed repeats with them."
+    finding = Finding("fields", float(found.wrong.sum()), _SUSPICIOUS, effect)
+    return Planned(plan, [each for field in apart for each in field.estimates], (finding,))
 
 
 def _period_of_fields(wrong: np.ndarray) -> tuple[int, int] | None:
@@ -95,7 +105,7 @@ def _period_of_fields(wrong: np.ndarray) -> tuple[int, int] | None:
 def _may_harm(planned: Planned, image: Image) -> bool:
     """Only a peak in the image's spectrum can give one in what is removed.
 
-    Deblocking has bounds of its own. A mosaic's pattern and specks' values must stay as they are.
+    Known tables are bounds enough. A mosaic's pattern and specks' values must stay as they are.
     """
     if min(image.shape[-2:]) < guard.SIDE or not any(each.peaked for each in planned.estimates):
         return False
@@ -105,7 +115,7 @@ def _may_harm(planned: Planned, image: Image) -> bool:
 
 
 def _with_pattern_set_aside(
-    planned: Planned, image: Image, planner: Planner, strength: float, trial: Plan, found: _Finding
+    planned: Planned, image: Image, planner: Planner, strength: float, trial: Plan, found: _Trial
 ) -> Planned:
     plans = restorations(planned.plan)
     padding = tuple(sorted({each for plan in plans for each in plan.faults.padding}))
@@ -115,13 +125,16 @@ def _with_pattern_set_aside(
     with progress.listening(None):
         values = run(aside, image, "auto", work_type(image.dtype))
     facts = image.facts._replace(quantisation=planned.estimates[0].quantisation)
-    surely_noisy = bool(found.wrong.sum() < _EXPLAINS_THE_NOISE)
+    noisy = any(each.noisy for each in planned.estimates)
+    surely_noisy = noisy and bool(found.wrong.sum() < _EXPLAINS_THE_NOISE)
     rest = planner(replace(image, array=values, facts=facts), surely_noisy)
     most = max(plan.noise.sigma for plan in plans)
     bound = partial(_bounded, most, found.floor * max(strength, 1))
     then = rest.plan.with_denoising(bound, len(image.plan_axes))
     guarded = replace(aside, then=then) if restorations(then) else then
-    return Planned(guarded, rest.estimates, "pattern")
+    effect = "A regular pattern was kept apart from the noise."
+    finding = Finding("pattern", float(found.wrong.sum()), _WRONG, effect)
+    return Planned(guarded, rest.estimates, (finding,))
 
 
 def _at_full_strength(strength: float, plan: Plan) -> Plan:
@@ -150,7 +163,7 @@ def _runs(size: int, count: int, length: int) -> np.ndarray:
     return (starts[:, None] // Restoration.GRID * Restoration.GRID + np.arange(length)).ravel()
 
 
-def _examined(plan: Plan, image: Image, count: int, side: int, *, brief: bool = False) -> _Finding:
+def _examined(plan: Plan, image: Image, count: int, side: int, *, brief: bool = False) -> _Trial:
     """Try a plan on `count` x `count` squares. Of a series, the median of some frames counts.
 
     A `brief` look is at the channel that changes most.
@@ -169,7 +182,7 @@ def _examined(plan: Plan, image: Image, count: int, side: int, *, brief: bool = 
         if brief:
             most = np.nansum(np.square(values - result).reshape(len(values), -1), 1).argmax()
             values, result = values[most, None], result[most, None]
-        found.append(_finding(values, result))
+        found.append(_trial(values, result))
     return sorted(found, key=lambda each: each.wrong.sum())[(len(found) - 1) // 2]
 
 
@@ -181,7 +194,7 @@ def _for_a_sample(time: int, chosen: list[np.ndarray], plan: Plan) -> Plan:
     return replace(own, size=size, noise=replace(own.noise, profile=profile))
 
 
-def _finding(values: np.ndarray, result: np.ndarray) -> _Finding:
+def _trial(values: np.ndarray, result: np.ndarray) -> _Trial:
     """The channel with most that is wrong counts, and the one with the highest floor."""
     unit = float(np.fmax.reduce(np.abs(values - result), None)) or 1.0
     shares, spectra = [], []
@@ -196,7 +209,7 @@ def _finding(values: np.ndarray, result: np.ndarray) -> _Finding:
         whole = (guard.power(_coefficients(each / unit)).mean(0) for each in values)
         least = max(float(np.quantile(each, _FLOOR_QUANTILE)) for each in whole)
         floor = unit * np.sqrt(least / guard.WHITE_POWER)
-    return _Finding(wrong, np.array(spectra), floor)
+    return _Trial(wrong, np.array(spectra), floor)
 
 
 def _coefficients(planes: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """What the manifest says about the noise that the default method found."""
 
+from collections import Counter
 from functools import lru_cache
 from math import inf
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..backends.plans import Destriped, Interleaved, Joint, PerChannel, Plan, restorations
+from ..noise.findings import Finding
 from ..weights.shapes import SCALES
 from .restoring import Planned
 
@@ -16,12 +18,17 @@ def describe(planned: Planned, *, untouched: bool) -> dict[str, Any]:
 
     An image that is `untouched` on request counts as copied only if it has no noise.
     """
-    plan, found, guard = planned
+    plan, found, of_the_whole = planned
+    # Of the findings that share a name, the first stands for all channels.
+    findings = [*(each for estimate in found for each in estimate.findings), *of_the_whole]
+    named = {each.name: each for each in reversed(findings)}
     steps = list(plan.walk())
     noise = max((estimate.noise for estimate in found), key=lambda noise: noise.sigma)
     plans = restorations(plan)
     spectra = [np.reshape(estimate.noise.spectrum, (-1, SCALES)) for estimate in found]
-    noisy = any(estimate.noisy for estimate in found) if untouched else bool(plans)
+    models = Counter(part.model for part in plans if part.model)
+    faulty = any(each.noisy or each.noise.traits.compression for each in found)
+    noisy = faulty if untouched else bool(plans)
     sigmas = [e.noise.sigma if plans else e.sigma for e in found]
     planes_apart = any(isinstance(step, Interleaved) and min(step.period) > 1 for step in steps)
     return {
@@ -36,9 +43,18 @@ def describe(planned: Planned, *, untouched: bool) -> dict[str, Any]:
         "color": _colour(steps),
         "mosaic": planes_apart or any(part.pattern for part in plans),
         "jpeg": any(part.noise.traits.compression for part in plans),
-        "guard": guard,
+        "guard": next((name for name in ("fields", "pattern") if name in named), None),
+        "model": max(models, key=models.__getitem__, default=None),
+        "confidence": _interned_percent(round(100 * max(each.likelihood for each in found))),
+        "findings": [as_dict(each) for each in reversed(named.values())],
         "copied": not (noisy or isinstance(plan, Destriped)),
     }
+
+
+def as_dict(finding: Finding) -> dict[str, Any]:
+    """With its numbers to three digits."""
+    numbers = {key: float(f"{getattr(finding, key):.3g}") for key in ("measured", "limit")}
+    return finding._asdict() | numbers
 
 
 def _colour(steps: list[Plan]) -> str:

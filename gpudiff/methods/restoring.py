@@ -1,15 +1,19 @@
 """From an estimate of the noise to the model that removes it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from math import inf, log
+from math import exp, inf, log
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays.checking import check_spacing
 from ..arrays.image import Image, white_level
-from ..backends.plans import Diffusion, Exposure, LocalNoise, Noise, Plan, Restoration, copying
+from ..backends.plans import Exposure, Faults, LocalNoise, Noise, Plan, Restoration, copying
+from ..noise.compression import earlier_coding_noise
 from ..noise.estimation import Estimate
+from ..noise.findings import Finding
+from . import verdict
 
 _NEGLIGIBLE = 1e-5  # Noise below this share of an image's range is lost in float32.
 _NEARLY_WHITE = 0.15  # Each band of such a spectrum is within about this share of white noise.
@@ -17,11 +21,15 @@ _TOO_LOW = 1.15  # A given level is suspect if the measured one is this times as
 _SPECKLE = 1.04  # Grey noise whose second band is this times its first is an instrument's.
 _UNEVEN = 1.5  # the most of the noise over the least, on its map
 _THICKEST = 10  # The model for volumes saw slices up to this many pixels apart.
-# How likely noise must be for it to be removed. What an instrument wrote is seldom free of it.
-_LIKELY, _LIKELY_FROM_AN_INSTRUMENT = 0.5, 0.1
 # sRGB is near a square of the distance from this share of white. Not all that denoising removes
 # is noise, so not all of its light is given back.
 _CURVE_ORIGIN, _LIGHT_SHARE = -0.055, 0.7
+_MAY_BE_CURVED = 0.1  # Under this likelihood of a tone curve, there is too little light to give.
+# No value of Gaussian noise lies this many deviations out. Heavier tails reach further.
+_MOST_CHANGE, _TAIL_GROWTH = 6.5, 1.5
+_HEAVY_TAILS = 0.15  # The models for white noise learnt little of tails beyond this.
+# In levels of 0 to 255. A coding with less error leaves nothing to see, and no JPEG has more.
+_COARSE_CODINGS = 2.6, 28
 # By channels, and by whether the noise is white: the usual model, and the fast one. White noise on
 # sharp pictures needs more stages at full size.
 _FLAT_MODELS = {
@@ -60,38 +68,83 @@ class Planned(NamedTuple):
 
     plan: Plan
     estimates: list[Estimate]
-    guard: str | None = None  # what the guard found that denoising would have harmed
+    findings: tuple[Finding, ...] = ()  # beside those of the estimates
 
 
-def is_noisy(request: Request, image: Image, estimate: Estimate) -> bool:
-    """Whether there is noise to remove."""
-    least = _LIKELY_FROM_AN_INSTRUMENT if image.facts.instrument else _LIKELY
-    return request.assume_noisy or estimate.likelihood > least
+def restored(request: Request, image: Image, estimate: Estimate) -> Planned:
+    """The plan for one run of channels: a `Restoration`, or a copy if there is nothing to do."""
+    estimate = replace(estimate, likelihood=verdict.confidence(image, estimate))
+    share, doubts = verdict.share_to_remove(1.0 if request.assume_noisy else estimate.likelihood)
+    extent = float(np.max(estimate.limits) - np.min(estimate.limits))
+    estimate = estimate.noting(*doubts)
+    if share and not estimate.noise.sigma > _NEGLIGIBLE * extent:
+        effect = "No noise was removed, since it is too faint beside the range."
+        faint = Finding("no_noise", estimate.noise.sigma, _NEGLIGIBLE * extent, effect)
+        share, estimate = 0, estimate.noting(faint)
+    if not (request.strength and extent >= 0):
+        return Planned(copying(len(image.shape)), [estimate])
+    if share:
+        plan, findings = _denoising(request, image, estimate, share)
+        return Planned(plan, [estimate.noting(*_of_faults(plan.faults), *findings)])
+    if estimate.faults.speck_share:  # Lone bright pixels are part of a picture without noise.
+        faults = replace(estimate.faults, hot_height=inf)
+        plan = base_plan(None, Noise(extent or 1.0), image, replace(estimate, faults=faults))
+        return Planned(plan, [estimate.noting(*_of_faults(faults))])
+    if was_compressed(image, estimate):
+        return recompressed(request, image, estimate)
+    return Planned(copying(len(image.shape)), [estimate])
 
 
-def restoration(request: Request, image: Image, estimate: Estimate) -> Restoration | Diffusion:
-    """The model sees the image in units of its noise, so the image's own units do not matter.
+def base_plan(model: str | None, noise: Noise, image: Image, estimate: Estimate) -> Restoration:
+    """The model sees the image in units of its noise, so the image's own units do not matter."""
+    limits = estimate.limits
+    contrast = float(np.max(limits) - np.min(limits)) / noise.sigma
+    offset = float(np.mean(limits))
+    size = image.shape[-2:]
+    return Restoration(model, noise, estimate.faults, offset, limits, size, contrast=contrast)
 
-    Told too low a level, the stages would take some noise for structure. So a strength below 1
-    removes all the noise, and then puts a share of it back. So does a `sigma` that is plainly too
-    low. Of one that may be, the stages are warned.
+
+def was_compressed(image: Image, estimate: Estimate) -> bool:
+    """Whether a flat picture shows a coarse coding, of which its file need know nothing."""
+    if not estimate.coding or len(image.shape) > 2 or image.facts.instrument or image.facts.linear:
+        return False
+    level = white_level(image.dtype, float(np.max(estimate.limits))) / 255
+    least, most = _COARSE_CODINGS
+    return estimate.compressed > verdict.LIKELY and least < estimate.coding.error / level < most
+
+
+def recompressed(request: Request, image: Image, estimate: Estimate) -> Planned:
+    """Deblocking with no tables and no grid."""
+    assert estimate.coding
+    noise = earlier_coding_noise(estimate.coding, estimate.noise.channels)
+    effect = "Blocks and ringing from an earlier compression were removed."
+    finding = Finding("earlier_compression", estimate.compressed, verdict.LIKELY, effect)
+    found = replace(estimate, noise=noise, sigma=noise.sigma, faults=Faults()).noting(finding)
+    model = "grey-recompressed" if noise.channels == 1 else "colour-recompressed"
+    stronger = replace(noise, sigma=noise.sigma * max(request.strength, 1))
+    plan = replace(base_plan(model, stronger, image, found), share=min(request.strength, 1))
+    return Planned(plan, [found])
+
+
+def _denoising(
+    request: Request, image: Image, estimate: Estimate, share: float
+) -> tuple[Restoration, list[Finding]]:
+    """Told too low a level, the stages would take some noise for structure.
+
+    So a strength below 1 removes all the noise, and then puts a share of it back. So does a `sigma`
+    that is plainly too low. Of one that may be, the stages are warned.
     """
-    low, high = float(np.min(estimate.limits)), float(np.max(estimate.limits))
+    findings = []
     noise = replace(estimate.noise, sigma=estimate.noise.sigma * max(request.strength, 1))
-    faults = estimate.faults
-    share = min(request.strength, 1) * (1 if request.assume_noisy else estimate.discount)
-    if estimate.measured > _TOO_LOW * noise.sigma > 0:
+    share *= min(request.strength, 1)
+    if estimate.measured > _TOO_LOW * noise.sigma:
+        effect = "Some noise stays, since the given sigma is lower than the noise."
+        findings.append(Finding("low_sigma", estimate.measured, _TOO_LOW * noise.sigma, effect))
         if estimate.plainly_white:
             share *= noise.sigma / estimate.measured
             noise = replace(noise, sigma=estimate.measured)
         else:
             noise = replace(noise, traits=noise.traits._replace(given_level=1.0))
-    removes = is_noisy(request, image, estimate) and noise.sigma > _NEGLIGIBLE * (high - low)
-    if not removes:  # In a picture without noise, lone bright pixels are part of the picture.
-        faults = replace(faults, hot_height=inf)
-        noise = Noise(high - low or 1.0)
-    if not (request.strength and (removes or faults.repairs) and high >= low):
-        return copying(len(image.shape))
     model = _flat_model(noise, fast=request.fast)
     if len(image.shape) == 3:
         noise = replace(noise, profile=_at_each_slice(noise.profile, image.shape[0]))
@@ -100,24 +153,40 @@ def restoration(request: Request, image: Image, estimate: Estimate) -> Restorati
             step = log(min(steps[0] / min(steps), _THICKEST))
             model = "volume"
             noise = replace(noise, traits=noise.traits._replace(log_slice_step=step))
-    offset = float(np.mean(estimate.limits))
-    size = image.shape[-2:]
-    result = Restoration(model if removes else None, noise, faults, offset, estimate.limits, size)
-    result = replace(result, share=share, grain=request.grain, contrast=(high - low) / noise.sigma)
-    curved = estimate.tone_mapped > 0.5 and low >= 0 and not image.facts.linear
-    if removes and curved and len(image.shape) == 2 and not image.facts.instrument:
-        origin = _CURVE_ORIGIN * white_level(image.dtype, high)
-        return replace(result, exposure=Exposure(_LIGHT_SHARE, origin))
-    return result
+    reach = exp(_TAIL_GROWTH * estimate.log_tails) * max(estimate.measured / noise.sigma, 1)
+    plan = base_plan(model, noise, image, estimate)
+    plan = replace(plan, share=share, grain=request.grain, most_change=_MOST_CHANGE * reach)
+    low, high = float(np.min(estimate.limits)), float(np.max(estimate.limits))
+    photograph = len(image.shape) == 2 and not (image.facts.linear or image.facts.instrument)
+    if photograph and low >= 0 and estimate.tone_mapped > _MAY_BE_CURVED:
+        effect = "Dark areas got back the light that a tone curve took from them."
+        findings.append(Finding("tone_curve", estimate.tone_mapped, _MAY_BE_CURVED, effect))
+        light = _LIGHT_SHARE * min(estimate.tone_mapped / verdict.LIKELY, 1)
+        exposure = Exposure(light, _CURVE_ORIGIN * white_level(image.dtype, high))
+        plan = replace(plan, exposure=exposure)
+    return plan, findings
 
 
-def following_local_noise(plan: Restoration | Diffusion, image: Image) -> Plan:
+def _of_faults(faults: Faults) -> Iterator[Finding]:
+    if faults.speck_share:
+        yield Finding("specks", faults.speck_share, 0, "Salt-and-pepper specks were filled.")
+    if faults.hot_height < inf:
+        effect = "Lone pixels that stand this far above their neighbours were filled."
+        yield Finding("hot_pixels", faults.hot_height, faults.hot_height, effect)
+    for value, _ in faults.padding:
+        yield Finding("padding", value, value, "Areas of exactly this value stay as they are.")
+
+
+def following_local_noise(planned: Planned, image: Image) -> Planned:
     """White noise that is uneven over a flat image may be far more so than its coarse map shows."""
+    plan = planned.plan
     if not (isinstance(plan, Restoration) and plan.model and len(image.shape) == 2):
-        return plan
-    noise = plan.noise
-    white = np.abs([*np.log(noise.spectrum), *noise.direction]).max() < _NEARLY_WHITE
-    return LocalNoise(plan) if white and max(noise.places) > _UNEVEN * min(noise.places) else plan
+        return planned
+    unevenness = max(plan.noise.places) / min(plan.noise.places)
+    if not _is_white(plan.noise) or unevenness <= _UNEVEN:
+        return planned
+    finding = Finding("uneven_noise", unevenness, _UNEVEN, "The noise was measured at each place.")
+    return Planned(LocalNoise(plan), [each.noting(finding) for each in planned.estimates])
 
 
 def for_any_noise(model: str) -> str:
@@ -127,11 +196,15 @@ def for_any_noise(model: str) -> str:
 
 def _flat_model(noise: Noise, *, fast: bool) -> str:
     """The name of the model that was trained for this noise."""
-    even = np.abs([*np.log(noise.spectrum), *noise.direction]).max() < _NEARLY_WHITE
     finest, fine = noise.spectrum[:2]
-    even = even and (noise.channels == 3 or fine < _SPECKLE * finest)
-    usual, quicker = _FLAT_MODELS[noise.channels, even and noise.traits.micrograph < 0.5]
+    white = _is_white(noise) and (noise.channels == 3 or fine < _SPECKLE * finest)
+    white = white and noise.traits.micrograph < 0.5 and noise.traits.log_tails < _HEAVY_TAILS
+    usual, quicker = _FLAT_MODELS[noise.channels, white]
     return quicker if fast else usual
+
+
+def _is_white(noise: Noise) -> bool:
+    return bool(np.abs([*np.log(noise.spectrum), *noise.direction]).max() < _NEARLY_WHITE)
 
 
 def _at_each_slice(profile: tuple[float, ...], slices: int) -> tuple[float, ...]:

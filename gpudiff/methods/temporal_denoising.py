@@ -1,7 +1,7 @@
 """Planning the default method for frames that are denoised together."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate, pairwise
@@ -21,8 +21,9 @@ from ..backends.plans import (
 )
 from ..noise import timeline
 from ..noise.estimation import Estimate, estimates
+from ..noise.findings import Finding
 from ..noise.temporal import Measured, colour_of, measure
-from .restoring import Part, Request, for_any_noise, restoration
+from .restoring import Part, Request, for_any_noise, restored
 
 _SPAN = 64  # about this many frames make one background
 _WHITE_SHARE = 0.2  # If that share of the frames has white noise, they all do.
@@ -47,28 +48,47 @@ def parts(request: Request, image: Image) -> list[Part]:
         each = [span[channels] for span in measured]
         light = timeline.changing_light(some_values[times, slice(*channels)])
         strays = tuple((time, alone[time][channels]) for time in unlike)
-        plan = _series(partial(restoration, request, frame), spans, each, light, strays)
-        found.append(
-            Part(
-                *channels,
-                plan or copying(len(frame.shape)),
-                [span.frames[_typical(span)] for span in each],
-            )
-        )
+        plan = _series(partial(_plan_for, request, frame), spans, each, light, strays)
+        typical = (restored(request, frame, span.frames[_typical(span)]) for span in each)
+        shown = [planned.estimates[0].noting(*_of_the_series(each, unlike)) for planned in typical]
+        found.append(Part(*channels, plan or copying(len(frame.shape)), shown))
     return found
+
+
+def _plan_for(request: Request, frame: Image, estimate: Estimate) -> Restoration | Diffusion:
+    plan = restored(request, frame, estimate).plan
+    assert isinstance(plan, Restoration | Diffusion)
+    return plan
+
+
+def _of_the_series(measured: list[Measured], strays: Collection[int]) -> Iterator[Finding]:
+    if strays:
+        effect = "So many frames are unlike their neighbours, and were denoised alone."
+        yield Finding("stray_frames", len(strays), 0, effect)
+    if _is_patterned(measured):
+        effect = "A fixed pattern of noise, which all frames share, was removed too."
+        share = sum(span.mean is not None for span in measured) / len(measured)
+        yield Finding("fixed_pattern", share, 0.5, effect)
+
+
+def _is_patterned(measured: list[Measured]) -> bool:
+    """A sensor's fixed pattern is there all the time."""
+    return 2 * sum(span.mean is not None for span in measured) > len(measured)
 
 
 def _alone(
     request: Request, frame: Image, color: str
 ) -> dict[tuple[int, int], Restoration | Diffusion]:
     runs = next(estimates(frame, color, request.sigma))
-    plans = {(first, end): restoration(request, frame, found) for first, end, found in runs}
+    plans = {(first, end): _plan_for(request, frame, found) for first, end, found in runs}
     return defaultdict(partial(copying, len(frame.shape)), plans)
 
 
 def _typical(span: Measured) -> int:
-    """Which of its frames has the median noise."""
-    return int(np.argsort([frame.noise.sigma for frame in span.frames])[len(span.frames) // 2])
+    """Which of its frames has the median noise. Blank and clean ones count only if all are."""
+    numbers = range(len(span.frames))
+    counted = [n for n in numbers if span.frames[n].noisy] or numbers
+    return sorted(counted, key=lambda n: span.frames[n].noise.sigma)[len(counted) // 2]
 
 
 def _shared_models(plans: list[Restoration]) -> dict[str | None, str]:
@@ -141,8 +161,7 @@ def _series(
         factor = unevenness / np.sqrt(span.repeated.count(False))
         return in_common_units(frames[typical], typical, factor)
 
-    # A sensor's fixed pattern is there all the time.
-    patterned = 2 * sum(span.mean is not None for span in measured) > len(measured)
+    patterned = _is_patterned(measured)
     backgrounds = [background(slice(*ends), s) for ends, s in zip(spans, measured, strict=True)]
     exposures = accumulate(int(not copy) for span in measured for copy in span.repeated)
     return Series(

@@ -11,7 +11,9 @@ from ..backends.numpy.repair import find_damage, find_padding, grow
 from ..backends.numpy.summary import summarise
 from ..backends.plans import Faults
 from ..backends.samples.network import Reading, read
+from . import extremes
 from .faults import detect
+from .findings import Finding
 from .nodes import Nodes, nodes_of, nodes_of_all
 from .sampling import Sample, describe
 from .suspects import screen
@@ -33,6 +35,8 @@ class Blocks(NamedTuple):
     chosen: np.ndarray  # the index of each block in the sample
     pixels: Callable[[], np.ndarray]  # (layers, blocks, y, x)
     valid: Callable[[], np.ndarray]  # the whole sample, with NaN for each fault
+    statistics: Callable[[], np.ndarray]  # of each block
+    findings: tuple[Finding, ...] = ()
 
 
 def usable(sample: Sample) -> Blocks:
@@ -43,17 +47,23 @@ def usable(sample: Sample) -> Blocks:
     values = cache(partial(sample.among.values, sample.number))
     if any(suspects := screen(sample.among, sample.number)):
         faults = detect(values(), suspects, volume=volume)
-    if faults.repairs or faults.padding or summary["holes"] or not summary["whole"]:
+    statistics = cache(partial(sample.among.statistics, sample.number))
+    spoilt = faults.repairs or faults.padding or summary["holes"] or not summary["whole"]
+    if not spoilt and extremes.may_have_some(summary, sample.layers):
+        lows, highs = (statistics()[end][:, : sample.layers] for end in ("low", "high"))
+        spoilt = bool(extremes.fences(lows.min(1), highs.max(1)))
+    if spoilt:
         return _around_faults(sample, values(), faults)
     lows, highs = (summary[end][: sample.layers] for end in ("low", "high"))
     limits = _limits(lows, highs, 1 if volume else sample.layers)
 
+    @cache
     def reading() -> tuple[Nodes, Reading]:
         return nodes_of_all(*sample.extent), sample.among.reading(sample.number)
 
     pixels = cache(lambda: sample.blocks(values()))
     chosen = np.arange(int(summary["whole"]))
-    return Blocks(faults, limits, summary, reading, chosen, pixels, values)
+    return Blocks(faults, limits, summary, reading, chosen, pixels, values, statistics)
 
 
 def _limits(lows: np.ndarray, highs: np.ndarray, channels: int) -> Limits:
@@ -73,6 +83,13 @@ def _around_faults(sample: Sample, values: np.ndarray, faults: Faults) -> Blocks
         return _around_faults(sample, valid, Faults())._replace(faults=faults)
     if np.isnan(valid).reshape(channels, -1).all(1).any():
         valid = repaired
+    findings = []
+    if found := extremes.find(valid):
+        extreme, (low, high) = found
+        farthest = max(valid[extreme], key=lambda value: max(low - value, value - high))
+        effect = "A few extreme values were left out of the estimate, and stay as they are."
+        findings.append(Finding("extreme_values", farthest, np.clip(farthest, low, high), effect))
+        repaired, valid = (np.where(extreme, np.nan, each) for each in (repaired, valid))
     statistics = sample.among.statistics(sample.number)
     holes = np.isnan(repaired)
     chosen = np.arange(0)
@@ -86,14 +103,16 @@ def _around_faults(sample: Sample, values: np.ndarray, faults: Faults) -> Blocks
     pixels = cache(lambda: sample.blocks(repaired)[:, chosen])
     statistics = describe(pixels()) if holes.any() and len(chosen) else statistics[chosen]
 
+    @cache
     def reading() -> tuple[Nodes, Reading]:
         nodes = nodes_of(*sample.extent, chosen)
-        found = features.describe(statistics, sample.layers, volume=sample.deep)
+        found = features.describe(statistics, sample.layers, sample.kind)
         return nodes, read(found, nodes.weights)
 
     limits = _limits(valid, valid, channels)
     summary = summarise(statistics, sample.layers)
-    return Blocks(faults, limits, summary, reading, chosen, pixels, lambda: valid)
+    lazy = (pixels, lambda: valid, lambda: statistics)
+    return Blocks(faults, limits, summary, reading, chosen, *lazy, tuple(findings))
 
 
 def _is_riddled(sample: Sample, faults: Faults, padding: np.ndarray) -> bool:

@@ -8,8 +8,9 @@ import numpy as np
 
 from ..arrays.image import Image, Quantisation
 from ..backends.plans import Noise
-from ..weights.shapes import SCALES
+from ..weights.shapes import SCALES, Traits
 from . import jpeg
+from .network import EarlierCoding
 
 # The error of a photograph is near `_FACTOR * step ** _POWER`. It grows more slowly than the step,
 # since ever more coefficients are smaller than one step to begin with.
@@ -47,6 +48,12 @@ def coding_noise(quantisation: Quantisation) -> Noise:
     level = coding_error(quantisation)
     spectrum = [error / level for table in quantisation.tables for error in _by_band(table)]
     return with_compression(Noise(level * quantisation.unit, tuple(spectrum)), quantisation)
+
+
+def earlier_coding_noise(coding: EarlierCoding, channels: int) -> Noise:
+    """The same, where the tables and the grid are lost."""
+    traits = Traits(compression=1.0, log_enlargement=log(coding.enlargement))
+    return replace(Noise.white(coding.error, channels), traits=traits)
 
 
 def with_compression(noise: Noise, quantisation: Quantisation) -> Noise:

@@ -2,22 +2,22 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays.image import Image, Quantisation
-from ..backends.numpy.features import tents
 from ..backends.plans import Faults, Noise
-from ..weights.shapes import NODES, Traits
-from . import background, jpeg, lattices, network, rules
+from ..weights.shapes import Traits
+from . import bounds, jpeg, network, rules
 from .blocks import FEWEST_BLOCKS, Blocks, Limits, usable
-from .nodes import BLOCKS_PER_DEPTH
+from .findings import Finding
+from .nodes import BLOCKS_PER_DEPTH, Nodes
+from .relatives import Family, Relatives
 from .sampling import Sample, Sampled, sampled
 
-_LEAST_BOUND = 0.1
 _PEAKED_SHARE = 0.3  # of the blocks. Few noisy photographs have as many with a peak.
+_ALONE = Relatives()
 
 
 @dataclass(frozen=True)
@@ -29,29 +29,27 @@ class Estimate:
     limits: Limits
     likelihood: float  # that there is noise worth removing
     sigma: float  # the best single figure, whether there is or not
-    discount: float = 1.0  # the share of the noise to remove, for the chance that there is none
     apart: bool = False  # Its channels, or its slices, are better denoised apart.
     tone_mapped: float = 0.0  # how likely the noise passed a tone curve, and nothing reduced it
+    compressed: float = 0.0  # how likely it shows the blocks and ringing of a `coding`
+    coding: network.EarlierCoding | None = None
+    log_tails: float = 0.0  # of the noise's largest values, over those of Gaussian noise
     mosaic: bool = False
-    regular: bool = False  # Part of what looks like noise may be a regular pattern.
     peaked: bool = False  # Many of its blocks have a peak in their spectrum.
     measured: float = 0.0  # what the network finds, where the user gave a level
     plainly_white: bool = False  # That is white noise, beyond doubt.
     grid: tuple[int, int] | None = None  # where a JPEG's blocks would start, if it has such seams
     quantisation: Quantisation | None = None  # if it is known to have been a JPEG
+    findings: tuple[Finding, ...] = ()
 
     @property
     def noisy(self) -> bool:
         """Whether there is noise worth removing."""
         return self.likelihood > 0.5
 
-    def bounded(self, factors: np.ndarray) -> "Estimate":
-        """With at most that factor on the noise at each knot."""
-        factors = factors.clip(_LEAST_BOUND, 1)
-        typical = float(np.median(factors))
-        curve = tuple(np.multiply(self.noise.curve, factors / typical).tolist())
-        noise = replace(self.noise, sigma=self.noise.sigma * typical, curve=curve)
-        return replace(self, noise=noise, sigma=self.sigma * typical)
+    def noting(self, *findings: Finding) -> "Estimate":
+        """With those findings too."""
+        return replace(self, findings=(*self.findings, *findings))
 
 
 class Channels(NamedTuple):
@@ -66,79 +64,85 @@ def estimates(
     image: Image, color: str = "auto", sigma: float | None = None
 ) -> Iterator[list[Channels]]:
     """The runs of channels of each image of a batch. A `sigma` stands for white noise."""
-    for item, samples in zip(image.items(), sampled(image), strict=True):
-        yield item_estimates(item, samples, color, sigma)
+    for row in image.items(keep=1):
+        yield from row_estimates(row, color, [sigma] * max(row.batch_shape, default=1))
 
 
-def item_estimates(
-    image: Image, samples: Sampled, color: str, sigma: float | None
+def row_estimates(row: Image, color: str, sigmas: list[float | None]) -> Iterator[list[Channels]]:
+    """The same, for an image or a batch of one axis, with a `sigma` for each image."""
+    family = Family(row)
+    each = zip(row.items(), sampled(row), sigmas, strict=True)
+    for n, (item, samples, sigma) in enumerate(each):
+        relatives = family.relatives_of(n, item) if sigma is None else _ALONE
+        yield runs_of(samples, item, color, sigma, relatives)
+
+
+def runs_of(
+    samples: Sampled, image: Image, color: str, sigma: float | None, relatives: Relatives = _ALONE
 ) -> list[Channels]:
-    """The same, for one image and its samples."""
-    return [_without_a_lattice(run, image) for run in runs_of(samples, image, color, sigma)]
-
-
-def _without_a_lattice(run: Channels, image: Image) -> Channels:
-    found = run.estimate
-    if not found.regular or found.mosaic:
-        return run
-    noise = lattices.below_the_peaks(found.noise, image, slice(run.first, run.end))
-    return run._replace(estimate=replace(found, noise=noise, sigma=min(found.sigma, noise.sigma)))
-
-
-def runs_of(samples: Sampled, image: Image, color: str, sigma: float | None) -> list[Channels]:
-    """What samples alone show. They may be mixtures of the image's own."""
+    """What an image's samples show. They may be mixtures of its own."""
     found = []
+    findings: tuple[Finding, ...] = ()
+    together = 0.0  # the likelihood of noise in the first three channels, seen as one picture
     if len(image.shape) == 2 and image.channels in (3, 4) and color != "independent":
-        found = _as_colour(samples, sigma, insist=color == "rgb")
+        sample = samples.colour()
+        if color == "rgb" or not (findings := rules.against_rgb(sample.summary)):
+            colour = estimate_of(sample, image, sigma, relatives, slice(0, 3))
+            if color == "rgb" or not (colour.apart and colour.noisy):
+                found.append(Channels(0, 3, colour))
+            else:
+                findings = tuple(each for each in colour.findings if each.name == "apart")
+                together = colour.likelihood
     for c in range(3 * len(found), image.channels):
-        sample = samples.channel(c)
-        estimate = _estimate(sample, sigma, judge=sample.kind == "volume")
-        if image.facts.instrument and estimate.noise.brightest > estimate.noise.darkest:
-            values = sample.among.values(sample.number)
-            bound = background.bound_by_background(values, estimate.noise, mri=image.facts.mri)
-            estimate = estimate.bounded(bound)
-        found.append(Channels(c, c + 1, estimate))
+        estimate = estimate_of(samples.channel(c), image, sigma, relatives, slice(c, c + 1))
+        if c < 3 and estimate.likelihood:  # In one channel alone, noise is more like texture.
+            estimate = replace(estimate, likelihood=max(estimate.likelihood, together))
+        found.append(Channels(c, c + 1, estimate.noting(*findings)))
     return found
 
 
-def _as_colour(samples: Sampled, sigma: float | None, *, insist: bool) -> list[Channels]:
-    sample = samples.colour()
-    if not (insist or rules.may_be_rgb(sample.summary)):
-        return []
-    colour = _estimate(sample, sigma, judge=not insist)
-    return [] if colour.apart and colour.noisy and not insist else [Channels(0, 3, colour)]
-
-
-def _estimate(sample: Sample, sigma: float | None, *, judge: bool) -> Estimate:
-    """A `sigma` stands for white noise. With one, layers part only if it is to `judge` that."""
+def estimate_of(
+    sample: Sample,
+    image: Image,
+    sigma: float | None,
+    relatives: Relatives = _ALONE,
+    channels: slice = slice(0, 1),
+) -> Estimate:
+    """What one sample of some `channels` shows. A `sigma` stands for white noise."""
     blocks = usable(sample)
-    channels = 3 if sample.kind == "colour" else 1
     varied = (blocks.summary["high"] > blocks.summary["low"]).any()
-    if len(blocks.chosen) < FEWEST_BLOCKS or not varied:
-        finest = rules.finest_noise(blocks.valid()) if sigma is None else sigma
-        found = _white(blocks, finest, channels)
-    elif sigma is None:
-        found = _from_network(sample, blocks)
+    readable = len(blocks.chosen) >= FEWEST_BLOCKS and varied
+    if sigma is None:
+        if readable:
+            found = _from_network(sample, blocks)
+        else:
+            found = _white(sample, blocks, rules.finest_noise(blocks.valid()))
+        evidence = bounds.Evidence(found.noise, sample, blocks, image.facts, relatives, channels)
+        noise, findings = bounds.bounded(evidence)
+        found = replace(found, noise=noise, sigma=min(found.sigma, noise.sigma)).noting(*findings)
+    elif not readable:
+        found = _white(sample, blocks, sigma)
     else:
         learnt = _from_network(sample, blocks)
         found = replace(
-            _white(blocks, sigma, channels),
-            apart=judge and learnt.apart and learnt.noisy,
+            _white(sample, blocks, sigma),
+            apart=learnt.apart and learnt.noisy,
+            log_tails=learnt.log_tails,
             measured=learnt.noise.sigma if learnt.noisy else 0.0,
             plainly_white=rules.is_plainly_white(learnt.noise, learnt.likelihood, blocks.summary),
+            findings=learnt.findings,
         )
     return replace(
-        found,
+        found.noting(*blocks.findings),
         mosaic=sample.kind == "grey" and rules.is_mosaic(blocks.summary),
         peaked=bool(blocks.summary["peaked"] > _PEAKED_SHARE * blocks.summary["whole"]),
         grid=jpeg.grid_origin(sample.summary),
     )
 
 
-def _white(blocks: Blocks, sigma: float, channels: int) -> Estimate:
-    return Estimate(
-        Noise.white(sigma, channels), blocks.faults, blocks.limits, float(sigma > 0), sigma
-    )
+def _white(sample: Sample, blocks: Blocks, sigma: float) -> Estimate:
+    noise = Noise.white(sigma, 3 if sample.kind == "colour" else 1)
+    return Estimate(noise, blocks.faults, blocks.limits, float(sigma > 0), sigma)
 
 
 def _from_network(sample: Sample, blocks: Blocks) -> Estimate:
@@ -147,30 +151,36 @@ def _from_network(sample: Sample, blocks: Blocks) -> Estimate:
     places, profile = np.split(answer.places, [nodes.rows * nodes.columns])
     blocks_at_depths = nodes.weights[:, len(places) :].sum(0)
     channels = 3 if sample.kind == "colour" else 1
-    apart = answer.apart > 0.5 or (channels == 3 and rules.are_unrelated_stains(answer, blocks))
+    apart = sample.layers == 3 and answer.apart > 0.5
+    apart = apart or (channels == 3 and rules.are_unrelated_stains(answer, blocks))
     if rules.is_a_smooth_curve(answer, blocks):
-        return replace(_white(blocks, 0.0, channels), apart=apart)
-    noise = _noise(answer, rules.flatten_if_nearly_even(places).reshape(nodes.rows, -1), channels)
+        return replace(_white(sample, blocks, 0.0), apart=apart)
+    noise = _noise(answer, nodes, rules.flatten_if_nearly_even(places), channels)
     if rules.is_uneven(profile[blocks_at_depths > BLOCKS_PER_DEPTH / 4]):
         noise = replace(noise, sigma=answer.level, profile=tuple(profile.tolist()))
     elif sample.deep:
         noise = replace(noise, sigma=noise.sigma * rules.bound_by_finest_band(answer, blocks))
-    discount = min(rules.discount_for_doubt(answer), rules.discount_for_crowding(answer, blocks))
-    sigma = noise.sigma * discount
+    sigma = noise.sigma
     if answer.noisy <= 0.5:
         sigma = min(sigma, rules.finest_in_blocks(blocks.summary))
-    verdicts = (answer.noisy, sigma, discount, apart, answer.tone_mapped)
-    regular = lattices.may_be_regular(blocks.summary)
-    return Estimate(noise, blocks.faults, blocks.limits, *verdicts, regular=regular)
+    layers = "channels" if channels == 3 else "slices"
+    parted = Finding("apart", answer.apart, 0.5, f"The {layers} were denoised one by one.")
+    return Estimate(
+        noise,
+        blocks.faults,
+        blocks.limits,
+        answer.noisy,
+        sigma,
+        apart,
+        answer.tone_mapped,
+        0.0 if rules.is_a_drawing(answer, blocks) else answer.compressed,
+        answer.coding,
+        answer.log_tails,
+        findings=(parted,) if apart else (),
+    )
 
 
-@cache
-def _to_the_full_map(nodes: int) -> np.ndarray:
-    return tents(np.linspace(0, nodes - 1, NODES), nodes)
-
-
-def _noise(answer: network.Answer, places: np.ndarray, channels: int) -> Noise:
-    down, across = map(_to_the_full_map, places.shape)
+def _noise(answer: network.Answer, nodes: Nodes, places: np.ndarray, channels: int) -> Noise:
     typical = float(np.sqrt(np.mean(places**2)))
     return Noise(
         answer.level * typical,
@@ -178,7 +188,7 @@ def _noise(answer: network.Answer, places: np.ndarray, channels: int) -> Noise:
         tuple((answer.curve / answer.level).clip(0.02, 1e3).tolist()),
         answer.darkest,
         answer.brightest,
-        tuple((down @ places @ across.T / typical).ravel().tolist()),
-        Traits(answer.camera, answer.micrograph),
+        tuple((nodes.to_the_full_map(places) / typical).ravel().tolist()),
+        Traits(answer.camera, answer.micrograph, log_tails=answer.log_tails),
         tuple(answer.direction.tolist()),
     )

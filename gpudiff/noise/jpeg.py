@@ -21,7 +21,7 @@ _LUMA = (
 )
 _CHROMA = "17 18 24 47 99 99 99 99 18 21 26 66 99 99 99 99 24 26 56 99 99 99 99 99 47 66"
 _SEAM = 2.2  # standard errors, roughly. Under one uncompressed picture in twenty has such a seam.
-_BLOCKS_ALONG, _FEWEST_BLOCKS = 28, 12
+_BLOCKS_ALONG, _PAIRS_ALONG, _FEWEST_BLOCKS = 28, 6, 12
 _ROUNDING, _STRAY_SHARE = 0.35, 0.02  # of a coefficient, from rounding the pixels; and of misfits
 _BINS_PER_LEVEL, _SMALLEST, _LARGEST, _COARSEST = 3, 1.5, 400, 255
 _EVIDENCE = 10.0  # the logarithm of the odds that a coefficient needs for its step
@@ -62,6 +62,24 @@ def recognised(image: Image, origin: tuple[int, int]) -> Quantisation | None:
     whole = sum(_log_odds(each)[np.arange(1, 64), chroma_table[1:]].sum() for each in chroma)
     tables = (tuple(luma_table.tolist()), *[tuple(chroma_table.tolist())] * len(chroma))
     return Quantisation(tables, (2, 2) if chroma and whole < _EVIDENCE else (1, 1), origin, unit)
+
+
+def flat_block_steps(image: Image, origin: tuple[int, int]) -> float:
+    """The median step in luma from one block to the next, if the blocks are all flat, or else 0."""
+    starts = [
+        np.arange(first, side - 2 * SIDE + 1, 2 * SIDE)
+        for first, side in zip(origin, image.shape, strict=True)
+    ]
+    if not all(map(len, starts)):
+        return 0.0
+    spread = (each[:: -(-len(each) // _PAIRS_ALONG), None] for each in starts)
+    values = take(image, [(each + np.arange(2 * SIDE)).ravel() for each in spread])
+    values = values[: 3 if len(values) >= 3 else 1]
+    luma = np.einsum("l,lyx->yx", to_components(len(values))[0], values)
+    blocks = luma.reshape(-1, SIDE, luma.shape[1] // SIDE, SIDE)
+    means = blocks.mean((1, 3))
+    steps = float(np.median(np.abs(means[:, 1::2] - means[:, ::2])))
+    return steps if np.ptp(blocks, (1, 3)).max() < steps / 4 else 0.0
 
 
 def _unit(values: np.ndarray) -> float | None:
@@ -115,6 +133,12 @@ def standard_tables() -> np.ndarray:
     quality = np.arange(1, 101)
     percent = np.where(quality < 50, 5000 // quality, 200 - 2 * quality)
     return ((base * percent[:, None, None] + 50) // 100).clip(1, _COARSEST)
+
+
+def is_standard(luma: tuple[int, ...]) -> bool:
+    """Whether a table is one of libjpeg's, upright or turned."""
+    both = np.ravel(luma), np.reshape(luma, (SIDE, SIDE)).T.ravel()
+    return any((standard_tables()[:, 0] == each).all(1).any() for each in both)
 
 
 def _likeliest_tables(odds: np.ndarray, largest: np.ndarray) -> np.ndarray:

@@ -4,16 +4,18 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ..arrays.image import Image
 from ..arrays.sampling import take
-from ..backends.numpy.features import knot_position
+from ..backends.numpy.features import knot_levels
 from ..backends.numpy.mosaic import colours_at, demosaic, remosaic
-from ..backends.numpy.statistics import SIDE, split
+from ..backends.numpy.statistics import split
 from ..backends.plans import Faults, Noise, Pattern
-from ..weights.shapes import KNOTS
-from .estimation import Estimate, runs_of
+from .estimation import Estimate, estimate_of
+from .findings import Finding
 from .patterns import BAYER, QUAD_BAYER, X_TRANS
+from .relatives import Curve, Relatives
 from .sampling import from_values, indices
 
 _PERIOD = 12  # Every pattern repeats within this.
@@ -21,9 +23,8 @@ _CELLS_ALONG = 16
 _EXPLAINED = 0.95  # the share of the differences between places that the colours must explain
 _ABOVE_CHANCE = 3.0
 _BELIED = 1.6  # times the measured deviation. Texture can only raise that, so less is believed.
-# In pure noise, this share of the blocks are under 0.88 of its deviation.
-_CALMEST, _CALM_MARGIN, _FEWEST_CALM, _LEAST_FACTOR = 0.1, 1.2, 30, 0.5
 _CHROMA_WIDTH = 1.5  # pixels
+_REACH, _SAMPLES_PER_WEIGHT = 2, 10  # of the windows whose principal components are taken
 
 
 @cache
@@ -65,47 +66,86 @@ def find_pattern(image: Image) -> Pattern:
     return patterns[explained.argmax()] if fits else ()
 
 
-def estimate(image: Image, pattern: Pattern, sigma: float | None, whole: Estimate) -> Estimate:
-    """The noise of a mosaic, measured with its colours taken out. `whole` is that with them in.
-
-    A sensor's noise is white, so the finest band tells its level.
-    """
+def without_colour(values: np.ndarray, colours: np.ndarray) -> np.ndarray:
+    """A (y, x) mosaic less its smooth chroma, so that the pattern of its filters hardly shows."""
     from scipy.ndimage import gaussian_filter
 
-    chosen = indices(image.shape)
-    values = take(image, chosen)[0]
-    colours = colours_at(pattern, *chosen)
-    values[np.isin(values, [value for value, _ in whole.faults.padding])] = np.nan
     channels = demosaic(values, colours)
     chroma = np.nan_to_num(channels - channels.mean(0))
-    grey = values - remosaic(gaussian_filter(chroma, _CHROMA_WIDTH, axes=(1, 2)), colours)
-    ((_, _, found),) = runs_of(from_values(grey[None]), image, "auto", sigma)
-    white = Noise.white(found.noise.sigma * min(found.noise.spectrum[0], 1), 3)
-    noise = replace(found.noise, sigma=white.sigma, spectrum=white.spectrum)
-    noise = replace(noise, direction=white.direction, traits=white.traits)
-    faults = Faults(padding=whole.faults.padding)
-    found = replace(found, noise=noise, faults=faults, limits=whole.limits, tone_mapped=0.0)
-    if sigma is not None:
-        return found
-    if len(pattern) == 2:
-        found = found.bounded(np.full(KNOTS, bound_by_calm_blocks(values, found.noise)))
-    return as_stated(found, image)
+    return values - remosaic(gaussian_filter(chroma, _CHROMA_WIDTH, axes=(1, 2)), colours)
 
 
-def bound_by_calm_blocks(values: np.ndarray, noise: Noise) -> float:
-    """A factor on a Bayer mosaic's noise. Coloured detail passes for it, but is not everywhere."""
-    if noise.brightest <= noise.darkest or min(values.shape) < SIDE:
-        return 1.0
-    blocks = split(values[None])[0]
-    planes = blocks.reshape(len(blocks), SIDE // 2, 2, SIDE // 2, 2)
-    bends = np.diff(np.diff(planes, 2, axis=1), 2, axis=3) / 6  # White noise keeps its deviation.
-    deviations = np.sqrt(np.square(bends).mean((1, 2, 3, 4)))
-    knots = knot_position(blocks.mean((1, 2)), noise.darkest, noise.brightest)
-    ratios = deviations / (noise.sigma * np.interp(knots, range(KNOTS), noise.curve))
-    ratios = ratios[ratios > 0]
-    if len(ratios) < _FEWEST_CALM:
-        return 1.0
-    return max(float(np.quantile(ratios, _CALMEST)) * _CALM_MARGIN, _LEAST_FACTOR)
+def estimate(image: Image, pattern: Pattern, sigma: float | None, whole: Estimate) -> Estimate:
+    """The noise of a mosaic, measured with its colours taken out. `whole` is that with them in."""
+    chosen = indices(image.shape)
+    values = take(image, chosen)[0]
+    values[np.isin(values, [value for value, _ in whole.faults.padding])] = np.nan
+    colours = colours_at(pattern, *chosen)
+    sample = from_values(without_colour(values, colours)[None]).mosaic()
+    numbered = np.arange(np.size(pattern)).reshape(np.shape(pattern))
+    places = numbered[np.ix_(*map(np.mod, chosen, numbered.shape))]
+    relatives = Relatives(colours=_by_colour(values, colours, places) if sigma is None else None)
+    found = estimate_of(sample, image, sigma, relatives)
+    white = Noise.white(found.noise.sigma, 3)  # as a sensor's noise is
+    noise = replace(found.noise, spectrum=white.spectrum, direction=white.direction)
+    found = replace(
+        found,
+        noise=replace(noise, traits=white.traits),
+        faults=Faults(padding=whole.faults.padding, hot_height=found.faults.hot_height),
+        limits=whole.limits,
+        tone_mapped=0.0,
+        coding=None,
+    )
+    return found if sigma is not None else as_stated(found, image)
+
+
+def _by_colour(values: np.ndarray, colours: np.ndarray, places: np.ndarray) -> Curve:
+    """For each colour of each block: its mean, and the most noise that it can have.
+
+    Texture grows with the signal and noise only with its root, so a dark colour shows noise best.
+    """
+    blocks, colours, places = split(np.stack([values, colours, places]))
+    whole = np.isfinite(blocks).all((1, 2))
+    if not whole.any():
+        return np.zeros(0), np.zeros(0)
+    low, high = blocks[whole].min(), blocks[whole].max()
+    inner = np.s_[whole, _REACH:-_REACH, _REACH:-_REACH]
+    light = (blocks[whole] - low) / ((high - low) or 1)
+    windows = sliding_window_view(light, (2 * _REACH + 1,) * 2, (1, 2))
+    squares = np.zeros(windows.shape[:3])
+    for place in np.unique(places):
+        here = places[inner] == place
+        squares[here] = _least_component(windows[here].reshape(-1, (2 * _REACH + 1) ** 2))
+    own = colours[inner] == np.arange(3)[:, None, None, None]
+    counts = own.sum((2, 3)).clip(1)
+    mean = ((own * blocks[inner]).sum((2, 3)) / counts).ravel()
+    deviation = (high - low) * np.sqrt((own * squares).sum((2, 3)) / counts).ravel()
+    # What is clipped, or may be, shows too little.
+    usable = (deviation > 0) & (mean - low > deviation) & (high - mean > 2 * deviation)
+    return mean[usable], deviation[usable]
+
+
+def _least_component(windows: np.ndarray) -> np.ndarray:
+    """For each row, a square whose mean is at least the variance of the noise in its middle value.
+
+    White noise is as strong along every principal component, and texture is least along the last.
+    A darker neighbour has less noise, but no less than in proportion to its light.
+    """
+    count, size = windows.shape
+    if count < _SAMPLES_PER_WEIGHT * size:
+        return np.ones(count)
+    means = windows.mean(0) + 1e-12
+    scaled = (windows - means) / np.sqrt(np.minimum(means / means[size // 2], 1))
+    last = np.linalg.eigh(scaled.T @ scaled)[1][:, 0]
+    return np.square(scaled @ last / (1 - np.sqrt(size / count)))  # The least of many is too low.
+
+
+def of_a_plane(whole: Estimate, own: Estimate) -> Estimate:
+    """That of a mosaic, for the pixels of one colour, whose texture would pass for noise."""
+    if own.faults.speck_share:  # Specks spoil the estimate of the whole.
+        return own
+    noise = replace(whole.noise, spectrum=Noise.white(1.0, 1).spectrum)
+    return replace(whole, noise=noise, faults=own.faults, limits=own.limits)
 
 
 def as_stated(measured: Estimate, image: Image) -> Estimate:
@@ -117,12 +157,15 @@ def as_stated(measured: Estimate, image: Image) -> Estimate:
     if not image.facts.noise_level or noise.brightest <= noise.darkest:
         return measured
     slope, floor = image.facts.noise_level
-    knots = noise.darkest + (noise.brightest - noise.darkest) * np.linspace(0, 1, KNOTS) ** 2
-    stated = np.sqrt(slope * knots.clip(0) + floor) / noise.sigma
-    if not (stated.all() and np.median(stated / noise.curve) < _BELIED):
-        return measured
+    levels = knot_levels(noise.darkest, noise.brightest)
+    stated = np.sqrt(slope * levels.clip(0) + floor) / noise.sigma
+    excess = float(np.median(stated / noise.curve))
+    if not (stated.all() and excess < _BELIED):
+        effect = "The noise was measured, since the file states far more than its pixels show."
+        return measured.noting(Finding("stated_noise", excess, _BELIED, effect))
     noise = replace(noise, curve=tuple(stated.tolist()), places=Noise(1.0).places)
-    return replace(measured, noise=noise, likelihood=1.0, discount=1.0)
+    finding = Finding("stated_noise", excess, _BELIED, "The noise is as the file states it.")
+    return replace(measured, noise=noise, likelihood=1.0).noting(finding)
 
 
 def period_of(image: Image) -> tuple[int, int]:

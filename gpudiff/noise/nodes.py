@@ -1,6 +1,6 @@
 """The nodes of the map of the noise, and how much each block of a sample counts at each."""
 
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,22 @@ class Nodes(NamedTuple):
     weights: np.ndarray  # (blocks, nodes)
     rows: int
     columns: int
+
+    def to_the_full_map(self, factors: np.ndarray) -> np.ndarray:
+        """From a value at each node within a plane, to one at each of NODES x NODES places."""
+        down, across = (_between(count, NODES) for count in (self.rows, self.columns))
+        return down @ factors.reshape(self.rows, -1) @ across.T
+
+    def at_blocks(self, full_map: tuple[float, ...]) -> np.ndarray:
+        """From the full map, to its value at each block."""
+        down, across = (_between(NODES, count) for count in (self.rows, self.columns))
+        at_nodes = down @ np.reshape(full_map, (NODES, NODES)) @ across.T
+        return np.einsum("bn,n->b", self.weights[:, : at_nodes.size], at_nodes.ravel())
+
+
+@cache
+def _between(given: int, wanted: int) -> np.ndarray:
+    return tents(np.linspace(0, given - 1, wanted), given)
 
 
 def nodes_of(runs: int, height: int, width: int, chosen: np.ndarray) -> Nodes:

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..backends.plans import Noise
 from .blocks import Blocks
+from .findings import Finding
 from .network import Answer
 
 _QUARTILE = 0.6745  # the median size of a standard normal value
@@ -15,30 +16,10 @@ _NEARLY_WHITE = 0.33  # Anatomy makes the noise look a little coarser too.
 _EQUAL_BANDS, _TEXTURE_EXCESS = 0.04, 1.45  # in the logarithm, and over white noise
 _EVEN_MAP = 1.1
 _MOSAIC_SHARE = 0.2
+_FEWEST_CODED_VALUES = 24
 _UNEQUAL_CHANNELS = 5
-_CROWDED, _SKEWED = 1.2, 2.0  # the finest detail over the noise's; the skewness of a typical block
 _SURELY_RELATED = 0.002  # the network's likelihood that the channels are unrelated
 _SHAPES_SHOW, _UNRELATED = 4.0, 0.75  # times the noise in a mean of 4 x 4 pixels; a correlation
-
-
-def discount_for_doubt(answer: Answer) -> float:
-    """The share of the noise to remove. Where it may be texture, less does less harm."""
-    return 1.0 if answer.noisy > _SURE else answer.discount
-
-
-def discount_for_crowding(answer: Answer, blocks: Blocks) -> float:
-    """The same, for a sky so crowded that stars fill even the finest band. They pass for grain.
-
-    The share is the noise's in that band, as a Wiener filter has it.
-    """
-    excess = finest_in_blocks(blocks.summary) / (answer.level * answer.spectrum[0, 0])
-    if excess < _CROWDED or answer.micrograph < 0.5:
-        return 1.0
-    values = blocks.pixels()[0]
-    centred = values - values.mean((1, 2), keepdims=True)
-    deviations = centred.std((1, 2), keepdims=True)
-    skewness = np.mean((centred / np.where(deviations > 0, deviations, 1)) ** 3, (1, 2))
-    return excess**-2 if np.median(skewness) > _SKEWED else 1.0
 
 
 def without_texture(answer: Answer) -> np.ndarray:
@@ -57,6 +38,11 @@ def is_plainly_white(noise: Noise, likelihood: float, summary: np.ndarray) -> bo
     return likelihood > _SURE and all(
         1 / _EVEN_MAP < each < _EVEN_MAP for each in (*factors, finest)
     )
+
+
+def is_a_drawing(answer: Answer, blocks: Blocks) -> bool:
+    """Flat squares pass for a coding's blocks. But a coding leaves many values around each edge."""
+    return answer.compressed > 0.5 and len(np.unique(blocks.pixels())) < _FEWEST_CODED_VALUES
 
 
 def is_a_smooth_curve(answer: Answer, blocks: Blocks) -> bool:
@@ -101,10 +87,15 @@ def is_mosaic(summary: np.ndarray) -> bool:
     return bool(summary["whole"] >= 4 and summary["checkered"] > _MOSAIC_SHARE * summary["whole"])
 
 
-def may_be_rgb(summary: np.ndarray) -> bool:
-    """Not if the channels are one grey three times, if one is empty, or if one is far noisier."""
-    alike = summary["roughness"].max() <= _UNEQUAL_CHANNELS * summary["roughness"].min()
-    return bool(not summary["whole"] or (summary["coloured"] and alike))
+def against_rgb(summary: np.ndarray) -> tuple[Finding, ...]:
+    """Why three channels are no colour picture: they are one grey, or one is far noisier."""
+    effect = "The channels were denoised one by one."
+    if summary["whole"] and not summary["coloured"]:
+        return (Finding("equal_channels", 0, 0, effect),)
+    least, most = float(summary["roughness"].min()), float(summary["roughness"].max())
+    if most > _UNEQUAL_CHANNELS * least:
+        return (Finding("unequal_channels", least / most, 1 / _UNEQUAL_CHANNELS, effect),)
+    return ()
 
 
 def are_unrelated_stains(answer: Answer, blocks: Blocks) -> bool:
@@ -138,28 +129,3 @@ def finest_in_blocks(summary: np.ndarray) -> float:
 def _high_differences(blocks: np.ndarray) -> np.ndarray:
     """Fourth differences down and across, scaled so that white noise keeps its deviation."""
     return np.diff(np.diff(blocks, 4, axis=2), 4, axis=3) / 70
-
-
-def bound_by_green_planes(mosaic: np.ndarray) -> float:
-    """A factor on the noise of a mosaic's planes, from a sample of it as (y, x).
-
-    In one plane, fine texture folds over and looks like noise. The two green planes lie closer
-    together, so less of the texture shows in their differences, and all of the noise.
-    """
-
-    def roughness(values: np.ndarray, steps: list[tuple[int, int]], parity: int) -> float:
-        for step in steps:
-            values = (
-                np.roll(values, step, (0, 1))
-                - 2 * values
-                + np.roll(values, np.negative(step), (0, 1))
-            )
-        sizes = np.abs(values[2:-2, 2:-2])
-        sizes = sizes[(np.indices(sizes.shape).sum(0) % 2 == parity) & ~np.isnan(sizes)]
-        return float(np.median(sizes)) if sizes.size else 0.0
-
-    together, apart = (
-        [roughness(mosaic, steps, n) for n in (0, 1)]
-        for steps in ([(1, 1), (1, -1)], [(2, 0), (0, 2)])
-    )
-    return max(min(1.0, *(a / b if b else 1 for a, b in zip(together, apart, strict=True))), 0.5)

@@ -6,7 +6,7 @@ The work on pixels runs where the image is. The values come to the host only if 
 from collections.abc import Callable, Iterator
 from functools import cache, partial
 from math import sqrt
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from ..arrays.image import Image
 from ..arrays.sampling import runs, take, working_gpu
 from ..backends import selection
 from ..backends.compiled.statistics import Groups
+from ..backends.numpy.features import Kind
 from ..backends.numpy.statistics import SIDE, split
 from ..backends.protocol import Array
 from ..backends.samples import Examine, Questions, Samples
@@ -22,7 +23,6 @@ from ..backends.samples.host import HostSamples
 from .nodes import nodes_of_all
 from .suspects import SUSPECT_STEPS
 
-Kind = Literal["grey", "colour", "volume"]
 # A flat image is sampled in so many runs along each axis. More would hardly improve the estimate.
 _RUNS, _MOST_RUNS, _RUN_LENGTH = 18, 64, 2 * SIDE
 _FEWEST_RUNS, _MOST_OF_A_SIDE = 12, 0.75  # In a small image, the estimate would cost too much.
@@ -69,6 +69,7 @@ class Sampled(NamedTuple):
 
     channel: Callable[[int], Sample]
     colour: Callable[[], Sample]
+    mosaic: Callable[[], Sample]  # its one channel, if that is a mosaic without its colours
 
 
 def indices(shape: tuple[int, ...], *, in_phase: bool = True) -> list[np.ndarray]:
@@ -143,7 +144,7 @@ def describe(blocks: np.ndarray) -> np.ndarray:
 
 def _questions(groups: Groups, kind: Kind) -> Questions:
     nodes = nodes_of_all(groups.runs, groups.height, groups.width)
-    return Questions(nodes.weights, SUSPECT_STEPS, kind == "volume" and groups.layers == 3)
+    return Questions(nodes.weights, SUSPECT_STEPS, kind)
 
 
 def _images(values: Array, examine: Examine, *, volume: bool) -> Iterator[Sampled]:
@@ -154,6 +155,7 @@ def _images(values: Array, examine: Examine, *, volume: bool) -> Iterator[Sample
     layers = 1 if count % 3 else 3
     groups = {
         "grey": Groups(*sides, 1, 1, 1, 1, len(planes)),
+        "mosaic": Groups(*sides, 1, 1, 1, 1, len(planes)),
         "colour": Groups(*sides, 3, count, 1, 1, count),
         "volume": Groups(*sides, layers, 1, layers, count // layers, len(values)),
     }
@@ -164,6 +166,5 @@ def _images(values: Array, examine: Examine, *, volume: bool) -> Iterator[Sample
         return Sample(shape, kind, examined(kind), first + channel * (1 if volume else count))
 
     for n in range(1 if volume else count):
-        yield Sampled(
-            partial(sample, "volume" if volume else "grey", n), partial(sample, "colour", n)
-        )
+        kinds: tuple[Kind, ...] = ("volume" if volume else "grey", "colour", "mosaic")
+        yield Sampled(*(partial(sample, kind, n) for kind in kinds))

@@ -12,6 +12,7 @@ from ..arrays.image import Image
 from ..backends.plans import Noise
 from ..weights.shapes import SCALES, Traits
 from .estimation import Estimate, runs_of
+from .findings import Finding
 from .sampling import from_values, sample_values
 from .stacks import ALIKE, smoothed, with_shared_likelihood
 
@@ -112,11 +113,16 @@ def _through_a_codec(frames: list[Estimate], each: list[Estimate], error: float)
 
     So a few frames that show noise speak for all, and their differences are no bound on it.
     """
-    if np.mean([frame.likelihood for frame in each]) < _SHOWS_THROUGH_A_CODEC:
+    likelihood = float(np.mean([frame.likelihood for frame in each if frame.noise.sigma] or 0))
+    if likelihood < _SHOWS_THROUGH_A_CODEC:
         return frames
-    levels = (float(np.hypot(f.noise.sigma, min(error, f.noise.sigma))) for f in frames)
+    effect = "All frames were denoised, since the codec hides the noise of most."
+    finding = Finding("noise_under_a_codec", likelihood, _SHOWS_THROUGH_A_CODEC, effect)
+    most = ALIKE * max(each, key=lambda frame: frame.likelihood).noise.sigma
+    owns = (f.noise.sigma if f.noisy else min(f.noise.sigma, most) for f in frames)
+    levels = (float(np.hypot(own, min(error, own))) for own in owns)
     return [
-        replace(frame, noise=replace(frame.noise, sigma=level), likelihood=1.0, discount=1.0)
+        replace(frame, noise=replace(frame.noise, sigma=level), likelihood=1.0).noting(finding)
         for frame, level in zip(frames, levels, strict=True)
     ]
 
@@ -211,6 +217,8 @@ def _with_temporal_noise(
     kind = Traits(*np.median([frame.noise.traits for frame in frames], 0).tolist())
     level = beside.noise.sigma
     noise = replace(changing.noise, traits=kind)
+    effect = "The noise was measured in the differences between frames."
+    finding = Finding("frame_differences", level, noise.sigma, effect)
     return [
         replace(
             changing,
@@ -219,6 +227,7 @@ def _with_temporal_noise(
             limits=frame.limits,
             apart=frame.apart,
             tone_mapped=frame.tone_mapped,
+            findings=(*frame.findings, finding),
         )
         if not beside.noisy
         or level / ALIKE <= frame.noise.sigma <= level * ALIKE

@@ -8,7 +8,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
@@ -17,9 +17,9 @@ from ..arrays.image import Facts
 from ..backends import progress
 from ..backends.plans import Plan, Series
 from ..backends.threads import check_stopped
-from ..formats.video import containers
-from ..formats.video.reading import Clip, Run
-from ..formats.video.writing import writing
+from ..formats.video.reading import Clip, Run, opened
+from ..formats.video.survey import Survey
+from ..formats.video.writing import Output, writing
 from ..methods.choosing import Settings
 from ..methods.planning import Record
 from . import layers
@@ -28,6 +28,7 @@ from .policy import Piece, Treatment, treat
 MEMORY = 1_400_000_000  # about the bytes that a clip in progress takes
 _RUN_BYTES = 360_000_000  # of a run's layers and their results
 _SHORTEST_RUN, _LONGEST_RUN = 8, 64  # frames
+_LOOKED_AT = 3  # frames, at the start, the middle and the end of each run
 _HALO = Series.WINDOW // 2
 
 
@@ -67,15 +68,19 @@ class Request:
 
 
 def record_if_clean(request: Request, source: Path) -> Record | None:
-    """A video's record if it has nothing to remove. This looks at the start of each run."""
+    """A video's record if it has nothing to remove. This looks at frames from all of it."""
     if request.settings.method != "auto" or request.settings.options["assume_noisy"]:
         return None
     records = []
-    with containers.opened(source) as container:
-        clip = Clip(container)
+    with opened(source) as clip:
         for run in clip.runs(request.run_length(clip), 0):
             check_stopped()
-            frames = run.frames[: Series.WINDOW]
+            last = max(len(run.frames) - _LOOKED_AT, 0)
+            starts = (0, last // 2, last)
+            chosen = {
+                min(start + n, len(run.frames) - 1) for start in starts for n in range(_LOOKED_AT)
+            }
+            frames = [run.frames[n] for n in sorted(chosen)]
             planes = layers.stacked([clip.format.planes(frame) for frame in frames])
             field = layers.fields(planes, interlaced=clip.is_interlaced(frames))[0]
             first = next(layers.of(field, clip.format, guided=request.guided))
@@ -87,36 +92,30 @@ def record_if_clean(request: Request, source: Path) -> Record | None:
 
 
 def filter_clip(
-    request: Request,
-    source: Path,
-    file: IO[bytes],
-    container: str,
-    quality: int | None,
-    count: int,
-    history: str,
+    request: Request, source: Path, survey: Survey, output: Output
 ) -> tuple[Record, list[str]]:
-    """Write the new video, which has about `count` frames. Returns its record, and notes."""
+    """Write the new video. Returns its record, and notes."""
     records: list[Record] = []
     report = progress.listener()
+    count = survey.frames
     done = 0
-    with containers.opened(source) as opened:
-        clip = Clip(opened)
-        with (
-            writing(clip, file, container, quality, history) as writer,
-            ThreadPoolExecutor(1) as encoder,
-            closing(_ahead(clip.runs(request.run_length(clip), request.halo))) as runs,
-        ):
-            encoding: Future[None] = encoder.submit(lambda: None)
-            earlier: list[list[np.ndarray]] = []
-            for run in runs:
-                length = len(run.frames)
-                with progress.listening(_within(report, done / count, length / count)):
-                    earlier, found = _filter_run(request, clip, run, earlier)
-                records.append(_typical(found))
-                encoding.result()
-                encoding = encoder.submit(writer.write, run)
-                done += length
+    with (
+        opened(source) as clip,
+        writing(clip, source, survey, output) as writer,
+        ThreadPoolExecutor(1) as encoder,
+        closing(_ahead(clip.runs(request.run_length(clip), request.halo))) as runs,
+    ):
+        encoding: Future[None] = encoder.submit(lambda: None)
+        earlier: list[list[np.ndarray]] = []
+        for run in runs:
+            length = len(run.frames)
+            with progress.listening(_within(report, done / count, length / count)):
+                earlier, found = _filter_run(request, clip, run, earlier)
+            records.append(_typical(found))
             encoding.result()
+            encoding = encoder.submit(writer.write, run)
+            done += length
+        encoding.result()
     return _typical(records), writer.notes
 
 

@@ -1,4 +1,4 @@
-"""Telling a label map or a mask from a picture, by its values alone."""
+"""Telling a label map, a mask or bit flags from a picture, by its values alone."""
 
 import numpy as np
 
@@ -6,12 +6,33 @@ import numpy as np
 # few photons, no count but 0 reaches 1/e.
 _SOLID = 0.42
 _FEW = 16  # So many solid values are labels, even if each lies next to the following one.
+_MOST_FLAGS, _RARE, _UNEVEN_GAPS = 64, 0.001, 2.5  # values; a share of the pixels; a ratio
 _FIRST_LOOK, _SECOND_LOOK = 1 << 12, 1 << 22  # values
 
 
-def mask_or_label_map(values: np.ndarray) -> str | None:
-    """ "a mask" or "a label map", if that is what a (..., y, x) array of one channel is."""
+def non_image_kind(values: np.ndarray) -> str | None:
+    """What a (..., y, x) array of one channel is, if it is a mask, a label map or bit flags."""
     some = _rows(values, _FIRST_LOOK)
+    if _are_flags(some) and _are_flags(_rows(values, _SECOND_LOOK)):
+        return _mask_or_label_map(values, some) or "bit flags"
+    return _mask_or_label_map(values, some)
+
+
+def _are_flags(values: np.ndarray) -> bool:
+    """A few whole numbers, with gaps of very different sizes. Light comes in even steps."""
+    if values.dtype.kind == "f" and not (values == np.round(values)).all():
+        return False
+    levels, counts = np.unique(values, return_counts=True)
+    common = levels[counts > _RARE * values.size].astype(float)
+    if not (4 <= len(common) <= _MOST_FLAGS and len(levels) < np.sqrt(values.size)):
+        return False
+    if (common[0], common[-1]) in ((0, 255), (0, 65535)):  # a drawing under salt and pepper
+        return False
+    ratios = np.diff(np.log(np.diff(common)))
+    return bool(np.mean(np.abs(ratios) > np.log(_UNEVEN_GAPS)) >= 0.5)
+
+
+def _mask_or_label_map(values: np.ndarray, some: np.ndarray) -> str | None:
     if some.shape[1] < 2 or np.mean(some[:, 1:] == some[:, :-1]) < _SOLID:
         return None
     some = _rows(values, _SECOND_LOOK)

@@ -45,7 +45,9 @@ def stacked(frames: list[list[np.ndarray]]) -> list[np.ndarray]:
 
 def fields(planes: list[np.ndarray], *, interlaced: bool) -> list[list[np.ndarray]]:
     """Views of the even rows and of the odd ones, which were taken at different times."""
-    return [[plane[:, n::2] for plane in planes] for n in (0, 1)] if interlaced else [planes]
+    if not interlaced or min(plane.shape[1] for plane in planes) < 2:
+        return [planes]
+    return [[plane[:, n::2] for plane in planes] for n in (0, 1)]
 
 
 def of(planes: list[np.ndarray], format: PixelFormat, *, guided: bool) -> Iterator[Layer]:

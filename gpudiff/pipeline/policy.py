@@ -13,10 +13,12 @@ from ..backends import selection
 from ..backends.plans import Interleaved, PerItem, Plan, Window, copying
 from ..methods.choosing import Settings
 from ..methods.planning import Record, plan_method, with_time_axis_for
+from ..methods.records import as_dict
+from ..noise.findings import Finding
 from ..noise.measures import interleaved_planes
 from ..noise.mosaics import period_of
 from .advice import suggestions
-from .labels import mask_or_label_map
+from .labels import non_image_kind
 from .rounding import rounding_note
 from .verifying import verify
 
@@ -136,7 +138,10 @@ def _planned(settings: Settings, image: Image, backend: str) -> tuple[Plan, list
 
 def _left_alone(image: Image, what: str, backend: str) -> Treatment:
     note = f"It holds {what}, which is left as it is. To filter that, name a --method."
-    record = {"left_alone": what, "change": 0.0, "notes": [note]}
+    finding = as_dict(
+        Finding("not_an_image", 1, 1, f"It was left as it is, since it holds {what}.")
+    )
+    record = {"left_alone": what, "change": 0.0, "findings": [finding], "notes": [note]}
     count = prod(image.batch_shape)
     copy = copying(len(image.plan_axes))
     plan = PerItem((copy,) * count) if image.batch_axes else copy
@@ -156,7 +161,7 @@ def _is_no_measurement(piece: Piece, settings: Settings) -> str | None:
         reach = round(_MIDDLE_VALUES ** (1 / sum(size > 1 for size in (2, *values.shape[1:])))) // 2
         values = values[tuple(slice(max(n // 2 - reach, 0), n // 2 + reach) for n in values.shape)]
     planes = image.planes(np.ma.getdata(to_host(values)))
-    return mask_or_label_map(planes[(slice(None),) * len(image.batch_axes) + (0,)])
+    return non_image_kind(planes[(slice(None),) * len(image.batch_axes) + (0,)])
 
 
 def _fitted(settings: Settings, piece: Piece, image: Image) -> Settings:

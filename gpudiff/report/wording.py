@@ -3,7 +3,7 @@
 from typing import Any
 
 from .. import __version__
-from ..batch.results import FileResult, Summary, noise_of
+from ..batch.results import FileResult, Summary, is_uncertain, noise_of
 from ..methods.choosing import Settings
 from ..methods.table import METHODS
 from . import page
@@ -53,6 +53,7 @@ def doubts(file: FileResult) -> list[str]:
     flags = sorted({flag for record in file.parameters for flag in record.get("suggested", ())})
     reasons = {
         "a pattern was nearly taken for noise": any(r.get("guard") for r in file.parameters),
+        "it may still have noise (--assume-noisy removes it)": is_uncertain(file),
         "it changed very much": change(file) > _MUCH,
         f"it may need {' and '.join(flags)}": bool(flags),
         "it was copied": _is_copy(file),

@@ -8,7 +8,14 @@ KNOTS = 12  # of the curve that gives the noise at each brightness
 NODES = 9  # on each axis of the map that gives the noise at each place
 ORIENTATIONS = 3  # of a band: it changes along x, along y, or along both
 # How many numbers of each kind the estimator gives. `noise/network.py` says what they mean.
-ANSWERS = {"bands": 3 * SCALES, "direction": SCALES, "curve": KNOTS, "discount": 1, "flags": 5}
+ANSWERS = {
+    "bands": 3 * SCALES,
+    "direction": SCALES,
+    "curve": KNOTS,
+    "tails": 1,
+    "coding": 2,
+    "flags": 6,
+}
 
 
 class Traits(NamedTuple):
@@ -21,6 +28,8 @@ class Traits(NamedTuple):
     compression: float = 0.0  # the error of JPEG coding, over all the noise
     log_coding_error: float = 0.0  # half the logarithm of that error, in levels of 0 to 255
     chroma_halvings: float = 0.0  # a half for each axis along which chroma was subsampled
+    log_tails: float = 0.0  # of the largest values of the noise, over those of Gaussian noise
+    log_enlargement: float = 0.0  # of the picture, since it was compressed
 
 
 class Shape(NamedTuple):
@@ -67,6 +76,8 @@ MODELS = {
     "colour-white": Model(COLOUR, (2, 1, 1, 0, 0, 0, 0)),
     "grey-jpeg": Model(GREY, (2, 1, 1, 0, 0, 0, 0, 0)),
     "colour-jpeg": Model(COLOUR, (2, 1, 1, 0, 0, 0)),
+    "grey-recompressed": Model(GREY, (2, 1, 1, 0, 0, 0, 0)),
+    "colour-recompressed": Model(COLOUR, (2, 1, 1, 0, 0)),
     "mosaic": Model(COLOUR, (2, 1, 1, 0, 0)),
     "volume": Model(VOLUME, (2, 1, 1, 0, 0, 0, 0, 0, 0)),
     "grey-fast": Model(GREY, (2, 1, 0, 0)),

@@ -2,8 +2,8 @@
 #include "../sample.h"
 #include "team.h"
 
-constexpr int kPerBlock = 16, kPerChannel = 59, kPerKnot = 10;
-constexpr float kFloor = 0.004f;
+constexpr int kPerBlock = 29, kPerChannel = 59, kPerKnot = 10;
+constexpr float kFloor = 0.004f, kNoBends = 1e-7f;
 
 // In units of the sample's range, from its lowest value.
 struct Scale {
@@ -59,6 +59,43 @@ GD_FN float log_power(const BlockStatistics& block, int c, int y, int x, float u
   return logf(block.power[c][y * kBins + x] * unit * unit + kFloor * kFloor) / 2;
 }
 
+GD_FN float twice_tanh(float x) { return 2 - 4 / (1 + exp_negative(-2 * minimum(x, 20.0f))); }
+
+// Writes six features.
+GD_FN void texture_features(const BlockStatistics& block, float unit, float* out) {
+  GD_ROLLED
+  for (int n = 0; n < 2; ++n) {
+    const float* const means = block.bends[n];
+    out[n] = twice_tanh(1.5f * means[1] / (means[0] * root(means[0]) + kNoBends * root(kNoBends)));
+    const float floor = kNoBends * kNoBends;
+    out[2 + n] = 3 * logf((means[2] + 3 * floor) / (3 * (square(means[0]) + floor)));
+    const float* const sizes = n ? block.diagonals[0] : block.finest[0];
+    float logs[16];
+    GD_UNROLL
+    for (int i = 0; i < 16; ++i) logs[i] = log_size(sizes[i] * unit);
+    const float mean = total<16>([&](int i) { return logs[i]; }) / 16;
+    out[4 + n] = 4 * root(total<16>([&](int i) { return square(logs[i] - mean); }) / 16) - 2.5f;
+  }
+}
+
+// Writes six features.
+GD_FN void seam_features(const BlockStatistics& block, float* out) {
+  float unevenness[2], width[2], most = 0, least = 0;
+  GD_UNROLL
+  for (int axis = 0; axis < 2; ++axis) {
+    const auto excess = [&](int i) { return 8 * block.seams[axis][i % 8] - 1; };
+    const float power = total<8>([&](int i) { return square(excess(i)); }) / 8;
+    unevenness[axis] = logf(root(power) + 0.03f) + 1.5f;
+    width[axis] = total<8>([&](int i) { return excess(i) * excess(i + 7); }) / 4 / (power + 0.01f);
+    float high = excess(0), low = high;
+    for (int i = 1; i < 8; ++i) high = maximum(high, excess(i)), low = minimum(low, excess(i));
+    most += high, least += low;
+  }
+  out[0] = maximum(unevenness[0], unevenness[1]), out[1] = minimum(unevenness[0], unevenness[1]);
+  out[2] = maximum(width[0], width[1]), out[3] = minimum(width[0], width[1]);
+  out[4] = most - 1, out[5] = least + 1;
+}
+
 GD_FN void channel_features(const BlockStatistics& block, int c, int layers, float unit,
                             float* out) {
   GD_ROLLED
@@ -72,7 +109,7 @@ GD_FN void channel_features(const BlockStatistics& block, int c, int layers, flo
     *out++ = (block.sizes[c][n] * unit / (root(block.squares[c][n]) * unit + kFloor) - 0.7f) * 8;
   const float squares = block.moments[c][0];
   const float skew = block.moments[c][1] / (squares * root(squares) + 1e-15f) * 8;
-  *out++ = 2 - 4 / (1 + exp_negative(-2 * minimum(skew, 20.0f)));  // twice its hyperbolic tangent
+  *out++ = twice_tanh(skew);
   for (int n = 0; n < 3; ++n) {
     const auto length = [&](int of) { return root(block.energies[of][n] * unit * unit + kFloor); };
     *out++ = block.products[c][n] * unit * unit / (length(c) * length(c ? c - 1 : layers - 1)) * 2;
@@ -122,6 +159,10 @@ GD_KERNEL void block_features(Span span, Groups groups, const BlockStatistics* s
     *out++ = logf(spread / scale.contrast) - 3.5f;
     *out++ = layers == 3 && !volume;
     *out++ = volume;
+    *out++ = 0;  // Mosaics are read on the host.
+    texture_features(block, unit, out);
+    seam_features(block, out + 6);
+    out += 12;
     // The bins that are compared with their mirror images to show a direction.
     constexpr int kDown[] = {0, 0, 0, 0, 0, 0, 2, 2, 3, 4},
                   kAlong[] = {1, 2, 3, 4, 5, 6, 4, 6, 5, 6};

@@ -2,7 +2,7 @@
 #include "../sample.h"
 #include "team.h"
 
-constexpr float kPeak = 14;
+constexpr float kPeak = 14, kMostTies = 0.25f;
 
 GD_FN bool is_checkered(const BlockStatistics& block) {
   const auto differs = [&](int phase, int bin) {
@@ -70,6 +70,16 @@ GD_KERNEL void __launch_bounds__(kTeam, 1)
   tally(out.coloured, [](const BlockStatistics& b) { return !b.holes && !b.grey; });
   tally(out.checkered, [](const BlockStatistics& b) { return !b.holes && is_checkered(b); });
   tally(out.peaked, [](const BlockStatistics& b) { return !b.holes && b.peak > kPeak; });
+
+  const float calmest = reduce(count, 1.0f, Least(), [&](int i) {
+    float power = 0, ties = 0;
+    for (int c = 0; c < layers; ++c) {
+      power += blocks[i].moments[c][0] / layers, ties = maximum(ties, blocks[i].equal[c]);
+    }
+    if (blocks[i].holes || ties > kMostTies) return 1.0f;
+    return root(power) / kSide * float(blocks[i].range(layers) / extent);
+  });
+  if (thread == 0) out.calmest = calmest;
 
   const float finest = lower_median(count, [&](int i) {
     float median = 0;

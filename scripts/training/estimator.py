@@ -29,6 +29,10 @@ QUANTILE, CAMERA_QUANTILE = 0.52, 0.58
 # A coding with less error than the first is too fine to remove. Over the second, it is coarse.
 FINE_CODING, COARSE_CODING = 1.9, 2.6
 _LEAST_WORTH = 0.1  # Noise that is worth less than this to remove counts as none.
+# Among a block's features: the flag for a mosaic, and then those of skewness, kurtosis and seams.
+_KIND_FLAG, _SHAPE_FEATURES = 6, slice(7, 19)
+# Those differ between real cameras and ours. So this share of noisy examples gets another's.
+_BORROWING = 0.15
 _NEW_EACH_STEP = 2  # examples
 _MOST_PRIORITY = 5.0  # A hard example is drawn up to so many times as often as the average one.
 # How often each kind of example is drawn, for grey pictures, colour pictures, volumes and mosaics.
@@ -40,6 +44,7 @@ GREY = {
     "drawn": 7,
     "clean": 26,
     "textured": 36,
+    "coast": 7,
     "averaged": 6,
     "camera": 5,
     "microscope": 24,
@@ -75,7 +80,8 @@ COLOUR = {
     "faint": 14,
     "drawn": 3,
     "clean": 32,
-    "textured": 24,
+    "textured": 28,
+    "coast": 2,
     "coded": 14,
     "coded_texture": 16,
     "recompressed": 26,
@@ -83,7 +89,7 @@ COLOUR = {
     "two_sizes": 3,
     "printed": 3,
     "camera": 52,
-    "phone": 26,
+    "phone": 36,
     "microscope": 6,
     "read_out": 1,
     "glaring": 2,
@@ -105,7 +111,7 @@ VOLUME = {
     "tilt_series": 12,
 }
 MIXES = ((1, GREY), (3, COLOUR), (3, VOLUME), (3, {"mosaic": 1}))
-MIX_SHARES = (0.42, 0.39, 0.11, 0.08)
+MIX_SHARES = (0.4, 0.38, 0.1, 0.12)
 # Their grain grows with brightness, but a picture has only one spectrum. So the level at each
 # brightness must cover the coarse grain there too, or the stages would make shapes of it.
 CHANGING_GRAIN = {"two_sizes", "retina"}
@@ -155,6 +161,21 @@ class Estimator(nn.Module):
     def start_from(self, arrays: dict[str, Tensor]) -> None:
         """Go on from shipped weights."""
         self.load_state_dict(arrays)
+
+
+def widened(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The weights of an estimator without the `_SHAPE_FEATURES`, or answers on tails and coding."""
+    inputs = INPUTS - arrays["block.weight"].shape[1]
+    if not inputs:
+        return arrays
+    wider = {"block.weight": np.insert(arrays["block.weight"], [_KIND_FLAG] * inputs, 0, 1)}
+    first = ANSWERS["bands"] + ANSWERS["direction"] + ANSWERS["curve"]
+    for name in "answer.weight", "answer.bias":
+        old = arrays[name]
+        wider[name] = np.zeros((sum(ANSWERS.values()), *old.shape[1:]), old.dtype)
+        wider[name][:first] = old[:first]
+        wider[name][-ANSWERS["flags"] : -1] = old[1 - ANSWERS["flags"] :]
+    return arrays | wider
 
 
 def record(
@@ -264,7 +285,7 @@ class ExamplePool:
         while self._made < self._size:
             self._add()
         batches = np.array_split(np.arange(self._size), -(-self._size // BATCH))
-        losses = [self._losses(model, rows, np.arange(KEPT_BLOCKS)) for rows in batches]
+        losses = [self._losses(model, rows, np.arange(KEPT_BLOCKS), rows) for rows in batches]
         return {"loss": float(torch.cat(losses).mean())}
 
     def loss(self, model: Estimator) -> Tensor:
@@ -276,13 +297,19 @@ class ExamplePool:
         priorities = np.minimum(last / last.mean(), _MOST_PRIORITY) + 0.25
         rows = rng.choice(len(last), BATCH, p=priorities / priorities.sum())
         some = rng.permutation(KEPT_BLOCKS)[: rng.choice([12, 32, 64, 96, 128, 160])]
-        losses = self._losses(model, rows, some)
+        lenders = np.where(rng.random(BATCH) < _BORROWING, rng.permutation(rows), rows)
+        losses = self._losses(model, rows, some, lenders)
         last[rows] += (np.nan_to_num(losses.detach().numpy()) - last[rows]) / 2
         # What is drawn more often counts less each time, so that the likelihoods stay true.
         return (losses * torch.from_numpy(priorities.mean() / priorities[rows])).mean()
 
-    def _losses(self, model: Estimator, rows: np.ndarray, some: np.ndarray) -> Tensor:
+    def _losses(
+        self, model: Estimator, rows: np.ndarray, some: np.ndarray, lenders: np.ndarray
+    ) -> Tensor:
         x = {name: torch.from_numpy(values[rows]) for name, values in self._pool.items()}
+        lenders = np.where(self._pool["worth"][rows, 0] > 0.5, lenders, rows)
+        borrowed = self._pool["blocks"][lenders, :, _SHAPE_FEATURES]
+        x["blocks"][..., _SHAPE_FEATURES] = torch.from_numpy(borrowed)
         x |= {name: x[name][:, some] for name in ("blocks", "positions", "kept")}
         x = {name: values.float() for name, values in x.items()}
         at_knots = torch.from_numpy(features.tents(x["positions"].numpy(), KNOTS))

@@ -54,7 +54,7 @@ class Recipe(NamedTuple):
     name: str
     shares: dict[str, int]  # how often each method of the simulator is drawn
     low_share: float  # how often the level is far too low
-    parent: Parent | None  # The shipped estimator has none.
+    parent: Parent
     onwards: Schedule
     from_nothing: Schedule
 
@@ -66,6 +66,8 @@ class Recipe(NamedTuple):
             if "biases" in arrays:  # A trait that the parent lacked starts with no effect.
                 new_traits = model.biases.shape[1] - arrays["biases"].shape[1]
                 arrays["biases"] = np.insert(arrays["biases"], [-SCALES] * new_traits, 0, 1)
+            else:
+                arrays = estimator.widened(arrays)
             model.start_from({name: torch.from_numpy(array) for name, array in arrays.items()})
         return model
 
@@ -145,7 +147,6 @@ VOLUME = {
     "tilt_series": 10,
 }
 _RELEASE = "84e942e"
-_ESTIMATOR = Schedule(42_000, 2e-3, 0.15)
 
 
 def _recipe(
@@ -161,15 +162,22 @@ def _recipe(
 
 
 _RECIPES = (
-    Recipe("noise", {}, 0, None, _ESTIMATOR, _ESTIMATOR),
+    Recipe(
+        "noise",
+        {},
+        0,
+        Parent(_RELEASE, "noise"),
+        Schedule(11_000, 8e-4, 0.3),
+        Schedule(42_000, 2e-3, 0.15),
+    ),
     _recipe("grey", GREY, 0.2, Schedule(100_000, 1e-3, 0.2), 300_000),
     _recipe("colour", COLOUR, 0.12, Schedule(24_000, 6e-4, 0.2), 300_000),
-    _recipe("grey-white", GREY_WHITE, 0.01, Schedule(10_000, 3e-4, 0.25), 300_000),
-    _recipe("colour-white", COLOUR_WHITE, 0.01, Schedule(8_000, 2e-4, 0.3), 200_000),
-    _recipe("volume", VOLUME, 0.12, Schedule(2_000, 2e-4, 0.3, 0.5), 100_000),
-    _recipe("grey-fast", GREY | {"white": 70}, 0.12, Schedule(10_000, 6e-4), 36_000),
-    _recipe("colour-fast", COLOUR | {"phone": 25}, 0.12, Schedule(8_000, 5e-4), 60_000),
-    _recipe("colour-white-fast", COLOUR | {"white": 70}, 0.04, Schedule(6_000, 3e-4), 60_000),
+    _recipe("grey-white", GREY_WHITE, 0.01, Schedule(6_000, 2e-4, 0.3), 300_000),
+    _recipe("colour-white", COLOUR_WHITE, 0.01, Schedule(4_000, 1.5e-4, 0.3), 200_000),
+    _recipe("volume", VOLUME, 0.12, Schedule(2_000, 2e-4, 0.3, 0.75), 100_000),
+    _recipe("grey-fast", GREY | {"white": 70}, 0.12, Schedule(6_000, 4e-4, 0.3), 36_000),
+    _recipe("colour-fast", COLOUR | {"phone": 25}, 0.12, Schedule(5_000, 3e-4, 0.3), 60_000),
+    _recipe("colour-white-fast", COLOUR | {"white": 70}, 0.04, Schedule(4_000, 2e-4, 0.3), 60_000),
     _recipe("grey-jpeg", {"coded": 1}, 0, Schedule(14_000, 1e-3), 100_000),
     _recipe("colour-jpeg", {"coded": 1}, 0, Schedule(14_000, 1e-3), 100_000),
     _recipe(

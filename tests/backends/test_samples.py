@@ -35,7 +35,7 @@ def planes(unit=1.0):
 def asked(layout):
     groups = LAYOUTS[layout]
     at_nodes = np.random.default_rng(0).random((groups.blocks, 5), np.float32)
-    return groups, Questions(at_nodes, 1.7, layout == "volume")
+    return groups, Questions(at_nodes, 1.7, layout)
 
 
 @pytest.fixture(params=["native", "cuda"])

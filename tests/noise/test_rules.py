@@ -3,9 +3,6 @@
 Each case goes right as things are, and wrong with its rule switched off.
 """
 
-from itertools import cycle
-from unittest import mock
-
 import numpy as np
 import pytest
 import skimage.data
@@ -14,13 +11,13 @@ from scipy import ndimage
 from gpudiff import denoise, estimate_noise
 from gpudiff.arrays.image import Facts, Image
 from gpudiff.methods.choosing import settings
-from gpudiff.noise import faults, network
+from gpudiff.noise import faults
 from gpudiff.noise.estimation import estimates
 from gpudiff.noise.suspects import Suspects
 from gpudiff.pipeline.arrays import filter_array
-from gpudiff.weights.shapes import KNOTS
+from scripts.measuring.rules import RULES, switched_off
 from tests.api.test_denoise import page_of_text, speckled, stars
-from tests.support import discs, error, grain, noisy, photo, record_of, to_bytes
+from tests.support import as_jpeg, discs, error, grain, noisy, photo, record_of, to_bytes
 
 Y, X = np.indices((192, 192))
 RNG = np.random.default_rng
@@ -34,25 +31,9 @@ def share_left(image, clean, **options):
     return error(denoise(image, **options), clean) / error(image, clean)
 
 
-def lattice():
-    """The network is made to read twice the noise, as it may on a regular pattern."""
-    clean = 120 + 35 * (np.cos(X * 0.7) + np.cos(X * 0.35 + Y * 0.6))
-
-    def too_much(reading, answer=network.answer):
-        return answer(reading._replace(level=reading.level + np.log(2)))
-
-    with mock.patch.object(network, "answer", too_much):
-        return share_left(clean + 12 * grain(X.shape, 0.8), clean) < 1
-
-
 def mosaic():
     clean = (100 + 80 * discs(9)) * np.take([0.6, 1, 0.8, 0.45], Y % 2 * 2 + X % 2)
     return share_left(noisy(clean, 8), clean) < 0.25
-
-
-def folded_texture():
-    clean = (skimage.data.grass()[:256, :256] / 2 + 80) * np.tile([[0.6, 1], [1, 0.45]], (128, 128))
-    return share_left(noisy(clean, 4), clean, fast=True) < 1
 
 
 def smooth_curve():
@@ -61,18 +42,15 @@ def smooth_curve():
 
 
 def unequal_stains():
-    """The network is made to see a colour picture."""
-    answer, clean = network.answer, photo(colour=True, side=192) * 1.0
-    with mock.patch.object(network, "answer", lambda *x: answer(*x)._replace(apart=0.0)):
-        return share_left(clean + noisy(0 * clean, 3) * [1, 1, 20], clean) < 0.235
+    clean = photo(colour=True, side=192) * 1.0
+    return record_of(clean + noisy(0 * clean, 3) * [1, 1, 20])["color"] == "independent"
 
 
 def overlapping_stains():
-    """The network is made to lean towards a colour picture."""
-    answer = network.answer
-    image = noisy(np.dstack([150 * discs(4, 96, seed) for seed in range(3)]), 8)
-    with mock.patch.object(network, "answer", lambda *x: answer(*x)._replace(apart=0.1)):
-        return record_of(image)["color"] == "independent"
+    images = (
+        np.dstack([150 * discs(4, 96, seed + c) for c in range(3)]) for seed in range(0, 24, 3)
+    )
+    return all(record_of(noisy(image, 8))["color"] == "independent" for image in images)
 
 
 def noise_along_z():
@@ -138,26 +116,6 @@ def single_counts():
     return found(RNG(0).poisson(0.01, X.shape) + 1e-3 * (Y == X)).hot_height == np.inf
 
 
-def doubtful_texture():
-    """The network is made unsure, and says that little noise is the safer guess."""
-    answer, image = network.answer, noisy(photo(), 9)
-    with mock.patch.object(
-        network, "answer", lambda *x: answer(*x)._replace(noisy=0.6, discount=0.3)
-    ):
-        return error(denoise(image), image) < 3
-
-
-def crowded_sky():
-    """The network is made to read three times the noise, as it may among so many stars."""
-
-    def too_much(reading, answer=network.answer):
-        return answer(reading)._replace(level=15.0, curve=np.full(KNOTS, 15.0), micrograph=1.0)
-
-    clean = 500 + ndimage.gaussian_filter(30 * RNG(0).pareto(1.2, X.shape), 0.5)
-    with mock.patch.object(network, "answer", too_much):
-        return share_left(noisy(clean, 5), clean) < 1.2
-
-
 def time_points(frames):
     image = Image(frames, None, (0,), facts=Facts(frames="repeats"))
     return filter_array(settings("auto"), image, "auto")
@@ -173,40 +131,52 @@ def texture_whose_contrast_changes():
     return error(time_points(noisy(clean, 2)), clean) < 2.2
 
 
-def grain_under_white_noise():
-    """The network is made to read a little coarse grain, as it does on textured photographs."""
-
-    def coarser(reading, answer=network.answer):
-        found = answer(reading)
-        return found._replace(spectrum=found.spectrum * [1, 1, 1.15, 1.25], micrograph=0.0)
-
-    with mock.patch.object(network, "answer", coarser):
-        (run,) = next(estimates(Image(noisy(100 + 50 * discs(5), 10), None)))
-    return max(run.estimate.noise.spectrum) < 1.05
+def white_noise_on_photographs():
+    images = (Image(noisy(photo(side=side), 10), None) for side in (96, 160, 256, 350))
+    return all(np.ptp(next(estimates(each))[0].estimate.noise.spectrum) < 0.05 for each in images)
 
 
-def slices_near_the_threshold():
-    answer, turns = network.answer, cycle([0.45, 0.55, 0.6])
-    frames = noisy(np.stack([photo(side=64)] * 6), 9)
-    with mock.patch.object(network, "answer", lambda *x: answer(*x)._replace(noisy=next(turns))):
-        return (time_points(frames) != frames).any((1, 2)).all()
+def frames_near_the_threshold():
+    """Somewhere between these levels, noise becomes worth removing."""
+    stacks = (noisy(np.stack([photo(side=64)] * 6), s) for s in np.geomspace(0.5, 5, 14))
+    changed = [(time_points(frames) != frames).any((1, 2)) for frames in stacks]
+    return all(each.all() or not each.any() for each in changed)
 
 
 def anatomy_beside_air():
-    """The network is made to read four times the noise, as it may in dense anatomy."""
+    clean = (np.hypot(Y - 96, X - 96) < 70) * (130 + 25 * grain(X.shape, 0.4))
+    facts = Facts(instrument=True, mri=True)
+    scan = Image(np.hypot(noisy(clean, 5), noisy(0 * clean, 5, 1)), None, facts=facts)
+    result = filter_array(settings("auto"), scan, "auto")
+    return error(result[clean > 0], clean[clean > 0]) < 7
 
-    def too_much(reading, answer=network.answer):
-        return answer(reading._replace(level=reading.level + np.log(4)))
 
-    clean = (np.hypot(Y - 96, X - 96) < 70) * (130 + 25 * grain(X.shape, 0.8))
-    scan = Image(
-        np.hypot(noisy(clean, 5), noisy(0 * clean, 5, 1)),
-        None,
-        facts=Facts(instrument=True, mri=True),
-    )
-    with mock.patch.object(network, "answer", too_much):
-        result = filter_array(settings("auto"), scan, "auto")
-    return error(result[clean > 0], clean[clean > 0]) < 4
+def gravel_beside_a_calm_sea():
+    clean = 120 + (X > 48) * 25 * grain(X.shape, 0.3)
+    return share_left(noisy(clean, 1, 1), clean, assume_noisy=True) < 2
+
+
+def gravel_under_colour_filters():
+    """Its texture is a share of the light, so the dark colour shows how little noise there is."""
+    light = 4000 * (1 + 0.08 * grain(X.shape, 0.3)) * np.take([0.02, 1, 1, 0.3], Y % 2 * 2 + X % 2)
+    raw = Image(RNG(1).poisson(light).astype("f4"), None, facts=Facts(pattern=((0, 1), (1, 2))))
+    result = filter_array(settings("auto", assume_noisy=True), raw, "auto")
+    return error(result, light) < 2 * error(raw.array, light)
+
+
+def one_huge_pixel():
+    image = noisy(clean := photo(side=192) * 1.0, 10)
+    image[20, 20] = 1e9
+    return error(denoise(image), clean, np.s_[96:, 96:]) < 6
+
+
+def chessboard():
+    return np.array_equal(denoise(board := skimage.data.checkerboard()), board)
+
+
+def squares_on_the_grid():
+    squares = RNG(0).integers(256, size=(16, 16), dtype="u1").repeat(8, 0).repeat(8, 1)
+    return np.array_equal(denoise(coded := as_jpeg(squares, 50)), coded)
 
 
 def even_noise():
@@ -214,46 +184,61 @@ def even_noise():
     return np.ptp(estimate.noise.places) < 1e-6
 
 
-RULES = {
-    "noise.rules.flatten_if_nearly_even": (np.asarray, even_noise),
-    "noise.rules.discount_for_doubt": (1.0, doubtful_texture),
-    "noise.rules.discount_for_crowding": (1.0, crowded_sky),
-    "noise.stacks.bound_by_repeats": (np.ones(KNOTS), texture_that_repeats),
-    "noise.stacks._bounded_by_components": (lambda _, each: each, texture_whose_contrast_changes),
-    "noise.rules.without_texture": (lambda answer: answer.spectrum, grain_under_white_noise),
-    "noise.background.bound_by_background": (np.ones(KNOTS), anatomy_beside_air),
-    "noise.stacks.with_shared_likelihood": (list, slices_near_the_threshold),
-    "noise.lattices.may_be_regular": (False, lattice),
-    "noise.rules.is_mosaic": (False, mosaic),
-    "methods.denoising.bound_by_green_planes": (1.0, folded_texture),
-    "noise.rules.is_a_smooth_curve": (False, smooth_curve),
-    "noise.rules.may_be_rgb": (True, unequal_stains),
-    "noise.rules.are_unrelated_stains": (False, overlapping_stains),
-    "noise.rules.is_uneven": (False, noise_along_z),
-    "noise.rules.bound_by_finest_band": (1.0, dense_anatomy),
-    "noise.padding.has_a_solid_rim": (True, few_photons),
-    "noise.padding.differs_from_jpeg_patches": (True, flat_jpeg_patches),
-    "noise.padding.least_line": (16, lone_padding),
-    "noise.specks.is_a_clipped_tail": (False, clipped_noise),
-    "noise.specks.is_text": (False, text),
-    "noise.specks.are_stars": (False, saturated_stars),
-    "noise.specks.accompanies_other_specks": (False, pepper_on_a_dark_picture),
-    "noise.faults.without_foreign_padding": (lambda values, _: values, specks_inside_padding),
-    "noise.faults.padding_without_specks": (lambda _, found: found.padding, specks_on_a_flat_area),
-    "noise.faults.spikes_are_isolated": (True, stars_are_not_hot),
-    "noise.faults.changing_steps": (lambda v: np.abs(np.diff(v)).ravel(), single_counts),
+CASES = {
+    "quiet_areas": gravel_beside_a_calm_sea,
+    "sensor_law": gravel_under_colour_filters,
+    "air": anatomy_beside_air,
+    "other_bands": texture_whose_contrast_changes,
+    "repeats": texture_that_repeats,
+    "flatten_if_nearly_even": even_noise,
+    "without_texture": white_noise_on_photographs,
+    "is_mosaic": mosaic,
+    "is_a_smooth_curve": smooth_curve,
+    "is_a_drawing": chessboard,
+    "against_rgb": unequal_stains,
+    "are_unrelated_stains": overlapping_stains,
+    "is_uneven": noise_along_z,
+    "bound_by_finest_band": dense_anatomy,
+    "fences": one_huge_pixel,
+    "with_shared_likelihood": frames_near_the_threshold,
+    "has_a_solid_rim": few_photons,
+    "differs_from_jpeg_patches": flat_jpeg_patches,
+    "least_line": lone_padding,
+    "is_a_clipped_tail": clipped_noise,
+    "is_text": text,
+    "are_stars": saturated_stars,
+    "accompanies_other_specks": pepper_on_a_dark_picture,
+    "without_foreign_padding": specks_inside_padding,
+    "padding_without_specks": specks_on_a_flat_area,
+    "spikes_are_isolated": stars_are_not_hot,
+    "changing_steps": single_counts,
+    "flat_block_steps": squares_on_the_grid,
 }
 
 
 @pytest.mark.filterwarnings("ignore:Mean of empty slice", "ignore:invalid value")
 @pytest.mark.parametrize("rule", RULES)
-def test_a_rule_is_needed(monkeypatch, rule):
-    without, goes_right = RULES[rule]
+def test_a_rule_is_needed(rule):
+    goes_right = CASES[rule.rpartition(".")[2]]
     assert goes_right()
-    monkeypatch.setattr(
-        f"gpudiff.{rule}", without if callable(without) else lambda *_, **__: without
-    )
-    assert not goes_right()
+    with switched_off(rule):
+        assert not goes_right()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_crowded_sky_is_not_taken_for_noise(seed):
+    clean = 500 + ndimage.gaussian_filter(30 * RNG(seed).pareto(1.2, X.shape), 0.5)
+    assert share_left(noisy(clean, 5, 7), clean) < 1.2
+
+
+def test_a_lattice_is_not_made_worse():
+    clean = 120 + 35 * (np.cos(X * 0.7) + np.cos(X * 0.35 + Y * 0.6))
+    assert share_left(clean + 12 * grain(X.shape, 0.8), clean) < 1
+
+
+def test_a_texture_under_colour_filters_is_not_made_worse():
+    clean = (skimage.data.grass()[:256, :256] / 2 + 80) * np.tile([[0.6, 1], [1, 0.45]], (128, 128))
+    assert share_left(noisy(clean, 4), clean, fast=True) <= 1
 
 
 def test_a_dark_background_does_not_bound_the_noise_of_photons():

@@ -104,7 +104,7 @@ def test_the_shipped_estimator_is_the_trained_one(torch):
     model.load_state_dict({name: torch.tensor(load("noise")[name]) for name in model.state_dict()})
     image = np.moveaxis(noisy(photo(colour=True)), 2, 0)
     seen, nodes = (
-        features.describe(describe_blocks(split(image)), 3, volume=False),
+        features.describe(describe_blocks(split(image)), 3, "colour"),
         np.kron(*[features.node_weights(8)] * 2),
     )
     parts = (seen.blocks, seen.knots, features.tents(seen.positions, KNOTS), nodes)
@@ -115,7 +115,7 @@ def test_the_shipped_estimator_is_the_trained_one(torch):
     assert_allclose(said.direction, y["direction"], atol=1e-3)
     assert_allclose(said.curve, y["curve"].exp() * seen.contrast, rtol=1e-3)
     assert_allclose(said.places, y["places"].exp(), rtol=1e-3)
-    assert_allclose(said[-5:], y["flags"].sigmoid(), atol=1e-3)
+    assert_allclose(said[-6:], y["flags"].sigmoid(), atol=1e-3)
 
 
 @pytest.mark.parametrize("sensor", ["microscope", "speckle", "rician", "grain"])

@@ -314,7 +314,8 @@ def _stages_change(
             done += 1
         change = u
     unfolded = device.empty(*image.shape)
-    device.launch("unfold", _count(region), grid, channels, change, unfolded, cost=planes)
+    finest = (channels, change, known.maps, inverse_noise)
+    device.launch("unfold", _count(region), grid, *finest, unfolded, cost=planes)
     return unfolded
 
 

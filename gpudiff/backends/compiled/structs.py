@@ -96,6 +96,7 @@ class Levels(Structure):
         ("unit", c_double),
         ("share", c_double),
         ("grain", c_double),
+        ("farthest", c_double),
         ("low", c_double * 3),
         ("high", c_double * 3),
         ("channels", c_int64),
@@ -103,7 +104,8 @@ class Levels(Structure):
 
     def __init__(self, plan: plans.Restoration) -> None:
         low, high = zip(*plan.limits, strict=True)
-        super().__init__(plan.offset, plan.noise.sigma, plan.share, plan.grain, low, high, len(low))
+        scale = (plan.offset, plan.noise.sigma, plan.share, plan.grain, plan.farthest)
+        super().__init__(*scale, low, high, len(low))
 
 
 class Faults(Structure):
@@ -139,7 +141,7 @@ class NoiseMap(Structure):
         ("corner", c_float * 2),
         ("nodes_per_pixel", c_float * 2),
         ("places", c_float * NODES**2),
-        *((name, c_float) for name in ("origin", "light_share")),
+        *((name, c_float) for name in ("most_change", "origin", "light_share")),
     )
 
     def __init__(self, plan: plans.Restoration) -> None:
@@ -147,7 +149,8 @@ class NoiseMap(Structure):
         noise = plan.noise
         steps = tuple((NODES - 1) / length for length in plan.size)
         light = ((plan.exposure.origin - plan.offset) / noise.sigma, plan.exposure.share)
-        super().__init__(darkest, 1 / span, noise.curve, plan.corner, steps, noise.places, *light)
+        places = (plan.corner, steps, noise.places)
+        super().__init__(darkest, 1 / span, noise.curve, *places, plan.most_change, *light)
 
 
 class Bounds(Structure):

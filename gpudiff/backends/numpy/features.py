@@ -4,16 +4,19 @@ Training and inference both use this module, and `kernels/cuda/features.cu` foll
 statistic is relative to the sample's own contrast, so the estimate does not depend on its scale.
 """
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from ...weights.shapes import KNOTS, NODES
 
-PER_CHANNEL, PER_BLOCK, PER_KNOT = 59, 16, 10  # How many features there are.
+# What a sample is of. A mosaic comes as one layer, with its colours taken out.
+Kind = Literal["grey", "colour", "volume", "mosaic"]
+PER_CHANNEL, PER_BLOCK, PER_KNOT = 59, 29, 10  # How many features there are.
 _BLOCKS_PER_NODE = 4  # The map of the noise has a node at about every fourth block on each axis.
 
 _FLOOR = np.float32(0.004)  # Keeps logarithms finite, in units of the typical contrast.
+_NO_BENDS = 1e-7  # A mean square below this, in a block of range 1, is rounding.
 _UPPER = np.triu(np.ones((7, 7), bool))
 # The bins, as (along y, along x), that are compared with their mirror images to show a direction.
 _ACROSS = ([0, 0, 0, 0, 0, 0, 2, 2, 3, 4], [1, 2, 3, 4, 5, 6, 4, 6, 5, 6])
@@ -36,6 +39,11 @@ def knot_position(brightness: np.ndarray, darkest: float, brightest: float) -> n
     return np.sqrt(((brightness - darkest) / (brightest - darkest)).clip(0, 1)) * (KNOTS - 1)
 
 
+def knot_levels(darkest: float, brightest: float) -> np.ndarray:
+    """The brightness at each knot."""
+    return darkest + (brightest - darkest) * np.linspace(0, 1, KNOTS) ** 2
+
+
 def tents(positions: np.ndarray, count: int) -> np.ndarray:
     """The weights of linear interpolation between `count` points, on a new last axis."""
     return np.maximum(1 - np.abs(positions[..., None] - np.arange(count, dtype="f4")), 0)
@@ -47,7 +55,7 @@ def node_weights(blocks: int) -> np.ndarray:
     return tents((np.arange(blocks, dtype="f4") + 0.5) / blocks * (nodes - 1), nodes)
 
 
-def describe(statistics: np.ndarray, layers: int, *, volume: bool) -> Features:
+def describe(statistics: np.ndarray, layers: int, kind: Kind) -> Features:
     """Describe blocks that are not all constant, of one channel, three colours or three slices."""
     lows, highs = statistics["low"][:, :layers].min(1), statistics["high"][:, :layers].max(1)
     low = float(lows.min())
@@ -72,8 +80,11 @@ def describe(statistics: np.ndarray, layers: int, *, volume: bool) -> Features:
         at.std(1),
         _log(brightness.mean(1) / contrast) / 2,
         np.full_like(positions, np.log((brightest - darkest) / contrast) - 3.5),
-        np.full_like(positions, layers == 3 and not volume),
-        np.full_like(positions, volume),
+        np.full_like(positions, kind == "colour"),
+        np.full_like(positions, kind == "volume" and layers == 3),
+        np.full_like(positions, kind == "mosaic"),
+        *_of_texture(statistics, scales[:, 0]),
+        *_of_seams(statistics["seams"]),
     ]
     return Features(
         np.hstack([np.stack(common, 1), *_by_channel(statistics, layers, scales)]),
@@ -88,6 +99,31 @@ def describe(statistics: np.ndarray, layers: int, *, volume: bool) -> Features:
 
 def _log(size: np.ndarray) -> np.ndarray:
     return np.log(size + _FLOOR)
+
+
+def _of_texture(statistics: np.ndarray, scales: np.ndarray) -> list[np.ndarray]:
+    """Gaussian noise is symmetric and even. A surface has pits or glints, and rougher places."""
+    squares, cubes, fourths = np.moveaxis(statistics["bends"], 2, 0)
+    skewness = cubes / (squares * np.sqrt(squares) + _NO_BENDS**1.5)
+    kurtosis = np.log((fourths + 3 * _NO_BENDS**2) / (3 * (squares * squares + _NO_BENDS**2)))
+    spreads = (_log(statistics[name][:, 0] * scales).std(1) for name in ("finest", "diagonals"))
+    return [*(2 * np.tanh(1.5 * skewness)).T, *(3 * kurtosis).T, *(4 * s - 2.5 for s in spreads)]
+
+
+def _of_seams(seams: np.ndarray) -> list[np.ndarray]:
+    """Compression gathers a block's steps at a few places, wherever its own blocks now start."""
+    excess = 8 * seams - 1
+    unevenness = np.sqrt(np.square(excess).mean(2))
+    width = (excess * np.roll(excess, 1, 2)).mean(2) / (unevenness**2 + 0.01)
+    return [
+        *(
+            f(each, 1)
+            for each in (np.log(unevenness + 0.03) + 1.5, 2 * width)
+            for f in (np.max, np.min)
+        ),
+        2 * excess.max(2).mean(1) - 1,
+        2 * excess.min(2).mean(1) + 1,
+    ]
 
 
 def _by_brightness(

@@ -31,6 +31,7 @@ STATISTICS = np.dtype(
         ("finest", "f4", (3, 16)),  # the mean finest diagonal size in each square of 4 x 4
         ("diagonals", "f4", (3, 16)),  # the coarse diagonal size there
         ("brightness", "f4", 16),
+        ("bends", "f4", (2, 3)),  # luma's Laplacian at full and half size: mean powers 2, 3 and 4
         ("phases", "f4", 3),  # how far odd and even columns, rows and squares differ
         ("seams", "f4", (2, 8)),  # down and across: the share of the steps at each place in 8
         ("peak", "f4"),  # the most that a frequency's power is over that of its ring
@@ -88,6 +89,7 @@ def describe_blocks(blocks: np.ndarray) -> np.ndarray:
         found[name][:, :layers] = values.swapaxes(0, 1)
     # `quarters` holds sums of 16 pixels divided by 4, and luma is a sum over root(layers).
     found["brightness"] = quarters[0].reshape(count, 16) / (4 * np.sqrt(layers))
+    found["bends"] = np.stack([_bends(rotated[0]), _bends(halves[0])], 1)
     found["phases"] = cosines[0][:, [0, -1, -1], [-1, 0, -1]]
     found["seams"] = np.stack([_seams(rotated[0].swapaxes(1, 2)), _seams(rotated[0])], 1)
     rings = (np.square(cosines[0][:, ring == _RINGS]) for ring in (1, 2, 3))
@@ -96,6 +98,12 @@ def describe_blocks(blocks: np.ndarray) -> np.ndarray:
     found["holes"] = np.isnan(plain).sum((0, 2, 3))
     found["grey"] = ~(np.abs(plain - plain[0]) > 0).any((0, 2, 3))
     return found
+
+
+def _bends(luma: np.ndarray) -> np.ndarray:
+    around = luma[:, :-2, 1:-1] + luma[:, 2:, 1:-1] + luma[:, 1:-1, :-2] + luma[:, 1:-1, 2:]
+    bends = luma[:, 1:-1, 1:-1] - around / 4
+    return np.stack([(bends**power).mean((1, 2)) for power in (2, 3, 4)], 1)
 
 
 def _seams(luma: np.ndarray) -> np.ndarray:

@@ -2,6 +2,9 @@
 
 import numpy as np
 
+from .statistics import SIDE
+
+MOST_TIES = 0.25  # A block with more pixels that equal the next is clipped, masked or flattened.
 _MOSAIC_POWER = 12  # Odd and even pixels differ by this times the power of the nearest detail.
 _PEAK = 14  # Noise alone gives a block a peak this high about once in thirty.
 
@@ -20,6 +23,7 @@ SUMMARY = np.dtype(
         ("coloured", "f4"),  # how many of those have layers that differ
         ("checkered", "f4"),  # and how many have odd and even pixels that differ along both axes
         ("peaked", "f4"),  # or a peak in their spectrum
+        ("calmest", "f4"),  # the least deviation of one that has few ties, over the sample's range
     ],
     align=True,
 )
@@ -48,6 +52,10 @@ def summarise(statistics: np.ndarray, layers: int) -> np.ndarray:
     found["checkered"] = (whole & (squares | (columns & rows))).sum()
     found["peaked"] = (whole & (statistics["peak"] > _PEAK)).sum()
     found["seams"] = statistics["seams"][whole].sum(0)
+    varied = statistics["equal"][whole, :layers].max(1) <= MOST_TIES
+    deviations = ranges * np.sqrt(statistics["moments"][whole, :layers, 0].mean(1)) / SIDE
+    extent = float(highs.max() - lows.min())
+    found["calmest"] = (deviations[varied] / (extent or 1)).min(initial=1)
     return found
 
 

@@ -41,7 +41,8 @@ def _mosaic_change(
 
 
 def _normalised(plan: Restoration, source: np.ndarray, holes: np.ndarray) -> np.ndarray:
-    image = np.where(holes, np.nan, (source - plan.offset) / plan.noise.sigma)
+    image = ((source - plan.offset) / plan.noise.sigma).clip(-plan.farthest, plan.farthest)
+    image = np.where(holes, np.nan, image)
     to_grid = ((0, 0), *((0, -side % plan.GRID) for side in source.shape[1:]))
     return np.pad(image.astype(np.float32), to_grid, "symmetric")
 
@@ -137,7 +138,9 @@ def _change(
             outflow, state[z] = _stage(w, adapted, seen, state[z], inverse_noise[z])
             following[z] -= outflow
         u = following
-    return np.einsum("ij,siyx->sjyx", basis, _unfold(u - noisy)).reshape(-1, *image.shape[2:])
+    most = (np.float32(plan.most_change) / inverse_noise).repeat(2, 1).repeat(2, 2)[:, None]
+    change = np.einsum("ij,siyx->sjyx", basis, _unfold(u - noisy)).clip(-most, most)
+    return change.reshape(-1, *image.shape[2:])
 
 
 def _stage(

@@ -103,7 +103,8 @@ class Restoration(Plan):
     The model sees `(image - offset) / noise.sigma`; with no model, there is only filling to do.
     `limits` has each channel's range in a sample. `size` is the whole image's height and width,
     and `corner` is where in it the array at hand starts. The result takes a `share` of the change,
-    less the share `grain` of its luma.
+    less the share `grain` of its luma. The stages move no pixel by more than `most_change` times
+    the noise's deviation there.
 
     An image of one channel with a `pattern` is a colour mosaic, which the model sees interpolated.
     A JPEG's blocks start at `origin`. `bounds` has, for luma and perhaps for chroma, the most that
@@ -124,6 +125,7 @@ class Restoration(Plan):
     pattern: Pattern = ()
     origin: tuple[int, int] = (0, 0)
     bounds: tuple[tuple[float, ...], ...] = ()
+    most_change: float = math.inf
     contrast: float = 0.0  # the sample's range, over its noise
 
     GRID = 8  # Tiles start at multiples of the coarsest cell.
@@ -135,6 +137,19 @@ class Restoration(Plan):
     def steep(self) -> bool:
         """Whether the stages need all the precision of float32."""
         return self.contrast > self.MOST_CONTRAST
+
+    @property
+    def deblocks(self) -> bool:
+        """Whether compression is all that it removes."""
+        return bool(self.noise.traits.compression) and self.most_change == math.inf
+
+    @property
+    def farthest(self) -> float:
+        """The model sees no value beyond this from the offset, so that none sways its neighbours.
+
+        It is in units of the noise. What lies beyond passes through unchanged.
+        """
+        return 8 * float(np.max(self.limits) - np.min(self.limits)) / self.noise.sigma + 300
 
     @property
     def fills(self) -> bool:

@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ..compiled.statistics import Groups
+from ..numpy.features import Kind
 from ..protocol import Array
 from .network import Reading
 
@@ -15,7 +16,7 @@ class Questions(NamedTuple):
 
     at_nodes: np.ndarray  # each block's weight at each node of the map of the noise
     hot_steps: float  # how many typical steps a spike stands above its neighbours
-    volume: bool  # whether a block's layers are slices
+    kind: Kind
 
 
 class Samples(Protocol):

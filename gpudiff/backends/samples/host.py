@@ -43,8 +43,8 @@ class HostSamples:
 
     def reading(self, n: int) -> network.Reading:
         """What the network makes of all the blocks."""
-        at_nodes, _, volume = self._questions
-        found = features.describe(self.statistics(n), self._groups.layers, volume=volume)
+        at_nodes, _, kind = self._questions
+        found = features.describe(self.statistics(n), self._groups.layers, kind)
         return network.read(found, at_nodes)
 
     def statistics(self, n: int) -> np.ndarray:

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from ...backends.numpy.mosaic import colours_at
 from .. import ifd
 from ..document import FileError, SizeCheck
 from ..ifd import tag_of
@@ -74,7 +73,7 @@ def _as_libraw_develops(
         flat = _undeveloped(raw, no_auto_scale=True)
         sites = np.zeros(flat.shape[:2], int)
         if (pattern := negative.pattern) is not None:
-            sites = colours_at(tuple(map(tuple, pattern)), *map(np.arange, flat.shape[:2]))
+            sites = pattern[np.ix_(*map(np.mod, map(np.arange, flat.shape[:2]), pattern.shape))]
         negative.stored = np.take_along_axis(flat, sites[..., None], 2)
     elif negative.pattern is not None:
         _mend_dead_pixels(negative)

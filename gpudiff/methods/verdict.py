@@ -1,0 +1,35 @@
+"""Whether there is noise to remove, and how much of it to remove while that is in doubt."""
+
+from ..arrays.image import Image
+from ..noise.estimation import Estimate
+from ..noise.findings import UNCERTAIN, Finding
+
+# Between the first two likelihoods of noise a picture is copied, and named as doubtful. From the
+# second to the third, the share of the noise that is removed rises from none to all.
+UNLIKELY, LIKELY, SURE = 0.2, 0.5, 0.8
+_INSTRUMENT_ODDS = 9  # What an instrument wrote is seldom free of noise.
+
+
+def confidence(image: Image, estimate: Estimate) -> float:
+    """The likelihood of noise, given what kind of file the image is from."""
+    weighed = estimate.likelihood * (_INSTRUMENT_ODDS if image.facts.instrument else 1)
+    return weighed / (weighed + 1 - estimate.likelihood)
+
+
+def share_to_remove(likelihood: float) -> tuple[float, tuple[Finding, ...]]:
+    """From 0 to 1, with a finding unless it is 1."""
+    if likelihood >= SURE:
+        return 1.0, ()
+    if likelihood <= LIKELY:
+        return 0.0, (left_in(likelihood, LIKELY),)
+    share = (likelihood - LIKELY) / (SURE - LIKELY)
+    effect = f"Only {share:.0%} of what looks like noise was removed, since it may be texture."
+    return share, (Finding(UNCERTAIN, likelihood, SURE, effect),)
+
+
+def left_in(likelihood: float, needed: float) -> Finding:
+    """The finding for a picture from which no noise is removed."""
+    if likelihood <= UNLIKELY:
+        return Finding("no_noise", likelihood, needed, "No noise was removed, since none shows.")
+    effect = "No noise was removed, since what looks like noise may be texture."
+    return Finding(UNCERTAIN, likelihood, needed, effect)

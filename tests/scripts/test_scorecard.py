@@ -1,0 +1,36 @@
+"""A part of the scorecard: enough to catch a change that harms ordinary pictures."""
+
+import numpy as np
+import pytest
+
+from scripts.measuring import scorecard
+from tests.support import data
+
+
+@pytest.fixture
+def pictures():
+    return data("validation/*.webp")
+
+
+def test_clean_pictures_stay(pictures):
+    scores = np.r_[scorecard.gains(pictures, "None"), scorecard.gains(pictures, "None, grey")]
+    assert np.sum(scores < scorecard.VISIBLE) <= 12
+    assert scores.min() > 30
+
+
+@pytest.mark.parametrize(
+    ("fault", "most_worse", "greatest_loss"),
+    [("JPEG of quality 60", 5, 1.5), ("Raw file, 6,000 electrons at white", 10, 3)],
+)
+def test_few_files_are_made_worse(pictures, fault, most_worse, greatest_loss):
+    gains = scorecard.gains(pictures, fault)
+    assert np.sum(gains < -scorecard.WORSE) <= most_worse
+    assert gains.min() > -greatest_loss
+    assert gains.mean() > 0.5
+
+
+@pytest.mark.parametrize("fault", [name for name in scorecard.FAULTS if "None" not in name])
+def test_every_fault_gains_on_the_whole(pictures, fault):
+    gains = scorecard.gains(pictures[::12], fault)
+    assert gains.mean() > 0
+    assert gains.min() > -3
