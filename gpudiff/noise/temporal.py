@@ -172,6 +172,9 @@ def _temporal_noise(
             # Strong texture passes the smoothing as noise, but the change has none of it.
             noise = estimate.noise.weakened(ratios.clip(max=1))
             found[channels] = replace(estimate, noise=noise, sigma=min(estimate.sigma, noise.sigma))
+            if ratios.min() > 1:  # What all bands show beyond the estimate is noise too.
+                noise = replace(noise, sigma=noise.sigma * float(ratios.min()))
+                found[channels] = replace(estimate, noise=noise, sigma=noise.sigma)
     return found
 
 
@@ -207,11 +210,10 @@ def _with_temporal_noise(
     """
     if not changing.noisy:
         return frames
-    if not (
-        _overestimated(frames, beside, changing)
-        if beside.noisy
-        else still and changing.likelihood > _SURE
-    ):
+    certain = still and changing.likelihood > _SURE
+    lowest = np.quantile([frame.sigma for frame in frames], 0.1)
+    missed = certain and (not beside.noisy or lowest < _CLEARLY_LESS * changing.sigma)
+    if not (missed or (beside.noisy and _overestimated(frames, beside, changing))):
         return frames
     # The kind of picture shows in the frames. The differences were read on a blurred scene.
     kind = Traits(*np.median([frame.noise.traits for frame in frames], 0).tolist())
@@ -231,7 +233,7 @@ def _with_temporal_noise(
         )
         if not beside.noisy
         or level / ALIKE <= frame.noise.sigma <= level * ALIKE
-        or (is_calm and frame.noise.sigma > min(level / ALIKE, noise.sigma))
+        or (is_calm and frame.noise.sigma > min(level, noise.sigma) / ALIKE**2)
         else frame
         for frame, is_calm in zip(frames, calm, strict=True)
     ]

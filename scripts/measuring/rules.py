@@ -49,10 +49,10 @@ def watched(rule: str, acted: set[str]) -> AbstractContextManager[Any]:
     real = BOUNDS[rule][0] if rule in BOUNDS else pkgutil.resolve_name(f"gpudiff.{rule}")
 
     def watching(*arguments: Any, **options: Any) -> Any:
-        result = real(*arguments, **options)
+        result: Any = real(*arguments, **options)
         if rule in BOUNDS:
             noise = arguments[0].noise
-            same = result is None or np.all(result >= noise.sigma * np.array(noise.curve))
+            same = result is None or bool(np.all(result >= noise.sigma * np.array(noise.curve)))
         else:
             same = np.array_equal(result, _stand_in(rule)(*arguments, **options))
         acted.update(() if same else [rule])

@@ -22,7 +22,7 @@ def shoot_plainly(
     The mean is taken after the tone curve, which darkens it. `denoise` undoes that afterwards.
     """
     sensor = _sensor(scene * rng.uniform(0.4, 1), electron, rng)
-    method = pick(rng, ["bilinear", "gradient", "edges", "opencv"])
+    method = pick(rng, ["bilinear", "gradient", "edges", "edges"])
     floor = pick(rng, [0, -1])  # Some cameras clip the raw values at black.
 
     def develop(raw: np.ndarray) -> np.ndarray:
@@ -115,9 +115,6 @@ def shoot(scene: np.ndarray, electron: float, rng: Random) -> tuple[np.ndarray, 
 
 def _demosaic(raw: np.ndarray, masks: np.ndarray, method: str) -> np.ndarray:
     """Bilinear; with Malvar's gradient correction; or along edges, after Hamilton and Adams."""
-    if method == "opencv":  # Green goes along edges, and red and blue are bilinear.
-        whole = ((raw + 1) * 32767).round().astype(np.uint16)
-        return cv2.cvtColor(whole, cv2.COLOR_BayerBG2RGB_EA) / np.float32(32767) - 1
     known = masks[..., 1]
     green = cv2.filter2D(raw * known, -1, _CROSS)
     if method == "gradient":

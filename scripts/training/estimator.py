@@ -44,7 +44,6 @@ GREY = {
     "drawn": 7,
     "clean": 26,
     "textured": 36,
-    "coast": 7,
     "averaged": 6,
     "camera": 5,
     "microscope": 24,
@@ -80,8 +79,7 @@ COLOUR = {
     "faint": 14,
     "drawn": 3,
     "clean": 32,
-    "textured": 28,
-    "coast": 2,
+    "textured": 24,
     "coded": 14,
     "coded_texture": 16,
     "recompressed": 26,
@@ -89,7 +87,7 @@ COLOUR = {
     "two_sizes": 3,
     "printed": 3,
     "camera": 52,
-    "phone": 36,
+    "phone": 26,
     "microscope": 6,
     "read_out": 1,
     "glaring": 2,
@@ -111,7 +109,7 @@ VOLUME = {
     "tilt_series": 12,
 }
 MIXES = ((1, GREY), (3, COLOUR), (3, VOLUME), (3, {"mosaic": 1}))
-MIX_SHARES = (0.4, 0.38, 0.1, 0.12)
+MIX_SHARES = (0.42, 0.39, 0.11, 0.08)
 # Their grain grows with brightness, but a picture has only one spectrum. So the level at each
 # brightness must cover the coarse grain there too, or the stages would make shapes of it.
 CHANGING_GRAIN = {"two_sizes", "retina"}

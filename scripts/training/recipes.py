@@ -167,7 +167,7 @@ _RECIPES = (
         {},
         0,
         Parent(_RELEASE, "noise"),
-        Schedule(11_000, 8e-4, 0.3),
+        Schedule(10_000, 7e-4, 0.3),
         Schedule(42_000, 2e-3, 0.15),
     ),
     _recipe("grey", GREY, 0.2, Schedule(100_000, 1e-3, 0.2), 300_000),

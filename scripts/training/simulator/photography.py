@@ -39,9 +39,6 @@ class Photography(Base):
         rng = self.rng
         linear = chance(self.rng, 0.15)
         scene = blur(self._subject(side, log_uniform(rng, 0.9, 5)), rng.uniform(0, 1.3))
-        if chance(rng, 0.3):  # a bare wall or a chart's patch, of any colour, and often dark
-            paint = log_uniform(rng, 25, 200) * rng.uniform(0.45, 1, 3).astype("f4")
-            scene = paint + (scene - scene.mean((0, 1))) * log_uniform(rng, 0.005, 0.2)
         clean, noisy = camera.shoot_plainly(scene, log_uniform(rng, 2e-4, 3e-2), rng, linear=linear)
         noisy = noisy if linear else np.rint(noisy)
         example = Example(clean, noisy, camera=True, tone_mapped=not linear)
@@ -51,7 +48,7 @@ class Photography(Base):
     def mosaic(self, side: int, _channels: int) -> Example:
         """A sensor's raw values at any ISO, interpolated as the stages get them."""
         rng = self.rng
-        scene = self.scenes.texture(rng, side, 1) if chance(rng, 0.35) else self._picture(side, 3)
+        scene = self.scenes.texture(rng, side, 1) if chance(rng, 0.2) else self._picture(side, 3)
         scene = blur(scene, rng.uniform(0.3, 1) * chance(rng, 0.6))
         if chance(rng, 0.08):
             scene = self._smooth_specimen(side) * rng.uniform(0.2, 1, 3).astype("f4")

@@ -57,22 +57,6 @@ class Textbook(Base):
             return self._with_white(scene, log_uniform(rng, 0.3, 2))
         return self._with_white(scene, log_uniform(rng, 2, 14))
 
-    def coast(self, side: int, channels: int) -> Example:
-        """Rough ground beside a calm area, which shows that the noise is far below the texture."""
-        rng = self.rng
-        rough = in_channels(self.scenes.texture(rng, side, pick(rng, [1, 0.5])), channels)
-        if chance(rng, 0.5):  # Far away, clouds and houses are a pixel wide.
-            specks = blur(white(rng, (side, side, 1)), rng.uniform(0.2, 0.7))
-            specks = (specks / specks.std() - rng.uniform(-0.5, 1.5)).clip(0)
-            rough = rough + specks * rough.std() * log_uniform(rng, 0.5, 10) * pick(rng, [1, 1, -1])
-        rough = 20 * (rough - rough.mean()) / (rough.std() + 1e-3)
-        outline = field(rng, side, log_uniform(rng, 80, 400))
-        land = ((np.quantile(outline, rng.uniform(0.3, 0.9)) - outline) * 60).clip(0, 1)
-        calm = field(rng, side, 200) * log_uniform(rng, 0.1, 5)
-        scene = 100 + calm + land * (rough + rng.uniform(-30, 70))
-        sigma = log_uniform(rng, 0.3, 6)
-        return Example(scene, scene + sigma * white(rng, scene.shape), sigma)
-
     def drawn(self, side: int, channels: int) -> Example:
         """A smooth or flat drawing, with white noise that may be far below its contrast."""
         rng = self.rng
