@@ -10,6 +10,7 @@ import numpy as np
 from ..arrays.checking import check_spacing
 from ..arrays.image import Image, white_level
 from ..backends.plans import Exposure, Faults, LocalNoise, Noise, Plan, Restoration, copying
+from ..noise.bounds import BOUNDS
 from ..noise.compression import earlier_coding_noise
 from ..noise.estimation import Estimate
 from ..noise.findings import Finding
@@ -183,10 +184,16 @@ def following_local_noise(planned: Planned, image: Image) -> Planned:
     if not (isinstance(plan, Restoration) and plan.model and len(image.shape) == 2):
         return planned
     unevenness = max(plan.noise.places) / min(plan.noise.places)
-    if not _is_white(plan.noise) or unevenness <= _UNEVEN:
+    # Where a bound has cut the noise, to measure it at each place would bring the texture back.
+    cut = any(_is_a_deep_cut(found) for each in planned.estimates for found in each.findings)
+    if cut or not _is_white(plan.noise) or unevenness <= _UNEVEN:
         return planned
     finding = Finding("uneven_noise", unevenness, _UNEVEN, "The noise was measured at each place.")
     return Planned(LocalNoise(plan), [each.noting(finding) for each in planned.estimates])
+
+
+def _is_a_deep_cut(finding: Finding) -> bool:
+    return finding.name in BOUNDS and finding.measured > _TOO_LOW * finding.limit
 
 
 def for_any_noise(model: str) -> str:

@@ -152,7 +152,6 @@ def _from_network(sample: Sample, blocks: Blocks) -> Estimate:
     blocks_at_depths = nodes.weights[:, len(places) :].sum(0)
     channels = 3 if sample.kind == "colour" else 1
     apart = sample.layers == 3 and answer.apart > 0.5
-    apart = apart or (channels == 3 and rules.are_unrelated_stains(answer, blocks))
     if rules.is_a_smooth_curve(answer, blocks):
         return replace(_white(sample, blocks, 0.0), apart=apart)
     noise = _noise(answer, nodes, rules.flatten_if_nearly_even(places), channels)
@@ -184,7 +183,7 @@ def _noise(answer: network.Answer, nodes: Nodes, places: np.ndarray, channels: i
     typical = float(np.sqrt(np.mean(places**2)))
     return Noise(
         answer.level * typical,
-        tuple(rules.without_texture(answer)[:channels].ravel().tolist()),
+        tuple(answer.spectrum[:channels].ravel().tolist()),
         tuple((answer.curve / answer.level).clip(0.02, 1e3).tolist()),
         answer.darkest,
         answer.brightest,

@@ -10,25 +10,13 @@ from .network import Answer
 _QUARTILE = 0.6745  # the median size of a standard normal value
 _SURE = 0.9  # A likelihood of noise above this leaves no doubt.
 _FAINT = 1 / 200  # of the range of brightness
-_SAMPLING_MARGIN = 1.02
 _EVEN_PROFILE = 1.3  # The most that slices of one level of noise seem to differ by.
+_SAMPLING_MARGIN = 1.02
 _NEARLY_WHITE = 0.33  # Anatomy makes the noise look a little coarser too.
-_EQUAL_BANDS, _TEXTURE_EXCESS = 0.04, 1.45  # in the logarithm, and over white noise
 _EVEN_MAP = 1.1
 _MOSAIC_SHARE = 0.2
 _FEWEST_CODED_VALUES = 24
 _UNEQUAL_CHANNELS = 5
-_SURELY_RELATED = 0.002  # the network's likelihood that the channels are unrelated
-_SHAPES_SHOW, _UNRELATED = 4.0, 0.75  # times the noise in a mean of 4 x 4 pixels; a correlation
-
-
-def without_texture(answer: Answer) -> np.ndarray:
-    """The spectrum. Under white noise, a photograph's texture passes for a little coarse grain."""
-    finest, fine, *coarse = answer.spectrum[0]
-    white = abs(np.log(fine / finest)) < _EQUAL_BANDS and max(coarse) < _TEXTURE_EXCESS
-    if not white or answer.micrograph > 0.5:
-        return answer.spectrum
-    return np.vstack([np.ones_like(answer.spectrum[0]), answer.spectrum[1:]])
 
 
 def is_plainly_white(noise: Noise, likelihood: float, summary: np.ndarray) -> bool:
@@ -96,19 +84,6 @@ def against_rgb(summary: np.ndarray) -> tuple[Finding, ...]:
     if most > _UNEQUAL_CHANNELS * least:
         return (Finding("unequal_channels", least / most, 1 / _UNEQUAL_CHANNELS, effect),)
     return ()
-
-
-def are_unrelated_stains(answer: Answer, blocks: Blocks) -> bool:
-    """Each channel shows shapes, and no two the same. The network may see coloured things there."""
-    if answer.apart < _SURELY_RELATED:
-        return False
-    pixels = blocks.pixels()
-    means = pixels.reshape(*pixels.shape[:2], 4, 4, 4, 4).mean((3, 5))
-    shapes = (means - means.mean((2, 3), keepdims=True)).reshape(3, -1)
-    noise = answer.level * answer.spectrum[:, 2].max() / 4
-    if not shapes.std(1).min() > _SHAPES_SHOW * noise:
-        return False
-    return bool(np.corrcoef(shapes)[np.triu_indices(3, 1)].max() < _UNRELATED)
 
 
 def finest_noise(values: np.ndarray) -> float:

@@ -1,12 +1,11 @@
 """The benchmark's sections that time the whole command on a raw file and on a video."""
 
-import time
+import shutil
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from types import ModuleType
-from typing import Any
 from unittest import mock
 
 import numpy as np
@@ -30,19 +29,17 @@ def _command(source: Path) -> Cost:
     return python("-m", "gpudiff", "denoise", source, target, "--quiet", "--overwrite")
 
 
-def _reading_back(source: Path, checking: ModuleType) -> Row:
-    """How much that module's `check` adds to the time of a batch of one file."""
-    spent = []
-
-    def timed(*arguments: Any, check: Any = checking.check) -> Any:
-        start = time.perf_counter()
-        notes = check(*arguments)
-        spent.append(time.perf_counter() - start)
-        return notes
-
-    with TemporaryDirectory() as folder, mock.patch.object(checking, "check", timed):
-        whole = gpudiff.batch.run(source.parent, folder, include=[source.name]).seconds
-    return Row("- reading back adds", spent[0] / (whole - spent[0]), 0.1, digits=3, at_most=True)
+def _reading_back(source: Path, checking: ModuleType, copies: int) -> Row:
+    """The share that this module's `check` adds to the time of a batch of so many such files."""
+    with TemporaryDirectory() as name:
+        (folder := Path(name, "in")).mkdir()
+        for n in range(copies):
+            shutil.copy(source, folder / f"{n}{source.suffix}")
+        batch = partial(gpudiff.batch.run, folder, Path(name, "out"), redo=True)
+        with mock.patch.object(checking, "check", return_value=[]):
+            without = batch().seconds
+        added = batch().seconds / without - 1
+    return Row(f"- reading back adds, in a batch of {copies}", added, 0.1, digits=3, at_most=True)
 
 
 def raw() -> Iterator[Row]:
@@ -57,7 +54,7 @@ def raw() -> Iterator[Row]:
         once = [(*tag, True) for tag in tags]
         tifffile.imwrite(source, mosaic, photometric=32803, metadata=None, extratags=once)
         cost = _command(source)
-        reading_back = _reading_back(source, raw_checking)
+        reading_back = _reading_back(source, raw_checking, 4)
     ratio = cost.seconds / seconds(partial(gpudiff.denoise, mosaic))
     yield Row("a raw file of 24 megapixels: seconds", cost.seconds, digits=1)
     yield Row("- over those of denoise on its mosaic", ratio, 2, 1.3, at_most=True)
@@ -86,7 +83,7 @@ def video() -> Iterator[Row]:
     with TemporaryDirectory() as folder:
         frames = _pan(1080, 1920, clip := Path(folder, "in.mp4"))
         whole = _command(clip).seconds
-        reading_back = _reading_back(clip, video_checking)
+        reading_back = _reading_back(clip, video_checking, 1)
     ratio = whole / seconds(partial(gpudiff.denoise, frames, axes="TYXC"))
     yield Row("1080p: frames a second", _FRAMES / whole, digits=1)
     yield Row("- time over that of denoise on its frames", ratio, 1.5, 1.1, at_most=True)

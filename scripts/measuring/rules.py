@@ -13,12 +13,10 @@ from gpudiff.noise.bounds import BOUNDS
 # Each rule's function, under `gpudiff`, and what stands in for it: a function, or its result.
 _FUNCTIONS: dict[str, Any] = {
     "noise.rules.flatten_if_nearly_even": np.asarray,
-    "noise.rules.without_texture": lambda answer: answer.spectrum,
     "noise.rules.is_mosaic": False,
     "noise.rules.is_a_smooth_curve": False,
     "noise.rules.is_a_drawing": False,
     "noise.rules.against_rgb": (),
-    "noise.rules.are_unrelated_stains": False,
     "noise.rules.is_uneven": False,
     "noise.rules.bound_by_finest_band": 1.0,
     "noise.extremes.fences": None,

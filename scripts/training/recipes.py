@@ -174,7 +174,7 @@ _RECIPES = (
     _recipe("colour", COLOUR, 0.12, Schedule(24_000, 6e-4, 0.2), 300_000),
     _recipe("grey-white", GREY_WHITE, 0.01, Schedule(6_000, 2e-4, 0.3), 300_000),
     _recipe("colour-white", COLOUR_WHITE, 0.01, Schedule(4_000, 1.5e-4, 0.3), 200_000),
-    _recipe("volume", VOLUME, 0.12, Schedule(2_000, 2e-4, 0.3, 0.75), 100_000),
+    _recipe("volume", VOLUME, 0.12, Schedule(2_000, 2e-4, 0.3, 0.8), 100_000),
     _recipe("grey-fast", GREY | {"white": 70}, 0.12, Schedule(6_000, 4e-4, 0.3), 36_000),
     _recipe("colour-fast", COLOUR | {"phone": 25}, 0.12, Schedule(5_000, 3e-4, 0.3), 60_000),
     _recipe("colour-white-fast", COLOUR | {"white": 70}, 0.04, Schedule(4_000, 2e-4, 0.3), 60_000),

@@ -124,7 +124,7 @@ def kept_of_a_step(texture, width=2, seed=0):
 def test_a_step_of_2_percent_keeps_its_height_and_its_time(texture, width):
     """One frame takes the last three textures for noise."""
     # The noise of one draw moves the step that the frames hold by 4%.
-    assert np.mean([kept_of_a_step(texture, width, seed) for seed in range(3)]) > 0.85
+    assert np.mean([kept_of_a_step(texture, width, seed) for seed in range(9)]) > 0.85
 
 
 @pytest.mark.parametrize(("micrograph", "model"), [(0.0, "grey-white"), (1.0, "grey")])

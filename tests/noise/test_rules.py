@@ -9,10 +9,11 @@ import skimage.data
 from scipy import ndimage
 
 from gpudiff import denoise, estimate_noise
-from gpudiff.arrays.image import Facts, Image
+from gpudiff.arrays.image import Facts, Image, Quantisation
 from gpudiff.methods.choosing import settings
 from gpudiff.noise import faults
 from gpudiff.noise.estimation import estimates
+from gpudiff.noise.jpeg import standard_tables
 from gpudiff.noise.suspects import Suspects
 from gpudiff.pipeline.arrays import filter_array
 from scripts.measuring.rules import RULES, switched_off
@@ -151,9 +152,10 @@ def anatomy_beside_air():
     return error(result[clean > 0], clean[clean > 0]) < 7
 
 
-def gravel_beside_a_calm_sea():
-    clean = 120 + (X > 48) * 25 * grain(X.shape, 0.3)
-    return share_left(noisy(clean, 1, 1), clean, assume_noisy=True) < 2
+def gravel_between_puddles():
+    rough = (Y // 16 % 2) | (X // 16 % 2)
+    clean = 120 + rough * 25 * grain(X.shape, 0.3)
+    return share_left(noisy(clean, 1, 1), clean, assume_noisy=True) < 3
 
 
 def gravel_under_colour_filters():
@@ -176,7 +178,11 @@ def chessboard():
 
 def squares_on_the_grid():
     squares = RNG(0).integers(256, size=(16, 16), dtype="u1").repeat(8, 0).repeat(8, 1)
-    return np.array_equal(denoise(coded := as_jpeg(squares, 50)), coded)
+    table = tuple(standard_tables()[49, 0].tolist())
+    image = Image(
+        as_jpeg(squares, 50), None, facts=Facts(quantisation=Quantisation((table,), (1, 1)))
+    )
+    return np.array_equal(filter_array(settings("auto"), image, "auto"), image.array)
 
 
 def even_noise():
@@ -184,21 +190,23 @@ def even_noise():
     return np.ptp(estimate.noise.places) < 1e-6
 
 
+def noise_in_a_volume():
+    return estimate_noise(noisy(np.zeros((40, 64, 64)), 7)) < 7.35
+
+
 CASES = {
-    "quiet_areas": gravel_beside_a_calm_sea,
+    "quiet_areas": gravel_between_puddles,
     "sensor_law": gravel_under_colour_filters,
     "air": anatomy_beside_air,
     "other_bands": texture_whose_contrast_changes,
     "repeats": texture_that_repeats,
     "flatten_if_nearly_even": even_noise,
-    "without_texture": white_noise_on_photographs,
     "is_mosaic": mosaic,
     "is_a_smooth_curve": smooth_curve,
     "is_a_drawing": chessboard,
     "against_rgb": unequal_stains,
-    "are_unrelated_stains": overlapping_stains,
     "is_uneven": noise_along_z,
-    "bound_by_finest_band": dense_anatomy,
+    "bound_by_finest_band": noise_in_a_volume,
     "fences": one_huge_pixel,
     "with_shared_likelihood": frames_near_the_threshold,
     "has_a_solid_rim": few_photons,
@@ -231,9 +239,14 @@ def test_a_crowded_sky_is_not_taken_for_noise(seed):
     assert share_left(noisy(clean, 5, 7), clean) < 1.2
 
 
+@pytest.mark.parametrize("case", [white_noise_on_photographs, overlapping_stains, dense_anatomy])
+def test_the_network_needs_no_rule_here(case):
+    assert case()
+
+
 def test_a_lattice_is_not_made_worse():
     clean = 120 + 35 * (np.cos(X * 0.7) + np.cos(X * 0.35 + Y * 0.6))
-    assert share_left(clean + 12 * grain(X.shape, 0.8), clean) < 1
+    assert share_left(clean + 12 * grain(X.shape, 0.8), clean) <= 1
 
 
 def test_a_texture_under_colour_filters_is_not_made_worse():

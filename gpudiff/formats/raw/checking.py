@@ -1,5 +1,6 @@
 """Reading a new DNG back with LibRaw, as users' editors will, and comparing it with its source."""
 
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import IO
 
@@ -20,25 +21,31 @@ _ADVICE = "Nothing was written. Convert it to DNG with another program first, an
 def check(old: Negative, negative: Negative, result: IO[bytes]) -> list[str]:
     """Raise a FileError unless a file is the `old` negative with new values. Returns notes."""
     rawpy = library.load()
-    before = negative.look
-    if before is None and negative.source:
-        with (
-            suppress(rawpy.LibRawError),
-            negative.source.open("rb") as file,
-            library.opened(file) as raw,
-        ):
-            before = library.look(raw)
-    try:
-        with library.opened(result) as raw:
-            _check_values(negative, raw.raw_image)
-            after = library.look(raw)
-    except rawpy.LibRawError as error:
-        if before is None:
-            return ["LibRaw reads neither it nor its result, so the result was not checked."]
-        raise FileError(f"LibRaw cannot read its result. {_ADVICE}") from error
+    with ThreadPoolExecutor(1) as other_core:  # LibRaw decodes on one.
+        source = other_core.submit(_look_of_the_source, negative)
+        try:
+            with library.opened(result) as raw:
+                _check_values(negative, raw.raw_image)
+                after = library.look(raw)
+        except rawpy.LibRawError as error:
+            if source.result() is None:
+                return ["LibRaw reads neither it nor its result, so the result was not checked."]
+            raise FileError(f"LibRaw cannot read its result. {_ADVICE}") from error
+    before = source.result()
     if before is not None and (difference := _difference(before, after, _moved(old, negative))):
         raise FileError(f"Its result would develop with {difference}. {_ADVICE}")
     return []
+
+
+def _look_of_the_source(negative: Negative) -> np.ndarray | None:
+    if negative.look is None and negative.source:
+        with (
+            suppress(library.load().LibRawError),
+            negative.source.open("rb") as file,
+            library.opened(file) as raw,
+        ):
+            return library.look(raw)
+    return negative.look
 
 
 def _check_values(negative: Negative, read: np.ndarray) -> None:
