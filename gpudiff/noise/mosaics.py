@@ -83,7 +83,7 @@ def estimate(image: Image, pattern: Pattern, sigma: float | None, whole: Estimat
     colours = colours_at(pattern, *chosen)
     sample = from_values(without_colour(values, colours)[None]).mosaic()
     numbered = np.arange(np.size(pattern)).reshape(np.shape(pattern))
-    places = numbered[np.ix_(*map(np.mod, chosen, numbered.shape))]
+    places = colours_at(tuple(map(tuple, numbered)), *chosen)
     relatives = Relatives(colours=_by_colour(values, colours, places) if sigma is None else None)
     found = estimate_of(sample, image, sigma, relatives)
     white = Noise.white(found.noise.sigma, 3)  # as a sensor's noise is

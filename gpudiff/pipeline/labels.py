@@ -13,9 +13,9 @@ _FIRST_LOOK, _SECOND_LOOK = 1 << 12, 1 << 22  # values
 def non_image_kind(values: np.ndarray) -> str | None:
     """What a (..., y, x) array of one channel is, if it is a mask, a label map or bit flags."""
     some = _rows(values, _FIRST_LOOK)
-    if _are_flags(some) and _are_flags(_rows(values, _SECOND_LOOK)):
-        return _mask_or_label_map(values, some) or "bit flags"
-    return _mask_or_label_map(values, some)
+    if kind := _mask_or_label_map(values, some):
+        return kind
+    return "bit flags" if _are_flags(some) and _are_flags(_rows(values, _SECOND_LOOK)) else None
 
 
 def _are_flags(values: np.ndarray) -> bool:

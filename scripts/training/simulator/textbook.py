@@ -1,5 +1,6 @@
 """Noise of a known law, on photographs and drawings."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import cv2
@@ -91,10 +92,7 @@ class Textbook(Base):
 
     def two_sizes(self, side: int, channels: int) -> Example:
         """Fine noise and coarse grain together."""
-        if channels == 1 and chance(self.rng, 0.6):
-            scene = self._smooth_specimen(side)
-            return Example(*sensors.two_sizes(scene, self.rng), micrograph=True)
-        return Example(*sensors.two_sizes(self._picture(side, channels), self.rng))
+        return self._through(sensors.two_sizes, side, channels, specimen_share=0.6)
 
     def ragged(self, side: int, channels: int) -> Example:
         """A mean of exposures that overlap in part, so that the noise rises in steps at its rim."""
@@ -121,10 +119,7 @@ class Textbook(Base):
 
     def smeared(self, side: int, channels: int) -> Example:
         """Noise with a direction, as a scanning detector leaves it."""
-        if channels == 1 and chance(self.rng, 0.5):
-            scene = self._smooth_specimen(side)
-            return Example(*sensors.smeared(scene, self.rng), micrograph=True)
-        return Example(*sensors.smeared(self._picture(side, channels), self.rng))
+        return self._through(sensors.smeared, side, channels, specimen_share=0.5)
 
     def other(self, side: int, channels: int) -> Example:
         """Speckle, Rician, photon or correlated noise on any scene, perhaps enlarged or coded."""
@@ -145,3 +140,11 @@ class Textbook(Base):
         if sensor is sensors.grain and chance(rng, 0.25):
             return self._coded(example, 100 - log_uniform(rng, 2, 65))
         return self._damaged(example)
+
+    def _through(
+        self, sensor: Callable[..., sensors.Pair], side: int, channels: int, specimen_share: float
+    ) -> Example:
+        """A photograph under a sensor's noise or, for that share of grey ones, a specimen."""
+        specimen = channels == 1 and chance(self.rng, specimen_share)
+        scene = self._smooth_specimen(side) if specimen else self._picture(side, channels)
+        return Example(*sensor(scene, self.rng), micrograph=specimen)
