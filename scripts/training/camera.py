@@ -21,7 +21,9 @@ def shoot_plainly(
 
     The mean is taken after the tone curve, which darkens it. `denoise` undoes that afterwards.
     """
-    sensor = _sensor(scene * rng.uniform(0.4, 1), electron, rng)
+    sensor = _sensor(
+        scene * rng.uniform(0.4, 1), electron, rng, mildness=rng.random() * chance(rng, 0.7)
+    )
     method = pick(rng, ["bilinear", "gradient", "edges", "edges"])
     floor = pick(rng, [0, -1])  # Some cameras clip the raw values at black.
 
@@ -44,13 +46,16 @@ class _Sensor(NamedTuple):
     expose: Callable[[], np.ndarray]
 
 
-def _sensor(scene: np.ndarray, electron: float, rng: Random) -> _Sensor:
+def _sensor(scene: np.ndarray, electron: float, rng: Random, mildness: float = 0) -> _Sensor:
+    """With `mildness`, from 0 to 1, red and blue get less gain, and a share of each other."""
     side = len(scene)
     masks = np.zeros((side, side, 3), np.float32)
     masks[::2, ::2, 0] = masks[1::2, 1::2, 2] = 1
     masks[..., 1] = 1 - masks.sum(2)
     balance = np.array([rng.uniform(1.1, 2.4), 1, rng.uniform(1.2, 2.8)], np.float32)
+    balance **= 1 - 0.6 * mildness
     mixing = -rng.random((3, 3)) * [[0, 0.8, 0.15], [0.3, 0, 0.45], [0.1, 0.7, 0]]
+    mixing[[0, 2], [2, 0]] += 0.45 * mildness
     mixing = (mixing + np.diag(1 - mixing.sum(1))).astype(np.float32)
     light = (scene.clip(0) / 255) ** 2.2 * log_uniform(rng, 0.3, 2.2)
     mosaic = np.einsum("yxc,yxc->yx", cv2.transform(light, np.linalg.inv(mixing)), masks)

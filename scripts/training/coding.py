@@ -1,7 +1,8 @@
-"""JPEG coding as cameras, editors and web sites do it."""
+"""JPEG and video coding as cameras, editors and web sites do it."""
 
 import io
 
+import av
 import numpy as np
 from PIL import Image
 
@@ -66,3 +67,18 @@ def coded_earlier(image: np.ndarray, side: int, quantisation: Quantisation, rng:
         return np.atleast_3d(np.asarray(picture.resize((side, side), how), np.float32))
 
     return resized(clean), resized(blocky)
+
+
+def last_frame(frames: list[np.ndarray], quantiser: float) -> np.ndarray:
+    """The last of some grey frames on 0..255, after H.264 has encoded and decoded them."""
+    encoder = av.CodecContext.create("libx264", "w")
+    encoder.height, encoder.width = frames[0].shape[:2]
+    encoder.pix_fmt = "gray"
+    encoder.options = {"qp": str(round(quantiser)), "preset": "veryfast", "threads": "1"}
+    levels = (np.rint(frame[..., 0].clip(0, 255)).astype(np.uint8) for frame in frames)
+    pictures = [av.VideoFrame.from_ndarray(each, "gray") for each in levels]
+    packets = [packet for picture in (*pictures, None) for packet in encoder.encode(picture)]
+    decoder = av.CodecContext.create("h264", "r")
+    *_, last = (frame for packet in (*packets, None) for frame in decoder.decode(packet))
+    luma = np.frombuffer(last.planes[0], np.uint8).reshape(last.height, -1)
+    return luma[:, : last.width, None].astype(np.float32)

@@ -41,6 +41,8 @@ GREY = {
     "mottled": 4,
     "white": 14,
     "faint": 16,
+    "coast": 9,
+    "filmed": 9,
     "drawn": 7,
     "clean": 26,
     "textured": 36,
@@ -77,9 +79,10 @@ COLOUR = {
     "uneven": 6,
     "white": 11,
     "faint": 14,
+    "coast": 3,
     "drawn": 3,
     "clean": 32,
-    "textured": 24,
+    "textured": 30,
     "coded": 14,
     "coded_texture": 16,
     "recompressed": 26,
@@ -87,7 +90,7 @@ COLOUR = {
     "two_sizes": 3,
     "printed": 3,
     "camera": 52,
-    "phone": 26,
+    "phone": 34,
     "microscope": 6,
     "read_out": 1,
     "glaring": 2,
@@ -109,7 +112,7 @@ VOLUME = {
     "tilt_series": 12,
 }
 MIXES = ((1, GREY), (3, COLOUR), (3, VOLUME), (3, {"mosaic": 1}))
-MIX_SHARES = (0.42, 0.39, 0.11, 0.08)
+MIX_SHARES = (0.4, 0.38, 0.1, 0.12)
 # Their grain grows with brightness, but a picture has only one spectrum. So the level at each
 # brightness must cover the coarse grain there too, or the stages would make shapes of it.
 CHANGING_GRAIN = {"two_sizes", "retina"}
@@ -320,8 +323,10 @@ class ExamplePool:
         noisy = x["has_noise"][:, 0]
         doubt = 1 - x["worth"]
         quantile = torch.where(x["flags"][:, 2:3] > 0, CAMERA_QUANTILE, QUANTILE)
+        # A raw file is nearly always denoised, so only a low level can spare its texture.
+        caution = 1.5 + 3 * x["blocks"][:, :1, _KIND_FLAG]
         too_low = 2 * quantile * (1 - 0.5 * doubt)
-        too_high = 2 * (1 - quantile) * (1 + 1.5 * doubt)
+        too_high = 2 * (1 - quantile) * (1 + caution * doubt)
         slopes = torch.where(y["curve"] < x["curve"], too_low, too_high)
         of_the_noise = (slopes * missed("curve") * x["curve_weights"]).sum(1)
         of_the_noise = (

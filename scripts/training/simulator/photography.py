@@ -39,6 +39,8 @@ class Photography(Base):
         rng = self.rng
         linear = chance(self.rng, 0.15)
         scene = blur(self._subject(side, log_uniform(rng, 0.9, 5)), rng.uniform(0, 1.3))
+        if chance(rng, 0.2):  # a wall, or a patch of one colour
+            scene = scene.mean((0, 1)) + (scene - scene.mean((0, 1))) * rng.uniform(0, 0.3)
         clean, noisy = camera.shoot_plainly(scene, log_uniform(rng, 2e-4, 3e-2), rng, linear=linear)
         noisy = noisy if linear else np.rint(noisy)
         example = Example(clean, noisy, camera=True, tone_mapped=not linear)
@@ -48,7 +50,7 @@ class Photography(Base):
     def mosaic(self, side: int, _channels: int) -> Example:
         """A sensor's raw values at any ISO, interpolated as the stages get them."""
         rng = self.rng
-        scene = self.scenes.texture(rng, side, 1) if chance(rng, 0.2) else self._picture(side, 3)
+        scene = self.scenes.texture(rng, side, 1) if chance(rng, 0.4) else self._picture(side, 3)
         scene = blur(scene, rng.uniform(0.3, 1) * chance(rng, 0.6))
         if chance(rng, 0.08):
             scene = self._smooth_specimen(side) * rng.uniform(0.2, 1, 3).astype("f4")

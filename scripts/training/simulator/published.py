@@ -9,7 +9,7 @@ from gpudiff.noise.network import EarlierCoding
 
 from .. import coding, drawing
 from ..example import Example
-from ..tools import chance, field, log_uniform, pick, sharpen, white
+from ..tools import blur, chance, field, log_uniform, pick, sharpen, white
 from .base import FAINTEST, Base, in_channels
 
 
@@ -20,6 +20,8 @@ class Published(Base):
         """No noise: pictures as they are published, reduced, sharpened and compressed."""
         rng = self.rng
         kind = self.rng.random()
+        if kind < 0.03:
+            return self._published(drawing.pixel_art(rng, self._picture(side, 3)), channels, 0)
         if kind < 0.13:
             image = pick(rng, [drawing.graphic, drawing.page])(rng, side)
             return self._published(image, channels, 0)
@@ -105,6 +107,14 @@ class Published(Base):
         if chance(rng, 0.3):
             example = self.draw({"phone": 2, "film": 1}, side, channels)
         return self._coded(replace(example, detailed=True), rng.uniform(15, 92))
+
+    def filmed(self, side: int, _channels: int) -> Example:
+        """The luma of a noisy video, of whose noise H.264 has kept a part."""
+        rng = self.rng
+        scene = blur(self._picture(side, 1).clip(0, 255), rng.uniform(0.3, 1.2))
+        sigma = log_uniform(rng, 6, 25)
+        frames = [scene + sigma * white(rng, scene.shape) for _ in range(rng.integers(1, 4))]
+        return Example(scene, coding.last_frame(frames, rng.uniform(17, 28)))
 
     def monochrome(self, side: int, _channels: int) -> Example:
         """A grey picture in three channels: as it is, tinted, or under a colour map."""

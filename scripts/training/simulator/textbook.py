@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import drawing, sensors
 from ..example import Example
-from ..tools import blur, chance, field, log_uniform, pick, resize, white
+from ..tools import blur, chance, field, log_uniform, pick, resize, unit, white
 from .base import Base, in_channels
 
 
@@ -57,6 +57,24 @@ class Textbook(Base):
         if chance(rng, 0.25):  # An instrument has more than eight bits.
             return self._with_white(scene, log_uniform(rng, 0.3, 2))
         return self._with_white(scene, log_uniform(rng, 2, 14))
+
+    def coast(self, side: int, channels: int) -> Example:
+        """Rough ground beside a calm area, which shows how faint the noise is."""
+        rng = self.rng
+        if chance(rng, 0.5):
+            rough = in_channels(self.scenes.texture(rng, side, log_uniform(rng, 0.4, 1)), channels)
+        else:
+            rough = unit(blur(white(rng, (side, side, 1)), rng.uniform(0, 1)))
+            specks = unit(blur(white(rng, (side, side, 1)), rng.uniform(0, 0.8)))
+            rough = rough + (specks - rng.uniform(0, 2)).clip(0) * rng.uniform(0, 12)
+        rough = unit(rough - rough.mean((0, 1))) * np.ones(channels, np.float32)
+        outline = field(rng, side, log_uniform(rng, 80, 400))
+        land = outline > np.quantile(outline, rng.uniform(0.08, 0.6))
+        roughness = log_uniform(rng, 6, 30)
+        scene = 100 + field(rng, side, 300) * rng.uniform(0, 8)
+        scene = (scene + land * roughness * (rough + rng.uniform(-1, 3))).astype(np.float32)
+        sigma = roughness * log_uniform(rng, 0.015, 0.3)
+        return Example(scene, scene + sigma * white(rng, scene.shape), sigma)
 
     def drawn(self, side: int, channels: int) -> Example:
         """A smooth or flat drawing, with white noise that may be far below its contrast."""
@@ -130,6 +148,9 @@ class Textbook(Base):
             scene = self.scenes.specimen(rng, size)
         elif kind < 0.35 and channels == 1:
             scene = blur(drawing.cells(rng, size).clip(0, 1), rng.uniform(0, 1)) * 200 + 10
+        elif kind < 0.47:
+            drawn = pick(rng, [drawing.page, drawing.graphic])(rng, size)
+            scene = in_channels(drawn, channels) * drawing.weave(rng, size)
         else:
             scene = self._picture(size, channels)
         kinds = [sensors.grain] * 4 + [sensors.speckle, sensors.microscope]
