@@ -1,6 +1,6 @@
 """What each release offered and stored must keep working.
 
-Versions 1.0.0, 1.1.0 and 1.2.0 are commits a087f19, 0987b9b and 00a2957. Each wrote every file in
+Versions 1.0.0 to 1.3.0 are commits a087f19, 0987b9b, 00a2957 and 84e942e. Each wrote every file in
 the folder of its name. Never change them.
 """
 
@@ -28,6 +28,7 @@ BLOBS = {
     "1.0.0": "50b5c00c679c8ae34edd3abcd5362a72aeb5db70",
     "1.1.0": "7de1f41d8345592509f5435619b2f16fdf937020",
     "1.2.0": "afb8551e300834169c69790afae3d6b6e1af2b7e",
+    "1.3.0": "5136952f7d94a3f35e6c17321558f04a53ad9ee1",
 }
 SURFACES = {version: (HERE / version / "surface.txt").read_text().splitlines() for version in BLOBS}
 SURFACE = sorted({line for lines in SURFACES.values() for line in lines})
@@ -37,6 +38,7 @@ RUNS = [
     ("1.1.0", "fast", "fast.json"),
     ("1.1.0", "srad", "srad.json"),
     ("1.2.0", "noisy", "noisy.json"),
+    ("1.3.0", "striped", "striped.json"),
 ]
 
 
