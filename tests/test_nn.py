@@ -203,3 +203,9 @@ def test_the_examples_run():
     failed, tried = doctest.testmod(nn)
     assert tried
     assert not failed
+
+
+def test_the_operators_stay_out_of_cuda_graphs():
+    """They wait for the device, which a graph's capture forbids."""
+    for name in "diffuse", "diffuse_backward", "denoise":
+        assert torch.Tag.cudagraph_unsafe in getattr(torch.ops.gpudiff, name).default.tags

@@ -1,5 +1,6 @@
 """The PyTorch operators behind `gpudiff.nn`. Importing this registers them."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -127,15 +128,16 @@ def _no_gradient(ctx: Any, gradient: Tensor) -> None:
     )
 
 
-diffuse = torch.library.custom_op("gpudiff::diffuse", _diffuse, mutates_args=())
+# The operators wait for the device, which the capture of a CUDA graph forbids.
+_TAGS = {"tags": (torch.Tag.cudagraph_unsafe,)} if hasattr(torch.Tag, "cudagraph_unsafe") else {}
+_operator = partial(torch.library.custom_op, mutates_args=(), **_TAGS)
+diffuse = _operator("gpudiff::diffuse", _diffuse)
 diffuse.register_fake(lambda x, *_: torch.empty_like(x))
 diffuse.register_autograd(_gradients, setup_context=_save)
 
-diffuse_backward = torch.library.custom_op(
-    "gpudiff::diffuse_backward", _diffuse_backward, mutates_args=()
-)
+diffuse_backward = _operator("gpudiff::diffuse_backward", _diffuse_backward)
 diffuse_backward.register_fake(lambda _, x, *__: torch.empty_like(x))
 
-denoise = torch.library.custom_op("gpudiff::denoise", _denoise, mutates_args=())
+denoise = _operator("gpudiff::denoise", _denoise)
 denoise.register_fake(lambda x, *_: torch.empty_like(x))
 denoise.register_autograd(_no_gradient)

@@ -21,6 +21,7 @@ from gpudiff.backends.compiled import structs
 from gpudiff.backends.compiled.structs import Layout, Span
 from gpudiff.backends.cuda import kernels
 from gpudiff.batch import cluster
+from tests.cuda_double import pooled
 from tests.support import cli, load, noisy, photo, random, save
 
 OPERATIONS = [gpudiff.diffuse, gpudiff.denoise, gpudiff.filters.median]
@@ -231,22 +232,18 @@ def test_the_callers_stream_is_still_current_afterwards(cupy, double):
 
 
 def test_device_memory_does_not_grow_with_the_workers(cupy, double, monkeypatch):
-    pool, together = cupy.cuda.MemoryPool(), threading.Barrier(9)
+    together = threading.Barrier(9)
 
     def work(_):
         together.wait(60)
         return gpudiff.diffuse(random((200, 200)), kappa=30, backend="cuda")
 
-    cupy.cuda.set_allocator(pool.malloc)
-    try:
+    with pooled() as pool:
         gpudiff.diffuse(random((200, 200)), kappa=30, backend="cuda")
         alone = pool.total_bytes()
         with ThreadPoolExecutor(9) as threads:
             results = list(threads.map(work, range(9)))
         assert 0 < pool.total_bytes() <= 2 * alone
-    finally:
-        cupy.cuda.set_allocator(None)
-        pool.free_all_blocks()
     assert len({entry[1] for entry in logged(double, "launch")}) == 2
     assert_allclose(results[-1], gpudiff.diffuse(random((200, 200)), kappa=30), atol=0.01)
 

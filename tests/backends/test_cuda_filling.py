@@ -1,7 +1,6 @@
 """Launches fit the device, and memory stays within it."""
 
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from functools import partial
 
 import numpy as np
@@ -11,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import gpudiff
 from gpudiff.backends import progress, selection, selftest
 from gpudiff.backends import threads as threads_module
+from tests.cuda_double import pooled
 from tests.support import load, noisy, photo, random, save, to_bytes
 
 
@@ -23,17 +23,6 @@ def device(double):
     from gpudiff.backends.cuda import device
 
     return device
-
-
-@contextmanager
-def pooled(cupy):
-    pool = cupy.get_default_memory_pool()
-    cupy.cuda.set_allocator(pool.malloc)
-    try:
-        yield pool
-    finally:
-        cupy.cuda.set_allocator(None)
-        pool.free_all_blocks()
 
 
 def test_small_images_share_launches_and_keep_their_own_noise(cupy, double):
@@ -92,7 +81,7 @@ def test_the_pool_stays_within_a_small_device(cupy, double, monkeypatch):
     run = partial(gpudiff.diffuse, kappa=30, iterations=2, presmooth=0.5)
     for name, value in {"spills": True, "capacity": double.used() + 900_000, "peak": 0}.items():
         monkeypatch.setattr(double, name, value)
-    with pooled(cupy) as pool, ThreadPoolExecutor(4) as threads:
+    with pooled() as pool, ThreadPoolExecutor(4) as threads:
         results = list(threads.map(partial(run, backend="cuda"), images))
         assert 0 < double.peak <= double.capacity
         assert pool.free_bytes() <= 900_000 // 4

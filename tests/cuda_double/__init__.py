@@ -6,6 +6,7 @@ runtime and driver land in `device.py`, and kernels run as host C++ (`host.py`, 
 
 import os
 import sys
+from contextlib import contextmanager
 
 from .device import DEVICE, Violation
 from .host import CACHE
@@ -24,5 +25,30 @@ def install():
     capsules.redirect(DEVICE)
     import cupy
 
-    cupy.cuda.set_allocator(None)  # With no pool, each array is new memory of its exact size.
+    cupy.cuda.set_allocator(exact_allocator)
     modules.wrap(cupy)
+
+
+def exact_allocator(size):
+    """Each array is new memory of its exact size. It fails as CuPy's pool does."""
+    import cupy
+
+    try:
+        return cupy.cuda.MemoryPointer(cupy.cuda.Memory(size), 0)
+    except cupy.cuda.runtime.CUDARuntimeError:
+        raise cupy.cuda.memory.OutOfMemoryError(size, DEVICE.used(), 0) from None
+
+
+@contextmanager
+def pooled():
+    """CuPy's own pool, as users have it."""
+    import cupy
+
+    pool = cupy.get_default_memory_pool()
+    cupy.cuda.set_allocator(pool.malloc)
+    try:
+        yield pool
+    finally:
+        cupy.cuda.set_allocator(exact_allocator)
+        DEVICE.deviceSynchronize()
+        pool.free_all_blocks()

@@ -36,6 +36,7 @@ class Device:
         self.count, self.capacity, self.capability = 2, 1 << 40, (8, 0)
         self.spills = False  # as on Windows, where an allocation past the capacity succeeds
         self.largest_pinned, self.peak, self.multiprocessors = 1 << 40, 0, 10
+        self.mallocs = 0
         self.log = []  # (what, device, stream, detail)
         self.kernels = {}  # function handle -> what runs it
         self.images = {}  # module or function handle -> PTX
@@ -107,9 +108,10 @@ class Device:
 
     def malloc(self, size):
         if self.used() + size > self.capacity and not self.spills:
-            from cupy.cuda.memory import OutOfMemoryError
+            from cupy.cuda.runtime import CUDARuntimeError
 
-            raise OutOfMemoryError(size, self.used(), 0)
+            raise CUDARuntimeError(2)
+        self.mallocs += 1
         self.peak = max(self.peak, self.used() + size)
         return self._allocate(size, self.getDevice())
 

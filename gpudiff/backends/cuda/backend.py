@@ -4,7 +4,6 @@ import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import partial
 from math import prod
 from queue import SimpleQueue
@@ -65,7 +64,9 @@ def _restore_whole(key: Hashable, job: Restore, tile: Tile) -> None:
 
     thread = threading.get_ident() if stream.ptr == cupy.cuda.Stream.ptds.ptr else None
     arrays = (job.source, job.target)
-    replay.launched((key, stream.ptr, thread), launch, arrays, tables(GPU, [job])).release()
+    replay.launched(
+        (key, repr(tile), stream.ptr, thread), launch, arrays, tables(GPU, [job])
+    ).release()
 
 
 class Cuda:
@@ -186,10 +187,9 @@ class Cuda:
     def series(self, plan: Series, source: Array, target: Array) -> None:
         """Keep a window of frames on the device. Frames on the host go up and down one by one."""
         self.check(plan, source)
-        for model in {each.model for each in (*plan.frames, *plan.backgrounds) if each.model}:
-            self.check(
-                replace(plan.frames[0], model=model), source
-            )  # It needs a stream of its own.
+        # A self-test needs a stream of its own, so all of them come before this call takes one.
+        for each in {(p.model, p.steep): p for p in (*plan.frames, *plan.backgrounds)}.values():
+            self.check(each, source)
         channels = len(plan.frames[0].limits)
         with self._placed(source):
             try:

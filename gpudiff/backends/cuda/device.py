@@ -151,13 +151,19 @@ def _memory_order(array: np.ndarray) -> list[int]:
     return sorted(range(array.ndim), key=lambda axis: -abs(array.strides[axis]))
 
 
-def _pinned(like: Array) -> np.ndarray:
+@contextmanager
+def _as_memory_error() -> Iterator[None]:
     try:
-        memory = cupy.cuda.alloc_pinned_memory(like.nbytes)
+        yield
     except cupy.cuda.runtime.CUDARuntimeError as error:
         if error.status != _OUT_OF_MEMORY:
             raise
-        raise MemoryError("There is too little pinned memory.") from error
+        raise MemoryError(str(error)) from error
+
+
+def _pinned(like: Array) -> np.ndarray:
+    with _as_memory_error():
+        memory = cupy.cuda.alloc_pinned_memory(like.nbytes)
     return np.frombuffer(memory, like.dtype, like.size).reshape(like.shape)
 
 
@@ -205,7 +211,11 @@ def download(array: Array, target: np.ndarray) -> None:
 
 
 def _unpooled(size: int) -> Any:
-    return cupy.cuda.MemoryPointer(cupy.cuda.Memory(size), 0)
+    """Only CuPy's pool frees idle memory and raises MemoryError, so this does both itself."""
+    if size > cupy.cuda.runtime.memGetInfo()[0]:
+        cupy.get_default_memory_pool().free_all_blocks()
+    with _as_memory_error():
+        return cupy.cuda.MemoryPointer(cupy.cuda.Memory(size), 0)
 
 
 class Gpu:
