@@ -114,7 +114,7 @@ def system_compiler() -> list[str] | None:
 
 def macros(root: Path) -> list[str]:
     """The flags that give the kernels the shapes of the trained models."""
-    shapes = runpy.run_path(str(root / "gpudiff/weights/shapes.py"))
+    shapes = runpy.run_path(str(root / "gpudiff/models/shapes.py"))
     return [f"-D{name}={value}" for name, value in shapes["macros"]().items()]
 
 

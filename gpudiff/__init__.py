@@ -27,14 +27,14 @@ if TYPE_CHECKING:
     from .api.diffuse import diffuse, evolve
     from .api.edges import edge_strength, edges, segment
     from .api.tune import tune
-    from .backends.protocol import BackendError
+    from .backends import BackendError
     from .backends.threads import set_threads
     from .noise.adding import add_noise
     from .noise.measures import estimate_noise
 
 # Names load on first use, so that `gpudiff --help` does not wait for NumPy.
 _HOMES = {
-    "BackendError": "backends.protocol",
+    "BackendError": "backends",
     "add_noise": "noise.adding",
     "denoise": "api.denoise",
     "diffuse": "api.diffuse",

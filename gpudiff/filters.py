@@ -9,9 +9,9 @@ from collections.abc import Sequence
 
 from .arrays.checking import inspect
 from .arrays.tensors import outside_graphs
-from .backends.protocol import Array
+from .backends import Array
 from .methods.choosing import settings
-from .pipeline.arrays import filter_array
+from .pipeline.filtering import filter_array
 from .settings import parameters as p
 
 __all__ = [

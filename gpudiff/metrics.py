@@ -7,7 +7,7 @@ import numpy as np
 
 from .arrays.checking import check_spacing, inspect
 from .arrays.image import to_floats, to_host
-from .backends.protocol import Array
+from .backends import Array
 from .settings import parameters as p
 
 __all__ = ["energy", "mse", "psnr", "region_statistics", "ssim"]

@@ -1,5 +1,5 @@
 // Between images and the cells that the trained stages work on.
-// `gpudiff/backends/numpy/trained.py` defines and explains each kernel.
+// `operations/trained/definition.py` defines and explains each kernel.
 #pragma once
 #include "trained.h"
 

@@ -1,5 +1,5 @@
 // Putting back the light that a tone curve took from a noisy picture.
-// `gpudiff/backends/numpy/trained.py` defines it. Each item has `layers` planes of `height` rows.
+// `operations/trained/definition.py` defines it. Each item has `layers` planes of `height` rows.
 #pragma once
 #include "cells.h"
 

@@ -1,4 +1,4 @@
-// Keeping a result within what a JPEG's coefficients allow. `gpudiff/backends/numpy/jpeg.py`
+// Keeping a result within what a JPEG's coefficients allow. `operations/trained/jpeg.py`
 // defines it. Each item has `layers` planes of `height` rows.
 #pragma once
 #include "portable.h"

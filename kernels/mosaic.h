@@ -1,5 +1,5 @@
 // Between a colour mosaic and the three channels that the trained stages see.
-// `gpudiff/backends/numpy/mosaic.py` defines it. Each item is one plane of `height` rows.
+// `operations/trained/mosaic.py` defines it. Each item is one plane of `height` rows.
 #pragma once
 #include "portable.h"
 

@@ -1,6 +1,7 @@
 // Before and after the trained stages: scaling, finding faulty pixels, filling them, and writing
-// the result. `gpudiff/backends/numpy/repair.py` and `trained.py` define and explain each kernel.
-// Images are (layers, height, width) floats: the source, mirrored out to a whole number of cells.
+// the result. `repair.py` and `definition.py` in `operations/trained` define and explain each
+// kernel. Images are (layers, height, width) floats: the source, mirrored out to a whole number of
+// cells.
 #pragma once
 #include "pixels.h"
 

@@ -13,7 +13,7 @@ GD_FN double most_of(const double* of, int layers) {
   return layers == 1 ? of[0] : maximum(of[0], maximum(of[1], of[2]));
 }
 
-// `gpudiff/backends/numpy/statistics.py` defines and explains each number.
+// `noise/examining/statistics.py` defines and explains each number.
 struct BlockStatistics {
   double low[3], high[3];
   float power[3][kBins * kBins], quantiles[3][3], sizes[3][2], squares[3][3], moments[3][2];
@@ -24,7 +24,7 @@ struct BlockStatistics {
   GD_FN double range(int layers) const { return most_of(high, layers) - lowest(layers); }
 };
 
-// Of a whole sample. `gpudiff/backends/numpy/summary.py` defines it.
+// Of a whole sample. `noise/examining/summary.py` defines it.
 struct Summary {
   double low[3], high[3], roughness[3], finest;
   float power[kBins * kBins], seams[2][8], holes, lines, whole, coloured, checkered, peaked;

@@ -1,4 +1,4 @@
-// Describing each block of a sample. `gpudiff/backends/numpy/statistics.py` is the definition.
+// Describing each block of a sample. `noise/examining/statistics.py` is the definition.
 #pragma once
 #include "cells.h"
 #include "sample.h"

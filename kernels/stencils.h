@@ -1,5 +1,5 @@
 // The filters with a 3 x 3 stencil, for the GPU and the CPU alike: speckle-reducing diffusion,
-// ITK's three, and the gradient of Perona-Malik's. `gpudiff/backends/numpy/flows.py` defines them.
+// ITK's three, and the gradient of Perona-Malik's. Their modules in `operations` define them.
 //
 // A stencil is a struct whose `apply` computes one pixel, or one vector of pixels, through `Pixel`.
 #pragma once

@@ -4,7 +4,7 @@
 
 enum Spike { kNoSpike, kSpike, kHotSpike };
 
-// As `find_spikes` and `Spikes.hot` in `gpudiff/backends/numpy/repair.py` have it.
+// As `find_spikes` and `Spikes.hot` in `operations/trained/repair.py` have it.
 template <class At> GD_FN Spike spike_at(const At& at, Index x, double least) {
   const double value = at(0, x), first = at(-1, x);
   double lowest = first, highest = -1e308, second = -1e308;

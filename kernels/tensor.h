@@ -1,5 +1,5 @@
 // The stencils of edge-enhancing and coherence-enhancing diffusion, which
-// `gpudiff/backends/numpy/tensor.py` defines. A symmetric tensor is held as its upper triangle.
+// `operations/tensor_diffusion.py` defines. A symmetric tensor is held as its upper triangle.
 #pragma once
 #include "stencils.h"
 

@@ -1,5 +1,5 @@
 // One stage of trained diffusion: its weights and its arguments.
-// `gpudiff/backends/numpy/trained.py` defines it. The GD_ macros come from `weights/shapes.py`.
+// `operations/trained/definition.py` defines it. The GD_ macros come from `models/shapes.py`.
 //
 // A stage works on cells of 2 x 2 pixels, held as four planes a channel. An array of cells or of
 // states is indexed [slice][row][plane][column], and its rows are `pitch` long.

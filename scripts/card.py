@@ -24,7 +24,7 @@ from measuring.timing import photograph, require_close
 
 import gpudiff
 from gpudiff.backends import selection
-from gpudiff.backends.plans import Restoration
+from gpudiff.operations import Restoration
 
 ROOT = Path(__file__).parents[1]
 STEPS = {

@@ -24,9 +24,11 @@ from PIL import Image
 from skimage import data
 
 import gpudiff
-from gpudiff.weights.shapes import MODELS, SHAPES
+from gpudiff.models.model import shipped
+from gpudiff.models.shapes import SHAPES
 
 ARCHITECTURES = (75, 86, 90)
+VALIDATION = "gpudiff.arrays.running.validate"  # It would refuse a result that no kernel wrote.
 MULTIPROCESSORS = 108
 # The host's processor time in a call, without what the emulated device takes.
 HOST_TIME = """
@@ -131,9 +133,14 @@ def launches(image: np.ndarray, **options: Any) -> list[tuple[Any, ...]]:
     """What `denoise` would launch. Nothing runs."""
     found: list[tuple[Any, ...]] = []
     with (
-        mock.patch("gpudiff.backends.cuda.device.launch_blocks", lambda *call: found.append(call)),
-        mock.patch("gpudiff.backends.cuda.device.multiprocessors", return_value=MULTIPROCESSORS),
+        mock.patch(
+            "gpudiff.backends.cuda.device.GPU.launch_blocks", lambda *call: found.append(call)
+        ),
+        mock.patch(
+            "gpudiff.backends.cuda.device.GPU.multiprocessors", return_value=MULTIPROCESSORS
+        ),
         mock.patch("gpudiff.backends.selftest.FirstUse.__call__"),
+        mock.patch(VALIDATION),
     ):
         gpudiff.denoise(image, backend="cuda", **options)
     return found
@@ -160,7 +167,11 @@ def filling() -> Iterator[Row]:
             blocks * threads * (int(rows) + 2) for _, blocks, threads, _, rows, *_ in stages
         )
         done = cells * SHAPES[int(stages[0][0][-2])].multiply_adds
-        needed = MODELS[model].multiply_adds * np.prod(shape) / MODELS[model].shape.channels
+        needed = (
+            shipped(model).design.multiply_adds
+            * np.prod(shape)
+            / shipped(model).design.shape.channels
+        )
         yield Row(f"{name}: useful share of multiply-adds", needed / done, must, aim)
         if shape[0] == 512:
             yield Row("- blocks of a full-size stage", stages[-1][1], MULTIPROCESSORS, digits=0)
@@ -176,6 +187,7 @@ def folder(double: Any) -> Iterator[Row]:
             TemporaryDirectory() as place,
             mock.patch("gpudiff.backends.cuda.device.issue", found.append),
             mock.patch("gpudiff.backends.selftest.FirstUse.__call__", nothing),
+            mock.patch(VALIDATION, nothing),
             mock.patch("gpudiff.backends.selection.gpu_count", return_value=1),
         ):
             (noisy := Path(place, "in")).mkdir()
@@ -192,7 +204,7 @@ def folder(double: Any) -> Iterator[Row]:
         double.log.clear()
         gpudiff.denoise(image, backend="cuda")
     waits = sum(entry[0] == "synchronise" for entry in double.log)
-    yield Row("host waits for a 512 x 512 device array", waits, 2, 1, 0, at_most=True)
+    yield Row("host waits for a 512 x 512 device array", waits, 3, 1, 0, at_most=True)
 
 
 def nothing(*_: Any) -> None:
@@ -215,8 +227,9 @@ def memory(double: Any) -> Iterator[Row]:
         (999, 999, 3),
     ]
     with (
-        mock.patch("gpudiff.backends.cuda.device.launch_blocks", nothing),
+        mock.patch("gpudiff.backends.cuda.device.GPU.launch_blocks", nothing),
         mock.patch("gpudiff.backends.selftest.FirstUse.__call__", nothing),
+        mock.patch(VALIDATION, nothing),
         ThreadPoolExecutor(4) as threads,
     ):
         images = (np.random.default_rng(0).integers(100, 150, s, np.uint8) for s in shapes)

@@ -8,7 +8,7 @@ prepare() {
   shift
   stamp="$venv/installed-$( {
     echo "$root" "$(command -v "${CXX:-c++}")"
-    cd "$root" && cat pyproject.toml hatch_build.py gpudiff/weights/shapes.py kernels/*.h kernels/cpu/* kernels/series/*
+    cd "$root" && cat pyproject.toml hatch_build.py gpudiff/models/shapes.py kernels/*.h kernels/cpu/* kernels/series/*
   } | cksum | cut -d ' ' -f 1)"
   if ! grep -qsxF "$extras $*" "$stamp"; then
     python=${PYTHON:-python3}

@@ -14,16 +14,17 @@ from typing import NamedTuple
 
 ROOT = Path(__file__).parents[1]
 STAGE, SERIES = "kernels/cuda/stage.cu", "kernels/series"
-STEPS = "tests/backends/test_frame_merging.py -k cuda"
-DEVICE, BACKEND, MEMORY = (
-    f"gpudiff/backends/cuda/{name}.py" for name in ("device", "backend", "memory")
-)
+STEPS = "tests/operations/series/test_launches.py -k cuda"
+DEVICE, MEMORY = (f"gpudiff/backends/cuda/{name}.py" for name in ("device", "memory"))
+LAUNCHES, SCHEDULING = (f"gpudiff/operations/trained/{n}.py" for n in ("launches", "scheduling"))
+REPLAY, SHARING = (f"tests/backends/cuda/test_{name}.py" for name in ("replay", "sharing"))
 FILLING, OWN_CODE = (
-    "tests/backends/test_cuda_filling.py",
-    "tests/backends/test_cuda_harness.py -k nvrtcs",
+    "tests/backends/cuda/test_device.py",
+    "tests/backends/cuda/test_kernels_checked.py -k nvrtcs",
 )
-SAMPLES = "tests/backends/test_samples.py -k cuda"
-BOUNDARIES = "tests/backends/test_cuda.py -k boundary"
+SAMPLES = "tests/noise/test_examining.py -k cuda"
+VALIDATION = "tests/operations/test_validation.py -k device"
+BOUNDARIES = "tests/backends/cuda/test_backend.py -k boundary"
 
 
 class Mutation(NamedTuple):
@@ -37,31 +38,34 @@ class Mutation(NamedTuple):
 
 MUTATIONS = [
     Mutation(STAGE, "z = grid.begin[0] + ", "z = "),
-    Mutation(DEVICE, "np.int32(block_rows)", "np.int32(min(block_rows, 16))"),
+    Mutation(LAUNCHES, "np.int32(rows)", "np.int32(min(rows, 16))"),
     Mutation(
-        DEVICE, "                wait()\n                _weights", "                _weights"
+        DEVICE, "                wait()\n                _constants", "                _constants"
     ),
     Mutation(STAGE, "adapted[item]", "adapted[0]"),
     Mutation(STAGE, "item * slices + ", ""),
     Mutation(STAGE, "thread < kStrip && x", "thread <= kStrip && x", BOUNDARIES),
     Mutation(STAGE, "minimum(bottom + 2, height)", "minimum(bottom + 1, height)"),
-    Mutation(DEVICE, "(columns + 4) - 4", "(columns + 2) - 4", BOUNDARIES),
-    Mutation(DEVICE, ">= each * processors", ">= each"),
+    Mutation(LAUNCHES, "(columns + 4) - 4", "(columns + 2) - 4", BOUNDARIES),
+    Mutation(LAUNCHES, ">= each * processors", ">= each"),
     Mutation(
         DEVICE, "Span(begin, min(begin + most, count))", "Span(begin, min(begin + most - 1, count))"
     ),
-    Mutation(DEVICE, "    wait()\n    check_stopped()", "    wait()"),
+    Mutation(DEVICE, "wait()\n        check_stopped()", "wait()"),
     Mutation(MEMORY, "while size > _free() - self._reserved:", "while False:"),
     Mutation(MEMORY, "if pool.free_bytes() > min(_KEPT, _free() // 4):", "if False:"),
-    Mutation(
-        BACKEND, "map(Restore, plans, data, results)", "map(Restore, plans[::-1], data, results)"
-    ),
-    Mutation(BACKEND, "<= _MOST_READS", "<= 1 << 60"),
-    Mutation(
-        "gpudiff/backends/tiling.py", "size = 1 if plan.halo[0] else", "size = 1 if True else"
-    ),
+    Mutation(SCHEDULING, "map(Job, plans, data, results)", "map(Job, plans[::-1], data, results)"),
+    Mutation("gpudiff/operations/window.py", "<= _MOST_READS", "<= 1 << 60"),
+    Mutation(SCHEDULING, "1 if plan.halo[0] else", "1 if True else"),
     Mutation("gpudiff/backends/cuda/sharing.py", ">= team_size()", ">= 1"),
     Mutation("gpudiff/backends/cuda/replay.py", "_idle.pop(key, None)", "_idle.get(key)", SAMPLES),
+    Mutation(LAUNCHES, "plan.model, plan.fills,", "plan.model,", REPLAY),
+    Mutation(
+        "gpudiff/backends/cuda/backend.py", "(key, stream.ptr, thread)", "(key, thread)", REPLAY
+    ),
+    Mutation(SCHEDULING, "(key, repr(tile))", "key", REPLAY),
+    Mutation(SCHEDULING, "kind = plan.model, ", "kind = ", SHARING),
+    Mutation("kernels/cuda/arrays.cu", "maximum(raised, lowered)", "raised", VALIDATION),
     Mutation("kernels/repair.h", "steps[i] -= weight", "steps[i] += weight", OWN_CODE),
     Mutation("gpudiff/noise/sampling.py", "first + channel * (1", "channel * (1"),
     Mutation("kernels/cuda/team.h", "(terms - 1) / 2", "terms / 4", SAMPLES),

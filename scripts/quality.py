@@ -28,8 +28,8 @@ from scipy import ndimage
 from skimage import color, feature
 
 import gpudiff
-from gpudiff.backends.plans import Restoration
 from gpudiff.methods.choosing import settings
+from gpudiff.operations import Restoration
 from gpudiff.report.spots import light_kept
 
 SIGMAS = (15, 25, 50)

@@ -12,7 +12,7 @@ from hypothesis import HealthCheck, settings
 
 from gpudiff import BackendError
 from gpudiff.backends import cuda, selection, selftest
-from gpudiff.backends.plans import Restoration
+from gpudiff.operations import Restoration
 
 # A job in the background starts with Ctrl-C ignored, and would pass that on to its children.
 signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -95,7 +95,6 @@ def double(cupy, monkeypatch):
     monkeypatch.setattr(DEVICE, "probe", modules.PROBE, raising=False)
     # The checks before first use have tests of their own, and would fill the log.
     monkeypatch.setattr(selftest.FirstUse, "__call__", lambda *_: None)
-    monkeypatch.setattr(selftest.FirstUse, "estimate", lambda *_, **__: None)
     replay.forget()
     DEVICE.log.clear()
     yield DEVICE

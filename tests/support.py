@@ -17,7 +17,7 @@ from scipy import ndimage
 
 from gpudiff.arrays.checking import inspect
 from gpudiff.cli import main
-from gpudiff.methods.choosing import settings
+from gpudiff.methods.choosing import array_settings
 from gpudiff.methods.planning import plan_method
 
 ROOT = Path(__file__).parents[1]
@@ -121,4 +121,4 @@ def as_jpeg(pixels, quality=75, **options):
 def record_of(image, **options):
     """What the default says of one array."""
     axes = inspect(image, "auto", axes=options.pop("axes", None))
-    return plan_method(settings("auto", **options), axes)[1][0]
+    return plan_method(array_settings("auto", **options), axes)[1][0]

@@ -67,5 +67,5 @@ def test_bad_input_is_explained():
         filters.median(random((9, 9)), 4)
     with pytest.raises(ValueError, match=r"from 0 to 0\.5, but got 0\.6"):
         filters.trimmed_mean(random((9, 9)), alpha=0.6)
-    with pytest.raises(ValueError, match="Fill them first"):
-        filters.median(np.full((9, 9), np.nan))
+    with pytest.raises(ValueError, match="must be finite"):
+        filters.median(np.full((9, 9), np.inf))

@@ -47,4 +47,5 @@ jobs:
       # The other tests need Linux's signals, terminals or tools.
       - run: >-
           pytest --quiet --numprocesses auto tests/arrays tests/formats tests/noise tests/api
-          tests/methods tests/released tests/batch/test_locking.py tests/pipeline/test_stores.py
+          tests/methods tests/operations tests/released
+          tests/batch/test_locking.py tests/pipeline/test_stores.py

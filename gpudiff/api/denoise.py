@@ -1,12 +1,14 @@
 """`denoise`: measure the noise, then remove it with trained diffusion."""
 
 from collections.abc import Sequence
+from os import PathLike
 
 from ..arrays.checking import inspect, is_complex
 from ..arrays.tensors import outside_graphs
-from ..backends.protocol import Array
+from ..backends import Array
 from ..methods.choosing import array_settings
-from ..pipeline.arrays import filter_array
+from ..models.model import Model
+from ..pipeline.filtering import filter_array
 from ..settings import parameters as p
 
 
@@ -21,6 +23,7 @@ def denoise(
     assume_noisy: bool = p.ASSUME_NOISY.default,
     stripes: str | None = p.STRIPES.default,
     grain: float = p.GRAIN.default,
+    model: Model | str | PathLike[str] | None = None,
     channel_axis: int | str | None = "auto",
     batch_axis: int | None = None,
     axes: str | None = None,
@@ -63,6 +66,9 @@ def denoise(
     grain
         The share of the removed luma to put back, from 0 to 1. Colour noise stays away. For a
         photograph, 0.4 looks natural.
+    model
+        The file of a trained model, to run in place of the one that would be chosen for the noise.
+        An image with other channels or slices than it was made for gets the default.
     channel_axis
         "auto" takes a last axis of at most 4 entries as channels. None means no channels.
     batch_axis
@@ -93,7 +99,7 @@ def denoise(
     """
     given = {"sigma": sigma, "strength": strength, "spacing": spacing, "fast": fast, "color": color}
     chosen = array_settings(
-        "auto", assume_noisy=assume_noisy, stripes=stripes, grain=grain, **given
+        "auto", assume_noisy=assume_noisy, stripes=stripes, grain=grain, model=model, **given
     )
 
     def denoised(values: Array) -> Array:

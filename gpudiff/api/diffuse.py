@@ -10,13 +10,11 @@ import numpy as np
 from ..arrays import gpu
 from ..arrays.checking import inspect
 from ..arrays.image import Image
-from ..arrays.running import run
 from ..arrays.tensors import outside_graphs
-from ..backends.plans import Diffusion, PerItem, Plan
-from ..backends.protocol import Array, work_type
+from ..backends import Array, work_type
 from ..methods.choosing import Settings, array_settings
-from ..methods.planning import plan_method
-from ..pipeline.arrays import filter_array
+from ..operations import Diffusion, PerItem, Plan
+from ..pipeline.filtering import Piece, PreparedFilter, filter_array, prepare
 from ..settings import parameters as p
 
 _FAR_APART = 1e9  # A signal is one row, and rows this far apart add nothing to the limit on dt.
@@ -162,26 +160,25 @@ def evolve(
     checked = inspect(image, channel_axis, batch_axis, axes).frames_apart()
     chosen = array_settings("perona-malik", **options)
     _check_backend(chosen, checked, backend)
-    plan, _ = plan_method(chosen, checked, backend)
-    return _snapshots(plan, checked, count(1) if steps is None else steps, backend)
+    prepared = prepare(Piece(checked), chosen, backend)
+    return _snapshots(prepared, count(1) if steps is None else steps)
 
 
-def _snapshots(
-    plan: Plan, image: Image, steps: Iterable[int], backend: str
-) -> Iterator[tuple[int, Array]]:
-    state = image
-    done = 0
+def _snapshots(prepared: PreparedFilter, steps: Iterable[int]) -> Iterator[tuple[int, Array]]:
+    def after(steps: int, values: Array, dtype: np.dtype) -> Array:
+        return replace(prepared, plan=_with_steps(prepared.plan, steps)).apply(values, dtype=dtype)
+
+    image = prepared.image
+    state, done = image.array, 0
     for step in steps:
         step = p.count("each step", done, "", least=done).check(step)
-        values = run(_with_steps(plan, step - done), state, backend, work_type(image.dtype))
-        state = replace(image, array=values)
-        done = step
-        yield step, image.rewrap(run(_with_steps(plan, 0), state, backend, image.dtype))
+        state, done = after(step - done, state, work_type(image.dtype)), step
+        yield step, image.rewrap(after(0, state, image.dtype))
 
 
 def _with_steps(plan: Plan, steps: int) -> Plan:
     """An image without noise takes none."""
     if isinstance(plan, PerItem):
-        return PerItem(tuple(_with_steps(each, steps) for each in plan.plans))
+        return plan.mapped(lambda each: _with_steps(each, steps))
     assert isinstance(plan, Diffusion)
     return replace(plan, iterations=steps if plan.iterations else 0)

@@ -9,12 +9,11 @@ from scipy import ndimage
 
 from ..arrays.checking import inspect
 from ..arrays.image import Image, like, to_floats
-from ..arrays.running import run
-from ..backends.plans import opponent_basis
-from ..backends.protocol import Array, work_type
-from ..methods.choosing import settings
-from ..methods.diffusion import plan_diffusion
+from ..backends import Array, work_type
+from ..methods.choosing import Settings, settings
 from ..noise.measures import measure_contrast, measure_noise
+from ..operations.trained.noise import opponent_basis
+from ..pipeline.filtering import Piece, prepare
 from ..settings import parameters as p
 from ..settings.naming import named
 
@@ -215,7 +214,8 @@ def _diffused(image: Image, backend: str, options: dict[str, Any]) -> np.ndarray
             _KAPPA_PER_CONTRAST * contrast + _KAPPA_PER_SIGMA * measure_noise(image) or 1.0
         )
     work = work_type(image.dtype)
-    return image.planes(to_floats(run(plan_diffusion(image, **chosen), image, backend, work), work))
+    prepared = prepare(Piece(image), Settings("perona-malik", chosen), backend)
+    return image.planes(to_floats(prepared.apply(dtype=work), work))
 
 
 def _gradient(u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -3,19 +3,16 @@
 from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..arrays import gpu
 from ..arrays.axes import with_axes
-from ..arrays.image import Image, to_host
-from ..backends import selection
-from ..backends.plans import DiffusionGradient
-from ..backends.protocol import Backend
+from ..arrays.image import Image
+from ..arrays.running import run
 from ..methods.choosing import Settings, array_settings, settings
 from ..methods.diffusion import plan_diffusion
-from ..pipeline.arrays import filter_array
+from ..operations.diffusion_gradient import DiffusionGradient
+from ..pipeline.filtering import filter_array
 from ..settings.parameters import KAPPA
 
 
@@ -67,25 +64,10 @@ def _diffuse_backward(
     if not (iterations and x.numel()):
         return torch.empty_like(x).copy_(gradient)
     wide = torch.promote_types(x.dtype, torch.float32)
-    source = torch.cat([x, gradient]).to(wide).flatten(0, 1)
-    target = torch.empty_like(source)
+    both = Image(torch.cat([x, gradient]).to(wide).flatten(0, 1), 0)
     steps = {"kappa": kappa, "iterations": iterations, "dt": dt, "conductance": conductance}
     options = settings("perona-malik", spacing=spacing, **steps).options
-    plan = DiffusionGradient(plan_diffusion(Image(source, 0), **options))
-
-    # This goes round the check for infinities, which a scaled gradient may hold.
-    def work(chosen: Backend) -> None:
-        if source.is_cuda and chosen.name == "cuda":
-            with gpu.as_cupy(source) as before, gpu.as_cupy(target) as after:
-                chosen.flow(plan, before, after)
-        elif source.device.type == "cpu":
-            chosen.flow(plan, to_host(source), to_host(target))
-        else:
-            values = to_host(source)
-            chosen.flow(plan, values, result := np.empty_like(values))
-            target.copy_(torch.from_numpy(result))
-
-    selection.using(backend, gpu.device_of(Image(source, 0)), work)
+    target = run(DiffusionGradient(plan_diffusion(both, **options)), both, backend, both.dtype)
     return torch.empty_like(x).copy_(target[len(target) // 2 :].reshape(x.shape))
 
 

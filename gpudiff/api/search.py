@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backends.dispatch import execute
-from ..backends.plans import Diffusion
-from ..backends.protocol import Backend
+from ..backends import Backend
 from ..methods.diffusion import usual_kappa
+from ..operations import Diffusion, execute
 
 STEPS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 18, 22, 27, 33, 40, 50, 64, 80, 100)
 # The nudge that measures sensitivity, in sigmas. A smaller one is swayed by the few specks that

@@ -13,14 +13,14 @@ import numpy as np
 from ..arrays.checking import inspect
 from ..arrays.image import Image
 from ..arrays.sampling import sample
-from ..backends import selection
-from ..backends.plans import Diffusion
-from ..backends.protocol import Array
+from ..backends import Array, selection
 from ..methods import presets
 from ..methods.choosing import settings
 from ..methods.diffusion import plan_diffusion
 from ..methods.table import heat_limit
-from ..pipeline.arrays import filter_array
+from ..operations import Diffusion
+from ..pipeline import staging
+from ..pipeline.filtering import filter_array
 from ..settings import parameters as p
 from .search import STEPS, Search, Trial, error_of
 
@@ -39,7 +39,6 @@ class Tuning:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a preset, for `gpudiff batch --preset`."""
-        from ..formats import staging  # This loads the codecs, which the array API does without.
 
         text = presets.dumps("perona-malik", self.options)
         staging.publish(Path(path), lambda file: file.write(text.encode()))

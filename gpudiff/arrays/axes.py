@@ -2,7 +2,7 @@
 
 from numbers import Integral
 
-from ..backends.protocol import Array
+from ..backends import Array
 from ..settings.naming import named, names_flags
 from ..settings.parameters import AXES, in_zyx
 from .image import Image

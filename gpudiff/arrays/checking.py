@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..backends.protocol import Array
+from ..backends import Array
 from ..settings.naming import named
 from . import tensors
 from .axes import with_axes

@@ -1,15 +1,13 @@
 """CuPy arrays and torch CUDA tensors, used where they are and on their caller's stream."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import SimpleNamespace
 
 import numpy as np
 
-from ..backends.compiled.structs import Layout, on_four_axes
-from ..backends.dispatch import execute
-from ..backends.plans import Plan
-from ..backends.protocol import Array, Backend
+from ..backends import Array
+from ..backends.structs import Layout, on_four_axes
 from .image import Image, library
 
 
@@ -42,20 +40,20 @@ def as_cupy(array: Array) -> Iterator[Array]:
             yield cupy.from_dlpack((array.float() if half else array).detach().resolve_neg())
 
 
-def run(backend: Backend, plan: Plan, image: Image, dtype: np.dtype) -> Array:
-    """Run a plan. The result comes from the caller's own allocator."""
+def filled(fill: Callable[[Array, Array], None], image: Image, dtype: np.dtype) -> Array:
+    """A new array from the caller's own allocator, after `fill(source, result)` on CuPy views."""
     import cupy
 
     wide = np.dtype(np.float32) if dtype == np.float16 else dtype
     with as_cupy(image.array) as source:
         if image.library == "cupy":
             result = cupy.empty(source.shape, wide)
-            execute(backend, plan, image.planes(source), image.planes(result))
+            fill(source, result)
             return result if wide == dtype else result.astype(dtype)
         import torch
 
         result = image.array.new_empty(source.shape, dtype=getattr(torch, wide.name))
-        execute(backend, plan, image.planes(source), image.planes(cupy.from_dlpack(result)))
+        fill(source, cupy.from_dlpack(result))
         return result.to(image.array.dtype if dtype == image.dtype else getattr(torch, dtype.name))
 
 

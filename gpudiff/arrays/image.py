@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from ..backends.protocol import Array, store
+from ..backends import Array, store
 
 
 class Quantisation(NamedTuple):
@@ -52,6 +52,7 @@ class Image:
     time_axis: int | None = None  # of frames that are denoised together
     slice_axis: int | None = None  # the spatial axis that counts as the first
     facts: Facts = field(default_factory=Facts)
+    coverage: tuple[float, float] = (1, 1)  # of the height and width of what it is a sample of
     rewrap: Callable[[Array], Array] = _as_it_is  # gives a result what the input had besides values
 
     @property
@@ -119,6 +120,7 @@ class Image:
             moved(self.time_axis),
             moved(self.slice_axis),
             self.facts,
+            self.coverage,
         )
 
     def items(self, keep: int = 0) -> Iterator["Image"]:

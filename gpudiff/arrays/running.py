@@ -1,56 +1,73 @@
 """Running a plan on any kind of array, and giving back the same kind."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from ..backends import selection
-from ..backends.dispatch import execute
-from ..backends.plans import PerItem, Plan
-from ..backends.protocol import Array, Backend, work_type
+from ..backends import Array, Backend, selection, work_type
+from ..backends.tiling import Tile, tiles_between
+from ..operations import PerItem, Plan, execute
+from ..operations.series.plan import only_frames
+from ..operations.validation import validate
 from . import gpu
 from .image import Image, like, to_floats, to_host
 
 
-def run(plan: Plan, image: Image, backend: str, dtype: np.dtype | None = None) -> Array:
-    """The plan's result, in the image's type unless another is given."""
-    dtype = image.dtype if dtype is None else dtype
+def run(
+    plan: Plan,
+    image: Image,
+    backend: str,
+    dtype: np.dtype,
+    *,
+    target: np.ndarray | None = None,
+    tile: Tile | None = None,
+    validated: bool = False,
+) -> Array:
+    """The plan's result. A NumPy image may have a `target` for it, which may lie in a file.
+
+    If the image is the outer part of a `tile`, only the tile's crop of the result counts.
+    """
     if image.library == "dask":
-        return _run_lazily(plan, image, selection.requested(backend), dtype)
+        return _run_lazily(plan, image, selection.requested(backend), dtype, validated)
+    crop = (..., *tile.crop) if tile else (...,)
+    if tile:
+        plan = plan.for_part(tile.outer)
+    if tile and image.time_axis is not None:
+        plan = plan.with_denoising(partial(only_frames, tile.inner[0]), len(tile.inner))
     device = gpu.device_of(image)
 
     def work(chosen: Backend) -> Array:
+        def fill(source: Array, result: Array) -> None:
+            source, result = image.planes(source), image.planes(result)
+            execute(chosen, plan, source, result)
+            if validated:
+                validate(chosen, plan, source[crop], result[crop])
+
         if device is not None and chosen.name == "cuda":
-            return gpu.run(chosen, plan, image, dtype)
-        host = replace(image, array=to_host(image.array))
-        return like(_run_on_host(chosen, plan, host, dtype), image.array)
+            return gpu.filled(fill, image, dtype)
+        return like(_filled_on_host(fill, to_host(image.array), dtype, target), image.array)
 
     return selection.using(backend, device, work)
 
 
-def run_into(plan: Plan, image: Image, backend: str, target: np.ndarray) -> None:
-    """The same for a NumPy array, with the result in `target`, which may lie in a file."""
-    source = image.array
-    direct = all(a.flags.aligned and a.dtype == _storable(a.dtype) for a in (source, target))
-    if direct and not isinstance(source, np.ma.MaskedArray):
-        planes = image.planes(source), image.planes(target)
-        selection.using(backend, None, lambda chosen: execute(chosen, plan, *planes))
-    else:
-        target[...] = np.ma.getdata(run(plan, image, backend, target.dtype))
-
-
-def _run_on_host(backend: Backend, plan: Plan, image: Image, dtype: np.dtype) -> np.ndarray:
-    source = image.array
-    if isinstance(source, np.ma.MaskedArray):
-        floats = replace(image, array=to_floats(source, work_type(source.dtype)))
-        result = _run_on_host(backend, plan, floats, dtype)
+def _filled_on_host(
+    fill: Callable[[Array, Array], None], source: Array, dtype: np.dtype, target: np.ndarray | None
+) -> np.ndarray:
+    masked = isinstance(source, np.ma.MaskedArray)
+    values = to_floats(source, work_type(source.dtype)) if masked else source
+    values = np.require(values, _storable(values.dtype), "A")
+    direct = target is not None and target.flags.aligned and dtype == _storable(dtype)
+    result: Array = target if direct else np.empty_like(values, _storable(dtype))
+    fill(values, result)
+    result = result.astype(dtype, copy=False)
+    if masked:
         np.copyto(result, source.data, "unsafe", where=np.ma.getmaskarray(source))
-        return np.ma.MaskedArray(result, np.ma.make_mask(source.mask, copy=True, shrink=False))
-    source = np.require(source, _storable(source.dtype), "A")
-    result = np.empty_like(source, _storable(dtype))
-    execute(backend, plan, image.planes(source), image.planes(result))
-    return result.astype(dtype, copy=False)
+        result = np.ma.MaskedArray(result, np.ma.make_mask(source.mask, copy=True, shrink=False))
+    if target is not None and not direct:
+        target[...] = np.ma.getdata(result)
+    return result
 
 
 def _storable(dtype: np.dtype) -> np.dtype:
@@ -58,7 +75,7 @@ def _storable(dtype: np.dtype) -> np.dtype:
     return np.dtype(np.float32) if dtype.char == "e" else dtype.newbyteorder("=")
 
 
-def _run_lazily(plan: Plan, image: Image, backend: str, dtype: np.dtype) -> Array:
+def _run_lazily(plan: Plan, image: Image, backend: str, dtype: np.dtype, validated: bool) -> Array:
     axes = image.plan_axes
     if plan.needs_whole_image(len(axes)) and any(image.array.numblocks[n] > 1 for n in axes):
         raise ValueError(
@@ -77,14 +94,13 @@ def _run_lazily(plan: Plan, image: Image, backend: str, dtype: np.dtype) -> Arra
     layout = Image(None, image.channel_axis, image.batch_axes, image.time_axis, image.slice_axis)
 
     def run_block(block: Array, block_id: tuple[int, ...]) -> Array:
-        outer = [
-            slice(max(starts[axis][n] - depth[axis], 0), starts[axis][n + 1] + depth[axis])
-            for axis, n in enumerate(block_id)
-        ]
-        items = [outer[n] for n in layout.batch_axes]
-        part = plan.for_items(items) if isinstance(plan, PerItem) else plan
-        part = part.for_part([outer[n] for n in axes])
-        return run(part, replace(layout, array=block), backend, dtype)
+        ends = [starts[axis][n : n + 2] for axis, n in enumerate(block_id)]
+        (tile,) = tiles_between([ends[n] for n in axes], [starts[n][-1] for n in axes], halo, grid)
+        items = [slice(*ends[n]) for n in layout.batch_axes]
+        own = plan.for_items(items) if isinstance(plan, PerItem) else plan
+        return run(
+            own, replace(layout, array=block), backend, dtype, tile=tile, validated=validated
+        )
 
     array = image.array.rechunk(tuple(chunks))
     result = array.map_overlap(run_block, depth, "none", meta=array._meta.astype(dtype))

@@ -1,12 +1,11 @@
 """A sample of an image, to estimate parameters from."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from ..backends import selection
-from ..backends.protocol import BackendError
+from ..backends import Array, selection
+from ..backends.tiling import select
 from . import gpu
 from .image import Image, to_host
 
@@ -33,29 +32,27 @@ def runs(size: int, count: int, length: int) -> np.ndarray:
 
 def take(image: Image, indices: list[np.ndarray]) -> np.ndarray:
     """The same kind of mosaic, of the given indices along each spatial axis."""
-    if (backend := working_gpu(image)) is not None:
+    device = gpu.device_of(image)
+    if device is not None and (backend := selection.if_allowed("cuda", device)):
         with gpu.as_cupy(image.array) as array:
             gathered = gpu.gather(image.planes(array), [np.arange(image.channels), *indices])
             values = backend.kernels().download(gathered)
     else:
-        array = image.array if image.library == "dask" else to_host(image.array)
-        for axis, index in enumerate(image.with_channels(indices, None)):
-            if index is not None and not np.array_equal(index, np.arange(array.shape[axis])):
-                array = array[(slice(None),) * axis + (index,)]
+        array = cut_out(image, indices)
         values = np.ma.filled(image.planes(to_host(array)).astype(np.float64, order="C"), np.nan)
     if image.dtype.kind == "f":
         values[np.isinf(values)] = np.nan
     return values
 
 
-def working_gpu(image: Image) -> Any:
-    """The backend of the GPU that holds an image, if there is one and it works."""
-    device = gpu.device_of(image)
-    try:
-        if device is None or not selection.on_gpu_allowed():
-            return None
-        backend: Any = selection.load("cuda", device)
-        backend.check_estimate()
-    except BackendError:
-        return None
-    return backend
+def cut_out(image: Image, indices: Sequence[np.ndarray | None]) -> Array:
+    """The array at some indices, or at all, along each of `plan_axes`. A lazy one stays lazy."""
+    array = to_host(image.array) if image.library in ("cupy", "torch") else image.array
+    each = zip(image.with_channels(indices, None), array.shape, strict=True)
+    return select(
+        array,
+        [
+            slice(None) if at is None or np.array_equal(at, np.arange(size)) else at
+            for at, size in each
+        ],
+    )

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from functools import cache, wraps
 from typing import ParamSpec, TypeVar
 
-from ..backends.protocol import Array
+from ..backends import Array
 from .image import Image
 
 Arguments = ParamSpec("Arguments")

@@ -1,6 +1,7 @@
 """Telling a listener how much of a long call is done, and stopping that call between its parts."""
 
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
@@ -30,13 +31,13 @@ def listener() -> Listener:
 
 
 @contextmanager
-def part(done: int, count: int) -> Iterator[None]:
-    """Work on the next of `count` equal parts. Parts may have parts of their own."""
+def part(done: float, count: float, length: float = 1) -> Iterator[None]:
+    """Work on the next `length` of `count` equal parts. Parts may have parts of their own."""
     report = listener()
     check_stopped()
-    with listening(lambda share: report((done + share) / count)):
+    with listening(lambda share: report(min((done + share * length) / count, 1))):
         yield
-    report((done + 1) / count)
+    report(min((done + length) / count, 1))
 
 
 def each(items: Sequence[Item], work: Callable[[Item], object]) -> None:
@@ -44,3 +45,11 @@ def each(items: Sequence[Item], work: Callable[[Item], object]) -> None:
     for done, item in enumerate(items):
         with part(done, len(items)):
             work(item)
+
+
+def each_in(pool: Executor, items: Sequence[Item], work: Callable[[Item], object]) -> None:
+    """The same on a pool's threads. The pool ends with the work, or with its first error."""
+    try:
+        each([pool.submit(work, item) for item in items], lambda future: future.result())
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -4,18 +4,16 @@ import os
 import threading
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
 from ..settings.parameters import BACKEND
-from . import cuda
-from .compiled import Device
+from . import Backend, BackendError, cuda
 from .native import Native
-from .numpy.backend import NumPy
-from .protocol import Backend, BackendError
+from .numpy import NumPy
 
 Result = TypeVar("Result")
 
@@ -35,9 +33,14 @@ def choosing(name: str) -> Iterator[None]:
         _chosen.reset(token)
 
 
-def on_gpu_allowed() -> bool:
-    """Whether samples of an array on a GPU may be examined there."""
-    return _chosen.get() in (None, "auto", "cuda")
+def if_allowed(name: str, device: int | None = None) -> Any:
+    """A backend to take or examine samples on, unless the call chose a slower one or it fails."""
+    chosen = _chosen.get()
+    if chosen == "numpy" or (chosen, name) == ("native", "cuda"):
+        return None
+    with suppress(BackendError):
+        return load(name, device)
+    return None
 
 
 def requested(name: str) -> str:
@@ -94,25 +97,13 @@ def on_cpu() -> Backend:
     return load("numpy")
 
 
-def cpu_kernels() -> Device | None:
-    """Where the shared kernels run on the CPU, if the native backend works and is wanted."""
-    if _chosen.get() == "numpy":
-        return None
-    try:
-        native: Any = load("native")
-        native.check_estimate()
-    except BackendError:
-        return None
-    return native.kernels()
-
-
 def load(name: str, device: int | None = None) -> Backend:
     """One backend, started on first use."""
     if name != "cuda":
         return _once(name, Native if name == "native" else NumPy)
     gpu_count()
     device = cuda.current_device() if device is None else device
-    return _once(f"cuda {device}", partial(cuda.start, device, on_cpu))
+    return _once(f"cuda {device}", partial(cuda.start, device))
 
 
 def gpus_in_use(name: str) -> int:

@@ -4,9 +4,7 @@ from collections.abc import Callable, Sequence
 from itertools import pairwise, product
 from typing import Any, NamedTuple, TypeVar
 
-from . import progress
-from .plans import Restoration
-from .protocol import Array, Restore
+from . import Array, progress
 
 Item = TypeVar("Item")
 
@@ -28,48 +26,27 @@ def tiles(
     for length, side, unit in zip(shape, sides, grid, strict=True):
         parts = -(-length // max(side, 1))
         cuts.append(sorted({length * n // parts // unit * unit for n in range(parts)} | {length}))
-    return tiles_between(cuts, halo, grid)
+    return tiles_between(cuts, shape, halo, grid)
 
 
 def tiles_between(
-    cuts: Sequence[Sequence[int]], halo: Sequence[int], grid: Sequence[int]
+    cuts: Sequence[Sequence[int]], shape: Sequence[int], halo: Sequence[int], grid: Sequence[int]
 ) -> list[Tile]:
-    """The tiles between cuts on each axis. Their halos start on the `grid`."""
+    """The tiles between cuts on each axis of an image. Their halos start on the `grid`."""
     axes = []
-    for places, margin, unit in zip(cuts, halo, grid, strict=True):
+    for places, length, margin, unit in zip(cuts, shape, halo, grid, strict=True):
         spans = []
         for begin, end in pairwise(places):
             low = max(begin - margin, 0) // unit * unit
-            high = min(end + margin, places[-1])
+            high = min(end + margin, length)
             spans.append((slice(begin, end), slice(low, high), slice(begin - low, end - low)))
         axes.append(spans)
     return [Tile(*zip(*spans, strict=True)) for spans in product(*axes)]
 
 
-def cut(job: Restore, tile: Tile) -> Restore:
-    """The job for one of its tiles."""
-    layers, *sides = tile.outer
-    cells = (layers, *(slice(side.start // 2, side.stop // 2) for side in sides))
-    variance = None if job.variance is None else job.variance[cells]
-    plan = job.plan.for_part(tile.outer)
-    return Restore(plan, job.source[tile.outer], job.target[tile.inner], variance)
-
-
-def restoration_sides(plan: Restoration, shape: Sequence[int], side: int) -> list[int]:
-    """The sides of tiles of (layers, y, x) that take about the memory of a square of `side`."""
-    layers, height, width = shape
-    if layers == len(plan.limits):
-        return [layers, max(side, side * side // width), max(side, side * side // height)]
-    # A volume's tiles get more room, since they have a halo on three axes.
-    across = side // 4 if plan.halo[0] else side
-    area = min(height, across + plan.halo[1]) * min(width, across + plan.halo[2])
-    return [max((4 if plan.halo[0] else 1) * side * side // area - plan.halo[0], 1), across, across]
-
-
-def in_groups(images: list[Item], plan: Restoration, values: int, most: int) -> list[list[Item]]:
-    """Images of some `values` each, to denoise together. The slices of two volumes would mix."""
-    size = 1 if plan.halo[0] else max(most // values, 1)
-    return [images[n : n + size] for n in range(0, len(images), size)]
+def in_groups(items: list[Item], size: int) -> list[list[Item]]:
+    """Runs of at most `size` items."""
+    return [items[n : n + size] for n in range(0, len(items), size)]
 
 
 def in_rounds(
@@ -90,3 +67,10 @@ def in_rounds(
         work(steps * (n + 1) // total - steps * n // total, before, after)
 
     progress.each(range(total), one_round)
+
+
+def select(array: Array, places: Sequence[Any]) -> Array:
+    """The part of an array at a slice, or at some indices, on each of its first axes."""
+    for axis, place in enumerate(places):
+        array = array[(slice(None),) * axis + (place,)]
+    return array

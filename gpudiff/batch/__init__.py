@@ -5,10 +5,10 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from ..formats.stacks import Stacking
 from ..formats.table import identify, is_read_as_video, output_name
 from ..formats.zarr import is_store
 from ..methods.presets import choose
+from ..pipeline.stacks import Stacking
 from ..settings import parameters as p
 from .engine import Schedule, run_file, run_folder
 from .meter import Meter

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 from ..formats import data_files, holds_image, zarr
 from ..formats.document import FileError
-from ..formats.staging import PARTIAL, is_temporary
 from ..formats.table import (
     FORMATS,
     VENDORS,
@@ -21,6 +20,7 @@ from ..formats.table import (
     why_not_read,
 )
 from ..formats.video import containers
+from ..pipeline.staging import PARTIAL, is_temporary
 from . import manifest
 
 _STORE, _VIDEO = "a Zarr store", "a video"

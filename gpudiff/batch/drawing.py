@@ -8,9 +8,9 @@ import numpy as np
 from ..api.edges import edge_strength, edges, segment
 from ..formats.conversion import frames
 from ..formats.document import Document, Metadata, Picture
-from ..formats.pieces import View, pieces, transform
-from ..formats.stacks import Stacking
 from ..noise.adding import add_noise
+from ..pipeline.stacks import Stacking
+from ..pipeline.views import View, pieces, transform
 
 _MAPS: dict[str, Any] = {"edges": edges, "strength": edge_strength, "segmentation": segment}
 

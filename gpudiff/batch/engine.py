@@ -13,8 +13,8 @@ from typing import Any
 
 from .. import __version__
 from ..backends import selection
-from ..formats import staging
 from ..formats.table import is_read_as_video
+from ..pipeline import staging
 from ..settings import parameters as p
 from . import targets, videos, worker
 from .advice import advice

@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from ..backends.protocol import BackendError
+from ..backends import BackendError
 from ..backends.threads import check_stopped
 from ..formats.document import SizeCheck
 from .manifest import IN_PROGRESS

@@ -1,4 +1,7 @@
-"""Keeping other batches out of a destination, and leaving no temporary file in it."""
+"""Keeping other batches out of a destination, and leaving no temporary file in it.
+
+The library `filelock` would leave its file among the results, so the folder itself is locked.
+"""
 
 import os
 import sys
@@ -7,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from ..formats import staging
+from ..pipeline import staging
 
 LOCK = ".gpudiff-lock"
 

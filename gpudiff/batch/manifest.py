@@ -11,7 +11,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
-from ..formats import data_files, staging
+from ..formats import data_files
+from ..pipeline import staging
 
 NAME = ".gpudiff-manifest.jsonl"
 IN_PROGRESS = ".gpudiff-in-progress"  # the files that a run is working on, or that crashed one

@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from .. import formats
-from ..formats import joining, scratch
+from ..arrays import scratch
+from ..formats import joining
 from ..formats.conversion import as_floats, convert
 from ..formats.document import Document, FileError, Picture, SizeCheck
 from ..formats.joining import Group

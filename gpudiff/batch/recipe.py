@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 from .. import __version__
 from ..formats.document import Document, FileError
-from ..formats.stacks import Stacking
 from ..formats.table import FORMATS, format_of_name, written_as
 from ..methods.planning import Record
 from ..methods.table import METHODS
+from ..pipeline.stacks import Stacking
 from ..settings import parameters as p
 from .tasks import Filter, FindEdges, Task
 

@@ -11,13 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from ..backends import progress
-from ..backends.protocol import BackendError
-from ..formats import staging
+from ..backends import BackendError, progress
 from ..formats import zarr as layouts
 from ..formats.document import FileError, SizeCheck, optional_library
 from ..formats.limits import check_pixels
-from ..pipeline import stores
+from ..pipeline import staging, stores
 from ..settings.parameters import MAX_PIXELS
 from .recipe import Recipe
 from .results import Details
@@ -67,9 +65,11 @@ def open_store(recipe: Recipe, source: Path) -> list[tuple[layouts.Multiscale, A
     return list(zip(images, arrays, strict=True))
 
 
-def _filtering(recipe: Recipe) -> stores.Request:
+def _filtering(recipe: Recipe) -> stores.StoreOptions:
     assert isinstance(recipe.task, Filter)
-    return stores.Request(recipe.task.choice, recipe.stacking, recipe.channel_axis, recipe.backend)
+    return stores.StoreOptions(
+        recipe.task.choice, recipe.stacking, recipe.channel_axis, recipe.backend
+    )
 
 
 def stream(
@@ -93,7 +93,7 @@ def stream(
         for n, (image, stored) in enumerate(images):
             arrays = [zarr.open_array(folder / level, mode="r+") for level in image.levels]
             with progress.part(n, len(images)):
-                records += stores.filter_array(
+                records += stores.filter_store(
                     _filtering(recipe), image, stored, arrays[0], journal.once
                 )
             for k, (larger, smaller) in enumerate(pairwise(arrays)):

@@ -7,10 +7,10 @@ from typing import Protocol
 
 from ..backends import selection
 from ..formats.document import Document
-from ..formats.stacks import Stacking
 from ..methods.choosing import Settings
 from ..methods.planning import Record
 from ..pipeline.documents import filter_document
+from ..pipeline.stacks import Stacking
 
 
 class Task(Protocol):

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from .. import formats
 from ..formats.joining import Group
-from ..formats.numbering import numbered
 from .discovery import Found, Job
+from .numbering import numbered
 
 
 class Unit(NamedTuple):

@@ -5,13 +5,12 @@ from contextlib import suppress
 from pathlib import Path
 from typing import IO
 
-from ..formats import staging
 from ..formats.document import FileError, SizeCheck
 from ..formats.limits import check_pixels
 from ..formats.video import containers
 from ..formats.video.survey import Survey, survey
 from ..formats.video.writing import Output
-from ..pipeline import clips
+from ..pipeline import clips, staging
 from ..settings.parameters import MAX_PIXELS
 from .meter import COPIES
 from .recipe import Recipe
@@ -47,11 +46,13 @@ def stream(
     found = check(recipe, source)
     if reserve:
         reserve(found.frames * found.pixels, clips.MEMORY // COPIES)
-    request = clips.Request(recipe.task.choice, recipe.stacking.stack != "frames", recipe.backend)
+    options = clips.VideoOptions(
+        recipe.task.choice, recipe.stacking.stack != "frames", recipe.backend
+    )
     suffix = target.suffix.lower()
     ends = {containers.CONTAINERS[each] for each in (suffix, source.suffix.lower())}
     same = len(ends) == 1 and not recipe.quality
-    record = clips.record_if_clean(request, source) if same else None
+    record = clips.record_if_clean(options, source, found) if same else None
     notes: list[str] = []
 
     def write(file: IO[bytes]) -> None:
@@ -61,7 +62,7 @@ def stream(
                 shutil.copyfileobj(original, file)
             return
         output = Output(file, suffix, recipe.quality, recipe.history())
-        record, notes = clips.filter_clip(request, source, found, output)
+        record, notes = clips.filter_clip(options, source, found, output)
         record |= {"rewritten": True} if record.get("copied") else {}
 
     temporary = staging.stage(target, write)

@@ -16,13 +16,15 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from .. import formats
-from ..backends.protocol import BackendError
-from ..formats import provenance, scratch, staging
+from ..arrays import scratch
+from ..backends import BackendError
+from ..formats import provenance
 from ..formats.conversion import as_floats, convert
 from ..formats.document import Document, FileError, SizeCheck
-from ..formats.pieces import count_pieces
 from ..formats.table import FORMATS, is_zipped
+from ..pipeline import staging
 from ..pipeline.advice import JOINT
+from ..pipeline.views import count_pieces
 from ..settings.naming import as_flags
 from . import reading, videos
 from .manifest import Stamp, stamp, stamp_unread

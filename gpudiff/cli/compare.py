@@ -89,8 +89,8 @@ def _ladder(
     *,
     overwrite: bool,
 ) -> None:
-    from ..formats.viewing import document_of
     from ..methods.choosing import settings
+    from ..pipeline.viewing import document_of
     from ..report.ladder import write_ladder
     from ..report.page import check_target
 

@@ -185,8 +185,8 @@ def _mark_old_reports(pages: list[Path], new: Path | None, quiet: bool) -> None:
 
 def _filter(arguments: dict[str, Any]) -> "Filter":
     from ..batch.tasks import Filter
-    from ..formats.stacks import Stacking
     from ..methods.presets import choose
+    from ..pipeline.stacks import Stacking
 
     choice = choose(arguments.pop("preset"), arguments.pop("method"), take(arguments, OPTIONS))
     return Filter(choice, Stacking.checked(**take(arguments, ["stack", "axes"])))

@@ -46,8 +46,8 @@ def tune(
 
     from ..api.tune import tune as search
     from ..batch.targets import check_paths
-    from ..formats.staging import check_writable
-    from ..formats.viewing import first_piece
+    from ..pipeline.staging import check_writable
+    from ..pipeline.viewing import first_piece
 
     for path in filter(None, (source, reference)):
         check_paths(path, output, overwrite=overwrite)
@@ -101,8 +101,8 @@ def report(
 
     With a reference, the page also plots PSNR against each parameter, and compares all methods.
     """
-    from ..formats.viewing import first_piece
     from ..methods.presets import choose
+    from ..pipeline.viewing import first_piece
     from ..report.page import check_target
 
     try:

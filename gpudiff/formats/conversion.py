@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from . import ifd, provenance, scratch
+from ..arrays import scratch
+from . import ifd, provenance
 from .document import Document, FileError, Metadata, Picture
 from .table import FORMATS
 

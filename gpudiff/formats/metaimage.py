@@ -9,9 +9,10 @@ from typing import IO, Any
 import numpy as np
 
 from ..arrays.image import Facts
-from . import detached, provenance, scratch
+from . import detached, provenance
 from .document import Document, FileError, Picture, SizeCheck
 from .meaning import vector_remarks
+from .voxels import read_voxels
 
 _TYPES = {
     "CHAR": "i1", "UCHAR": "u1", "SHORT": "i2", "USHORT": "u2", "INT": "i4", "UINT": "u4",
@@ -99,7 +100,7 @@ def _voxels(file: Any, fields: dict[str, str], count: int, dtype: np.dtype) -> n
         file.seek(*((-size, io.SEEK_END) if skip < 0 else (skip,)))
     if _is_true(fields, "CompressedData"):
         file = io.BytesIO(zlib.decompressobj(32 + zlib.MAX_WBITS).decompress(file.read(), size))
-    return scratch.read(file, (count,), dtype)
+    return read_voxels(file, (count,), dtype)
 
 
 def write(document: Document, file: IO[bytes], quality: int | None) -> None:

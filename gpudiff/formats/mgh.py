@@ -9,9 +9,10 @@ import numpy as np
 from nibabel.freesurfer.mghformat import DATA_OFFSET, MGHHeader
 
 from ..arrays.image import Facts
-from . import scratch, zipping
+from . import zipping
 from .document import Document, Picture, SizeCheck
 from .meaning import SURFACE, surface_values
+from .voxels import read_voxels
 
 _TYPE, _FLOAT = slice(20, 24), (3).to_bytes(4)
 _INTENT = 2  # the byte of the version that holds it
@@ -26,7 +27,7 @@ def read(path: Path, admit: SizeCheck) -> Document:
         shape = tuple(map(int, header.get_data_shape()))[::-1]
         dtype = header.get_data_dtype()
         admit(prod(shape), size := prod(shape) * dtype.itemsize)
-        pixels = scratch.read(file, shape, dtype)
+        pixels = read_voxels(file, shape, dtype)
         file.seek(DATA_OFFSET + size, io.SEEK_SET)
         after = file.read()
     picture = Picture(pixels, "TZYX"[-len(shape) :], facts=Facts(instrument=True, mri=True))

@@ -7,8 +7,9 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from ..arrays.image import Facts
-from . import scratch, zipping
+from . import zipping
 from .document import Document, FileError, Picture, SizeCheck, optional_library
+from .voxels import read_voxels
 
 _IMOD = (1146047817).to_bytes(4, "little")  # After this stamp, a flag says if bytes have a sign.
 
@@ -42,7 +43,7 @@ def read(path: Path, admit: SizeCheck) -> Document:
         admit(prod(shape), size + int(fields.nsymbt))
         extended = file.read(max(fields.nsymbt, 0))
         unsigned = fields.mode == 0 and start[152:156] == _IMOD and not start[156] & 1
-        pixels = scratch.read(file, shape, "u1" if unsigned else dtype)
+        pixels = read_voxels(file, shape, "u1" if unsigned else dtype)
     picture = Picture(pixels, _axes(path, fields, shape), facts=Facts(instrument=True, linear=True))
     steps = {n + 1: fields.cella[x] / (fields[f"m{x}"] or 1) for n, x in enumerate("xyz")}
     picture.spacing = tuple(float(steps.get(fields[f"map{a}"], 0)) for a in "src")

@@ -8,9 +8,10 @@ import nibabel
 import numpy as np
 
 from ..arrays.image import Facts
-from . import scratch, zipping
+from . import zipping
 from .document import Document, FileError, Picture, SizeCheck
 from .meaning import surface_values
+from .voxels import read_voxels
 
 _MEASUREMENTS = (0, 1001, 2001, 2003, 2004)  # intents: none, an estimate, a time series, colours
 _LABELS = (1002, 1003)
@@ -30,7 +31,7 @@ def read(path: Path, admit: SizeCheck) -> Document:
         file.seek(0)
         before = file.read(max(header.get_data_offset(), header.single_vox_offset))
         samples = len(dtype.names or ())
-        pixels = scratch.read(
+        pixels = read_voxels(
             file, shape[::-1] + ((samples,) if samples else ()), "u1" if samples else dtype
         )
     picture = Picture(

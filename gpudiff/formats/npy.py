@@ -5,8 +5,8 @@ from typing import IO
 
 import numpy as np
 
-from . import scratch
 from .document import Document, FileError, Picture, SizeCheck
+from .voxels import read_voxels
 
 
 def read(path: Path, admit: SizeCheck) -> Document:
@@ -25,9 +25,7 @@ def read(path: Path, admit: SizeCheck) -> Document:
     with path.open("rb") as file:
         file.seek(start)
         pixels = (
-            scratch.read(file, shape[::-1], dtype).T
-            if fortran
-            else scratch.read(file, shape, dtype)
+            read_voxels(file, shape[::-1], dtype).T if fortran else read_voxels(file, shape, dtype)
         )
     return Document("npy", [Picture(pixels, "")])
 

@@ -11,9 +11,10 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from ..arrays.image import Facts
-from . import detached, scratch, zipping
+from . import detached, zipping
 from .document import Document, FileError, Picture, SizeCheck, optional_library
 from .meaning import vector_remarks
+from .voxels import read_voxels
 
 _STORAGE = re.compile(
     rb"(?:data ?file|line ?skip|byte ?skip|encoding|endian|type): ", re.IGNORECASE
@@ -103,7 +104,7 @@ def _voxels(file: Any, header: dict[str, Any], count: int, dtype: np.dtype) -> n
     if encoding != "raw":
         file = gzip.GzipFile(fileobj=file) if encoding[0] == "g" else bz2.BZ2File(file)
     file.seek(*((-count * dtype.itemsize, io.SEEK_END) if skip < 0 else (skip, io.SEEK_CUR)))
-    return scratch.read(file, (count,), dtype)
+    return read_voxels(file, (count,), dtype)
 
 
 def _picture(pixels: np.ndarray, header: dict[str, Any]) -> Picture:

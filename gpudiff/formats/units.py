@@ -1,4 +1,8 @@
-"""Units of length, as headers spell them."""
+"""Units of length as headers spell them, and spacings without a unit."""
+
+from collections.abc import Sequence
+
+import numpy as np
 
 _NAMES = {
     1.0: "m meter",
@@ -11,3 +15,10 @@ _NAMES = {
     1e-12: "pm picometer",
 }
 METRES = {name: size for size, names in _NAMES.items() for name in names.split()}
+
+
+def relative(steps: Sequence[float] | None) -> tuple[float, ...] | None:
+    """A file's spacing over its finest one, or None if it makes no sense."""
+    if not steps or not all(0 < step < np.inf for step in steps):
+        return None
+    return tuple(round(float(step / min(steps)), 6) for step in steps)

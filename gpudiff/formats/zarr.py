@@ -11,8 +11,7 @@ import numpy as np
 
 from .document import FileError
 from .meaning import names_no_measurement
-from .pieces import relative
-from .units import METRES
+from .units import METRES, relative
 
 _SMALLEST_SIDE = 8
 _METADATA = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")

@@ -89,11 +89,15 @@ def settings(method: str | None, **given: Any) -> Settings:
 def array_settings(method: str, **given: Any) -> Settings:
     """The same, with what only the functions for arrays take.
 
-    That is a function for the conductance, and a value of some options for each image of a batch.
+    That is a function for the conductance, a model, and some options' values for each image.
     """
     special: dict[str, Any] = {}
     if callable(given.get("conductance")):
         special["conductance"] = given.pop("conductance")
+    if (model := given.pop("model", None)) is not None:
+        from ..models.model import Model  # It loads NumPy, which `--help` does without.
+
+        special["model"] = model if isinstance(model, Model) else Model.load(model)
     for option in (p.KAPPA, p.SIGMA, p.STRENGTH):
         values = given.get(option.name)
         if isinstance(values, list | tuple) or len(getattr(values, "shape", ())) > 0:

@@ -4,19 +4,20 @@ from dataclasses import replace
 from math import prod
 
 from ..arrays.image import Image, Quantisation
-from ..backends.numpy.statistics import SIDE
-from ..backends.plans import Faults, Restoration, copying
+from ..models.model import shipped_for
 from ..noise.blocks import FEWEST_BLOCKS
 from ..noise.compression import coding_error, coding_noise, with_compression
 from ..noise.estimation import Channels, Estimate
+from ..noise.examining.statistics import SIDE
 from ..noise.findings import Finding
 from ..noise.jpeg import flat_block_steps, is_standard
+from ..operations import COPY, Faults, Restoration
 from . import verdict
 from .restoring import (
-    Part,
-    Planned,
-    Request,
-    base_plan,
+    ChannelsPlan,
+    DenoiseOptions,
+    PlanWithEstimates,
+    deblocking_plan,
     for_any_noise,
     recompressed,
     restored,
@@ -31,13 +32,13 @@ _SURELY_COARSER = 2.0  # times the last coding's error. That of an earlier one i
 
 
 def parts(
-    request: Request, image: Image, runs: list[Channels], quantisation: Quantisation
-) -> list[Part]:
+    options: DenoiseOptions, image: Image, runs: list[Channels], quantisation: Quantisation
+) -> list[ChannelsPlan]:
     """With noise, the usual models are told of the coding too. Without, it is all the error."""
     count = len(quantisation.tables)
     coded = [run for run in runs if run.first < count]
     others = (run for run in runs if run.first >= count)
-    left = [_part(run, restored(request, image, run.estimate)) for run in others]
+    left = [_part(run, restored(options, image, run.estimate)) for run in others]
     error = coding_error(quantisation)
     needed = _needed(max(run.estimate.noise.sigma for run in coded), quantisation)
     measurable = prod(side // SIDE for side in image.shape) >= FEWEST_BLOCKS
@@ -45,23 +46,23 @@ def parts(
     if error >= _COARSE:  # It hides noise, but not all traces of a camera's.
         likelihood = max(likelihood, measurable * coded[0].estimate.noise.traits.camera)
     specks = error < _FINEST and any(run.estimate.faults.speck_share for run in coded)
-    if request.assume_noisy or likelihood > needed or specks:
-        return [_part(run, _with_noise(request, image, run, quantisation)) for run in coded] + left
+    if options.assume_noisy or likelihood > needed or specks:
+        return [_part(run, _with_noise(options, image, run, quantisation)) for run in coded] + left
     estimates = [run.estimate for run in coded]
     limits = tuple(ends for estimate in estimates for ends in estimate.limits)
     first = replace(estimates[0], likelihood=likelihood, findings=())
     first = first.noting(verdict.left_in(likelihood, needed))
     if _tables_mislead(image, first, quantisation):
         each = (replace(run.estimate, findings=first.findings) for run in coded)
-        plans = (recompressed(request, image, replace(e, coding=first.coding)) for e in each)
+        plans = (recompressed(options, image, replace(e, coding=first.coding)) for e in each)
         return [*map(_part, coded, plans), *left]
     one_grey = len(coded) == 3 and len({(each.limits, each.sigma) for each in estimates}) == 1
     if count == 3 and quantisation.ycbcr and not one_grey:
         colour = Channels(0, 3, replace(first, limits=limits))
-        return [_part(colour, _deblocked(request, image, colour.estimate, quantisation)), *left]
+        return [_part(colour, _deblocked(options, image, colour.estimate, quantisation)), *left]
     singles = (Channels(c, c + 1, replace(first, limits=(limits[c],))) for c in range(count))
     return [
-        _part(run, _deblocked(request, image, run.estimate, _of_channel(quantisation, run)))
+        _part(run, _deblocked(options, image, run.estimate, _of_channel(quantisation, run)))
         for run in singles
     ] + left
 
@@ -76,8 +77,8 @@ def _needed(sigma: float, quantisation: Quantisation) -> float:
     return min(odds / (1 + odds), verdict.SURE)
 
 
-def _part(run: Channels, planned: Planned) -> Part:
-    return Part(run.first, run.end, planned.plan, planned.estimates)
+def _part(run: Channels, planned: PlanWithEstimates) -> ChannelsPlan:
+    return ChannelsPlan(run.first, run.end, planned.plan, planned.estimates)
 
 
 def _tables_mislead(image: Image, estimate: Estimate, tables: Quantisation) -> bool:
@@ -96,51 +97,53 @@ def _of_channel(quantisation: Quantisation, run: Channels) -> Quantisation:
 
 
 def _with_noise(
-    request: Request, image: Image, run: Channels, quantisation: Quantisation
-) -> Planned:
+    options: DenoiseOptions, image: Image, run: Channels, quantisation: Quantisation
+) -> PlanWithEstimates:
     # What is not noise is then the coding's error, so doubt is no reason to remove less.
-    request = (
-        replace(request, assume_noisy=True) if coding_error(quantisation) >= _COARSE else request
+    options = (
+        replace(options, assume_noisy=True) if coding_error(quantisation) >= _COARSE else options
     )
-    planned = restored(request, image, replace(run.estimate, quantisation=quantisation))
+    planned = restored(options, image, replace(run.estimate, quantisation=quantisation))
     plan = planned.plan
     if not (isinstance(plan, Restoration) and plan.model) or plan.noise.traits.compression:
         return planned
     own = quantisation if run.end - run.first == 3 else _of_channel(quantisation, run)
     # The models for white noise saw no JPEG.
-    model = plan.model if request.fast else for_any_noise(plan.model)
+    model = plan.model if options.fast else for_any_noise(plan.model)
     effect = "JPEG compression was removed together with the noise."
     finding = Finding("jpeg", coding_error(own), 0, effect)
     plan = replace(plan, model=model, noise=with_compression(plan.noise, own))
-    return Planned(plan, [each.noting(finding) for each in planned.estimates])
+    return PlanWithEstimates(plan, [each.noting(finding) for each in planned.estimates])
 
 
 def _deblocked(
-    request: Request, image: Image, estimate: Estimate, quantisation: Quantisation
-) -> Planned:
+    options: DenoiseOptions, image: Image, estimate: Estimate, quantisation: Quantisation
+) -> PlanWithEstimates:
     error = coding_error(quantisation)
     if error < _FINEST:
         effect = "The JPEG is too finely coded to gain from deblocking."
-        return Planned(copying(2), [estimate.noting(Finding("fine_jpeg", error, _FINEST, effect))])
+        return PlanWithEstimates(
+            COPY, [estimate.noting(Finding("fine_jpeg", error, _FINEST, effect))]
+        )
     # A slope of this much from one block to the next would have left a coefficient in them.
     hidden = quantisation.tables[0][1] * quantisation.unit
     if estimate.grid and (steps := flat_block_steps(image, quantisation.origin)) > hidden:
         effect = "The JPEG was left as it is, since its blocks are the picture's own squares."
-        return Planned(copying(2), [estimate.noting(Finding("flat_blocks", steps, hidden, effect))])
+        return PlanWithEstimates(
+            COPY, [estimate.noting(Finding("flat_blocks", steps, hidden, effect))]
+        )
     noise = coding_noise(quantisation)
     finding = Finding("jpeg", error, _FINEST, "JPEG blocks and ringing were removed.")
     found = replace(estimate, noise=noise, sigma=noise.sigma, faults=Faults(), peaked=False)
     found = replace(found, quantisation=quantisation).noting(finding)
-    if not request.strength:
-        return Planned(copying(2), [found])
+    if not options.strength:
+        return PlanWithEstimates(COPY, [found])
     # The coefficients of subsampled chroma cannot be told from the decoded pixels.
     tables = quantisation.tables[: 3 if quantisation.subsampling == (1, 1) else 1]
-    model = "grey-jpeg" if len(estimate.limits) == 1 else "colour-jpeg"
-    stronger = replace(noise, sigma=noise.sigma * max(request.strength, 1))
+    model = shipped_for("compression", len(estimate.limits))
     plan = replace(
-        base_plan(model, stronger, image, found),
-        share=min(request.strength, 1),
+        deblocking_plan(model, options, image, found),
         origin=quantisation.origin,
         bounds=tuple(tuple(step * quantisation.unit / 2 for step in table) for table in tables),
     )
-    return Planned(plan, [found])
+    return PlanWithEstimates(plan, [found])

@@ -11,9 +11,17 @@ import numpy as np
 
 from ..arrays.checking import check_spacing
 from ..arrays.image import Image
-from ..arrays.running import run
-from ..backends import progress
-from ..backends.plans import (
+from ..arrays.lazy import LazyArray
+from ..arrays.sampling import cut_out
+from ..backends import work_type
+from ..models.model import shipped_for
+from ..noise import components, compression, mosaics
+from ..noise.estimation import Channels, Estimate, estimates, row_estimates
+from ..noise.findings import Finding
+from ..noise.measures import interleaved_planes
+from ..noise.stacks import in_step
+from ..noise.temporal import some_frames
+from ..operations import (
     Destriped,
     Faults,
     Interleaved,
@@ -23,56 +31,65 @@ from ..backends.plans import (
     PerChannel,
     Plan,
     Restoration,
-    copying,
+    Stripes,
 )
-from ..backends.protocol import work_type
-from ..noise import components, compression, mosaics
-from ..noise.estimation import Channels, Estimate, estimates, row_estimates
-from ..noise.findings import Finding
-from ..noise.measures import interleaved_planes
-from ..noise.stacks import in_step
-from ..noise.temporal import some_frames
 from ..settings.naming import named
 from . import deblocking, guarding, temporal_denoising
 from .records import describe
-from .restoring import Part, Planned, Request, following_local_noise, restored
+from .restoring import (
+    ChannelsPlan,
+    DenoiseOptions,
+    PlanWithEstimates,
+    following_local_noise,
+    restored,
+)
 
 
-def plan(image: Image, options: list[dict[str, Any]]) -> Iterator[tuple[Plan, dict[str, Any]]]:
+def plan(image: Image, given: list[dict[str, Any]]) -> Iterator[tuple[Plan, dict[str, Any]]]:
     """For each image of a batch, from its options: its plan, and a record of its noise.
 
     Only `sigma` and `strength` may differ between the images.
     """
-    requests = [Request(**each) for each in options]
-    request = requests[0]
-    if request.color == "rgb" and image.channels not in (1, 3, 4):
+    by_image = [DenoiseOptions(**each) for each in given]
+    options = by_image[0]
+    if options.color == "rgb" and image.channels not in (1, 3, 4):
         raise ValueError(
             f"{named('color', 'rgb')} needs 3 channels, or 4 with alpha, but the image has "
             f"{image.channels}. Leave it out, or check {named('channel_axis')}."
         )
-    spacing = check_spacing(image, request.spacing)
-    if request.stripes:
-        each: Iterator[Planned] = map(_destriped, requests, image.items())
+    spacing = check_spacing(image, options.spacing)
+    if options.stripes:
+        each: Iterator[PlanWithEstimates] = map(_destriped, by_image, image.items())
     else:
-        each = _denoised(requests, image)
-    for own, planned in zip(requests, each, strict=True):
+        each = _denoised(by_image, image)
+    for own, planned in zip(by_image, each, strict=True):
         yield planned.plan, describe(planned, untouched=not own.strength) | {"spacing": spacing}
 
 
-def _destriped(request: Request, image: Image) -> Planned:
+def _destriped(options: DenoiseOptions, image: Image) -> PlanWithEstimates:
     from ..noise import stripes  # It loads SciPy, which takes longer than a small picture does.
 
     exact = _exact_values(image)
     measured = []
-    for kind in ["columns", "rows"] if request.stripes == "both" else [request.stripes]:
+    for kind in ["columns", "rows"] if options.stripes == "both" else [options.stripes]:
         measured.append(stripes.measure(image, rows=kind == "rows", exact=exact))
-        alone = Destriped(measured[-1], copying(len(image.plan_axes)))
-        with progress.listening(None):
-            image = replace(image, array=run(alone, image, "auto", work_type(image.dtype)))
-    (planned,) = _denoised([request], image)
+        source = cut_out(image, [None] * len(image.plan_axes))
+        change = partial(_without_stripes, measured[-1], image)
+        image = replace(image, array=LazyArray(source, change, work_type(image.dtype)))
+    (planned,) = _denoised([options], image)
     for each in reversed(measured):
-        planned = planned._replace(plan=Destriped(each, planned.plan))
+        planned = planned._replace(plan=Destriped(each, (planned.plan,)))
     return planned
+
+
+def _without_stripes(
+    stripes: Stripes, image: Image, values: np.ndarray, places: list[np.ndarray]
+) -> np.ndarray:
+    """Correct, in place, the values that come from some places of an image."""
+    channels = [0] if image.channel_axis is None else places[image.channel_axis]
+    there = stripes.at([channels, *(places[axis] for axis in image.plan_axes)])
+    image.planes(values)[...] = there.removed(image.planes(values))
+    return values
 
 
 def _exact_values(image: Image) -> tuple[float, ...]:
@@ -86,74 +103,74 @@ def _exact_values(image: Image) -> tuple[float, ...]:
     return tuple(sorted(value for value in values if not np.isnan(value)))
 
 
-def _denoised(requests: list[Request], image: Image) -> Iterator[Planned]:
-    if requests[0].color == "joint":
-        yield from map(_jointly, requests, image.items())
+def _denoised(by_image: list[DenoiseOptions], image: Image) -> Iterator[PlanWithEstimates]:
+    if by_image[0].color == "joint":
+        yield from map(_jointly, by_image, image.items())
         return
-    each = zip(requests, image.items(), _by_channel(requests, image), strict=True)
-    for request, item, planned in each:
-        if request.sigma is None:
-            planned = guarding.checked(planned, item, partial(_again, request), request.strength)
+    each = zip(by_image, image.items(), _by_channel(by_image, image), strict=True)
+    for options, item, planned in each:
+        if options.sigma is None:
+            planned = guarding.checked(planned, item, partial(_again, options), options.strength)
         yield planned
 
 
-def _again(request: Request, image: Image, noisy: bool) -> Planned:
-    return next(_by_channel([replace(request, assume_noisy=request.assume_noisy or noisy)], image))
+def _again(options: DenoiseOptions, image: Image, noisy: bool) -> PlanWithEstimates:
+    return next(_by_channel([replace(options, assume_noisy=options.assume_noisy or noisy)], image))
 
 
-def _by_channel(requests: list[Request], image: Image) -> Iterator[Planned]:
-    turned = _across_slices(image, requests[0].spacing)
+def _by_channel(by_image: list[DenoiseOptions], image: Image) -> Iterator[PlanWithEstimates]:
+    turned = _across_slices(image, by_image[0].spacing)
     order = tuple(map(image.plan_axes.index, turned.plan_axes))
     if image.time_axis is None:
-        each = _frames_alone(requests, turned)
+        each = _frames_alone(by_image, turned)
     else:
-        each = map(_frames_together, requests, turned.items())
+        each = map(_frames_together, by_image, turned.items())
     for parts in each:
         whole = PerChannel(tuple(part[:3] for part in parts), order)
-        yield Planned(whole, [each for part in parts for each in part.estimates])
+        yield PlanWithEstimates(whole, [each for part in parts for each in part.estimates])
 
 
-def _jointly(request: Request, image: Image) -> Planned:
+def _jointly(options: DenoiseOptions, image: Image) -> PlanWithEstimates:
     """Channels that share too little are denoised one by one."""
-    found = components.find(image, request.sigma) if request.strength else None
+    found = components.find(image, options.sigma) if options.strength else None
     if found is None:
-        planned = next(_denoised([replace(request, color="independent")], image))
+        planned = next(_denoised([replace(options, color="independent")], image))
         effect = "The channels were denoised one by one, since they share too little."
         return planned._replace(findings=(*planned.findings, Finding("apart", 1, 0.5, effect)))
-    turned = _across_slices(image, request.spacing)
+    turned = _across_slices(image, options.spacing)
     order = tuple(map(image.plan_axes.index, turned.plan_axes))
     white = [Estimate(Noise.white(1.0, 1), Faults(), (ends,), 1.0, 1.0) for ends in found.limits]
-    each = [restored(replace(request, sigma=None), turned, estimate).plan for estimate in white]
+    each = [restored(replace(options, sigma=None), turned, estimate).plan for estimate in white]
     plans = tuple(PerChannel(((0, 1, component),), order) for component in each)
-    least_share = max(found.least_share, 1 - min(request.strength, 1) * (1 - request.grain))
+    least_share = max(found.least_share, 1 - min(options.strength, 1) * (1 - options.grain))
     sigmas = found.noise[np.isfinite(found.noise)].tolist()
     shown = [replace(white[0], noise=Noise.white(sigma, 1), sigma=sigma) for sigma in sigmas]
-    return Planned(Joint(found.mean, found.noise, found.basis, plans, least_share), shown)
+    return PlanWithEstimates(Joint(found.mean, found.noise, found.basis, plans, least_share), shown)
 
 
-def _frames_alone(requests: list[Request], image: Image) -> Iterator[list[Part]]:
-    remaining = iter(requests)
+def _frames_alone(by_image: list[DenoiseOptions], image: Image) -> Iterator[list[ChannelsPlan]]:
+    remaining = iter(by_image)
     for row in image.items(keep=1):
         own = list(islice(remaining, prod(row.batch_shape)))
-        found = list(row_estimates(row, own[0].color, [request.sigma for request in own]))
+        found = list(row_estimates(row, own[0].color, [options.sigma for options in own]))
         if row.batch_axes and row.facts.frames and own[0].sigma is None:
             found = in_step(found)
-        for request, item, runs in zip(own, row.items(), found, strict=True):
-            blind = len(item.shape) == 2 and request.sigma is None
+        for options, item, runs in zip(own, row.items(), found, strict=True):
+            blind = len(item.shape) == 2 and options.sigma is None
             if blind and (quantisation := compression.find(item, runs[0].estimate.grid)):
-                yield deblocking.parts(request, item, runs, quantisation)
+                yield deblocking.parts(options, item, runs, quantisation)
             else:
-                yield [Part(*run[:2], *_channels(request, item, run)[:2]) for run in runs]
+                yield [ChannelsPlan(*run[:2], *_channels(options, item, run)[:2]) for run in runs]
 
 
-def _frames_together(request: Request, image: Image) -> list[Part]:
+def _frames_together(options: DenoiseOptions, image: Image) -> list[ChannelsPlan]:
     if not _is_a_series_of_mosaics(image):
-        return temporal_denoising.parts(request, image)
+        return temporal_denoising.parts(options, image)
     period = mosaics.period_of(image)
     apart = interleaved_planes(image, period)
-    planes = [temporal_denoising.parts(request, plane)[0] for plane in apart]
+    planes = [temporal_denoising.parts(options, plane)[0] for plane in apart]
     found = [each for plane in planes for each in plane.estimates]
-    return [Part(0, 1, Interleaved(tuple(plane.plan for plane in planes), period), found)]
+    return [ChannelsPlan(0, 1, Interleaved(tuple(plane.plan for plane in planes), period), found)]
 
 
 def _is_a_series_of_mosaics(image: Image) -> bool:
@@ -172,43 +189,47 @@ def _across_slices(image: Image, spacing: tuple[float, ...] | None) -> Image:
     return replace(image, slice_axis=image.spatial_axes[axis])
 
 
-def _channels(request: Request, image: Image, run: Channels) -> Planned:
+def _channels(options: DenoiseOptions, image: Image, run: Channels) -> PlanWithEstimates:
     flat_grey = len(image.shape) == 2 and run.end - run.first == 1 and min(image.shape) >= 2
     two_by_two = image.facts.mosaic or run.estimate.mosaic
     if flat_grey and (two_by_two or image.facts.pattern or run.estimate.peaked):
         channel = image if image.channel_axis is None else image.at(image.channel_axis, run.first)
         pattern = image.facts.pattern or mosaics.find_pattern(channel)
-        if planned := _mosaic(request, channel, pattern, run.estimate, two_by_two=two_by_two):
+        if planned := _mosaic(options, channel, pattern, run.estimate, two_by_two=two_by_two):
             effect = "It was denoised as a colour mosaic."
             finding = Finding("mosaic", len(pattern) or 2, 2, effect)
             return planned._replace(estimates=[each.noting(finding) for each in planned.estimates])
-    return following_local_noise(restored(request, image, run.estimate), image)
+    return following_local_noise(restored(options, image, run.estimate), image)
 
 
 def _mosaic(
-    request: Request, image: Image, pattern: Pattern, whole: Estimate, *, two_by_two: bool
-) -> Planned | None:
+    options: DenoiseOptions, image: Image, pattern: Pattern, whole: Estimate, *, two_by_two: bool
+) -> PlanWithEstimates | None:
     """Its colours together if their pattern is known. If not, or if that must be `fast`, apart."""
-    found = mosaics.estimate(image, pattern, request.sigma, whole) if pattern else None
+    found = mosaics.estimate(image, pattern, options.sigma, whole) if pattern else None
     if two_by_two and len(pattern) <= 2:
         planes = list(interleaved_planes(image))
-        each = [next(estimates(plane, sigma=request.sigma))[0].estimate for plane in planes]
+        each = [next(estimates(plane, sigma=options.sigma))[0].estimate for plane in planes]
         if found and not found.faults.repairs:  # A glint lights the other colours beside it too.
             each = [replace(own, faults=replace(own.faults, hot_height=inf)) for own in each]
         # Faulty pixels show, and are filled, only among their own colour.
-        if not found or request.fast or any(estimate.faults.repairs for estimate in each):
+        if not found or options.fast or any(estimate.faults.repairs for estimate in each):
             # The planes are one exposure, so they share the verdict of the most certain.
             likelihood = max(estimate.likelihood for estimate in each)
             each = [
                 mosaics.of_a_plane(found, own) if found else replace(own, likelihood=likelihood)
                 for own in each
             ]
-            apart = list(map(partial(restored, request), planes, each))
+            apart = list(map(partial(restored, options), planes, each))
             plan = Interleaved(tuple(plane.plan for plane in apart))
-            return Planned(plan, [estimate for plane in apart for estimate in plane.estimates])
+            return PlanWithEstimates(
+                plan, [estimate for plane in apart for estimate in plane.estimates]
+            )
     if not found:
         return None
-    planned = restored(request, image, replace(found, faults=Faults(padding=found.faults.padding)))
+    planned = restored(options, image, replace(found, faults=Faults(padding=found.faults.padding)))
     if not isinstance(planned.plan, Restoration):
         return planned
-    return planned._replace(plan=replace(planned.plan, model="mosaic", pattern=pattern))
+    return planned._replace(
+        plan=replace(planned.plan, model=shipped_for("mosaic", 3), pattern=pattern)
+    )

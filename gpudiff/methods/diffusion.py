@@ -8,8 +8,8 @@ import numpy as np
 
 from ..arrays.checking import check_spacing
 from ..arrays.image import Image
-from ..backends.plans import Diffusion
 from ..noise.measures import measure_noise
+from ..operations import Diffusion
 from ..settings.naming import named
 from .table import DIFFUSION_STEP, METHODS, Step
 

@@ -10,22 +10,32 @@ import numpy as np
 
 from ..arrays.image import Image
 from ..arrays.running import run
-from ..arrays.sampling import take
-from ..backends import progress, selection
-from ..backends.dispatch import execute
-from ..backends.host import guard
-from ..backends.numpy.statistics import split
-from ..backends.plans import Guarded, Interleaved, Plan, Restoration, Series, copying, restorations
-from ..backends.protocol import work_type
+from ..arrays.sampling import cut_out, take
+from ..backends import progress, selection, work_type
+from ..models.shapes import GRID
+from ..noise.examining.statistics import split
 from ..noise.findings import Finding
 from ..noise.measures import interleaved_planes
 from ..noise.temporal import some_frames
-from .restoring import Planned
+from ..operations import (
+    COPY,
+    Guarded,
+    Interleaved,
+    Plan,
+    Restoration,
+    Series,
+    execute,
+    guard,
+    restorations,
+)
+from .restoring import PlanWithEstimates
 
 # The first look takes this share of a picture, in 3 x 3 to 8 x 8 blocks. A second takes more.
 _FIRST_SHARE, _FEWEST_ALONG, _MOST_ALONG = 0.025, 3, 8
 _SECOND_RUNS, _SECOND_SIDE = 4, 3 * guard.SIDE
 _SLICES = 5
+# The rest is planned on so many squares along each axis. They keep any mosaic's and JPEG's period.
+_EXCERPT_SQUARES, _EXCERPT_SIDE, _PERIOD = (3, 6), 144, 48
 # The share of what was removed that cannot be noise: to look again, and to act.
 _SUSPICIOUS, _WRONG = 0.015, 0.03
 _NO_BLOCKS = 0.3  # What deblocking removes from a picture never has such a share.
@@ -39,7 +49,9 @@ _FIELD_SPREAD, _COMBING_SPREAD = (1, 1), (5, guard.SIDE)
 _IN_FIELDS, _LONGER_GAINS = 0.6, 0.1
 _FLOOR_QUANTILE, _FLOOR_MARGIN = 0.15, 1.25
 
-Planner = Callable[[Image, bool], Planned]  # The flag says that the image has noise for sure.
+Planner = Callable[
+    [Image, bool], PlanWithEstimates
+]  # The flag says that the image has noise for sure.
 
 
 class _Trial(NamedTuple):
@@ -51,8 +63,13 @@ class _Trial(NamedTuple):
 
 
 def checked(
-    planned: Planned, image: Image, planner: Planner, strength: float, *, fields: bool = True
-) -> Planned:
+    planned: PlanWithEstimates,
+    image: Image,
+    planner: Planner,
+    strength: float,
+    *,
+    fields: bool = True,
+) -> PlanWithEstimates:
     """The same plan if it removes only noise. If not, one that keeps the rest out of its way."""
     if not _may_harm(planned, image):
         return planned
@@ -63,8 +80,12 @@ def checked(
     if any(plan.deblocks for plan in restorations(trial)):
         effect = "It was left as it is, since what looks like compression is a regular pattern."
         finding = Finding("not_compressed", at_first, _NO_BLOCKS, effect)
-        copy = trial.with_denoising(lambda _: copying(len(image.shape)), len(image.plan_axes))
-        return Planned(copy, planned.estimates, (finding,)) if at_first > _NO_BLOCKS else planned
+        copy = trial.with_denoising(lambda _: COPY, len(image.plan_axes))
+        return (
+            PlanWithEstimates(copy, planned.estimates, (finding,))
+            if at_first > _NO_BLOCKS
+            else planned
+        )
     if at_first < _SUSPICIOUS:
         return planned
     found = _examined(trial, image, _SECOND_RUNS, _SECOND_SIDE)
@@ -81,7 +102,9 @@ def checked(
     plan = Interleaved(tuple(field.plan for field in apart), period)
     effect = "Its fields were denoised apart, since what was removed repeats with them."
     finding = Finding("fields", float(found.wrong.sum()), _SUSPICIOUS, effect)
-    return Planned(plan, [each for field in apart for each in field.estimates], (finding,))
+    return PlanWithEstimates(
+        plan, [each for field in apart for each in field.estimates], (finding,)
+    )
 
 
 def _period_of_fields(wrong: np.ndarray) -> tuple[int, int] | None:
@@ -102,7 +125,7 @@ def _period_of_fields(wrong: np.ndarray) -> tuple[int, int] | None:
     return best
 
 
-def _may_harm(planned: Planned, image: Image) -> bool:
+def _may_harm(planned: PlanWithEstimates, image: Image) -> bool:
     """Only a peak in the image's spectrum can give one in what is removed.
 
     Known tables are bounds enough. A mosaic's pattern and specks' values must stay as they are.
@@ -115,13 +138,19 @@ def _may_harm(planned: Planned, image: Image) -> bool:
 
 
 def _with_pattern_set_aside(
-    planned: Planned, image: Image, planner: Planner, strength: float, trial: Plan, found: _Trial
-) -> Planned:
+    planned: PlanWithEstimates,
+    image: Image,
+    planner: Planner,
+    strength: float,
+    trial: Plan,
+    found: _Trial,
+) -> PlanWithEstimates:
     plans = restorations(planned.plan)
     padding = tuple(sorted({each for plan in plans for each in plan.faults.padding}))
     ends = [estimate.limits for estimate in planned.estimates]
     limits = (float(np.nanmin(np.concatenate(ends))), float(np.nanmax(np.concatenate(ends))))
     aside = Guarded(trial, found.spectra, padding, limits)
+    image = _excerpt(image)
     with progress.listening(None):
         values = run(aside, image, "auto", work_type(image.dtype))
     facts = image.facts._replace(quantisation=planned.estimates[0].quantisation)
@@ -134,7 +163,20 @@ def _with_pattern_set_aside(
     guarded = replace(aside, then=then) if restorations(then) else then
     effect = "A regular pattern was kept apart from the noise."
     finding = Finding("pattern", float(found.wrong.sum()), _WRONG, effect)
-    return Planned(guarded, rest.estimates, (finding,))
+    return PlanWithEstimates(guarded, rest.estimates, (finding,))
+
+
+def _excerpt(image: Image) -> Image:
+    """Some squares of a picture, side by side and from rim to rim. A small one is all there."""
+    chosen = []
+    for size in image.shape[-2:]:
+        count = int(np.clip(size // (2 * _EXCERPT_SIDE), *_EXCERPT_SQUARES))
+        starts = np.linspace(0, size - _EXCERPT_SIDE, count).astype(int) // _PERIOD * _PERIOD
+        squares = np.r_[np.add.outer(starts[:-1], range(_EXCERPT_SIDE)).ravel(), starts[-1] : size]
+        chosen.append(squares if size > count * _EXCERPT_SIDE + _PERIOD else np.arange(size))
+    height, width = (len(at) / size for at, size in zip(chosen, image.shape[-2:], strict=True))
+    array = cut_out(image, [*[None] * (len(image.plan_axes) - 2), *chosen])
+    return replace(image, array=array, coverage=(height, width))
 
 
 def _at_full_strength(strength: float, plan: Plan) -> Plan:
@@ -160,7 +202,7 @@ def _runs(size: int, count: int, length: int) -> np.ndarray:
     if size <= count * length:
         return np.arange(size)
     starts = ((np.arange(count) + 0.5) * size / count - length / 2).astype(int)
-    return (starts[:, None] // Restoration.GRID * Restoration.GRID + np.arange(length)).ravel()
+    return (starts[:, None] // GRID * GRID + np.arange(length)).ravel()
 
 
 def _examined(plan: Plan, image: Image, count: int, side: int, *, brief: bool = False) -> _Trial:

@@ -1,13 +1,13 @@
 """From a method's settings to a plan for an image, and a record of what was chosen."""
 
-from importlib import import_module
 from itertools import islice
 from math import prod
+from pkgutil import resolve_name
 from typing import Any
 
 from ..arrays.image import Image
 from ..backends import selection
-from ..backends.plans import PerItem, Plan
+from ..operations import PerItem, Plan
 from .choosing import PerImage, Settings, options_by_image
 from .table import METHODS
 
@@ -23,8 +23,7 @@ def plan_method(
     """
     method = METHODS[settings.method]
     options = dict(settings.options)
-    module, _, function = method.planner.partition(".")
-    planner = getattr(import_module(f".{module}", __package__), function)
+    planner = resolve_name(f"gpudiff.{method.planner}")
     arguments = options | dict(method.fixed) | ({"step": method.step} if method.step else {})
     given = method.measured is not None and None not in (options.get(n, 0) for n in method.measured)
     by_image = options_by_image(arguments, prod(image.batch_shape))

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ..backends.plans import Destriped, Interleaved, Joint, PerChannel, Plan, restorations
+from ..models.shapes import SCALES
 from ..noise.findings import Finding
-from ..weights.shapes import SCALES
-from .restoring import Planned
+from ..operations import Destriped, Interleaved, Joint, PerChannel, Plan, restorations
+from .restoring import PlanWithEstimates
 
 
-def describe(planned: Planned, *, untouched: bool) -> dict[str, Any]:
+def describe(planned: PlanWithEstimates, *, untouched: bool) -> dict[str, Any]:
     """The spectrum and the factors are those of the noisiest channel.
 
     An image that is `untouched` on request counts as copied only if it has no noise.
@@ -26,7 +26,7 @@ def describe(planned: Planned, *, untouched: bool) -> dict[str, Any]:
     noise = max((estimate.noise for estimate in found), key=lambda noise: noise.sigma)
     plans = restorations(plan)
     spectra = [np.reshape(estimate.noise.spectrum, (-1, SCALES)) for estimate in found]
-    models = Counter(part.model for part in plans if part.model)
+    models = Counter(part.model.name for part in plans if part.model)
     faulty = any(each.noisy or each.noise.traits.compression for each in found)
     noisy = faulty if untouched else bool(plans)
     sigmas = [e.noise.sigma if plans else e.sigma for e in found]

@@ -9,11 +9,12 @@ import numpy as np
 
 from ..arrays.checking import check_spacing
 from ..arrays.image import Image, white_level
-from ..backends.plans import Exposure, Faults, LocalNoise, Noise, Plan, Restoration, copying
+from ..models.model import Model, shipped_for
 from ..noise.bounds import BOUNDS
 from ..noise.compression import earlier_coding_noise
 from ..noise.estimation import Estimate
 from ..noise.findings import Finding
+from ..operations import COPY, Exposure, Faults, LocalNoise, Noise, Plan, Restoration
 from . import verdict
 
 _NEGLIGIBLE = 1e-5  # Noise below this share of an image's range is lost in float32.
@@ -31,18 +32,10 @@ _MOST_CHANGE, _TAIL_GROWTH = 6.5, 1.5
 _HEAVY_TAILS = 0.15  # The models for white noise learnt little of tails beyond this.
 # In levels of 0 to 255. A coding with less error leaves nothing to see, and no JPEG has more.
 _COARSE_CODINGS = 2.6, 28
-# By channels, and by whether the noise is white: the usual model, and the fast one. White noise on
-# sharp pictures needs more stages at full size.
-_FLAT_MODELS = {
-    (1, False): ("grey", "grey-fast"),
-    (1, True): ("grey-white", "grey-fast"),
-    (3, False): ("colour", "colour-fast"),
-    (3, True): ("colour-white", "colour-white-fast"),
-}
 
 
 @dataclass(frozen=True)
-class Request:
+class DenoiseOptions:
     """The default method's options."""
 
     sigma: float | None
@@ -53,10 +46,11 @@ class Request:
     assume_noisy: bool
     stripes: str | None
     grain: float
+    model: Model | None = None
 
 
-class Part(NamedTuple):
-    """A run of channels, its plan, and what that is for."""
+class ChannelsPlan(NamedTuple):
+    """A run of channels, its plan, and the estimates that the plan was made from."""
 
     first: int
     end: int
@@ -64,44 +58,46 @@ class Part(NamedTuple):
     estimates: list[Estimate]
 
 
-class Planned(NamedTuple):
-    """An image's plan, and what that is for."""
+class PlanWithEstimates(NamedTuple):
+    """An image's plan, and the estimates and findings that it was made from."""
 
     plan: Plan
     estimates: list[Estimate]
     findings: tuple[Finding, ...] = ()  # beside those of the estimates
 
 
-def restored(request: Request, image: Image, estimate: Estimate) -> Planned:
+def restored(options: DenoiseOptions, image: Image, estimate: Estimate) -> PlanWithEstimates:
     """The plan for one run of channels: a `Restoration`, or a copy if there is nothing to do."""
     estimate = replace(estimate, likelihood=verdict.confidence(image, estimate))
-    share, doubts = verdict.share_to_remove(1.0 if request.assume_noisy else estimate.likelihood)
+    share, doubts = verdict.share_to_remove(1.0 if options.assume_noisy else estimate.likelihood)
     extent = float(np.max(estimate.limits) - np.min(estimate.limits))
     estimate = estimate.noting(*doubts)
     if share and not estimate.noise.sigma > _NEGLIGIBLE * extent:
         effect = "No noise was removed, since it is too faint beside the range."
         faint = Finding("no_noise", estimate.noise.sigma, _NEGLIGIBLE * extent, effect)
         share, estimate = 0, estimate.noting(faint)
-    if not (request.strength and extent >= 0):
-        return Planned(copying(len(image.shape)), [estimate])
+    if not (options.strength and extent >= 0):
+        return PlanWithEstimates(COPY, [estimate])
     if share:
-        plan, findings = _denoising(request, image, estimate, share)
-        return Planned(plan, [estimate.noting(*_of_faults(plan.faults), *findings)])
+        plan, findings = _denoising(options, image, estimate, share)
+        return PlanWithEstimates(plan, [estimate.noting(*_of_faults(plan.faults), *findings)])
     if estimate.faults.speck_share:  # Lone bright pixels are part of a picture without noise.
         faults = replace(estimate.faults, hot_height=inf)
         plan = base_plan(None, Noise(extent or 1.0), image, replace(estimate, faults=faults))
-        return Planned(plan, [estimate.noting(*_of_faults(faults))])
+        return PlanWithEstimates(plan, [estimate.noting(*_of_faults(faults))])
     if was_compressed(image, estimate):
-        return recompressed(request, image, estimate)
-    return Planned(copying(len(image.shape)), [estimate])
+        return recompressed(options, image, estimate)
+    return PlanWithEstimates(COPY, [estimate])
 
 
-def base_plan(model: str | None, noise: Noise, image: Image, estimate: Estimate) -> Restoration:
+def base_plan(model: Model | None, noise: Noise, image: Image, estimate: Estimate) -> Restoration:
     """The model sees the image in units of its noise, so the image's own units do not matter."""
     limits = estimate.limits
     contrast = float(np.max(limits) - np.min(limits)) / noise.sigma
     offset = float(np.mean(limits))
-    size = image.shape[-2:]
+    size = tuple(
+        round(n / share) for n, share in zip(image.shape[-2:], image.coverage, strict=True)
+    )
     return Restoration(model, noise, estimate.faults, offset, limits, size, contrast=contrast)
 
 
@@ -114,21 +110,27 @@ def was_compressed(image: Image, estimate: Estimate) -> bool:
     return estimate.compressed > verdict.LIKELY and least < estimate.coding.error / level < most
 
 
-def recompressed(request: Request, image: Image, estimate: Estimate) -> Planned:
+def recompressed(options: DenoiseOptions, image: Image, estimate: Estimate) -> PlanWithEstimates:
     """Deblocking with no tables and no grid."""
     assert estimate.coding
     noise = earlier_coding_noise(estimate.coding, estimate.noise.channels)
     effect = "Blocks and ringing from an earlier compression were removed."
     finding = Finding("earlier_compression", estimate.compressed, verdict.LIKELY, effect)
     found = replace(estimate, noise=noise, sigma=noise.sigma, faults=Faults()).noting(finding)
-    model = "grey-recompressed" if noise.channels == 1 else "colour-recompressed"
-    stronger = replace(noise, sigma=noise.sigma * max(request.strength, 1))
-    plan = replace(base_plan(model, stronger, image, found), share=min(request.strength, 1))
-    return Planned(plan, [found])
+    model = shipped_for("earlier compression", noise.channels)
+    return PlanWithEstimates(deblocking_plan(model, options, image, found), [found])
+
+
+def deblocking_plan(
+    model: Model, options: DenoiseOptions, image: Image, estimate: Estimate
+) -> Restoration:
+    """The plan that removes an estimate's error of coding, at the strength that was asked for."""
+    noise = replace(estimate.noise, sigma=estimate.noise.sigma * max(options.strength, 1))
+    return replace(base_plan(model, noise, image, estimate), share=min(options.strength, 1))
 
 
 def _denoising(
-    request: Request, image: Image, estimate: Estimate, share: float
+    options: DenoiseOptions, image: Image, estimate: Estimate, share: float
 ) -> tuple[Restoration, list[Finding]]:
     """Told too low a level, the stages would take some noise for structure.
 
@@ -136,8 +138,8 @@ def _denoising(
     that is plainly too low. Of one that may be, the stages are warned.
     """
     findings = []
-    noise = replace(estimate.noise, sigma=estimate.noise.sigma * max(request.strength, 1))
-    share *= min(request.strength, 1)
+    noise = replace(estimate.noise, sigma=estimate.noise.sigma * max(options.strength, 1))
+    share *= min(options.strength, 1)
     if estimate.measured > _TOO_LOW * noise.sigma:
         effect = "Some noise stays, since the given sigma is lower than the noise."
         findings.append(Finding("low_sigma", estimate.measured, _TOO_LOW * noise.sigma, effect))
@@ -146,17 +148,23 @@ def _denoising(
             noise = replace(noise, sigma=estimate.measured)
         else:
             noise = replace(noise, traits=noise.traits._replace(given_level=1.0))
-    model = _flat_model(noise, fast=request.fast)
+    model = _flat_model(noise, fast=options.fast)
     if len(image.shape) == 3:
         noise = replace(noise, profile=_at_each_slice(noise.profile, image.shape[0]))
         if image.shape[0] > 1 and not estimate.apart:
-            steps = check_spacing(image, request.spacing)
+            steps = check_spacing(image, options.spacing)
             step = log(min(steps[0] / min(steps), _THICKEST))
-            model = "volume"
+            model = shipped_for("volume", 1)
             noise = replace(noise, traits=noise.traits._replace(log_slice_step=step))
+    if options.model and options.model.design.shape[:2] == model.design.shape[:2]:
+        model = options.model
+    elif options.model:
+        effect = "The default model ran, since the given one is for other channels or slices."
+        channels = noise.channels, options.model.design.shape.channels
+        findings.append(Finding("other_model", *channels, effect))
     reach = exp(_TAIL_GROWTH * estimate.log_tails) * max(estimate.measured / noise.sigma, 1)
     plan = base_plan(model, noise, image, estimate)
-    plan = replace(plan, share=share, grain=request.grain, most_change=_MOST_CHANGE * reach)
+    plan = replace(plan, share=share, grain=options.grain, most_change=_MOST_CHANGE * reach)
     low, high = float(np.min(estimate.limits)), float(np.max(estimate.limits))
     photograph = len(image.shape) == 2 and not (image.facts.linear or image.facts.instrument)
     if photograph and low >= 0 and estimate.tone_mapped > _MAY_BE_CURVED:
@@ -178,7 +186,7 @@ def _of_faults(faults: Faults) -> Iterator[Finding]:
         yield Finding("padding", value, value, "Areas of exactly this value stay as they are.")
 
 
-def following_local_noise(planned: Planned, image: Image) -> Planned:
+def following_local_noise(planned: PlanWithEstimates, image: Image) -> PlanWithEstimates:
     """White noise that is uneven over a flat image may be far more so than its coarse map shows."""
     plan = planned.plan
     if not (isinstance(plan, Restoration) and plan.model and len(image.shape) == 2):
@@ -189,25 +197,27 @@ def following_local_noise(planned: Planned, image: Image) -> Planned:
     if cut or not _is_white(plan.noise) or unevenness <= _UNEVEN:
         return planned
     finding = Finding("uneven_noise", unevenness, _UNEVEN, "The noise was measured at each place.")
-    return Planned(LocalNoise(plan), [each.noting(finding) for each in planned.estimates])
+    return PlanWithEstimates(
+        LocalNoise((plan,)), [each.noting(finding) for each in planned.estimates]
+    )
 
 
 def _is_a_deep_cut(finding: Finding) -> bool:
     return finding.name in BOUNDS and finding.measured > _TOO_LOW * finding.limit
 
 
-def for_any_noise(model: str) -> str:
+def for_any_noise(model: Model) -> Model:
     """The model that stands in for one that was trained on white noise. Others stay."""
-    return model.replace("-white", "")
+    shape, _, purpose, fast = model.design
+    return shipped_for("noise", shape.channels, fast=fast) if purpose == "white noise" else model
 
 
-def _flat_model(noise: Noise, *, fast: bool) -> str:
-    """The name of the model that was trained for this noise."""
+def _flat_model(noise: Noise, *, fast: bool) -> Model:
+    """The model that was trained for this noise. White noise needs more stages at full size."""
     finest, fine = noise.spectrum[:2]
     white = _is_white(noise) and (noise.channels == 3 or fine < _SPECKLE * finest)
     white = white and noise.traits.micrograph < 0.5 and noise.traits.log_tails < _HEAVY_TAILS
-    usual, quicker = _FLAT_MODELS[noise.channels, white]
-    return quicker if fast else usual
+    return shipped_for("white noise" if white else "noise", noise.channels, fast=fast)
 
 
 def _is_white(noise: Noise) -> bool:

@@ -8,10 +8,11 @@ import numpy as np
 from ..arrays.checking import check_spacing
 from ..arrays.image import Image
 from ..arrays.sampling import take
-from ..backends.numpy.statistics import split
-from ..backends.plans import Speckle, Stencil
+from ..noise.examining.statistics import split
 from ..noise.measures import measure_contrast
 from ..noise.sampling import indices
+from ..operations.speckle import Speckle
+from ..operations.stencil import Stencil
 from .table import Step
 
 _ENOUGH_BLOCKS = 1024  # to measure speckle within about 1%

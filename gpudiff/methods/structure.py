@@ -5,8 +5,8 @@ from typing import Any
 
 from ..arrays.checking import check_spacing
 from ..arrays.image import Image
-from ..backends.plans import TensorDiffusion
 from ..noise.measures import measure_contrast, measure_noise
+from ..operations.tensor_diffusion import TensorDiffusion
 from ..settings import parameters as p
 
 # By whether the filter enhances coherence. Times are in units of the finest spacing, squared.

@@ -48,7 +48,7 @@ class Method:
 
     name: str
     options: tuple[p.Parameter, ...]
-    planner: str  # a function in this package
+    planner: str  # a function in gpudiff, as "module:name"
     self_test: Mapping[str, Any]  # the options with which `doctor` compares backends
     fixed: Mapping[str, Any] = field(default_factory=dict)  # further arguments of the planner
     step: Step | None = None
@@ -96,26 +96,28 @@ class Method:
 
 def _diffusion(name: str, options: tuple[p.Parameter, ...], **fixed: str) -> Method:
     test = {"iterations": 2} | ({"kappa": 30.0} if p.KAPPA in options else {})
-    return Method(name, options, "diffusion.plan", test, fixed, DIFFUSION_STEP, ("kappa",))
+    return Method(name, options, "methods.diffusion:plan", test, fixed, DIFFUSION_STEP, ("kappa",))
 
 
 def _window(name: str, *more: p.Parameter, **test: float) -> Method:
     options = (p.SIZE, p.PASSES, p.MODE, *more)
-    return Method(name, options, "windows.plan", test, {"reduction": name}, measured=("sigma",))
+    return Method(
+        name, options, "methods.windows:plan", test, {"reduction": name}, measured=("sigma",)
+    )
 
 
 def _stencil(name: str, dt: float, limit: Callable[[Spacing], float], *more: p.Parameter) -> Method:
-    """A filter that `numpy/flows.py` and `kernels/stencils.h` define under this name."""
+    """A filter that `operations/stencil.py` and `kernels/stencils.h` define under this name."""
     options = (*more, p.ITK_STEPS, p.DT, p.SPACING)
     step = Step(limit, lambda most: min(dt, most))
-    return Method(name, options, "stencils.plan", {"iterations": 2}, {"kind": name}, step)
+    return Method(name, options, "methods.stencils:plan", {"iterations": 2}, {"kind": name}, step)
 
 
 _METHODS = (
     Method(
         "auto",
         (p.SIGMA, p.STRENGTH, p.SPACING, p.FAST, p.CHANNELS, p.ASSUME_NOISY, p.STRIPES, p.GRAIN),
-        "denoising.plan",
+        "methods.denoising:plan",
         {"sigma": 20.0, "fast": True},
         plans_batches=True,
         volumes_only=("spacing",),
@@ -139,21 +141,21 @@ _METHODS = (
     Method(
         "edge-enhancing",
         (p.KAPPA, p.EDGE_PRESMOOTH, p.TIME, p.SPACING),
-        "structure.plan",
+        "methods.structure:plan",
         {"kappa": 5.0, "presmooth": 0.7, "time": 0.5},
         {"coherence": False, "usual_time": 5.0},
     ),
     Method(
         "coherence-enhancing",
         (p.KAPPA, p.FIBRE_PRESMOOTH, p.WINDOW, p.TIME, p.SPACING),
-        "structure.plan",
+        "methods.structure:plan",
         {"kappa": 2.0, "window": 1.0, "time": 0.6},
         {"coherence": True, "usual_time": 15.0},
     ),
     Method(
         "srad",
         (p.SPECKLE, p.SRAD_STEPS, p.DT, p.SPACING),
-        "stencils.plan_srad",
+        "methods.stencils:plan_srad",
         {"speckle": 0.15, "iterations": 2},
         step=Step(lambda _: 1, lambda _: 0.8),
     ),

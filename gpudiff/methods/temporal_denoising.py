@@ -9,56 +9,47 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from ..arrays.image import Image
-from ..backends.plans import (
-    Diffusion,
-    Exposure,
-    Faults,
-    Noise,
-    Restoration,
-    Series,
-    copying,
-    stand_in,
-)
+from ..models.model import Model
 from ..noise import timeline
 from ..noise.estimation import Estimate, estimates
 from ..noise.findings import Finding
 from ..noise.temporal import Measured, colour_of, measure
-from .restoring import Part, Request, for_any_noise, restored
+from ..operations import COPY, Copy, Exposure, Faults, Noise, Plan, Restoration, Series
+from ..operations.series.frames import stand_in
+from .restoring import ChannelsPlan, DenoiseOptions, for_any_noise, restored
 
 _SPAN = 64  # about this many frames make one background
 _WHITE_SHARE = 0.2  # If that share of the frames has white noise, they all do.
 _CLEAN = 1e-3  # the noise that is assumed in a frame without any, over that of the others
 
 
-def parts(request: Request, image: Image) -> list[Part]:
+def parts(options: DenoiseOptions, image: Image) -> list[ChannelsPlan]:
     """A plan for each run of channels, with some of its estimates."""
     assert image.time_axis is not None
     count = int(image.array.shape[image.time_axis])
-    color = colour_of(image, request.color, request.sigma)
+    color = colour_of(image, options.color, options.sigma)
     some_values = timeline.thinned(image)
     unlike = timeline.strays(some_values)
     pieces = max(round(count / _SPAN), 1)
     spans = tuple(pairwise(count * n // pieces for n in range(pieces + 1)))
     times = [stand_in(time) if time in unlike else time for time in range(count)]
-    measured = [measure(image, times[slice(*span)], color, request.sigma) for span in spans]
+    measured = [measure(image, times[slice(*span)], color, options.sigma) for span in spans]
     frame = image.at(image.time_axis, 0)
     found = []
-    alone = {time: _alone(request, image.at(image.time_axis, time), color) for time in unlike}
+    alone = {time: _alone(options, image.at(image.time_axis, time), color) for time in unlike}
     for channels in measured[0]:
         each = [span[channels] for span in measured]
         light = timeline.changing_light(some_values[times, slice(*channels)])
         strays = tuple((time, alone[time][channels]) for time in unlike)
-        plan = _series(partial(_plan_for, request, frame), spans, each, light, strays)
-        typical = (restored(request, frame, span.frames[_typical(span)]) for span in each)
+        plan = _series(partial(_plan_for, options, frame), spans, each, light, strays)
+        typical = (restored(options, frame, span.frames[_typical(span)]) for span in each)
         shown = [planned.estimates[0].noting(*_of_the_series(each, unlike)) for planned in typical]
-        found.append(Part(*channels, plan or copying(len(frame.shape)), shown))
+        found.append(ChannelsPlan(*channels, plan or COPY, shown))
     return found
 
 
-def _plan_for(request: Request, frame: Image, estimate: Estimate) -> Restoration | Diffusion:
-    plan = restored(request, frame, estimate).plan
-    assert isinstance(plan, Restoration | Diffusion)
-    return plan
+def _plan_for(options: DenoiseOptions, frame: Image, estimate: Estimate) -> Plan:
+    return restored(options, frame, estimate).plan
 
 
 def _of_the_series(measured: list[Measured], strays: Collection[int]) -> Iterator[Finding]:
@@ -76,12 +67,10 @@ def _is_patterned(measured: list[Measured]) -> bool:
     return 2 * sum(span.mean is not None for span in measured) > len(measured)
 
 
-def _alone(
-    request: Request, frame: Image, color: str
-) -> dict[tuple[int, int], Restoration | Diffusion]:
-    runs = next(estimates(frame, color, request.sigma))
-    plans = {(first, end): _plan_for(request, frame, found) for first, end, found in runs}
-    return defaultdict(partial(copying, len(frame.shape)), plans)
+def _alone(options: DenoiseOptions, frame: Image, color: str) -> dict[tuple[int, int], Plan]:
+    runs = next(estimates(frame, color, options.sigma))
+    plans = {(first, end): _plan_for(options, frame, found) for first, end, found in runs}
+    return defaultdict(Copy, plans)
 
 
 def _typical(span: Measured) -> int:
@@ -91,14 +80,14 @@ def _typical(span: Measured) -> int:
     return sorted(counted, key=lambda n: span.frames[n].noise.sigma)[len(counted) // 2]
 
 
-def _shared_models(plans: list[Restoration]) -> dict[str | None, str]:
+def _shared_models(plans: list[Restoration]) -> dict[Model | None, Model]:
     """One model in place of two that the frames differ on, which would make them flicker.
 
     Texture may pass for coarse noise, but coarse noise does not pass for white.
     """
     counts = Counter(plan.model for plan in plans if plan.model)
     micrograph = np.median([plan.noise.traits.micrograph for plan in plans]) > 0.5
-    shared: dict[str | None, str] = {}
+    shared: dict[Model | None, Model] = {}
     for white in counts:
         general = for_any_noise(white)
         if general != white and counts[general]:
@@ -108,11 +97,11 @@ def _shared_models(plans: list[Restoration]) -> dict[str | None, str]:
 
 
 def _series(
-    alone: Callable[[Estimate], Restoration | Diffusion],
+    alone: Callable[[Estimate], Plan],
     spans: tuple[tuple[int, int], ...],
     measured: list[Measured],
     light: timeline.Light | None,
-    strays: tuple[tuple[int, Restoration | Diffusion], ...],
+    strays: tuple[tuple[int, Plan], ...],
 ) -> Series | None:
     """There is no plan if no frame has anything to remove."""
     found = [estimate for span in measured for estimate in span.frames]
@@ -138,9 +127,7 @@ def _series(
 
     models = _shared_models(noisy)
 
-    def in_common_units(
-        plan: Restoration | Diffusion, times: int | slice, factor: float = 1.0
-    ) -> Restoration:
+    def in_common_units(plan: Plan, times: int | slice, factor: float = 1.0) -> Restoration:
         """In these units, frames that differ only in their light are equal."""
         plan = plan if isinstance(plan, Restoration) else clean
         noise = plan.noise if plan.model else clean.noise

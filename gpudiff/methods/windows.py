@@ -3,8 +3,8 @@
 from typing import Any
 
 from ..arrays.image import Image
-from ..backends.plans import Window
 from ..noise.measures import measure_noise
+from ..operations.window import Window
 
 
 def plan(

@@ -11,9 +11,9 @@ from magicgui import widgets
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QFileDialog
 
-from ..formats import staging
 from ..methods import presets
 from ..methods.table import METHODS
+from ..pipeline import staging
 from ..settings.parameters import STRIPES
 from .work import Job, chosen_options, layer_axes
 

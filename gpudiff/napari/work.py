@@ -1,20 +1,18 @@
 """What the plug-in computes. This needs neither napari nor Qt."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from ..arrays.checking import inspect
 from ..arrays.image import Image
-from ..arrays.running import run
 from ..backends import progress
-from ..backends.plans import Plan
-from ..formats.pieces import relative
+from ..formats.units import relative
 from ..methods.choosing import settings
-from ..methods.planning import plan_method
 from ..methods.table import METHODS
+from ..pipeline.filtering import Piece, PreparedFilter, prepare
 
 
 def layer_axes(shape: Sequence[int], method: str, *, volume: bool, series: bool) -> str:
@@ -45,7 +43,7 @@ class Job:
     method: str
     strength: float
     stripes: str | None = None
-    _plans: dict[tuple[int, ...], Plan] = field(default_factory=dict)
+    _filters: dict[tuple[int, ...], PreparedFilter] = field(default_factory=dict)
 
     def compute(self, region: Sequence[slice]) -> np.ndarray:
         """That part of the result. The noise is measured on whole images, whatever the part."""
@@ -67,17 +65,12 @@ class Job:
         return result
 
     def _part(self, index: tuple[int, ...], image: Image, wanted: Sequence[slice]) -> np.ndarray:
-        if index not in self._plans:
+        if index not in self._filters:
             method = METHODS[self.method]
             options = chosen_options(self.method, self.strength, self.stripes)
             if "spacing" in method.defaults:
                 options["spacing"] = relative(np.abs(self.scale[-len(image.shape) :]).tolist())
-            self._plans[index], _ = plan_method(settings(self.method, **options), image)
-        plan = self._plans[index]
-        outer = []
-        crop = []
-        for part, halo, grid in zip(wanted, *plan.overlap(len(wanted)), strict=True):
-            outer.append(slice(max(part.start - halo, 0) // grid * grid, part.stop + halo))
-            crop.append(slice(part.start - outer[-1].start, part.stop - outer[-1].start))
-        piece = replace(image, array=np.asarray(image.array[tuple(outer)]))
-        return run(plan.for_part(outer), piece, "auto")[tuple(crop)]
+            self._filters[index] = prepare(Piece(image), settings(self.method, **options), "auto")
+        prepared = self._filters[index]
+        (tile,) = prepared.tiles([(part.start, part.stop) for part in wanted])
+        return prepared.apply(np.asarray(image.array[tile.outer]), tile=tile)[tile.crop]

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..arrays.checking import inspect
 from ..arrays.image import like, to_floats, to_host, white_level
-from ..backends.protocol import Array, store
+from ..backends import Array, store
 from ..settings import parameters as p
 from ..settings.naming import named
 

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backends.numpy import features
-from ..backends.numpy.repair import find_damage, find_padding, grow
-from ..backends.numpy.summary import summarise
-from ..backends.plans import Faults
-from ..backends.samples.network import Reading, read
+from ..operations import Faults
+from ..operations.trained.repair import find_damage, find_padding, grow
 from . import extremes
+from .examining import features
+from .examining.network import Reading, read
+from .examining.summary import summarise
 from .faults import detect
 from .findings import Finding
 from .nodes import Nodes, nodes_of, nodes_of_all

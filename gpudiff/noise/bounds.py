@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays.image import Facts
-from ..backends.numpy.features import knot_levels, knot_position
-from ..backends.numpy.statistics import SIDE
-from ..backends.numpy.summary import MOST_TIES
-from ..backends.plans import Noise
-from ..weights.shapes import KNOTS
+from ..models.shapes import KNOTS
+from ..operations import Noise
 from .blocks import Blocks
+from .examining.features import knot_levels, knot_position
+from .examining.statistics import SIDE
+from .examining.summary import MOST_TIES
 from .findings import Finding
 from .relatives import Relatives
 from .sampling import Sample

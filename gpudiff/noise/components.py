@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays.image import Image
 from ..arrays.sampling import take
-from ..backends.host.joint import has_a_spectrum
+from ..operations.joint import has_a_spectrum
 
 _MOST_VALUES = 1 << 23  # of the sample
 _FEWEST_CHANNELS, _FEWEST_PIXELS_PER_CHANNEL = 3, 2

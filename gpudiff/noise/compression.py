@@ -7,8 +7,8 @@ from math import log, log2, prod
 import numpy as np
 
 from ..arrays.image import Image, Quantisation
-from ..backends.plans import Noise
-from ..weights.shapes import SCALES, Traits
+from ..models.shapes import SCALES, Traits
+from ..operations import Noise
 from . import jpeg
 from .network import EarlierCoding
 

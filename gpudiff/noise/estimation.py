@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays.image import Image, Quantisation
-from ..backends.plans import Faults, Noise
-from ..weights.shapes import Traits
+from ..models.shapes import Traits
+from ..operations import Faults, Noise
 from . import bounds, jpeg, network, rules
 from .blocks import FEWEST_BLOCKS, Blocks, Limits, usable
 from .findings import Finding

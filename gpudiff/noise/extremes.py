@@ -5,7 +5,7 @@ They would set the scale of the whole estimate, so it is made without them.
 
 import numpy as np
 
-from ..backends.numpy.statistics import split
+from .examining.statistics import split
 
 _STEEP = 400  # times the finest detail. A sample of less range is not searched.
 _FEW_BLOCKS, _FEW_SHARE = 4, 0.005  # One star may lie on the corners of four blocks.

@@ -5,10 +5,10 @@ from math import inf, nan
 
 import numpy as np
 
-from ..backends.numpy.repair import Spikes, count_near, find_padding, find_specks, find_spikes
-from ..backends.numpy.summary import changing_steps, lower_median
-from ..backends.plans import Faults
+from ..operations import Faults
+from ..operations.trained.repair import Spikes, count_near, find_padding, find_specks, find_spikes
 from . import padding
+from .examining.summary import changing_steps, lower_median
 from .specks import with_specks
 from .suspects import FEWEST_HOT, HOT_STEPS, LEAST_HOT_SHARE, Suspects
 

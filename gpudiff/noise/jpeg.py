@@ -10,8 +10,8 @@ import numpy as np
 
 from ..arrays.image import Image, Quantisation
 from ..arrays.sampling import take
-from ..backends.numpy.jpeg import COSINES, SIDE, to_components
-from ..backends.numpy.statistics import split
+from ..operations.trained.jpeg import COSINES, SIDE, to_components
+from .examining.statistics import split
 
 # The tables of ITU-T T.81, Annex K, which libjpeg scales by its quality.
 _LUMA = (

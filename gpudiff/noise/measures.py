@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays.checking import inspect
 from ..arrays.image import Image
-from ..backends.protocol import Array
+from ..backends import Array
 from .estimation import estimates
 from .sampling import sample_values
 

@@ -8,11 +8,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from ..arrays.image import Image
 from ..arrays.sampling import take
-from ..backends.numpy.features import knot_levels
-from ..backends.numpy.mosaic import colours_at, demosaic, remosaic
-from ..backends.numpy.statistics import split
-from ..backends.plans import Faults, Noise, Pattern
+from ..operations import Faults, Noise, Pattern
+from ..operations.trained.mosaic import colours_at, demosaic, remosaic
 from .estimation import Estimate, estimate_of
+from .examining.features import knot_levels
+from .examining.statistics import split
 from .findings import Finding
 from .patterns import BAYER, QUAD_BAYER, X_TRANS
 from .relatives import Curve, Relatives

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backends.samples.network import Reading
-from ..weights.shapes import ANSWERS, SCALES
+from ..models.shapes import ANSWERS, SCALES
+from .examining.network import Reading
 
 
 class EarlierCoding(NamedTuple):

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backends.numpy.features import node_weights, tents
-from ..backends.numpy.statistics import SIDE
-from ..weights.shapes import NODES
+from ..models.shapes import NODES
+from .examining.features import node_weights, tents
+from .examining.statistics import SIDE
 
 BLOCKS_PER_DEPTH = 16  # the fewest blocks for each node of the profile along Z
 

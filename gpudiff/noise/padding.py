@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..backends.numpy.repair import count_near
-from ..backends.numpy.summary import changing_steps, lower_median
-from ..backends.plans import Faults
+from ..operations import Faults
+from ..operations.trained.repair import count_near
+from .examining.summary import changing_steps, lower_median
 
 _SOLID_RIM = 3.3  # the mean count of other pixels that touch one at the rim of a solid area
 _ROUGH = 3.5  # the median step at a rim, over the least, past which it is not JPEG's doing

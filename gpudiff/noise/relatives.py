@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays.image import Image
-from ..backends.numpy.features import knot_levels, knot_position
-from ..weights.shapes import KNOTS
+from ..models.shapes import KNOTS
 from . import components
+from .examining.features import knot_levels, knot_position
 from .sampling import sample_values
 
 _PAIRS, _FEWEST_PIXELS = 5, 50

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..backends.plans import Noise
+from ..operations import Noise
 from .blocks import Blocks
 from .findings import Finding
 from .network import Answer

@@ -12,14 +12,13 @@ import numpy as np
 
 from ..arrays import gpu
 from ..arrays.image import Image
-from ..arrays.sampling import runs, take, working_gpu
-from ..backends import selection
-from ..backends.compiled.statistics import Groups
-from ..backends.numpy.features import Kind
-from ..backends.numpy.statistics import SIDE, split
-from ..backends.protocol import Array
-from ..backends.samples import Examine, Questions, Samples
-from ..backends.samples.host import HostSamples
+from ..arrays.sampling import runs, take
+from ..backends import Array, Backend
+from .examining import Questions, Samples
+from .examining.choosing import checked_backend, examine
+from .examining.features import Kind
+from .examining.launches import Groups
+from .examining.statistics import SIDE, split
 from .nodes import nodes_of_all
 from .suspects import SUSPECT_STEPS
 
@@ -105,13 +104,13 @@ def sample_values(image: Image) -> np.ndarray:
 
 def from_values(values: np.ndarray) -> Sampled:
     """What `sample_values` gave, or a mixture of such samples."""
-    examine = partial(HostSamples, selection.cpu_kernels())
-    return next(_images(values, examine, volume=values.ndim == 4))
+    return next(_images(values, checked_backend("native"), volume=values.ndim == 4))
 
 
 def sampled(image: Image) -> Iterator[Sampled]:
     """Each image of a batch, in order. Use each before taking the next."""
-    backend = working_gpu(image)
+    device = gpu.device_of(image)
+    backend = None if device is None else checked_backend("cuda", device)
     chosen = indices(image.shape)
     if backend is None or min(image.shape[-2:]) < SIDE:
         for item in image.items():
@@ -130,15 +129,15 @@ def sampled(image: Image) -> Iterator[Sampled]:
                 parts = [[items[n : n + most], *chosen] for n in items[::most]]
             for part in parts:
                 values = gpu.gather(planes, [channels, *part])
-                yield from _images(values, backend.examine, volume=volume)
+                yield from _images(values, backend, volume=volume)
 
 
 def describe(blocks: np.ndarray) -> np.ndarray:
     """The STATISTICS of (layers, blocks, SIDE, SIDE) on the host."""
     planes = np.ascontiguousarray(blocks, float).reshape(len(blocks), -1, SIDE)
     groups = Groups(*planes.shape[1:], len(planes), 1, 1, 1, 1)
-    return HostSamples(
-        selection.cpu_kernels(), planes, groups, _questions(groups, "grey")
+    return examine(
+        checked_backend("native"), planes, groups, _questions(groups, "grey")
     ).statistics(0)
 
 
@@ -147,7 +146,7 @@ def _questions(groups: Groups, kind: Kind) -> Questions:
     return Questions(nodes.weights, SUSPECT_STEPS, kind)
 
 
-def _images(values: Array, examine: Examine, *, volume: bool) -> Iterator[Sampled]:
+def _images(values: Array, backend: Backend | None, *, volume: bool) -> Iterator[Sampled]:
     """From the sample of a volume, or those of some flat images, as (channels, count, y, x)."""
     planes = values.reshape(-1, *values.shape[-2:])
     sides = planes.shape[1:]
@@ -159,7 +158,9 @@ def _images(values: Array, examine: Examine, *, volume: bool) -> Iterator[Sample
         "colour": Groups(*sides, 3, count, 1, 1, count),
         "volume": Groups(*sides, layers, 1, layers, count // layers, len(values)),
     }
-    examined = cache(lambda kind: examine(planes, groups[kind], _questions(groups[kind], kind)))
+    examined = cache(
+        lambda kind: examine(backend, planes, groups[kind], _questions(groups[kind], kind))
+    )
 
     def sample(kind: Kind, first: int, channel: int = 0) -> Sample:
         shape = (groups[kind].runs * groups[kind].layers, *sides)

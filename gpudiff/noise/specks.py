@@ -5,8 +5,8 @@ from math import comb, nan
 
 import numpy as np
 
-from ..backends.numpy.repair import count_near, neighbours
-from ..backends.plans import Faults
+from ..operations import Faults
+from ..operations.trained.repair import count_near, neighbours
 from .suspects import FEWEST_SPECKS
 
 _MISSED = 3e-4  # The share of specks that may pass for part of the picture.

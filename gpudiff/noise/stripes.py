@@ -13,9 +13,9 @@ from scipy import fft, linalg, ndimage
 
 from ..arrays.image import Image
 from ..arrays.sampling import take
-from ..backends.host.stripes import between_nodes
-from ..backends.numpy.features import tents
-from ..backends.plans import Stripes
+from ..operations import Stripes
+from ..operations.stripes import between_nodes
+from .examining.features import tents
 
 _MOST_ROWS, _MOST_VALUES = 1024, 1 << 24  # of a plane, and of the planes that are read together
 _ROUNDS, _KAPPA = 8, 1.5  # The conductance halves at this times the median deviation.
@@ -53,7 +53,7 @@ def measure(image: Image, *, rows: bool, exact: tuple[float, ...]) -> Stripes:
     for index, each in offsets.items():
         together[index] = each
     spacing = max(int(lines[-1]), 1) / max(nodes - 1, 1)
-    return Stripes(rows, together, gains, centre, spacing, exact, largest)
+    return Stripes(rows, together, gains, centre, np.arange(length) / spacing, exact, largest)
 
 
 def _planes(

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ..backends.samples import Samples
+from .examining import Samples
 
 FEWEST_SPECKS, FEWEST_HOT = 8, 3  # Fewer could be chance.
 HOT_STEPS = 6.5  # How many typical steps a hot pixel stands above its neighbours.

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays.image import Image
-from ..backends.plans import Noise
-from ..weights.shapes import SCALES, Traits
+from ..models.shapes import SCALES, Traits
+from ..operations import Noise
 from .estimation import Estimate, runs_of
 from .findings import Finding
 from .sampling import from_values, sample_values
@@ -144,7 +144,7 @@ def _samples(image: Image, span: list[int]) -> Iterator[np.ndarray]:
     assert image.time_axis is not None
     part = image.array[(slice(None),) * image.time_axis + (slice(min(span), max(span) + 1),)]
     # One of Dask's chunks may hold many frames, and should be computed once.
-    frames = replace(image, array=part.persist() if image.library == "dask" else part)
+    frames = replace(image, array=part.persist() if hasattr(part, "persist") else part)
     return (sample_values(frames.at(image.time_axis, n - min(span))) for n in span)
 
 

@@ -1,5 +1,5 @@
-"""From a source to its result: the source gives pieces, and `policy.py` treats them.
+"""From a source to its result. Every source gives pieces, and `filtering.py` filters them.
 
-`arrays.py`, `documents.py`, `stores.py` and `clips.py` are the sources, and the sinks of their
-results. Nothing here is public.
+`documents.py`, `stores.py` and `clips.py` are the sources in files, and the sinks of their results.
+Nothing here is public.
 """

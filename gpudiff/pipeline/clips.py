@@ -7,23 +7,25 @@ from collections.abc import Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass, replace
+from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..arrays.checking import inspect
 from ..arrays.image import Facts
 from ..backends import progress
-from ..backends.plans import Plan, Series
 from ..backends.threads import check_stopped
-from ..formats.video.reading import Clip, Run, opened
+from ..backends.tiling import tiles_between
+from ..formats.video.reading import Clip, opened
 from ..formats.video.survey import Survey
 from ..formats.video.writing import Output, writing
 from ..methods.choosing import Settings
 from ..methods.planning import Record
+from ..operations import Series
 from . import layers
-from .policy import Piece, Treatment, treat
+from .filtering import Piece, PreparedFilter, fitted, prepare
 
 MEMORY = 1_400_000_000  # about the bytes that a clip in progress takes
 _RUN_BYTES = 360_000_000  # of a run's layers and their results
@@ -33,8 +35,8 @@ _HALO = Series.WINDOW // 2
 
 
 @dataclass(frozen=True)
-class Request:
-    """How to filter."""
+class VideoOptions:
+    """What the user asked for a video."""
 
     settings: Settings
     as_series: bool
@@ -43,9 +45,8 @@ class Request:
     @property
     def guided(self) -> bool:
         """Whether chroma is denoised as part of a colour picture."""
-        options = self.settings.options
-        blind = self.settings.method == "auto" and options["sigma"] is None
-        return blind and options["color"] != "independent"
+        blind = self.settings.method == "auto" and self.settings.options["sigma"] is None
+        return blind and self.settings.options["color"] != "independent"
 
     @property
     def halo(self) -> int:
@@ -57,23 +58,43 @@ class Request:
         frames = _RUN_BYTES // layers.bytes_of_a_frame(clip) - 2 * self.halo
         return int(np.clip(frames, _SHORTEST_RUN, _LONGEST_RUN))
 
-    def treatment(self, values: np.ndarray, facts: Facts) -> Treatment:
-        """That of a layer."""
+    def prepared(self, values: np.ndarray, facts: Facts) -> PreparedFilter:
+        """The filter for a layer."""
         image = inspect(values, "auto", axes="TYXC" if self.as_series else "NYXC")
         image = replace(image, facts=facts)
         settings = self.settings
         if self.guided and image.channels == 3:
             settings = replace(settings, options={**settings.options, "color": "rgb"})
-        return treat(Piece(image, may_be_labels=False), settings, self.backend)
+        return prepare(Piece(image), fitted(settings, Piece(image)), self.backend)
 
 
-def record_if_clean(request: Request, source: Path) -> Record | None:
+class _Run(NamedTuple):
+    """Some frames, and the first of those that follow."""
+
+    frames: list[Any]
+    following: list[Any]
+
+
+def _runs(clip: Clip, count: int, length: int, halo: int) -> Iterator[_Run]:
+    """Decode the tiles of about `count` frames. The last takes all that are left."""
+    cuts = [*range(0, max(count - halo, 1), length), count]
+    decoded, held = clip.frames(), list[Any]()
+    for (inner,), (outer,), _ in tiles_between([cuts], [count], [halo], [1]):
+        last = inner.stop == count
+        held += islice(decoded, None if last else outer.stop - inner.start - len(held))
+        own = len(held) if last else length
+        if held:
+            yield _Run(held[:own], held[own:])
+        held = held[own:]
+
+
+def record_if_clean(options: VideoOptions, source: Path, survey: Survey) -> Record | None:
     """A video's record if it has nothing to remove. This looks at frames from all of it."""
-    if request.settings.method != "auto" or request.settings.options["assume_noisy"]:
+    if options.settings.method != "auto" or options.settings.options["assume_noisy"]:
         return None
     records = []
     with opened(source) as clip:
-        for run in clip.runs(request.run_length(clip), 0):
+        for run in _runs(clip, survey.frames, options.run_length(clip), 0):
             check_stopped()
             last = max(len(run.frames) - _LOOKED_AT, 0)
             starts = (0, last // 2, last)
@@ -83,8 +104,8 @@ def record_if_clean(request: Request, source: Path) -> Record | None:
             frames = [run.frames[n] for n in sorted(chosen)]
             planes = layers.stacked([clip.format.planes(frame) for frame in frames])
             field = layers.fields(planes, interlaced=clip.is_interlaced(frames))[0]
-            first = next(layers.of(field, clip.format, guided=request.guided))
-            found = request.treatment(first.values, _facts(clip, frames)).records
+            first = next(layers.of(field, clip.format, guided=options.guided))
+            found = options.prepared(first.values, _facts(clip, frames)).records()
             if not all(record["copied"] for record in found):
                 return None
             records += found
@@ -92,28 +113,27 @@ def record_if_clean(request: Request, source: Path) -> Record | None:
 
 
 def filter_clip(
-    request: Request, source: Path, survey: Survey, output: Output
+    options: VideoOptions, source: Path, survey: Survey, output: Output
 ) -> tuple[Record, list[str]]:
     """Write the new video. Returns its record, and notes."""
     records: list[Record] = []
-    report = progress.listener()
     count = survey.frames
     done = 0
     with (
         opened(source) as clip,
         writing(clip, source, survey, output) as writer,
         ThreadPoolExecutor(1) as encoder,
-        closing(_ahead(clip.runs(request.run_length(clip), request.halo))) as runs,
+        closing(_ahead(_runs(clip, count, options.run_length(clip), options.halo))) as runs,
     ):
         encoding: Future[None] = encoder.submit(lambda: None)
         earlier: list[list[np.ndarray]] = []
         for run in runs:
             length = len(run.frames)
-            with progress.listening(_within(report, done / count, length / count)):
-                earlier, found = _filter_run(request, clip, run, earlier)
+            with progress.part(done, count, length):
+                earlier, found = _filter_run(options, clip, run, earlier)
             records.append(_typical(found))
             encoding.result()
-            encoding = encoder.submit(writer.write, run)
+            encoding = encoder.submit(writer.write, run.frames)
             done += length
         encoding.result()
     return _typical(records), writer.notes
@@ -123,11 +143,7 @@ def _facts(clip: Clip, frames: list[Any]) -> Facts:
     return Facts(frames="slices", video_error=clip.coding_error(frames))
 
 
-def _within(report: progress.Listener, start: float, length: float) -> progress.Listener:
-    return lambda share: report(min(start + share * length, 1))
-
-
-def _ahead(runs: Iterator[Run]) -> Generator[Run, None, None]:
+def _ahead(runs: Iterator[_Run]) -> Generator[_Run, None, None]:
     with ThreadPoolExecutor(1) as decoder:
         coming = decoder.submit(next, runs, None)
         while run := coming.result():
@@ -136,19 +152,19 @@ def _ahead(runs: Iterator[Run]) -> Generator[Run, None, None]:
 
 
 def _filter_run(
-    request: Request, clip: Clip, run: Run, earlier: list[list[np.ndarray]]
+    options: VideoOptions, clip: Clip, run: _Run, earlier: list[list[np.ndarray]]
 ) -> tuple[list[list[np.ndarray]], list[Record]]:
     """Change a run's frames in place. Returns the last ones as they were, and luma's records."""
     own = [clip.format.planes(frame) for frame in run.frames]
     planes = layers.stacked([*earlier, *own, *map(clip.format.planes, run.following)])
-    last = [[plane.copy() for plane in each] for each in own[len(own) - request.halo :]]
+    last = [[plane.copy() for plane in each] for each in own[len(own) - options.halo :]]
     wanted = range(len(earlier), len(earlier) + len(own))
     fields = layers.fields(planes, interlaced=clip.is_interlaced(run.frames))
     facts = _facts(clip, run.frames)
     records: list[Record] = []
     for n, field in enumerate(fields):
         with progress.part(n, len(fields)):
-            records += _filter_field(request, clip, field, wanted, facts)
+            records += _filter_field(options, clip, field, wanted, facts)
     for time, frame in zip(wanted, run.frames, strict=True):
         frame.make_writable()
         for plane, results in zip(clip.format.planes(frame), planes, strict=True):
@@ -157,25 +173,21 @@ def _filter_run(
 
 
 def _filter_field(
-    request: Request, clip: Clip, planes: list[np.ndarray], wanted: range, facts: Facts
+    options: VideoOptions, clip: Clip, planes: list[np.ndarray], wanted: range, facts: Facts
 ) -> list[Record]:
-    def only_wanted(plan: Plan) -> Plan:
-        return replace(plan, wanted=wanted) if isinstance(plan, Series) else plan
-
     records: list[Record] = []
-    report = progress.listener()
     done = 0.0
-    for layer in layers.of(planes, clip.format, guided=request.guided):
-        treatment = request.treatment(layer.values, facts)
-        treatment = replace(treatment, plan=treatment.plan.with_denoising(only_wanted, 3))
+    for layer in layers.of(planes, clip.format, guided=options.guided):
+        prepared = options.prepared(layer.values, facts)
+        cuts = [(wanted.start, wanted.stop), *((0, side) for side in prepared.image.shape)]
+        tile = None if prepared.image.time_axis is None else prepared.tiles(cuts)[0]
         result = layer.values.copy("K")
-        with progress.listening(_within(report, done, layer.share)):
-            treatment.run(treatment.image, result)
-        treatment.verify(treatment.image, result)
-        records = records or treatment.concluded(replace(treatment.image, array=result))
+        with progress.part(done, 1, layer.share):
+            prepared.apply(tile=tile, target=result)
+        records = records or prepared.records(result)
         layer.put_back(result)
         done += layer.share
-        del treatment, result, layer
+        del prepared, result, layer
     return records
 
 

@@ -6,13 +6,14 @@ import numpy as np
 
 from ..arrays.checking import is_complex
 from ..backends import progress
-from ..formats import pieces
 from ..formats.document import Document
-from ..formats.stacks import Stacking
 from ..formats.table import FORMATS
 from ..methods.choosing import Settings
 from ..methods.planning import Record
-from .policy import Piece, treat
+from . import views
+from .filtering import Piece, fitted, prepare
+from .rounding import rounding_notes
+from .stacks import Stacking
 
 
 def filter_document(
@@ -23,22 +24,23 @@ def filter_document(
         return _filter_complex(document, settings, stacking, backend)
     stacking = replace(stacking, joint=settings.joint)
     records: list[Record] = []
-    count = pieces.count_pieces(document, stacking)
+    count = views.count_pieces(document, stacking)
     done = 0
 
-    def operation(view: pieces.View, target: np.ndarray) -> None:
+    def operation(view: views.View, target: np.ndarray) -> None:
         nonlocal done
         with progress.part(done, count), view.taken(target) as (taken, result):
-            treatment = treat(_piece(document, taken), settings, backend)
-            treatment.run(treatment.image, result)
-            treatment.verify(treatment.image, result)
-            records.extend(treatment.concluded(replace(treatment.image, array=result)))
+            piece = _piece(document, taken)
+            prepared = prepare(piece, fitted(settings, piece), backend)
+            prepared.apply(target=result)
+            notes = rounding_notes(prepared, prepared.image.array, result)
+            records.extend(prepared.records(result, notes))
         done += 1
 
-    return pieces.transform(document, operation, stacking), records
+    return views.transform(document, operation, stacking), records
 
 
-def _piece(document: Document, view: pieces.View) -> Piece:
+def _piece(document: Document, view: views.View) -> Piece:
     picture = view.picture
     return Piece(
         view.image(),

@@ -12,16 +12,17 @@ from ..arrays.axes import letters_of
 from ..arrays.checking import inspect
 from ..arrays.image import Facts, Image
 from ..backends import cuda, progress, selection
-from ..backends.plans import WHOLE
 from ..backends.threads import check_stopped
 from ..backends.tiling import Tile, tiles_between
 from ..formats.document import FileError, Picture
-from ..formats.pyramids import Reduction
-from ..formats.stacks import Stacking
 from ..formats.zarr import Multiscale
 from ..methods.choosing import Settings
 from ..methods.planning import Record
-from .policy import Piece, Treatment, treat
+from ..operations import WHOLE
+from .filtering import Piece, PreparedFilter, fitted, prepare
+from .pyramids import Reduction
+from .rounding import rounding_notes
+from .stacks import Stacking
 
 TILE_BYTES = 1 << 26  # without its halo
 
@@ -29,8 +30,8 @@ Once = Callable[[object, Callable[[], None]], None]  # does some work, unless th
 
 
 @dataclass(frozen=True)
-class Request:
-    """How to filter."""
+class StoreOptions:
+    """What the user asked for a Zarr store."""
 
     settings: Settings
     stacking: Stacking
@@ -62,13 +63,13 @@ class Request:
         return replace(image, batch_axes=tuple(ordered)), named[related]
 
 
-def filter_array(
-    request: Request, layout: Multiscale, stored: Any, result: Any, once: Once
+def filter_store(
+    options: StoreOptions, layout: Multiscale, stored: Any, result: Any, once: Once
 ) -> list[Record]:
     """Filter each image, volume or series of an array into another."""
     import dask.array
 
-    whole, related = request.image(layout, stored)
+    whole, related = options.image(layout, stored)
     whole = replace(whole, facts=Facts(instrument=bool(layout.axes)))
     if related:
         whole = replace(
@@ -88,19 +89,19 @@ def filter_array(
             one_of_many=prod(whole.batch_shape) > 1,
             related_channels=channels,
         )
-        treatment = treat(piece, request.settings, request.backend)
+        prepared = prepare(piece, fitted(options.settings, piece), options.backend)
         inner = [axis for axis in range(stored.ndim) if axis not in place]
-        row = [inner[axis] for axis in treatment.image.batch_axes]
+        row = [inner[axis] for axis in prepared.image.batch_axes]
+        notes: list[str] = []
 
-        def filter_item(numbered: tuple[int, Treatment]) -> None:
+        def filter_item(numbered: tuple[int, PreparedFilter]) -> None:
             n, item = numbered
-            _in_tiles(
-                item, stored, result, place | dict.fromkeys(row, n), partial(_named, once, layout)
-            )
+            own_place = place | dict.fromkeys(row, n)
+            _in_tiles(item, stored, result, own_place, partial(_named, once, layout), notes)
 
-        progress.each(list(enumerate(treatment.items())), filter_item)
+        progress.each(list(enumerate(prepared.items())), filter_item)
         written = _at(replace(whole, array=dask.array.from_zarr(result)), place).array
-        records.extend(treatment.concluded(replace(treatment.image, array=written)))
+        records.extend(prepared.records(written, notes[:1]))
 
     progress.each(list(np.ndindex(*(stored.shape[axis] for axis in outer_axes))), filter_piece)
     return records
@@ -116,14 +117,21 @@ def _at(image: Image, place: dict[int, int]) -> Image:
     return image
 
 
-def _in_tiles(item: Treatment, stored: Any, result: Any, place: dict[int, int], once: Once) -> None:
-    """Treat the image that lies at some `place` on the other axes."""
+def _in_tiles(
+    item: PreparedFilter,
+    stored: Any,
+    result: Any,
+    place: dict[int, int],
+    once: Once,
+    notes: list[str],
+) -> None:
+    """Filter the image that lies at some `place` on the other axes, and add to the `notes`."""
     image = item.image
     inner = [axis for axis in range(stored.ndim) if axis not in place]
     chunks = [(stored.shards or stored.chunks)[inner[axis]] for axis in image.plan_axes]
     shape = tuple(image.array.shape[axis] for axis in image.plan_axes)
     item_size = image.channels * image.dtype.itemsize
-    halo, grid = item.overlap()
+    halo, _ = item.plan.overlap(len(shape))
     if min(halo) >= WHOLE and prod(shape) * item_size > TILE_BYTES:
         raise FileError(
             "This method takes a mean over the whole image at each step, so it cannot stream "
@@ -138,11 +146,11 @@ def _in_tiles(item: Treatment, stored: Any, result: Any, place: dict[int, int], 
         wanted, outer, crop = (image.with_channels(part, slice(None)) for part in tile)
         values = np.asarray(stored[index(outer)])
         target = np.empty(values.shape, result.dtype)
-        item.run(replace(image, array=values), target, tile.outer)
-        item.verify(replace(image, array=values[crop]), target[crop])
+        item.apply(values, tile=tile, target=target)
+        notes.extend(() if notes else rounding_notes(item, values, target, tile))
         result[index(wanted)] = target[crop]
 
-    tiles = _tiles(shape, chunks, item_size, halo, grid)
+    tiles = item.tiles(_cuts(shape, chunks, item_size, halo))
     jobs = [partial(once, (place, tile.inner), partial(work, tile)) for tile in tiles]
     cuda.spread(jobs, selection.gpus_in_use(item.backend))
 
@@ -151,18 +159,17 @@ def fill_level(larger: Any, smaller: Any, factors: np.ndarray, name: str, once: 
     """Compute a level of a pyramid from the one before it."""
     reduction = Reduction(larger, smaller, factors, name)
     cost = 8 * -(-larger.size // smaller.size)
-    axes = smaller.ndim
-    for tile in _tiles(
-        smaller.shape, list(smaller.shards or smaller.chunks), cost, [0] * axes, [1] * axes
-    ):
+    no_halo = [0] * smaller.ndim
+    cuts = _cuts(smaller.shape, list(smaller.shards or smaller.chunks), cost, no_halo)
+    for tile in tiles_between(cuts, smaller.shape, no_halo, [1] * smaller.ndim):
         check_stopped()
         once((name, tile.inner), partial(reduction.fill, tile.inner))
 
 
-def _tiles(
-    shape: tuple[int, ...], chunks: list[int], item_size: int, halo: list[int], grid: list[int]
-) -> list[Tile]:
-    """Tiles of whole chunks, so that each is written once. They grow most where halos are wide."""
+def _cuts(
+    shape: tuple[int, ...], chunks: list[int], item_size: int, halo: list[int]
+) -> list[list[int]]:
+    """Cuts between whole chunks, so that each is written once. Tiles grow most along wide halos."""
     sides = [
         n if far >= WHOLE else min(chunk, n)
         for n, chunk, far in zip(shape, chunks, halo, strict=True)
@@ -173,5 +180,4 @@ def _tiles(
             break
         axis = min(growing, key=lambda axis: sides[axis] / max(halo[axis], 1))
         sides[axis] = min(2 * sides[axis], shape[axis])
-    cuts = [[*range(0, n, side), n] for n, side in zip(shape, sides, strict=True)]
-    return tiles_between(cuts, halo, grid)
+    return [[*range(0, n, side), n] for n, side in zip(shape, sides, strict=True)]

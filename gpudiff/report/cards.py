@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from ..arrays.image import Image, to_floats
+from ..batch.numbering import numbered
 from ..batch.results import FileResult, noise_of
-from ..formats.numbering import numbered
-from ..formats.pieces import View
-from ..formats.stacks import Stacking
 from ..formats.table import identify, is_camera_raw, is_read_as_video
-from ..formats.viewing import channels
 from ..methods.choosing import Settings
 from ..noise.measures import measure_noise
+from ..pipeline.stacks import Stacking
+from ..pipeline.viewing import channels
+from ..pipeline.views import View
 from . import crops, page, spots, wording
 
 _SIDE, _MOST_FRAMES, _MOST_CHANNELS = 180, 200, 16

@@ -10,9 +10,9 @@ from .. import metrics
 from ..batch.discovery import discover
 from ..batch.worker import explain
 from ..formats.conversion import frames
-from ..formats.pieces import pieces
 from ..formats.table import format_of_name
-from ..formats.viewing import pictures
+from ..pipeline.viewing import pictures
+from ..pipeline.views import pieces
 
 
 def compare(reference: Path, test: Path, **options: Any) -> Iterator[dict[str, Any]]:

@@ -6,11 +6,11 @@ from itertools import product
 from pathlib import Path
 
 from ..formats.document import Document
-from ..formats.pieces import View
-from ..formats.stacks import Stacking
-from ..formats.viewing import shown
 from ..methods.choosing import Settings
 from ..pipeline.documents import filter_document
+from ..pipeline.stacks import Stacking
+from ..pipeline.viewing import shown
+from ..pipeline.views import View
 from . import crops, page
 
 _STRENGTHS, _GRAINS = (0.7, 1.0, 1.4), (0.0, 0.2, 0.4)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from PIL import Image
 
-from ..formats import staging
+from ..pipeline import staging
 from .text import printable
 
 _HEAD = (

@@ -11,12 +11,11 @@ from scipy.ndimage import gaussian_filter
 
 from ..api.tune import tune
 from ..arrays.image import Image
-from ..arrays.running import run
 from ..methods.choosing import settings
-from ..methods.planning import plan_method
 from ..methods.table import METHODS
 from ..metrics import mse
 from ..noise.measures import measure_noise
+from ..pipeline.filtering import filter_array
 
 Row = tuple[str, dict[str, Any], np.ndarray]
 
@@ -27,7 +26,7 @@ def best_of_each(noisy: np.ndarray, clean: np.ndarray, backend: str) -> Iterator
     sigma = measure_noise(image)
 
     def apply(method: str, **options: Any) -> np.ndarray:
-        return run(plan_method(settings(method, **options), image, backend)[0], image, backend)
+        return filter_array(settings(method, **options), image, backend)
 
     def best(name: str, function: Callable[..., np.ndarray], **grid: Any) -> Row:
         choices = [dict(zip(grid, values, strict=True)) for values in product(*grid.values())]
@@ -40,13 +39,13 @@ def best_of_each(noisy: np.ndarray, clean: np.ndarray, backend: str) -> Iterator
         searched = {"conductance", "kappa", "dt", "iterations"} & method.defaults.keys()
         options = {name: value for name, value in found.items() if name in searched}
         yield method.name, options, apply(method.name, **options)
-    if np.isnan(noisy).any():
-        return  # The rest cannot take missing pixels.
     window = {"size": (3, 5, 7), "iterations": (1, 2, 3)}
     yield best("median", partial(apply, "median"), **window)
     yield best("trimmed-mean", partial(apply, "trimmed-mean"), alpha=(0.1, 0.25, 0.4), **window)
     yield best("sigma", partial(apply, "sigma"), sigma=[sigma * n for n in (0.7, 1, 1.5)], **window)
     yield best("snn", partial(apply, "snn"), **window)
+    if np.isnan(noisy).any():
+        return  # The baselines cannot take missing pixels.
     widths = (0.5, 0.7, 1.0, 1.4, 2.0, 3.0)
     yield best(
         "Gaussian blur", lambda width: gaussian_filter(noisy, (width, width, 0)), width=widths

@@ -8,10 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays.image import Image, to_floats
-from ..arrays.running import run
 from ..backends import progress
 from ..methods.choosing import Settings
-from ..methods.planning import plan_method
+from ..pipeline.filtering import Piece, prepare
 
 HEIGHTS = (1, 2, 3, 4, 6, 8)  # of a spot's peak, over the noise's deviation
 _WIDTH, _CELL = 1.5, 20  # a spot's deviation, and the side of the square that it has to itself
@@ -37,11 +36,9 @@ def light_kept(
     # The part may look cleaner than the whole did.
     changed = {"assume_noisy": True, "spacing": None}
     options = {name: changed.get(name, value) for name, value in settings.options.items()}
-    plan, _ = plan_method(replace(settings, options=options), plain, backend)
+    prepared = prepare(Piece(plain), replace(settings, options=options), backend)
     with progress.listening(None):
-        without, added = (
-            run(plan, replace(plain, array=plain.array + a), backend) for a in (0, spots)
-        )
+        without, added = prepared.apply(), prepared.apply(plain.array + spots)
     cells = (added - without).mean(2).reshape(rows, _CELL, columns, _CELL).swapaxes(1, 2)
     shares = cells[..., aperture].sum(-1) / (sigma * heights * spot[aperture].sum())
     known = {height: shares[(heights == height) & ~np.isnan(shares)] for height in HEIGHTS}

@@ -10,16 +10,15 @@ import numpy as np
 from .. import metrics
 from ..api.diffuse import evolve
 from ..api.edges import edges, segment
-from ..arrays.image import Image, to_floats
-from ..arrays.running import run
-from ..backends.numpy.diffusion import CONDUCTANCES
-from ..backends.plans import Diffusion
-from ..formats.pieces import View
+from ..arrays.image import Facts, Image, to_floats
 from ..methods.choosing import Settings, settings
-from ..methods.planning import plan_method
 from ..methods.table import METHODS, heat_limit
+from ..models.shapes import KNOTS, SCALES
+from ..operations import Diffusion
+from ..operations.diffusion import CONDUCTANCES
+from ..pipeline.filtering import Piece, PreparedFilter, prepare
+from ..pipeline.views import View
 from ..settings import parameters as p
-from ..weights.shapes import KNOTS, SCALES
 from . import page, plots, spots
 from .rivals import best_of_each
 
@@ -63,9 +62,9 @@ def write_study(
     image = Image(to_floats(values, np.float32), 2)
     image = replace(image, facts=noisy.picture.facts) if on_its_grid else image
     diffusion = choice if METHODS[choice.method].is_diffusion else settings("perona-malik")
-    plan, _ = plan_method(diffusion, image)
-    assert isinstance(plan, Diffusion)
-    study = _Study(image, plan, page.limits(values), noisy.picture.cmyk, backend)
+    prepared = prepare(Piece(replace(image, facts=Facts())), diffusion, backend)
+    assert isinstance(prepared.plan, Diffusion)
+    study = _Study(image, prepared, prepared.plan, page.limits(values), noisy.picture.cmyk, backend)
     parts = [
         *study.overview(choice, _figure_for_the_noise(noisy, choice)),
         *([] if choice is diffusion else [page.heading(_OTHER, _NOT_RUN.format(choice.method))]),
@@ -89,7 +88,7 @@ def _figure_for_the_noise(noisy: View, choice: Settings) -> dict[str, Any]:
     """That of the whole image, as a batch gives it, where the page shows only a part."""
     if choice.method != "auto" or _shown_part(noisy.values).shape == noisy.values.shape:
         return {}
-    return {"sigma": plan_method(choice, noisy.image())[1][0]["sigma"]}
+    return {"sigma": prepare(Piece(noisy.image()), choice, "auto").chosen[0]["sigma"]}
 
 
 def _shown_part(values: np.ndarray) -> np.ndarray:
@@ -137,6 +136,7 @@ class _Study:
     """The page's sections."""
 
     image: Image
+    diffusion: PreparedFilter
     plan: Diffusion
     limits: tuple[float, float]
     cmyk: bool
@@ -151,10 +151,10 @@ class _Study:
         return evolve(self.image.array, steps, channel_axis=2, backend=self.backend, **options)
 
     def overview(self, choice: Settings, whole: dict[str, Any]) -> Iterator[str]:
-        plan, (record,) = plan_method(choice, self.image)
-        record |= whole
+        prepared = prepare(Piece(self.image), choice, self.backend)
+        record = prepared.chosen[0] | whole
         before = self.image.array
-        after = run(plan, self.image, self.backend)
+        after = prepared.apply()
         yield page.heading(
             "Before and after",
             f"Method {choice.method}: {page.describe(record)}. The input is on the left.",
@@ -242,7 +242,7 @@ class _Study:
 
         def varying(name: str, values: np.ndarray) -> Iterator[np.ndarray]:
             plans = (replace(self.plan, **{name: value}) for value in values.tolist())
-            return (run(plan, self.image, self.backend) for plan in plans)
+            return (replace(self.diffusion, plan=plan).apply() for plan in plans)
 
         kappas = self.plan.kappa * np.geomspace(0.25, 4, 17)
         sizes = heat_limit(self.plan.spacing) * np.linspace(0.1, 1, 10)

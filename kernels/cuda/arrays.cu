@@ -39,3 +39,34 @@ GD_KERNEL void gather(Span span, const char* source, Layout from, const Index* i
     sample[i] = value - value == 0 ? value : value - value;  // An infinity becomes NaN.
   }
 }
+
+// The next two follow `operations/validation.py`, and set its flags in `faults`.
+GD_KERNEL void find_lost_values(Span span, const char* source, Layout from, const char* result,
+                                Layout to, int* faults) {
+  GD_EACH(i, span) {
+    const double after = read_pixel<double>(result + to.offset(i), to.type);
+    if (after - after == 0) continue;
+    const double before = read_pixel<double>(source + from.offset(i), from.type);
+    if (before - before == 0) atomicOr(faults, 1);
+  }
+}
+
+// Elements are the `rows` x `columns` squares of each plane, which start `down` and `across` apart.
+GD_KERNEL void find_moved_squares(Span span, const char* source, Layout from, const char* result,
+                                  Layout to, Index height, Index rows, Index down, Index width,
+                                  Index columns, Index across, double allowed, int* faults) {
+  GD_EACH(i, span) {
+    const Index plane = i / columns / rows, c = plane / from.shape[kZ], z = plane % from.shape[kZ];
+    const Index top = i / columns % rows * down, left = i % columns * across;
+    int raised = 0, lowered = 0;
+    GD_ROLLED
+    for (int n = 0; n < height * width; ++n) {
+      const Index y = top + n / int(width), x = left + n % int(width);
+      const double change = read_pixel<double>(result + to.offset(c, z, y, x), to.type) -
+                            read_pixel<double>(source + from.offset(c, z, y, x), from.type);
+      raised += change > allowed;
+      lowered += change < -allowed;
+    }
+    if (2 * maximum(raised, lowered) > height * width) atomicOr(faults, 2);
+  }
+}

@@ -1,4 +1,4 @@
-// The input of the network that estimates noise. `gpudiff/backends/numpy/features.py` defines it.
+// The input of the network that estimates noise. `noise/examining/features.py` defines it.
 #include "../sample.h"
 #include "team.h"
 

@@ -1,4 +1,4 @@
-// The layers of the network that estimates noise. `gpudiff/backends/samples/network.py` defines
+// The layers of the network that estimates noise. `noise/examining/network.py` defines
 // them. Arrays are [sample][row][feature].
 #include "team.h"
 

@@ -1,4 +1,4 @@
-// What the rules need to know of whole samples. `gpudiff/backends/numpy/summary.py` defines it.
+// What the rules need to know of whole samples. `noise/examining/summary.py` defines it.
 #include "../sample.h"
 #include "team.h"
 

@@ -1,4 +1,4 @@
-// Sums of planes for a series. `gpudiff/backends/numpy/frame_merging.py` defines each kernel.
+// Sums of planes for a series. `operations/series/definition.py` defines each kernel.
 //
 // Arrays are stacks of planes. A frame has `slices * channels` of them, and a map of it has one for
 // each slice. A window holds the same for each of its frames, and a flow has two planes for a map.

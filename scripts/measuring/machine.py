@@ -12,7 +12,7 @@ from tempfile import TemporaryDirectory
 from gpudiff import formats
 from gpudiff.backends.native import Native
 from gpudiff.backends.threads import thread_count
-from gpudiff.weights.shapes import MODELS
+from gpudiff.models.model import shipped
 
 from .timing import seconds
 
@@ -41,7 +41,7 @@ def peak() -> float:
 
 def denoise_seconds(model: str, pixels: int) -> float:
     """The time of the multiply-adds in a model's matrices, at the peak."""
-    return pixels * MODELS[model].multiply_adds / peak()
+    return pixels * shipped(model).design.multiply_adds / peak()
 
 
 def codec_seconds(noisy: Path, result: Path) -> float:

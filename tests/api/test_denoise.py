@@ -1,5 +1,3 @@
-import json
-
 import nibabel
 import numpy as np
 import pytest
@@ -9,9 +7,8 @@ from scipy import ndimage
 
 import gpudiff
 from gpudiff import denoise
-from gpudiff.backends import native as native_module
-from gpudiff.weights.shapes import MODELS
-from tests.support import ROOT, cli, data, discs, error, grain, load, noisy, photo, psnr, to_bytes
+from gpudiff.operations.trained import scheduling
+from tests.support import cli, data, discs, error, grain, load, noisy, photo, psnr, to_bytes
 
 
 def speckled(clean, share, seed=0):
@@ -53,7 +50,7 @@ def test_tiles_leave_no_seams(native, monkeypatch, fast):
     uneven = noisy(np.zeros((300, 300)), 1) * np.linspace(8, 30, 300)
     image = speckled((photo(side=300) + uneven).clip(0, 255), 0.04)
     whole = denoise(image, fast=fast, backend=native)
-    monkeypatch.setattr(native_module, "restoration_sides", lambda *_: (1, 100, 160))
+    monkeypatch.setattr(scheduling, "tile_sides", lambda *_: (1, 100, 160))
     assert_allclose(denoise(image, fast=fast, backend=native), whole, rtol=0, atol=1e-4)
 
 
@@ -115,18 +112,6 @@ def test_photon_noise_goes_as_well_as_if_its_law_were_known():
     image = counts * 4.0
     blind, uniform = denoise(image), denoise(image, sigma=np.std(image - clean))
     assert psnr(clean, blind) > psnr(clean, told) - 0.05 > psnr(clean, uniform)
-
-
-def test_weights_are_small_plain_arrays():
-    paths = list((ROOT / "gpudiff/weights").glob("*.npz"))
-    assert {path.stem for path in paths} == {"noise", *MODELS}
-    assert all(path.stat().st_size < 1e6 for path in paths)
-    for path in paths:
-        arrays = dict(np.load(path, allow_pickle=False))
-        making = json.loads(str(arrays.pop("making")))
-        assert all(array.dtype.kind in "fi" for array in arrays.values())
-        assert making["recipe"] == path.stem
-        assert {"seed", "steps", "pictures", "parent"} <= making.keys()
 
 
 @pytest.mark.parametrize(("peak", "ground"), [(200, 2), (20, 0.05), (3, 0.3)])

@@ -6,7 +6,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-import gpudiff
 from gpudiff import denoise
 from tests.support import cli, discs, error, grain, noisy, photo, psnr, save, to_bytes
 
@@ -101,7 +100,7 @@ def test_the_intensity_scale_does_not_matter_and_nan_stays(backend, shape, seed,
 
 
 def test_a_picture_without_noise_is_copied_unfiltered(backend, tmp_path, monkeypatch):
-    monkeypatch.setattr(type(gpudiff.backends.selection.load(backend)), "restore", None)
+    monkeypatch.setattr("gpudiff.operations.trained.plan.restore", None)
     ramp = to_bytes(discs(6) * 150 + np.linspace(20, 80, 192))
     source = save(tmp_path / "in/a.jpg", ramp, quality=97)
     summary = cli("batch", tmp_path / "in", tmp_path / "out", "--backend", backend).stderr

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 import gpudiff
 from gpudiff import denoise
-from gpudiff.backends import native as native_module
+from gpudiff.operations.trained import scheduling
 from tests.support import data, error, grain, noisy, psnr
 
 
@@ -116,7 +116,7 @@ def test_chunks_and_tiles_equal_the_whole(native, monkeypatch, spacing):
     whole = denoise(volume, spacing=spacing)
     lazy = denoise(dask.array.from_array(volume, (11, 125, 12)), spacing=spacing)
     assert_allclose(lazy.compute(), whole, rtol=0, atol=1e-4)
-    monkeypatch.setattr(native_module, "restoration_sides", lambda *_: (13, 130, 130))
+    monkeypatch.setattr(scheduling, "tile_sides", lambda *_: (13, 130, 130))
     assert_allclose(denoise(volume, spacing=spacing), whole, rtol=0, atol=1e-4)
 
 

@@ -14,14 +14,15 @@ from numpy.testing import assert_allclose, assert_array_equal
 import gpudiff
 from gpudiff import BackendError
 from gpudiff.arrays.checking import inspect
-from gpudiff.backends import selftest
 from gpudiff.backends.native import Native
 from gpudiff.backends.native.library import INSTRUCTION_SETS
-from gpudiff.backends.plans import Restoration
 from gpudiff.backends.threads import thread_count
 from gpudiff.methods import checkup
+from gpudiff.models.model import shipped
+from gpudiff.models.shapes import macros
 from gpudiff.noise.sampling import sample_values
-from gpudiff.weights.shapes import macros
+from gpudiff.operations import Restoration
+from gpudiff.operations.trained.plan import model_test
 from tests.support import ROOT, as_jpeg, noisy, photo, python, random, record_of, tool
 
 CPU = pytest.mark.parametrize("backend", ["numpy", "native"], indirect=True)
@@ -188,7 +189,7 @@ def test_a_star_that_the_sample_misses_does_not_overflow_in_any_tile(native, mon
     assert sample_values(inspect(image, None)).max() < 10
     quick, exact = in_integers_and_floats(image, monkeypatch)
     assert np.abs(quick - exact).max() < 1 / 20
-    monkeypatch.setattr(gpudiff.backends.native, "_RESTORE_SIDE", 350)
+    monkeypatch.setattr("gpudiff.operations.trained.scheduling._NATIVE_SIDE", 350)
     assert_array_equal(gpudiff.denoise(image, backend="native"), quick)
 
 
@@ -211,5 +212,5 @@ def test_the_stage_for_avx512_with_a_model_of_its_instructions(native, tmp_path,
     backend = Native()
     monkeypatch.setattr(backend.library._library, "stage", ctypes.CDLL(str(library)).stage)
     for model in "grey", "colour", "volume", "colour-fast":
-        plan, shape = selftest.restoration(model, (19, 230))
-        assert selftest.compare(backend, plan, selftest.sample(plan, shape)) is None
+        test = model_test(shipped(model), (19, 230))
+        assert test.mismatch(backend) is None

@@ -38,8 +38,8 @@ BREAKAGES = {
         "extra `cuda12`",
     ),
     "wrong results": (
-        "from gpudiff.backends.cuda import operations as o\n"
-        "o.diffuse = lambda p, s, t: o.convert(s, t)",
+        "from gpudiff.operations import COPY, Diffusion\n"
+        "Diffusion.launch = lambda _, *arguments: COPY.launch(*arguments)",
         "failed its self-test: diffuse exponential gives",
     ),
 }
@@ -119,9 +119,9 @@ def test_a_sabotaged_stage_ruins_no_image(double, tmp_path, backend_name):
 def test_a_gpu_that_fails_its_check_fails_the_tests(double):
     code = """
 import pytest
-from gpudiff.backends import selftest
-selftest.compare = lambda *_: "is wrong"
-raise SystemExit(pytest.main(["-q", "-k", "wide_integers and cuda", "tests/arrays/test_arrays.py"]))
+from gpudiff.operations import SelfTest
+SelfTest.mismatch = lambda *_: "is wrong"
+raise SystemExit(pytest.main(["-q", "-k", "wide_integers and cuda", "tests/arrays"]))
 """
     assert "1 failed" in python(code, GPUDIFF_TEST_BACKENDS="").stdout
 

@@ -5,7 +5,7 @@ import os
 import subprocess
 
 from gpudiff.batch import manifest, run, worker
-from gpudiff.formats import staging
+from gpudiff.pipeline import staging
 from tests.support import GPUDIFF, random, save
 
 # Stands in for a codec whose C code crashes, in every process that meets the file.

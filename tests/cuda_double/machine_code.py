@@ -14,7 +14,7 @@ import numpy as np
 
 import gpudiff
 from gpudiff.backends.cuda import kernels
-from gpudiff.weights.shapes import SHAPES, STATES
+from gpudiff.models.shapes import SHAPES, STATES
 
 from . import ptx
 

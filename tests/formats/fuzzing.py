@@ -167,9 +167,9 @@ def attempt(parser, data, folder):
     from gpudiff.batch import manifest
     from gpudiff.formats.conversion import convert
     from gpudiff.formats.document import FileError
-    from gpudiff.formats.pieces import transform
-    from gpudiff.formats.stacks import Stacking
     from gpudiff.methods.presets import choose
+    from gpudiff.pipeline.stacks import Stacking
+    from gpudiff.pipeline.views import transform
 
     if parser in ("mkv", "mov", "av1"):
         return _attempt_video(parser, data)

@@ -10,9 +10,9 @@ from PIL import Image
 from scipy import fft
 
 from gpudiff import denoise
-from gpudiff.backends import native as native_module
-from gpudiff.backends.numpy.statistics import split
+from gpudiff.noise.examining.statistics import split
 from gpudiff.noise.jpeg import standard_tables
+from gpudiff.operations.trained import scheduling
 from tests.api.test_denoise import page_of_text
 from tests.support import as_jpeg, cli, load, noisy, photo, psnr, save, to_bytes
 
@@ -69,7 +69,7 @@ def test_tiles_and_chunks_leave_no_seams(native, monkeypatch):
     image = as_jpeg(photo(side=330), 20)[3:, 5:].astype("f4")
     whole = denoise(image)
     assert_allclose(denoise(dask.array.from_array(image, 150)).compute(), whole, atol=1e-3)
-    monkeypatch.setattr(native_module, "restoration_sides", lambda *_: (1, 100, 160))
+    monkeypatch.setattr(scheduling, "tile_sides", lambda *_: (1, 100, 160))
     assert_allclose(denoise(image), whole, rtol=0, atol=1e-3)
 
 

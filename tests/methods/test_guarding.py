@@ -7,9 +7,9 @@ import skimage.data
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gpudiff import denoise
-from gpudiff.backends.host import guard
 from gpudiff.methods import guarding
 from gpudiff.noise import network
+from gpudiff.operations import guard
 from tests.support import error, grain, noisy, photo, record_of
 
 Y, X = np.indices((192, 192))

@@ -7,7 +7,7 @@ import SimpleITK
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gpudiff import filters
-from gpudiff.backends.native import speckle as native_speckle
+from gpudiff.operations import speckle as speckle_module
 from tests.support import discs, error, grain, noisy, photo, random
 
 ITK = {
@@ -54,9 +54,9 @@ def test_srad_follows_yu_and_acton(backend, shape):
     assert_allclose(result, u, rtol=1e-9)
 
 
-@pytest.mark.parametrize("iterations", [3, 4, native_speckle.MOST_STEPS + 1])
+@pytest.mark.parametrize("iterations", [3, 4, speckle_module._MOST_STEPS + 1])
 def test_srad_in_tiles_equals_the_definition(native, monkeypatch, iterations):
-    monkeypatch.setattr(native_speckle, "_SIDE", 30)
+    monkeypatch.setattr(speckle_module, "_SIDE", 30)
     image = np.random.default_rng(0).gamma(4, 25, (70, 83, 2))
     image[29, 41, 0] = np.nan
     options = {"speckle": 0.5, "iterations": iterations, "channel_axis": -1, "spacing": (1, 2)}

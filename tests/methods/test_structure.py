@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import ndimage
 
 from gpudiff import diffuse, filters
-from gpudiff.backends.numpy.tensor import divergence
+from gpudiff.operations.tensor_diffusion import divergence
 from tests.support import discs, error, noisy, random
 
 

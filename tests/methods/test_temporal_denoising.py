@@ -13,6 +13,7 @@ from gpudiff.arrays.checking import inspect
 from gpudiff.methods import restoring, temporal_denoising
 from gpudiff.methods.choosing import settings
 from gpudiff.methods.planning import plan_method
+from gpudiff.models.model import shipped
 from gpudiff.noise import network
 from gpudiff.noise.temporal import measure
 from tests.support import discs, error, grain, noisy, photo
@@ -129,11 +130,11 @@ def test_a_step_of_2_percent_keeps_its_height_and_its_time(texture, width):
 
 @pytest.mark.parametrize(("micrograph", "model"), [(0.0, "grey-white"), (1.0, "grey")])
 def test_frames_that_differ_on_their_model_share_one(monkeypatch, micrograph, model):
-    answer, turns = network.answer, cycle(["grey", "grey-white"])
+    answer, turns = network.answer, cycle(map(shipped, ["grey", "grey-white"]))
     monkeypatch.setattr(network, "answer", lambda *x: answer(*x)._replace(micrograph=micrograph))
     monkeypatch.setattr(restoring, "_flat_model", lambda *_, **__: next(turns))
     plan, _ = plan_method(settings("auto"), inspect(noisy(STILL), "auto", axes="TYX"))
-    assert {frame.model for frame in plan.parts[0][2].frames} == {model}
+    assert {frame.model.name for frame in plan.parts[0][2].frames} == {model}
 
 
 def test_a_flash_stays_in_its_frame():

@@ -5,9 +5,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from gpudiff import denoise
 from gpudiff.arrays.image import Image
-from gpudiff.backends.numpy.mosaic import colours_at
 from gpudiff.noise import mosaics
 from gpudiff.noise.patterns import BAYER, QUAD_BAYER, X_TRANS
+from gpudiff.operations.trained.mosaic import colours_at
 from tests.support import error, noisy, photo, record_of
 
 PATTERNS = pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from gpudiff.noise import faults
 from gpudiff.noise.estimation import estimates
 from gpudiff.noise.jpeg import standard_tables
 from gpudiff.noise.suspects import Suspects
-from gpudiff.pipeline.arrays import filter_array
+from gpudiff.pipeline.filtering import filter_array
 from scripts.measuring.rules import RULES, switched_off
 from tests.api.test_denoise import page_of_text, speckled, stars
 from tests.support import as_jpeg, discs, error, grain, noisy, photo, record_of, to_bytes

@@ -14,7 +14,7 @@ from ome_zarr_models import open_ome_zarr
 
 import gpudiff
 from gpudiff import batch, denoise, diffuse
-from gpudiff.pipeline import policy, stores
+from gpudiff.pipeline import filtering, stores
 from tests.support import cli, discs, noisy, photo, random, save
 
 STACK = random((2, 2, 6, 21, 26), "u2")
@@ -104,15 +104,15 @@ def test_a_group_gets_a_new_pyramid_and_keeps_its_labels(tmp_path, version, dtyp
 def test_an_interrupted_stream_goes_on_unless_the_request_changed(tmp_path, monkeypatch, changed):
     monkeypatch.setattr(stores, "TILE_BYTES", 4000)
     zarr.create_array(tmp_path / "a.zarr", data=random((90, 90)), chunks=(30, 30))
-    calls, run = [], policy.run_into
+    calls, run = [], filtering.run
 
-    def counted(*arguments):
+    def counted(*arguments, **options):
         calls.append(1)
         if len(calls) == 6:
             raise KeyboardInterrupt
-        return run(*arguments)
+        return run(*arguments, **options)
 
-    monkeypatch.setattr(policy, "run_into", counted)
+    monkeypatch.setattr(filtering, "run", counted)
     cli("denoise", tmp_path / "a.zarr", tmp_path / "b.zarr", "--kappa", 30, status=130)
     assert not (tmp_path / "b.zarr").exists()
     cli("denoise", tmp_path / "a.zarr", tmp_path / "b.zarr", "--kappa", 30 + changed)

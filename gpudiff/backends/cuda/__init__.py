@@ -10,8 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .. import progress
-from ..protocol import Backend, BackendError
+from .. import Backend, BackendError, progress
 
 _INSTALL = "Reinstall gpudiff with its extra `cuda13`, or `cuda12` for a GPU older than Turing."
 # The device for host arrays, where a caller spreads its threads over several.
@@ -65,22 +64,19 @@ def spread(jobs: Sequence[Callable[[], None]], gpus: int) -> None:
     """Run some jobs: on a thread for each GPU if there are several, or else in turn."""
     if gpus < 2:
         progress.each(jobs, lambda job: job())
-        return
-    pool = ThreadPoolExecutor(gpus, initializer=take_turn, initargs=(gpus,))
-    try:
-        progress.each([pool.submit(job) for job in jobs], lambda future: future.result())
-    finally:
-        pool.shutdown(cancel_futures=True)
+    else:
+        pool = ThreadPoolExecutor(gpus, initializer=take_turn, initargs=(gpus,))
+        progress.each_in(pool, jobs, lambda job: job())
 
 
-def start(device: int, on_cpu: Callable[[], Backend]) -> Backend:
+def start(device: int) -> Backend:
     """The backend for a device. Only compiling and running a kernel proves that it works."""
     try:
         import cupy
 
         from .backend import Cuda
 
-        backend = Cuda(device, on_cpu)
+        backend = Cuda(device)
         with cupy.cuda.Device(device):
             backend.survey(cupy.zeros((1, 1, 1), np.float32))
     except Exception as error:

@@ -10,15 +10,13 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from ctypes import Structure, sizeof
 from functools import cache
-from math import prod
 from typing import Any, NamedTuple
 
 import cupy
 import numpy as np
 
-from ..compiled.restoration import packed_weights
-from ..compiled.structs import Cells, Grid, Layout, Span, Terms
-from ..protocol import Array
+from .. import Array
+from ..structs import Layout, Span
 from ..threads import check_stopped
 from .kernels import compiled
 
@@ -26,12 +24,12 @@ _THREADS = 128  # in a block, unless the kernel fixes its own
 # For each multiprocessor. At one read a clock cycle, the slowest would take a tenth of a second,
 # where a display's watchdog allows about two.
 _READS_A_LAUNCH = 1 << 27
+_QUEUED_STEPS = 64
 _MULTIPROCESSORS = 16  # CUDA's number for that attribute
 _OUT_OF_MEMORY = 2  # cudaErrorMemoryAllocation
-STAGE_STRIP = 124  # cells, as in `kernels/cuda/stage.cu`
 
-_lock, _weights_lock = threading.Lock(), threading.Lock()
-_weights: dict[tuple[int, str], Array] = {}
+_lock, _constants_lock = threading.Lock(), threading.Lock()
+_constants: dict[tuple[int, str], Array] = {}
 _in_flight: list[tuple[Any, np.ndarray]] = []  # pinned buffers, and the event that frees each
 
 
@@ -45,14 +43,6 @@ class Launch(NamedTuple):
 
 
 _recorded = ContextVar[list[Launch] | None]("recorded", default=None)
-
-
-def launch_blocks(kernel: str, blocks: int, threads: int, *arguments: Any) -> None:
-    """Launch on a one-dimensional grid, whose limit is far above that of the other two."""
-    launch = Launch(compiled(kernel), (blocks,), (threads,), tuple(map(_argument, arguments)))
-    if (recorded := _recorded.get()) is not None:
-        recorded.append(launch)
-    issue(launch)
 
 
 def issue(launch: Launch) -> None:
@@ -84,37 +74,9 @@ def _opaque(size: int) -> np.dtype:
     return np.dtype(f"V{size}")
 
 
-def multiprocessors() -> int:
-    """How many the current device has."""
-    return _multiprocessors(int(cupy.cuda.runtime.getDevice()))
-
-
 @cache
 def _multiprocessors(device: int) -> int:
     return int(cupy.cuda.runtime.deviceGetAttribute(_MULTIPROCESSORS, device))
-
-
-def stage_blocks(cells: Cells, processors: int) -> tuple[int, int]:
-    """How many blocks a stage takes, and the rows of each.
-
-    A block repeats two rows of its neighbours' work, so blocks are as tall as they can be while
-    each multiprocessor gets three. In a small image, one each will do.
-    """
-    slices, rows, columns = (b - a for a, b in zip(cells.begin, cells.end, strict=True))
-    depth = min(slices, cells.depth)
-
-    def cut(most_rows: int) -> tuple[int, int]:
-        bands = -(-rows // most_rows)
-        strips = -(-(depth * bands * (columns + 4) - 4) // STAGE_STRIP)
-        return slices // depth * strips, -(-rows // bands)
-
-    wishes = [(n, 3) for n in (96, 64, 48, 32, 24)] + [(n, 1) for n in (24, 16, 12, 8, 6, 5)]
-    return next((cut(n) for n, each in wishes if cut(n)[0] >= each * processors), cut(4))
-
-
-def c_type(dtype: np.dtype) -> str:
-    """The C++ name of a type to work in."""
-    return "float" if dtype == np.float32 else "double"
 
 
 @contextmanager
@@ -133,18 +95,6 @@ def wait() -> None:
     event = cupy.cuda.Event(block=True, disable_timing=True)
     event.record()
     event.synchronize()
-
-
-def breathe() -> None:
-    """Let long work in the queue finish, so that Ctrl-C and a display get their turn."""
-    wait()
-    check_stopped()
-
-
-def convert(source: Array, target: Array) -> Array:
-    """Copy between device arrays of any strides and types."""
-    GPU.launch("convert", source.size, source, Layout(source), target, Layout(target))
-    return target
 
 
 def _memory_order(array: np.ndarray) -> list[int]:
@@ -172,14 +122,6 @@ def mirror(array: np.ndarray) -> Array:
     order = _memory_order(array)
     dense = cupy.empty([array.shape[axis] for axis in order], array.dtype)
     return dense.transpose(np.argsort(order).tolist())
-
-
-def upload(array: np.ndarray) -> Array:
-    """Start a copy to the device, in the array's own type."""
-    plain = array.flags.c_contiguous
-    result = cupy.empty(array.shape, array.dtype) if plain else mirror(array)
-    upload_into(result, array if plain else array.transpose(_memory_order(array)))
-    return result
 
 
 def upload_into(result: Array, in_order: np.ndarray) -> None:
@@ -219,7 +161,7 @@ def _unpooled(size: int) -> Any:
 
 
 class Gpu:
-    """The device for the sequences of kernels in `backends/compiled`."""
+    """The current device, and its current stream."""
 
     cached_values = 1 << 23
 
@@ -228,8 +170,11 @@ class Gpu:
         return cupy.empty(shape, dtype)
 
     def upload(self, values: np.ndarray) -> Array:
-        """A copy on the device."""
-        return upload(values)
+        """Start a copy to the device, in the array's own type."""
+        plain = values.flags.c_contiguous
+        result = cupy.empty(values.shape, values.dtype) if plain else mirror(values)
+        upload_into(result, values if plain else values.transpose(_memory_order(values)))
+        return result
 
     def download(self, array: Array) -> np.ndarray:
         """A contiguous array's values."""
@@ -242,7 +187,7 @@ class Gpu:
 
     def nearby(self, array: Array) -> Array:
         """The array, or a copy if it is on the host."""
-        return upload(array) if isinstance(array, np.ndarray) else array
+        return self.upload(array) if isinstance(array, np.ndarray) else array
 
     @contextmanager
     def writing(self, target: Array) -> Iterator[Array]:
@@ -255,48 +200,53 @@ class Gpu:
         """Where an array's first value is."""
         return int(array.data.ptr)
 
-    def convert(self, source: Array, target: Array) -> None:
-        """Copy between arrays of any strides and types."""
-        convert(source, target)
+    def convert(self, source: Array, target: Array) -> Array:
+        """Copy between device arrays of any strides and types."""
+        self.launch("convert", source.size, source, Layout(source), target, Layout(target))
+        return target
 
-    def weights(self, model: str, pack: Callable[[str], np.ndarray] = packed_weights) -> Array:
-        """A model's packed weights. They go up once, and then serve every stream."""
-        key = (int(cupy.cuda.runtime.getDevice()), model)
-        with _weights_lock:
-            if key not in _weights:
+    def constant(self, name: str, make: Callable[[], np.ndarray]) -> Array:
+        """What `make` gives. It goes up once, and then serves every stream."""
+        key = (int(cupy.cuda.runtime.getDevice()), name)
+        with _constants_lock:
+            if key not in _constants:
                 # Outside the pool: as part of a large block there, they would keep all of it.
                 with cupy.cuda.using_allocator(_unpooled):
-                    copy = upload(pack(model))
+                    copy = self.upload(make())
                 wait()
-                _weights[key] = copy
-        return _weights[key]
+                _constants[key] = copy
+        return _constants[key]
 
     def launch(self, kernel: str, count: int, *arguments: Any, cost: float = 1) -> None:
         """Run a kernel with a thread for each element, in as many launches as keep each short."""
-        most = max(int(_READS_A_LAUNCH * multiprocessors() / cost) // _THREADS, 1) * _THREADS
+        most = max(int(_READS_A_LAUNCH * self.multiprocessors() / cost) // _THREADS, 1) * _THREADS
         for begin in range(0, count, most):
             if begin:
-                breathe()
+                self.pace()
             span = Span(begin, min(begin + most, count))
-            launch_blocks(kernel, -(-(span.end - begin) // _THREADS), _THREADS, span, *arguments)
+            self.launch_blocks(
+                kernel, -(-(span.end - begin) // _THREADS), _THREADS, span, *arguments
+            )
 
-    def stage(self, shape: int, cells: Cells, *arrays: Array) -> None:
-        """Run a trained stage."""
-        blocks, block_rows = stage_blocks(cells, multiprocessors())
-        launch_blocks(f"stage<{shape}>", blocks, _THREADS, cells, np.int32(block_rows), *arrays)
+    def launch_blocks(self, kernel: str, blocks: int, threads: int, *arguments: Any) -> None:
+        """Launch on a one-dimensional grid, whose limit is far above that of the other two."""
+        launch = Launch(compiled(kernel), (blocks,), (threads,), tuple(map(_argument, arguments)))
+        if (recorded := _recorded.get()) is not None:
+            recorded.append(launch)
+        issue(launch)
 
-    def blur(self, taps: Array, planes: Array, blurred: Array) -> None:
-        """Blur with a thread for each value, and a launch for each axis."""
-        _, height, width = planes.shape
-        reach = len(taps) // 2
-        down = self.empty(*planes.shape)
-        self.launch("blur_along", planes.size, height, width, taps, reach, planes, down, cost=reach)
-        self.launch("blur_along", planes.size, width, 1, taps, reach, down, blurred, cost=reach)
+    def multiprocessors(self) -> int:
+        """How many the device has."""
+        return _multiprocessors(int(cupy.cuda.runtime.getDevice()))
 
-    def stencil(self, name: str, grid: Grid, terms: Terms, *arrays: Array) -> None:
-        """Run a stencil with a thread for each pixel."""
-        kernel = f"stencil<{name}, {c_type(arrays[-1].dtype)}, {grid.axes}>"
-        self.launch(kernel, prod(grid.shape), grid, terms, *arrays, cost=27 + 2 * terms.count)
+    def pace(self, step: int = -1) -> None:
+        """Let long work in the queue finish, so that Ctrl-C and a display get their turn.
+
+        In a loop of short steps, that happens only now and then.
+        """
+        if step % _QUEUED_STEPS == _QUEUED_STEPS - 1:
+            wait()
+        check_stopped()
 
 
 GPU = Gpu()

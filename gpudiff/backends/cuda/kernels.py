@@ -3,41 +3,18 @@
 import logging
 import re
 import threading
+from functools import cache
 from pathlib import Path
 from typing import Any
 
-from ...weights import shapes
+from ...models import shapes
 
 _PACKAGE = Path(__file__).parents[2]
 # A wheel holds the kernels inside the package; a checkout holds them beside it.
 FOLDER = _PACKAGE / "kernels" if (_PACKAGE / "kernels").is_dir() else _PACKAGE.parent / "kernels"
-# The kernels in each file. A file is compiled once, or once for each instance of a template.
-FILES = {
-    "cuda/arrays.cu": ("convert", "survey", "gather"),
-    "cuda/step.cu": ("blur", "central_conductance", "step"),
-    "cuda/fused.cu": ("fused",),
-    "cuda/filter.cu": ("filter",),
-    "cuda/stage.cu": ("stage",),
-    "cuda/grid.cu": ("stencil",),
-    "cuda/blur.cu": ("blur_along",),
-    "stencils.h": ("mirror",),
-    "repair.h": ("normalise", "mark", "grow", "settle", "relax", "finish"),
-    "cells.h": ("halve", "fold", "given_noise", "unfold"),
-    "exposure.h": ("removed_light", "spread_light", "restore_light"),
-    "jpeg.h": ("bound_change",),
-    "mosaic.h": ("demosaic", "remosaic"),
-    "series/merging.h": (
-        *("weighted_sum", "shrink", "noise_variance", "inherit_flow"),
-        *("flow_equations", "solve_flow", "flow_misfits", "earned_flow", "cell_differences"),
-        *("conductance_in_time", "merge_frames", "squared_distance", "background_gate"),
-        *("product", "add_gated", "band_energies", "unlikeness"),
-    ),
-    "statistics.h": ("describe_blocks",),
-    "suspects.h": ("count_suspects",),
-    "cuda/summary.cu": ("summarise",),
-    "cuda/features.cu": ("find_scale", "block_features", "knot_features"),
-    "cuda/network.cu": ("dense", "pool", "append"),
-}
+_KERNEL = re.compile(
+    r"^(?:GD_KERNEL|__global__) void\s+(?:__launch_bounds__\(.*\)\s+)?(\w+)\(", re.M
+)
 _NOTICE_AFTER = 0.3  # seconds; loading from CuPy's cache is quicker than this
 
 log = logging.getLogger("gpudiff")
@@ -46,8 +23,19 @@ _modules: dict[tuple[str, str], Any] = {}
 _functions: dict[tuple[str, int], Any] = {}
 
 
+@cache
+def files() -> dict[str, str]:
+    """The file that defines each kernel. It is compiled once for each template instance."""
+    paths = sorted({*FOLDER.rglob("*.h"), *FOLDER.rglob("*.cu")} - {*FOLDER.glob("cpu/*")})
+    return {
+        name: path.relative_to(FOLDER).as_posix()
+        for path in paths
+        for name in _KERNEL.findall(path.read_text("utf-8"))
+    }
+
+
 def _file_of(kernel: str) -> str:
-    return next(file for file, names in FILES.items() if kernel.partition("<")[0] in names)
+    return files()[kernel.partition("<")[0]]
 
 
 def source(kernel: str) -> str:

@@ -13,7 +13,7 @@ from typing import Any
 import cupy
 import numpy as np
 
-from ..protocol import Array
+from .. import Array
 from . import device
 
 _MOST_KEPT = 4  # recordings
@@ -65,7 +65,7 @@ def launched(
     reusable = arrays[0].size <= _LARGEST_KEPT
     with ExitStack() as stack:
         launches = stack.enter_context(device.recording()) if reusable else []
-        tables = [] if table is None else [device.upload(table)]
+        tables = [] if table is None else [device.GPU.upload(table)]
         result = function(*arrays, *tables)
     identities = set(map(id, arrays))
     kept = [

@@ -6,11 +6,12 @@ waits until the others have brought theirs. One of them then runs all.
 
 import threading
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 from .. import progress
-from ..protocol import Restore
 from ..threads import check_stopped, team_size
 from ..tiling import in_groups
 
@@ -19,8 +20,13 @@ _POLL = 0.01  # seconds between looks at whether workers have left
 
 
 @dataclass(eq=False)
-class _Request:
-    job: Restore
+class SharedJob:
+    """A job that may run with others of its `kind`, at most `most` at a time."""
+
+    job: Any
+    kind: Hashable
+    most: int
+    run: Callable[[list[Any]], None]
     taken: bool = False
     over: bool = False
     done: bool = False
@@ -29,15 +35,12 @@ class _Request:
 class Meeting:
     """Where the threads that use one device wait for each other."""
 
-    def __init__(self, restore: Callable[[list[Restore]], None], most_values: int) -> None:
-        self._restore = restore
-        self._most_values = most_values
+    def __init__(self) -> None:
         self._changed = threading.Condition()
-        self._waiting: list[_Request] = []
+        self._waiting: list[SharedJob] = []
 
-    def try_together(self, job: Restore) -> bool:
+    def try_together(self, request: SharedJob) -> bool:
         """Whether the job was done with others. If not, it must run alone, and fail alone."""
-        request = _Request(job)
         if group := self._wait(request):
             try:
                 self._run(group)
@@ -49,7 +52,7 @@ class Meeting:
         check_stopped()
         return request.done
 
-    def _wait(self, request: _Request) -> list[_Request]:
+    def _wait(self, request: SharedJob) -> list[SharedJob]:
         """The requests that this thread is to run, or none if another thread ran its own."""
         with self._changed:
             self._waiting.append(request)
@@ -67,25 +70,17 @@ class Meeting:
         return []
 
     def _is_complete(self) -> bool:
-        values = sum(each.job.source.size for each in self._waiting)
-        return len(self._waiting) >= team_size() or values >= self._most_values
+        full = sum(1 / each.most for each in self._waiting) > 0.999
+        return len(self._waiting) >= team_size() or full
 
-    def _run(self, requests: list[_Request]) -> None:
+    def _run(self, requests: list[SharedJob]) -> None:
+        """If a group fails, each of its jobs will run alone, and meet its own error or none."""
         alike = defaultdict(list)
         for request in requests:
-            plan, source, target, _ = request.job
-            alike[plan.model, source.shape, source.dtype, target.dtype].append(request)
-        for same in alike.values():
-            plan, source, *_ = same[0].job
-            for group in in_groups(same, plan, source.size, self._most_values):
-                if len(group) > 1 and self._succeeds([each.job for each in group]):
+            alike[request.kind].append(request)
+        for group in (g for same in alike.values() for g in in_groups(same, same[0].most)):
+            if len(group) > 1:
+                with suppress(Exception), progress.listening(None):
+                    group[0].run([each.job for each in group])
                     for each in group:
                         each.done = True
-
-    def _succeeds(self, jobs: list[Restore]) -> bool:
-        try:
-            with progress.listening(None):
-                self._restore(jobs)
-        except Exception:  # Alone, each job will meet its own error, or none.
-            return False
-        return True

@@ -1,5 +1,7 @@
-"""Memory and launches on the CPU, for the sequences of kernels in `backends/compiled`."""
+"""Memory and launches on the CPU."""
 
+import ctypes
+import itertools
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -9,14 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from ..compiled.restoration import packed_weights
-from ..compiled.structs import Cells, Grid, Span, Terms, type_code
+from .. import progress, work_type
+from ..structs import Box, DiffusionStep, Layout, Span, on_four_axes, type_code
 from ..threads import check_stopped, for_each, thread_count
+from ..tiling import Tile, tiles
 from .library import Library
 
 _WORTH_A_THREAD = 1 << 18  # pixel updates
 _SLACK = 512  # bytes on each side of an array, which a vector may reach into
 _MOST_KEPT = 1 << 26  # bytes
+_BRIEF = 1 << 28  # pixel updates that Ctrl-C can wait for
+_constants: dict[str, np.ndarray] = {}
 _kept = threading.local()
 
 
@@ -45,23 +50,10 @@ class Cpu:
     """One call's device. Its arrays can be used again for each tile, which saves page faults."""
 
     cached_values = 1 << 18
-    integers = False  # whether the stages' products may be in integers
 
-    def __init__(
-        self,
-        library: Library,
-        convert: Callable[[Any, Any], None],
-        *,
-        missing: bool = True,
-        memory: list[np.ndarray] | None = None,
-    ) -> None:
-        """Stencils are faster if they are told that no pixel is `missing`.
-
-        `memory` has the buffers that an earlier device left.
-        """
+    def __init__(self, library: Library, memory: list[np.ndarray] | None = None) -> None:
+        """`memory` has the buffers that an earlier device left."""
         self.library = library
-        self._convert = convert
-        self._missing = missing
         self._memory: list[np.ndarray] = [] if memory is None else memory
         self._used = 0
 
@@ -96,43 +88,32 @@ class Cpu:
         """Where an array's first value is."""
         return array.ctypes.data
 
-    def convert(self, source: np.ndarray, target: np.ndarray) -> None:
+    def convert(self, source: np.ndarray, target: np.ndarray) -> np.ndarray:
         """Copy between arrays of any strides and types."""
         if source.dtype == target.dtype and parts(source.size) == 1:
             target[...] = source
         else:
-            self._convert(source, target)
+            boxes = boxes_of(source, [2048] if source.ndim == 3 else [256, 256], 0, apart=True)
+            arrays = (source, Layout(source), target, Layout(target))
+            no_steps = (DiffusionStep(), np.zeros(0), 0, type_code(work_type(source.dtype)))
+            self.on_boxes("diffuse", boxes, 0, *arrays, *no_steps)
+        return target
 
-    def weights(self, model: str) -> np.ndarray:
-        """A model's packed weights."""
-        return packed_weights(model)
+    def constant(self, name: str, make: Callable[[], np.ndarray]) -> np.ndarray:
+        """What `make` gave the first time."""
+        if name not in _constants:
+            _constants[name] = make()
+        return _constants[name]
 
     def launch(self, kernel: str, count: int, *arguments: Any, cost: float = 1) -> None:
         """Run a kernel over `count` elements."""
-        self._share(kernel, count, int(2 * count * cost), *arguments)
+        self.share(kernel, count, int(2 * count * cost), *arguments)
 
-    def stage(self, shape: int, cells: Cells, *arrays: np.ndarray) -> None:
-        """Run a trained stage on bands of rows."""
-        slices, rows, columns = (b - a for a, b in zip(cells.begin, cells.end, strict=True))
-        arguments = (shape, int(self.integers), cells, *arrays)
-        self._share("stage", slices * rows, 500 * slices * rows * columns, *arguments)
+    def share(self, kernel: str, count: int, updates: int, *arguments: Any) -> None:
+        """Run a kernel whose work is so many pixel `updates`.
 
-    def blur(self, taps: np.ndarray, planes: np.ndarray, blurred: np.ndarray) -> None:
-        """Blur bands of rows."""
-        count, *sides = planes.shape
-        reach = len(taps) // 2
-        arguments = (*sides, taps, reach, planes, blurred)
-        self._share("blur_planes", count * sides[0], planes.size * (reach + 6) // 6, *arguments)
-
-    def stencil(self, name: str, grid: Grid, terms: Terms, *arrays: np.ndarray) -> None:
-        """Run a stencil on bands of rows."""
-        rows = prod(grid.shape[:2])
-        updates = 3 * prod(grid.shape) * max(terms.count // 4, 1)
-        variant = (type_code(arrays[-1].dtype), int(self._missing))
-        self._share(f"run{name}", rows, updates, *variant, grid, terms, *arrays)
-
-    def _share(self, kernel: str, count: int, updates: int, *arguments: Any) -> None:
-        """Each thread takes a long span. Short ones follow, for whichever thread is free first."""
+        Each thread takes a long span. Short ones follow, for whichever thread is free first.
+        """
         threads = parts(updates)
         if threads == 1:
             check_stopped()
@@ -142,3 +123,37 @@ class Cpu:
         ends = [0.0, *accumulate(share / threads for share in shares for _ in range(threads))]
         spans = [Span(*pair) for pair in pairwise(sorted({round(count * end) for end in ends}))]
         for_each(lambda span, _: self.library.call(kernel, span, *arguments), spans, brief=True)
+
+    def on_boxes(self, kernel: str, boxes: list[Box], updates: int, *arguments: Any) -> None:
+        """Run a kernel that takes a `Box` and can be cancelled, on several threads."""
+        report = progress.listener()
+        done = itertools.count(1)
+
+        def work(box: Box, cancelled: ctypes.c_int) -> None:
+            self.library.call(kernel, *arguments, box, ctypes.byref(cancelled))
+            if kernel != "survey":
+                report(next(done) / len(boxes))
+
+        for_each(work, boxes, brief=updates < _BRIEF)
+
+
+def boxes_of(
+    source: np.ndarray, sides: list[int], updates: int, *, apart: bool = False
+) -> list[Box]:
+    """Tiles of at most `sides` past the first axis, cut further to give the threads equal shares.
+
+    That cut is between channels if there are many and they run `apart`, or else on the first axis.
+    """
+    shape = source.shape[1:]
+    threads = parts(updates)
+    columns = len(tiles(shape, [shape[0], *sides], [0] * len(shape)))
+    cuts = 1 if columns % threads == 0 or columns > 8 * threads else threads
+    groups, bands = (cuts, 1) if apart and len(source) >= 4 * cuts else (1, cuts)
+
+    def box(group: int, tile: Tile) -> Box:
+        begin, end = zip(*((part.start, part.stop) for part in tile.inner), strict=True)
+        first, last = (len(source) * n // groups for n in (group, group + 1))
+        return Box(on_four_axes(first, begin, 0), on_four_axes(last, end, 1))
+
+    pieces = tiles(shape, [-(-shape[0] // bands), *sides], [0] * len(shape))
+    return [box(group, tile) for group in range(groups) for tile in pieces]

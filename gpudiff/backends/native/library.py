@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..protocol import BackendError
+from .. import BackendError
 
 INSTRUCTION_SETS = {"baseline": 16, "avx2": 32, "avx512": 64}  # and their vectors' bytes
 _SUFFIX = ".dll" if sys.platform == "win32" else ".so"
@@ -19,29 +19,37 @@ _FIX = "Install a C++17 compiler (g++ or clang++), then reinstall gpudiff with -
 class Library:
     """One build: by default, that for the widest instruction set that this processor runs."""
 
-    def __init__(self, simd: str | None = None) -> None:
+    def __init__(self) -> None:
         # Python finds the source in a checkout, though the libraries are in the installed copy.
         roots = (str(Path(__file__).parents[3]), *sys.path)
         folders = (Path(root, "gpudiff.libs") for root in roots)
         folder = next((f for f in folders if (f / f"processor{_SUFFIX}").exists()), None)
         if folder is None:
             raise BackendError(f"gpudiff was installed without its native library. {_FIX}")
+        self._folder = folder
+        widest = self._opened("processor").widest_vector()
+        self.usable = [
+            name
+            for name, size in INSTRUCTION_SETS.items()
+            if size <= widest and (folder / f"{name}{_SUFFIX}").exists()
+        ]
+        if not self.usable:
+            raise BackendError(f"The native library was built for another processor. {_FIX}")
+        simd = os.environ.get("GPUDIFF_SIMD") or self.usable[-1]
+        if simd not in self.usable:
+            raise BackendError(
+                f"GPUDIFF_SIMD is {simd!r}, but with this install, this processor runs "
+                f"{', '.join(self.usable)}."
+            )
+        self.load(simd)
+
+    def load(self, simd: str) -> None:
+        """Use the build for that instruction set from now on."""
+        self.simd, self._library = simd, self._opened(simd)
+
+    def _opened(self, name: str) -> ctypes.CDLL:
         try:
-            widest = ctypes.CDLL(str(folder / f"processor{_SUFFIX}")).widest_vector()
-            self.usable = [
-                name
-                for name, size in INSTRUCTION_SETS.items()
-                if size <= widest and (folder / f"{name}{_SUFFIX}").exists()
-            ]
-            if not self.usable:
-                raise BackendError(f"The native library was built for another processor. {_FIX}")
-            self.simd = simd or os.environ.get("GPUDIFF_SIMD") or self.usable[-1]
-            if self.simd not in self.usable:
-                raise BackendError(
-                    f"GPUDIFF_SIMD is {self.simd!r}, but with this install, this processor runs "
-                    f"{', '.join(self.usable)}."
-                )
-            self._library = ctypes.CDLL(str(folder / f"{self.simd}{_SUFFIX}"))
+            return ctypes.CDLL(str(self._folder / f"{name}{_SUFFIX}"))
         except OSError as error:
             raise BackendError(f"The native library does not load: {error}. {_FIX}") from error
 

@@ -12,8 +12,9 @@ import tifffile
 from PIL.JpegImagePlugin import JpegImageFile
 from tifffile import COMPRESSION, PHOTOMETRIC
 
+from ...arrays import scratch
 from ...arrays.image import Facts, Quantisation
-from .. import ifd, pillow, provenance, scratch
+from .. import ifd, pillow, provenance
 from ..document import Document, FileError, Metadata, Picture, SizeCheck
 from ..jpeg.coding import quantisation
 from ..vendors import lsm, stk

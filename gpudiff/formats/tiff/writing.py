@@ -10,7 +10,8 @@ from typing import IO
 import numpy as np
 import tifffile
 
-from .. import ifd, scratch
+from ...arrays import scratch
+from .. import ifd
 from ..document import Document, Picture
 from ..vendors import ome
 from . import cloud, pages

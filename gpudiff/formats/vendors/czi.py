@@ -7,7 +7,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from .. import scratch
+from ...arrays import scratch
 from ..document import Document, FileError, SizeCheck, optional_library
 from ..limits import check_frames
 from . import ome

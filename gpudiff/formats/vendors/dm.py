@@ -6,9 +6,9 @@ from typing import IO, Any
 
 import numpy as np
 
-from .. import scratch
 from ..document import Document, FileError, SizeCheck
 from ..units import METRES
+from ..voxels import read_voxels
 from . import ome
 from .dm_tags import Tags
 
@@ -61,9 +61,9 @@ def _add(document: Document, file: IO[bytes], tags: Tags, image: dict[str, Any])
         raise FileError(f"It is damaged: its size {shape} does not fit its pixels. Copy it again.")
     file.seek(data["Data"].offset)
     pixels = (
-        scratch.read(file, (*shape, 4), dtype)[..., 2::-1]
+        read_voxels(file, (*shape, 4), dtype)[..., 2::-1]
         if colour
-        else scratch.read(file, shape, dtype)
+        else read_voxels(file, shape, dtype)
     )
     scales = list(data.get("Calibrations", {}).get("Dimension", {}).values())[::-1]
     scales = scales if len(scales) == len(shape) else [{}] * len(shape)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import scratch
+from ...arrays import scratch
 from ..document import Document, FileError, SizeCheck, optional_library
 from . import ome
 

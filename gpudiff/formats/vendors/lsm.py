@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from .. import scratch
+from ...arrays import scratch
 from ..document import Document, FileError, SizeCheck
 from . import ome
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import scratch
+from ...arrays import scratch
 from ..document import Document, SizeCheck, optional_library
 from ..limits import check_frames
 from . import ome

@@ -14,7 +14,6 @@ from .survey import Survey, Track, summary
 
 _LATE_FRAME, _LATE_SOUND = 0.002, 0.1  # seconds
 _SPARE_PACKETS = 2  # A container may drop or add a codec's warm-up.
-_READ_AT_ONCE = 4  # frames
 # These tags describe the old file or its coding, and not the recording.
 _OF_THE_CODING = (
     *("encoder", "software", "duration", "bps", "number_of_", "_statistics", "alpha_mode"),
@@ -104,16 +103,15 @@ def _compare_frames(
     """Returns how much later the video starts, and its properties."""
     times = array("d")
     guessed = "avi" in clip.containers and clip.stream.codec_context.has_b_frames
-    for run in clip.runs(_READ_AT_ONCE, 0):
+    for frame in clip.frames():
         if not times:
-            shown = properties(clip, run.frames[0])
-        for frame in run.frames:
-            wanted = intended.thumbnails.get(len(times))
-            if wanted is not None and not track.are_alike(
-                wanted, track.thumbnail(clip, frame), quality
-            ):
-                raise _Mismatch(f"shows another picture in frame {len(times) + 1}")
-            times.append(np.nan if frame.time is None or guessed else frame.time)
+            shown = properties(clip, frame)
+        wanted = intended.thumbnails.get(len(times))
+        if wanted is not None and not track.are_alike(
+            wanted, track.thumbnail(clip, frame), quality
+        ):
+            raise _Mismatch(f"shows another picture in frame {len(times) + 1}")
+        times.append(np.nan if frame.time is None or guessed else frame.time)
     if len(times) != len(intended.times):
         raise _Mismatch(f"has {len(times)} frames, not {len(intended.times)}")
     shifts = np.subtract(times, intended.times)

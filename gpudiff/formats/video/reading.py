@@ -3,9 +3,9 @@
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
+from itertools import islice
 from pathlib import Path
 from typing import IO, Any
 
@@ -22,14 +22,6 @@ _WITH_ALPHA = {"vp8": "libvpx", "vp9": "libvpx-vp9"}  # Only these decoders read
 _QUANTISERS_READ = 4  # frames
 _ERROR_A_STEP = 0.18  # Rounding alone would give 0.29, but most coefficients are far below a step.
 _SHOWN_FRAMES, _SHOWN_PIXELS = 48, 1 << 25
-
-
-@dataclass
-class Run:
-    """Frames in their planar format."""
-
-    frames: list[Any]
-    following: list[Any]  # the first frames of the next run
 
 
 class Clip:
@@ -104,18 +96,13 @@ class Clip:
         quantiser = np.mean([each.qp_map().mean() for each in stated])
         return float(_ERROR_A_STEP * 2 ** ((quantiser - 4) / 6))  # H.264's step, in its own depth
 
-    def runs(self, length: int, following: int) -> Iterator[Run]:
-        """The last run may be longer by up to `following` frames."""
-        frames: list[Any] = []
+    def frames(self) -> Iterator[Any]:
+        """Decode each frame, in its planar format."""
         for packet in self.container.demux(self.stream):
             self._first_packet = self._first_packet or bytes(packet)
-            frames += map(self._checked, self._decoder.decode(packet))
-            while len(frames) > length + following:
-                yield Run(frames[:length], frames[length : length + following])
-                frames = frames[length:]
-        if not frames:
+            yield from map(self._checked, self._decoder.decode(packet))
+        if not self._count:
             raise containers.damaged("none of its frames can be decoded")
-        yield Run(frames, [])
 
     def _checked(self, frame: Any) -> Any:
         self._count += 1
@@ -151,7 +138,7 @@ def opening(path: Path) -> Document:
     """Its first frames as upright RGB, to look at."""
     with opened(path) as clip:
         count = min(max(_SHOWN_PIXELS // (clip.height * clip.width), 1), _SHOWN_FRAMES)
-        frames = next(clip.runs(count, 0)).frames
+        frames = list(islice(clip.frames(), count))
         pixels = np.stack([frame.to_ndarray(format="rgb24") for frame in frames])
         upright = np.rot90(pixels, round(frames[0].rotation / 90), (1, 2))
     return Document("video", [Picture(upright, "TYXS")])

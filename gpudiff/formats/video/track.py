@@ -155,7 +155,7 @@ def _comes_back(
         if not containers.moving_pictures(written):
             return False
         again = Clip(written, file)
-        first = next(again.runs(_TRIAL_FRAMES, 0)).frames[0]
+        first, *_ = again.frames()
         before, after = (
             c.format.all_planes(f) for c, f in ((clip, timed[0].frame), (again, first))
         )

@@ -13,7 +13,7 @@ from .. import provenance
 from ..document import FileError
 from . import checking, containers, copying, matroska, track
 from .checking import Intended
-from .reading import Clip, Run
+from .reading import Clip
 from .survey import Survey
 from .track import Timed, VideoTrack
 
@@ -66,9 +66,9 @@ class Writer:
         self.intended = Intended(array("d"), {}, {})
         self.notes: list[str] = []
 
-    def write(self, run: Run) -> None:
+    def write(self, frames: list[Any]) -> None:
         """Encode the frames, and copy the packets that go with them."""
-        timed = list(map(self._timed, run.frames))
+        timed = list(map(self._timed, frames))
         times, thumbnails, _ = self.intended
         for n in 0, len(timed) - 1:
             thumbnails[len(times) + n] = track.thumbnail(self._clip, timed[n].frame)

@@ -1,1 +1,0 @@
-"""The readable definition of each operation, and in `backend.py`, the backend that runs them."""

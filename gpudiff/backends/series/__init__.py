@@ -1,1 +1,0 @@
-"""Denoising the frames of a series together: the order of the steps, for every backend."""

@@ -1,0 +1,1 @@
+"""The trained models: their files, their shapes, and how they are trained."""

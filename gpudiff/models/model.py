@@ -1,0 +1,143 @@
+"""A trained model: its file, and adapting its stages to the noise of one image."""
+
+import hashlib
+import io
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cache
+from os import PathLike
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from .shapes import ORIENTATIONS, SCALES, SHAPES, STATES, Design, Purpose, Shape, Traits
+
+FORMAT = 5
+SHIPPED = Path(__file__).with_name("weights")
+
+
+class Stage(NamedTuple):
+    """One stage's weights. Matrices are [input, output], and taps are ordered (dy, dx, plane)."""
+
+    analysis: np.ndarray  # from taps to filter responses
+    to_state: np.ndarray  # from the responses' sizes to edge states
+    spread: np.ndarray  # each state's weights on its 3 x 3 neighbours
+    mixing: np.ndarray  # from the last stage's states to this one's
+    to_edge: np.ndarray  # from states to each filter's edge strength
+    synthesis: np.ndarray  # from fluxes to changes of the taps
+    fidelity: np.ndarray  # each plane's pull towards the input
+
+
+class Adaptation(NamedTuple):
+    """The part of a stage that depends on the image."""
+
+    gain: np.ndarray  # on the size of each response
+    state_bias: np.ndarray
+    edge_bias: np.ndarray
+
+
+@dataclass(frozen=True)
+class Model:
+    """The stages of trained diffusion. Two models are equal if their files are."""
+
+    name: str
+    design: Design
+    digest: str
+    weights: dict[str, np.ndarray] = field(compare=False, repr=False)
+
+    @classmethod
+    def load(cls, path: str | PathLike[str]) -> Self:
+        """Read a model's file. It holds arrays and text, and never code."""
+        try:
+            data = Path(path).read_bytes()
+            weights = dict(np.load(io.BytesIO(data)))
+            model = cls(
+                Path(path).stem, _design(weights), hashlib.sha256(data).hexdigest(), weights
+            )
+            model._check()
+        except Exception as error:  # NumPy, zipfile and json raise all sorts on a foreign file.
+            raise ValueError(
+                f"{path} cannot be read as a model of format {FORMAT}: {error}. "
+                "Give a file that gpudiff's training wrote."
+            ) from error
+        return model
+
+    def _check(self) -> None:
+        """The kernels trust these sizes."""
+        shape, levels, *_ = self.design
+        filters, planes, bands = shape.filters, shape.planes, shape.channels * SCALES
+        sizes: list[tuple[int, ...]] = [
+            (shape.taps, filters),
+            (filters, STATES),
+            (9, STATES),
+            (STATES, STATES),
+        ]
+        sizes += [(STATES, filters), (filters, 9 * planes), (planes,)]
+        sizes += [
+            (bands * ORIENTATIONS, filters),
+            (1 + bands + len(Traits()) + SCALES, STATES + 2 * filters),
+        ]
+        found = [self.weights[name] for name in (*Stage._fields, "band_shares", "biases")]
+        ordered = levels[0] <= 2 and levels[-1] == 0 and set(np.diff(levels)) <= {0, -1}
+        fit = [(a.shape, a.dtype.name) for a in found] == [
+            ((len(levels), *n), "float32") for n in sizes
+        ]
+        if not (shape in SHAPES and ordered and fit and all(np.isfinite(a).all() for a in found)):
+            raise ValueError("its weights do not fit the kernels")
+
+    @property
+    def stages(self) -> list[Stage]:
+        """Each stage's weights, from coarse to fine."""
+        return list(map(Stage, *(self.weights[name] for name in Stage._fields)))
+
+    def adapt(self, conditioning: np.ndarray, powers: np.ndarray) -> list[Adaptation]:
+        """Adapt each stage. A response is measured against the noise that its filter passes."""
+        passed = np.sqrt(powers @ self.weights["band_shares"])
+        biases = conditioning @ self.weights["biases"]
+        state_bias, edge_bias, gain = np.split(biases, [STATES, -passed.shape[1]], 1)
+        return list(map(Adaptation, np.exp(gain) / passed, state_bias, edge_bias))
+
+
+def _design(arrays: Any) -> Design:
+    if arrays["format"] != FORMAT:
+        raise ValueError(f"its format is {arrays['format']}")
+    stated = json.loads(str(arrays["design"]))
+    return Design(**stated | {"shape": Shape(*stated["shape"]), "levels": tuple(stated["levels"])})
+
+
+@cache
+def shipped(name: str) -> Model:
+    """One of the package's own models."""
+    return Model.load(SHIPPED / f"{name}.npz")
+
+
+@cache
+def shipped_designs() -> dict[str, Design]:
+    """The design of each of the package's models, by its name. This reads no weights."""
+    paths = sorted(SHIPPED.glob("*.npz"))
+    return {path.stem: _design(np.load(path)) for path in paths if path.stem != "noise"}
+
+
+@cache
+def shipped_for(purpose: Purpose, channels: int, *, fast: bool = False) -> Model:
+    """The package's model for a purpose. If no fast one has it, that for any noise stands in."""
+    names = {(d.purpose, d.shape.channels, d.fast): name for name, d in shipped_designs().items()}
+    return shipped(names.get((purpose, channels, fast)) or names["noise", channels, fast])
+
+
+def conditions(
+    spectrum: Sequence[float], direction: Sequence[float], traits: Traits
+) -> tuple[np.ndarray, np.ndarray]:
+    """The inputs of the stages' biases, and the noise's power in each orientation of each band.
+
+    `direction` is, for each band, the logarithm of its deviation along x over that along y. Noise
+    that is smeared along one axis has little left that changes along both.
+    """
+    bands = np.reshape(spectrum, (-1, SCALES, 1))
+    lean = np.tanh(direction)
+    shares = np.stack([1 + lean, 1 - lean, 1 - lean**2], 1) + 1e-3
+    powers = bands**2 * shares / shares.mean(1, keepdims=True)
+    conditioning = np.concatenate([[1], np.log(spectrum), traits, direction], dtype=np.float32)
+    return conditioning, powers.ravel().astype(np.float32)

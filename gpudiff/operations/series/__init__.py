@@ -1,0 +1,1 @@
+"""Denoising the frames of a series together. `plan.py` is where to start."""

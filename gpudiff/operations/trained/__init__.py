@@ -1,0 +1,1 @@
+"""Trained diffusion, with the filling of faulty pixels before it. `plan.py` is where to start."""

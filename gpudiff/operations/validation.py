@@ -1,0 +1,111 @@
+"""Output validation: a result that denoising cannot have made is an error, on any device."""
+
+from math import prod
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from ..backends import Array, Backend, work_type
+from ..backends.structs import Layout
+from ..settings.naming import named
+from .arrangements import PerItem
+from .joint import Joint
+from .plan import Plan
+from .stripes import Destriped
+from .trained.plan import Restoration, restorations
+
+_SIDE, _SQUARES_ALONG, _MOST_PLANES = 16, 6, 256
+
+
+# A square's mean may move by this times the largest deviation of the noise, and by this share of
+# the range: the stages blur the faintest shading, and integers are rounded.
+_DEVIATIONS, _RANGE_SHARE = 3.0, 0.02
+
+
+_NOT_FINITE, _MOVED = 1, 2  # as in `kernels/cuda/arrays.cu`
+
+
+def validate(backend: Any, plan: Plan, source: Array, result: Array) -> None:
+    """Raise a ValueError if a result has new NaN, or a local mean that nothing explains.
+
+    The arrays are those of `execute`. On a GPU, a batch is held to the limit of its noisiest image.
+    """
+    on_host = isinstance(source, np.ndarray)
+    if on_host and isinstance(plan, PerItem):
+        for each in zip(plan.plans, source, result, strict=True):
+            validate(backend, *each)
+        return
+    allowed = _explained(plan) + (result.dtype.kind != "f")
+    # Along each axis: the side of the squares, how many there are, and how far apart they start.
+    squares = []
+    for size in source.shape[-2:]:
+        side, count = min(_SIDE, size), min(max(size // _SIDE, 1), _SQUARES_ALONG)
+        squares.append((side, count, (size - side) // max(count - 1, 1)))
+    find = _faults_on_host if on_host else _faults_on_gpu
+    for part in np.ndindex(source.shape[:-4]):  # A kernel takes at most four axes.
+        if faults := find(backend, source[part], result[part], squares, allowed):
+            what = f"moved a local mean by more than the {allowed:.4g} that the noise explains"
+            raise ValueError(
+                f"Denoising {'made values that are not finite' if faults & _NOT_FINITE else what}, "
+                f"so there is no result. Try {named('backend', 'numpy')}, and report the output of "
+                "`gpudiff doctor --json`."
+            )
+
+
+def _faults_on_host(
+    backend: Backend,
+    source: Array,
+    result: Array,
+    squares: list[tuple[int, int, int]],
+    allowed: float,
+) -> int:
+    """A square has moved if most of its pixels have. Specks and hot pixels are too few for that."""
+    planes = list(np.ndindex(source.shape[:-2]))
+    lost = ((np.isfinite(source[n]) & ~np.isfinite(result[n])).any() for n in planes)
+    if result.dtype.kind == "f" and any(backend.survey(result)) and any(lost):
+        return _NOT_FINITE
+    sides, counts, steps = zip(*squares, strict=True)
+    chosen = tuple(np.transpose(planes[:: -(-len(planes) // _MOST_PLANES)]))
+    starts: Any = [
+        slice(0, count * step or 1, step or 1) for count, step in zip(counts, steps, strict=True)
+    ]
+    before, after = (
+        sliding_window_view(each, sides, (-2, -1))[..., *starts, :, :][chosen]
+        for each in (source, result)
+    )
+    change = np.subtract(after, before, dtype=work_type(source.dtype)).reshape(-1, prod(sides))
+    most = max(np.count_nonzero(moved, 1).max() for moved in (change > allowed, change < -allowed))
+    return _MOVED if 2 * most > prod(sides) else 0
+
+
+def _faults_on_gpu(
+    cuda: Any, source: Array, result: Array, squares: list[tuple[int, int, int]], allowed: float
+) -> int:
+    gpu = cuda.kernels()
+    source, result = (each[None] if each.ndim == 3 else each for each in (source, result))
+    arrays = (source, Layout(source), result, Layout(result))
+    faults = gpu.upload(np.zeros(1, np.int32))
+    if result.dtype.kind == "f":
+        gpu.launch("find_lost_values", source.size, *arrays, faults)
+    down, across = squares
+    count = prod(source.shape[:2]) * down[1] * across[1]
+    gpu.launch("find_moved_squares", count, *arrays, *down, *across, allowed, faults, cost=512)
+    return int(gpu.download(faults)[0])
+
+
+def _explained(plan: Plan) -> float:
+    steps = list(plan.walk())
+    if joint := [step.noise for step in steps if isinstance(step, Joint)]:
+        return _DEVIATIONS * max(float(noise[np.isfinite(noise)].max()) for noise in joint)
+    stripes = sum(step.stripes.largest for step in steps if isinstance(step, Destriped))
+    return float(max(map(_by_noise, restorations(plan)), default=0) + stripes)
+
+
+def _by_noise(plan: Restoration) -> float:
+    noise = plan.noise
+    extent = max(map(max, plan.limits)) - min(map(min, plan.limits))
+    factors = (noise.curve, noise.places, noise.profile or (1,))
+    deviation = noise.sigma * prod(map(max, factors))
+    specks = extent if plan.faults.speck_share else 0  # They may fill most of a square.
+    return _DEVIATIONS * deviation + _RANGE_SHARE * extent + specks

@@ -1,1 +1,0 @@
-"""The trained models, and their shapes. Nothing here is public."""

@@ -1,0 +1,83 @@
+"""A model is its file: any file of a shape that the kernels have can run."""
+
+import json
+import pickle
+
+import dask.array
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from gpudiff import denoise
+from gpudiff.models.model import SHIPPED, Model, shipped, shipped_designs
+from tests.support import noisy, photo, record_of
+
+IMAGE = noisy(photo(side=40)).astype("f4")
+
+
+def altered(path, name="grey-fast", **changes):
+    np.savez(path, **shipped(name).weights | changes)
+    return path
+
+
+def test_weights_are_small_plain_arrays():
+    paths = list(SHIPPED.glob("*.npz"))
+    assert {path.stem for path in paths} == {"noise", *shipped_designs()}
+    assert all(path.stat().st_size < 1e6 for path in paths)
+    for path in paths:
+        arrays = dict(np.load(path, allow_pickle=False))
+        making = json.loads(str(arrays.pop("making")))
+        arrays.pop("design", None)
+        assert all(array.dtype.kind in "fi" for array in arrays.values())
+        assert making["recipe"] == path.stem
+        assert {"seed", "steps", "pictures", "parent"} <= making.keys()
+
+
+def test_a_copy_of_a_shipped_file_gives_its_result(backend, tmp_path):
+    result = denoise(IMAGE, sigma=25, model=altered(tmp_path / "mine.npz"), backend=backend)
+    assert_array_equal(result, denoise(IMAGE, sigma=25, fast=True, backend=backend))
+
+
+def test_two_files_of_one_name_keep_their_own_weights(backend, tmp_path):
+    """With no synthesis filters, no stage changes anything."""
+    path = tmp_path / "grey-fast.npz"
+    denoise(IMAGE, sigma=25, model=altered(path), backend=backend)
+    altered(path, synthesis=0 * shipped("grey-fast").weights["synthesis"])
+    assert_allclose(denoise(IMAGE, sigma=25, model=path, backend=backend), IMAGE, atol=1e-3)
+
+
+def test_a_model_travels_with_its_plan(tmp_path):
+    model = Model.load(altered(tmp_path / "mine.npz"))
+    (tmp_path / "mine.npz").unlink()
+    assert pickle.loads(pickle.dumps(model)) == model
+    lazy = denoise(dask.array.from_array(IMAGE), sigma=25, model=model)
+    assert_array_equal(lazy.compute(), denoise(IMAGE, sigma=25, fast=True))
+
+
+def test_an_image_that_it_is_not_for_gets_the_default_and_a_finding():
+    assert record_of(IMAGE, model=shipped("grey"))["model"] == "grey"
+    record = record_of(IMAGE, model=shipped("colour"))
+    assert record["model"] == record_of(IMAGE)["model"]
+    assert "other_model" in [finding["name"] for finding in record["findings"]]
+
+
+def design(**changes):
+    return json.dumps(shipped("grey-fast").design._asdict() | changes)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"format": 99},
+        {"design": "{"},
+        {"design": design(levels=[2, 1, 0])},
+        {"design": design(levels=[2, 0, 0, 0])},
+        {"design": design(shape=[1, 1, 64])},
+        {"mixing": np.full((4, 32, 32), np.nan, "f4")},
+        {"mixing": np.zeros((4, 32, 32), "f8")},
+        {"mixing": np.array([print], object)},
+    ],
+)
+def test_a_damaged_or_foreign_file_is_refused_by_name(tmp_path, changes):
+    with pytest.raises(ValueError, match=r"bad\.npz cannot be read as a model"):
+        denoise(IMAGE, model=altered(tmp_path / "bad.npz", **changes))
