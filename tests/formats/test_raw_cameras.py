@@ -10,8 +10,10 @@ import tifffile
 from numpy.testing import assert_allclose
 from PIL import Image
 
+import gpudiff.formats
 from gpudiff.formats import ifd
-from gpudiff.formats.raw import tags, writing
+from gpudiff.formats.document import FileError
+from gpudiff.formats.raw import checking, library, tags, writing
 from gpudiff.noise.patterns import BAYER
 from tests.formats.test_raw import BLACK, WHITE, denoised, dng, exposed, sensed, sensor_page
 from tests.support import GPUDIFF, cli, noisy, python
@@ -190,6 +192,25 @@ def test_a_writer_that_garbles_its_tiles_is_caught(tmp_path, monkeypatch):
     monkeypatch.setattr(writing, "_lossless_jpeg", lambda tile: encode(tile ^ 1))
     source = dng(tmp_path / "a.dng", exposed(MOSAIC * 9000))
     assert "other values" in cli("denoise", source, tmp_path / "b.dng", status=1).stderr
+
+
+@pytest.mark.parametrize("samples", [1, 3])
+def test_a_large_result_is_judged_by_a_sample_of_its_tiles(tmp_path, monkeypatch, samples):
+    """LibRaw develops it as it does the whole file, and a fault in its last tile is caught."""
+    monkeypatch.setattr(checking, "_DECODED_TILES", 3)
+    monkeypatch.setattr(writing, "_LARGEST_TILE", 32)
+    values = exposed(MOSAIC * 9000)
+    source = dng(tmp_path / "a.dng", values if samples == 1 else np.dstack([values] * 3))
+    document = gpudiff.formats.read(source)
+    negative, tiles = writing.write_unchecked(document, file := io.BytesIO())
+    assert len(tiles) > 9
+    with library.opened(file) as raw:
+        assert np.array_equal(
+            checking._look_of_the_result(negative, tiles, file), library.look(raw)
+        )
+    negative.stored[-1, -1] += 1
+    with pytest.raises(FileError, match="other values"):
+        checking._look_of_the_result(negative, tiles, file)
 
 
 def test_a_hole_in_a_tile_is_refused(tmp_path):

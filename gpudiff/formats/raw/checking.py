@@ -1,5 +1,6 @@
 """Reading a new DNG back with LibRaw, as users' editors will, and comparing it with its source."""
 
+import io
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import IO
@@ -16,17 +17,19 @@ _CELLS = 8  # along each side of the picture
 _OF_WHITE, _OF_ITSELF, _OF_THE_REMOVED = 0.003, 0.03, 0.6
 _SAMPLED_SIDE, _GAIN = 768, 3  # pixels; and what white balance and colour may multiply by
 _ADVICE = "Nothing was written. Convert it to DNG with another program first, and please report it."
+_DECODED_TILES = 24  # about this many of a large picture
+_FRAME_HEADER, _TO_ITS_HEIGHT = b"\xff\xc3", 5  # of a lossless JPEG
+
+Tiles = dict[int, tuple[slice, slice]]  # each one's place in the picture, by its offset in the file
 
 
-def check(old: Negative, negative: Negative, result: IO[bytes]) -> list[str]:
+def check(old: Negative, negative: Negative, tiles: Tiles, result: IO[bytes]) -> list[str]:
     """Raise a FileError unless a file is the `old` negative with new values. Returns notes."""
     rawpy = library.load()
     with ThreadPoolExecutor(1) as other_core:  # LibRaw decodes on one.
         source = other_core.submit(_look_of_the_source, negative)
         try:
-            with library.opened(result) as raw:
-                _check_values(negative, raw.raw_image)
-                after = library.look(raw)
+            after = _look_of_the_result(negative, tiles, result)
         except rawpy.LibRawError as error:
             if source.result() is None:
                 return ["LibRaw reads neither it nor its result, so the result was not checked."]
@@ -48,12 +51,32 @@ def _look_of_the_source(negative: Negative) -> np.ndarray | None:
     return negative.look
 
 
-def _check_values(negative: Negative, read: np.ndarray) -> None:
+def _look_of_the_result(negative: Negative, tiles: Tiles, result: IO[bytes]) -> np.ndarray:
+    """LibRaw's decoder is slow, so in a large picture it decodes only a sample of the tiles.
+
+    It gets a copy of the file in which the others claim to have one row. Once the sample has proved
+    right, their values are filled in.
+    """
     stored = negative.stored
     if negative.lossy or stored.dtype.kind == "f" or tags.LINEARISATION in negative.sensor:
-        return  # LibRaw converts those.
-    if not np.array_equal(np.atleast_3d(read)[..., : stored.shape[2]], stored):
-        raise FileError(f"LibRaw reads other values from its result than were written. {_ADVICE}")
+        with library.opened(result) as raw:  # LibRaw converts those values.
+            return library.look(raw)
+    offsets = list(tiles)
+    sample = {*offsets[:: len(offsets) // _DECODED_TILES + 1], offsets[-1]}
+    result.seek(0)
+    data = bytearray(result.read())
+    for offset in tiles.keys() - sample:
+        height = data.index(_FRAME_HEADER, offset) + _TO_ITS_HEIGHT
+        data[height : height + 2] = (1).to_bytes(2)
+    with library.opened(io.BytesIO(data)) as raw:
+        read = np.atleast_3d(raw.raw_image)[..., : stored.shape[2]]
+        same = (np.array_equal(read[tiles[n]], stored[tiles[n]]) for n in sample)
+        if read.shape != stored.shape or not all(same):
+            raise FileError(
+                f"LibRaw reads other values from its result than were written. {_ADVICE}"
+            )
+        read[...] = stored
+        return library.look(raw)
 
 
 def _moved(old: Negative, new: Negative) -> float:

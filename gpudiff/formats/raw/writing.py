@@ -17,6 +17,7 @@ from ..ifd import tag_of
 from ..jpeg import lossless
 from ..tiff.pages import XMP
 from . import checking, library, tags
+from .checking import Tiles
 from .preview import preview, to_srgb_bytes
 from .quantising import with_light
 from .tags import Negative, SubImage
@@ -39,16 +40,15 @@ _LOSSY_QUALITY = 98
 
 def write(document: Document, file: IO[bytes], quality: int | None) -> None:
     """Write the source's tags around the picture's light, and read the file back."""
-    document.notes += checking.check(document.native, write_unchecked(document, file), file)
+    document.notes += checking.check(document.native, *write_unchecked(document, file), file)
 
 
-def write_unchecked(document: Document, file: IO[bytes]) -> Negative:
-    """The first half of that. Returns what was written."""
+def write_unchecked(document: Document, file: IO[bytes]) -> tuple[Negative, Tiles]:
+    """Write the file without reading it back. Returns what was written, and where its tiles are."""
     light = document.pictures[0].pixels
     negative = with_light(document.native, light)
     shown = _seen_by_libraw(negative) if negative.lossy else preview(document.native, light)
-    _write(negative, shown, document.history, file)
-    return negative
+    return negative, _write(negative, shown, document.history, file)
 
 
 def _seen_by_libraw(negative: Negative) -> np.ndarray:
@@ -61,19 +61,21 @@ def _seen_by_libraw(negative: Negative) -> np.ndarray:
         return np.ascontiguousarray(negative.stored[::8, ::8] * np.ones(3, np.uint8))
 
 
-def _write(negative: Negative, pixels: np.ndarray, history: str, file: IO[bytes]) -> None:
+def _write(negative: Negative, pixels: np.ndarray, history: str, file: IO[bytes]) -> Tiles:
     """The maker note goes first, at its old offset, so that the offsets within it still hold."""
     dialect = ifd.Dialect(negative.byte_order, big=False)
     file.write((b"II*\0" if dialect.order == "<" else b"MM\0*") + bytes(4))
     main = _current(negative.main) | _versions(negative) | _maker_note(negative, file)
-    images = [_sensor(negative), *negative.sub_images]
-    offsets = [_append(file, dialect, image) for image in images]
+    sensor, places = _sensor(negative)
+    images = [sensor, *negative.sub_images]
+    offsets, starts = zip(*(_append(file, dialect, image) for image in images), strict=True)
     shown = _preview(pixels)
-    main[ifd.SUB_IMAGES] = dialect.offsets(offsets)
+    main[ifd.SUB_IMAGES] = dialect.offsets(list(offsets))
     packet = own.data if isinstance(own := main.get(XMP), ifd.Tag) else None
     main[XMP] = ifd.Tag(ifd.BYTE, xmp.with_history(packet, history))
-    first = _append(file, dialect, shown._replace(tags=main | shown.tags))
+    first, _ = _append(file, dialect, shown._replace(tags=main | shown.tags))
     dialect.link(file, dialect.pointer.size, first)
+    return dict(zip(starts[0], places, strict=True))
 
 
 def _versions(negative: Negative) -> ifd.Directory:
@@ -102,15 +104,15 @@ def _maker_note(negative: Negative, file: IO[bytes]) -> ifd.Directory:
     return {tags.EXIF: exif | {tags.MAKER_NOTE: note._replace(offset=negative.maker_note_offset)}}
 
 
-def _append(file: IO[bytes], dialect: ifd.Dialect, image: SubImage) -> int:
-    """Write an image's strips or tiles, and then its directory, whose offset this returns."""
+def _append(file: IO[bytes], dialect: ifd.Dialect, image: SubImage) -> tuple[int, list[int]]:
+    """Write an image. Returns the offset of its directory, and those of its strips or tiles."""
     starts = [ifd.append_bytes(file, segment) for segment in image.segments]
     places, sizes = (_TILES, _TILE_SIZES) if _TILE_WIDTH in image.tags else (_STRIPS, _STRIP_SIZES)
     found: ifd.Directory = {
         places: tag_of(ifd.LONG, starts),
         sizes: tag_of(ifd.LONG, [*map(len, image.segments)]),
     }
-    return dialect.append(file, image.tags | found)[0]
+    return dialect.append(file, image.tags | found)[0], starts
 
 
 def _storage(shape: tuple[int, ...], bits: int, shorts: dict[int, Iterable[int]]) -> ifd.Directory:
@@ -132,7 +134,8 @@ def _preview(pixels: np.ndarray) -> SubImage:
     return SubImage(found, [coded.getvalue()])
 
 
-def _sensor(negative: Negative) -> SubImage:
+def _sensor(negative: Negative) -> tuple[SubImage, list[tuple[slice, slice]]]:
+    """The sensor's image, and the place of each of its tiles."""
     stored = negative.stored
     floats = stored.dtype.kind == "f"
     # LibRaw misreads a tile that is larger than the image, and a mosaic that is two tiles wide.
@@ -159,7 +162,8 @@ def _sensor(negative: Negative) -> SubImage:
         tiles[corner] = coded(np.pad(part, spare, "edge"))
 
     for_each(encode, corners, brief=True)
-    return SubImage(found, list(tiles.values()))
+    places = [np.s_[y : y + rows, x : x + columns] for y, x in corners]
+    return SubImage(found, list(tiles.values())), places
 
 
 def _deflated(tile: np.ndarray) -> bytes:
