@@ -58,7 +58,7 @@ def filled(fill: Callable[[Array, Array], None], image: Image, dtype: np.dtype) 
 
 
 def gather(source: Array, indices: list[np.ndarray]) -> Array:
-    """Those indices along each axis of a CuPy array of three or four axes, as doubles."""
+    """The values at some indices along each of a CuPy array's three or four axes, as doubles."""
     from ..backends.cuda.device import GPU
 
     sample = GPU.empty(*map(len, indices), dtype="f8")

@@ -31,7 +31,7 @@ def runs(size: int, count: int, length: int) -> np.ndarray:
 
 
 def take(image: Image, indices: list[np.ndarray]) -> np.ndarray:
-    """The same kind of mosaic, of the given indices along each spatial axis."""
+    """The values at some indices along each spatial axis, as (channels, *spatial) floats."""
     device = gpu.device_of(image)
     if device is not None and (backend := selection.if_allowed("cuda", device)):
         with gpu.as_cupy(image.array) as array:

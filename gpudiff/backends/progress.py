@@ -48,7 +48,7 @@ def each(items: Sequence[Item], work: Callable[[Item], object]) -> None:
 
 
 def each_in(pool: Executor, items: Sequence[Item], work: Callable[[Item], object]) -> None:
-    """The same on a pool's threads. The pool ends with the work, or with its first error."""
+    """Call `work` on each item, on a pool's threads. The pool ends then, or at the first error."""
     try:
         each([pool.submit(work, item) for item in items], lambda future: future.result())
     finally:

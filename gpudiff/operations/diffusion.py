@@ -137,7 +137,7 @@ class Diffusion(Operation):
             super().on_numpy(NumPy(), source, target)
 
     def definition(self, values: np.ndarray) -> np.ndarray:
-        """See `diffuse`."""
+        """The function `diffuse` is the definition."""
         return diffuse(self, values)
 
     def on_numpy(self, numpy: NumPy, source: np.ndarray, target: np.ndarray) -> None:

@@ -103,7 +103,7 @@ class Copy(Operation):
     GPU_BYTES = 24
 
     def definition(self, values: np.ndarray) -> np.ndarray:
-        """The same values."""
+        """The values stay as they are."""
         return values
 
     def launch(self, device: Device, source: Array, target: Array) -> None:

@@ -89,7 +89,7 @@ class Nested(Plan):
 
     @property
     def inner(self) -> Sequence[Plan]:
-        """Those plans."""
+        """The plans that it is made of."""
         return self.plans
 
     def mapped(self, change: Callable[[Plan], Plan]) -> Self:

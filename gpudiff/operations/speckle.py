@@ -47,7 +47,7 @@ class Speckle(Operation):
         return [2 * self.iterations] * len(self.spacing)
 
     def self_test(self, source: Array) -> SelfTest:
-        """Two steps."""
+        """Two steps on a small image."""
         return SelfTest.like(source, "srad", Speckle(0.15, 2, 0.5, (1.0,) * len(self.spacing)))
 
     def definition(self, values: np.ndarray) -> np.ndarray:

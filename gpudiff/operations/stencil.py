@@ -46,17 +46,19 @@ class Stencil(Operation):
         return ([WHOLE] * axes, [1] * axes) if self.contrast else super().overlap(axes)
 
     def self_test(self, source: Array) -> SelfTest:
-        """Two steps."""
+        """Two steps on a small image."""
         small = Stencil(self.kind, self.contrast and 3.0, 2, 0.05, (1.0,) * len(self.spacing))
         return SelfTest.like(source, self.kind, small)
 
     def definition(self, values: np.ndarray) -> np.ndarray:
         """Each channel is filtered alone."""
 
-        def step(u: np.ndarray) -> None:
+        def step(u: np.ndarray, _: int) -> None:
             u += self.dt * self.unit * RATES[self.kind](self, u / self.unit)
 
-        progress.each([u for u in values for _ in range(self.iterations)], step)
+        progress.each(
+            list(values), lambda u: progress.each(range(self.iterations), partial(step, u))
+        )
         return values
 
     def launch(self, device: Device, source: Array, target: Array) -> None:

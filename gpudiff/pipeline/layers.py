@@ -28,7 +28,7 @@ class Layer(NamedTuple):
 
 
 def bytes_of_a_frame(clip: Clip) -> int:
-    """Those of its planes, of its largest layer and of that layer's result."""
+    """The memory for one frame's planes, its largest layer and that layer's result."""
     format = clip.stream.codec_context.format
     pixels = clip.height * clip.width
     size = 1 if clip.format.bits == 8 else 2

@@ -96,7 +96,7 @@ class Stacking:
 
 
 def _with_bands(letters: str, shape: tuple[int, ...]) -> str:
-    """With the axis that most likely holds related channels as that of the samples."""
+    """The letters, with S for the axis that most likely holds related channels."""
     stack = [n for n, letter in enumerate(letters) if letter not in "YX" and shape[n] > 1]
     if not stack:
         return letters

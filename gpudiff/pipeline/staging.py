@@ -105,7 +105,7 @@ def clear_stale(target: Path) -> None:
 
 
 def sweep(destination: Path, outputs: Iterable[str]) -> None:
-    """The same for a batch's outputs. Any other temporary file may be another run's, until old."""
+    """Remove the temporary files of a batch's outputs, and other runs' once they are old."""
     found = [
         Path(folder, name)
         for folder, _, names in os.walk(destination)

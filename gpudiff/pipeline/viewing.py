@@ -45,17 +45,17 @@ def _upright(document: Document) -> Document:
 
 
 def shown(document: Document) -> View:
-    """Its first image or volume, the right way up."""
+    """A document's first image or volume, the right way up."""
     return next(pieces(_upright(document).pictures[0], "auto"))
 
 
 def first_piece(path: Path, channel_axis: int | str | None = "auto") -> View:
-    """The same, of a file."""
+    """A file's first image or volume, the right way up."""
     return shown(document_of(path, channel_axis))
 
 
 def channels(path: Path, stacking: Stacking, channel_axis: int | str | None) -> list[Channel]:
-    """Those of a file's first image, volume or series. Of a video, those of its opening."""
+    """The channels of a file's first image, volume or series, or of a video's first frames."""
     if is_read_as_video(path):
         return [("", first_of(opening(path), Stacking("series")))]
     document = _upright(document_of(path, channel_axis, stacking.axes))

@@ -229,9 +229,9 @@ if __name__ == "__main__":
             "video.av1",
             "video.cropping",
             "conversion",
-            "pieces",
         ):
             __import__(f"gpudiff.formats.{module}")
+        __import__("gpudiff.pipeline.views")
         __import__("gpudiff.batch.manifest")
     logging.disable()
     warnings.simplefilter("ignore")

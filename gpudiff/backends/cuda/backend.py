@@ -100,7 +100,7 @@ class Cuda:
 
     @contextmanager
     def all_at_once(self, source: Array, advice: str) -> Iterator[None]:
-        """For work that has no tiles. If memory runs out, the error gives the `advice`."""
+        """Hold a stream for work that has no tiles. A MemoryError gets the `advice`."""
         with self.placed(source):
             try:
                 yield

@@ -23,7 +23,7 @@ def examine(backend: Any, planes: Array, groups: Groups, questions: Questions) -
 
 
 def checked_backend(name: str, device: int | None = None) -> Backend | None:
-    """That backend, if it is allowed, starts, and examines samples as NumPy does."""
+    """The backend of that name, if it is allowed, starts, and examines samples as NumPy does."""
     try:
         if backend := selection.if_allowed(name, device):
             backend.check("estimate", "the estimate", partial(mismatch, backend))

@@ -41,11 +41,11 @@ class GpuSamples:
         weakref.finalize(self, recording.release).atexit = False
 
     def summary(self, n: int) -> np.ndarray:
-        """That of the sample's blocks."""
+        """The summary of a sample's blocks."""
         return self._summaries[n].view(SUMMARY).reshape(())
 
     def suspects(self, n: int) -> np.ndarray:
-        """The counts."""
+        """How many pixels of a sample may be faults, of each kind."""
         groups = self._groups
         return np.rint(self._shares[n] * (groups.runs * groups.layers * groups.height))
 
@@ -61,11 +61,11 @@ class GpuSamples:
         return network.Reading(answers, level, places, shares, contrast * extent, *ends)
 
     def statistics(self, n: int) -> np.ndarray:
-        """Those of each block."""
+        """The statistics of each of a sample's blocks."""
         return GPU.download(self._statistics[n]).view(STATISTICS).ravel()
 
     def values(self, n: int) -> np.ndarray:
-        """The pixels."""
+        """A sample's pixels."""
         planes = self._planes[self._groups.planes(n)]
         return GPU.download(GPU.convert(planes, cupy.empty(planes.shape, planes.dtype)))
 

@@ -26,13 +26,13 @@ class HostSamples:
         self._summaries: dict[int, np.ndarray] = {}
 
     def summary(self, n: int) -> np.ndarray:
-        """That of the sample's blocks."""
+        """The summary of a sample's blocks."""
         if n not in self._summaries:
             self._summaries[n] = summarise(self.statistics(n), self._groups.layers)
         return self._summaries[n]
 
     def suspects(self, n: int) -> np.ndarray | None:
-        """The counts, if there are kernels."""
+        """How many pixels of a sample may be faults, of each kind. Only the kernels count them."""
         if self._device is None:
             return None
         step = np.array([lower_median(changing_steps(self.values(n)))])
@@ -46,13 +46,13 @@ class HostSamples:
         return network.read(found, at_nodes)
 
     def statistics(self, n: int) -> np.ndarray:
-        """Those of each block."""
+        """The statistics of each of a sample's blocks."""
         if n not in self._statistics:
             self._statistics[n] = self._describe(n)
         return self._statistics[n]
 
     def values(self, n: int) -> np.ndarray:
-        """The pixels."""
+        """A sample's pixels."""
         return self._planes[self._groups.planes(n)]
 
     def _alone(self, n: int) -> tuple[np.ndarray, launches.Groups]:

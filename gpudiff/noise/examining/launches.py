@@ -24,7 +24,7 @@ class Groups(Structure):
         return int(self.runs * (self.height // SIDE) * (self.width // SIDE))
 
     def planes(self, sample: int) -> slice:
-        """Those of one sample."""
+        """The planes of one sample."""
         first = sample * self.runs * self.run_step
         count = self.runs * self.layers
         return slice(first, first + count * self.layer_step, self.layer_step)

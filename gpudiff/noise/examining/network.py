@@ -84,7 +84,7 @@ def matrix(name: str) -> np.ndarray:
 
 
 class _OnHost:
-    """For one sample at a time."""
+    """The network's `Layers` in NumPy, for one sample at a time."""
 
     def dense(self, name: str, x: Array, plus: Array = None, *, relu: bool = False) -> Array:
         _, rows, inputs = x.shape

@@ -44,7 +44,7 @@ class Gate(Structure):
 
 
 class Steps(defined.Steps):
-    """The same steps, on a device. The frames that are loaded and saved may be on the host."""
+    """The steps as kernels on a device. The frames that are loaded and saved may be on the host."""
 
     def __init__(self, device: Device, channels: int, slices: int) -> None:
         super().__init__(channels)

@@ -76,7 +76,7 @@ class Series(Operation):
         return [*self.frames, *(plan for _, plan in self.strays)]
 
     def overlap(self, axes: int) -> Overlap:
-        """Only time can be cut."""
+        """A series can be cut only along time."""
         return [self.reach] + [WHOLE] * (axes - 1), [1] * axes
 
     def for_part(self, outer: Sequence[slice]) -> Self:
@@ -102,11 +102,11 @@ class Series(Operation):
                 yield from alone.jobs(source[:, time - self.first], target[:, time - self.first])
 
     def self_test(self, source: Array) -> SelfTest:
-        """Three frames."""
+        """A series of three small frames."""
         return series_test(len(self.frames[0].limits))
 
     def test_values(self, values: np.ndarray) -> None:
-        """A wave, whose left half moves."""
+        """Add a wave, whose left half moves."""
         time, y, x = np.indices(values.shape[1:])
         values += 60 * np.sin(y / 3) * np.cos((x + time * (x < 24)) / 2.5)
 

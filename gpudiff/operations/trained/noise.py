@@ -43,7 +43,7 @@ class Noise:
         return len(self.spectrum) // SCALES
 
     def weakened(self, factors: np.ndarray) -> "Noise":
-        """With a factor of at most 1 on each band."""
+        """The noise with each band multiplied by a factor of at most 1."""
         if factors.min() == 1:
             return self
         bands = np.reshape(self.spectrum, (-1, SCALES))

@@ -115,7 +115,7 @@ class Restoration(Operation):
         return replace(self, missing=True).halo[-axes:], self.grid[-axes:]
 
     def for_part(self, outer: Sequence[slice]) -> Self:
-        """With the part's corner, and the noise of its slices."""
+        """The plan for a part knows its corner, and has the noise of its own slices."""
         corner = tuple(at + part.start for at, part in zip(self.corner, outer[-2:], strict=True))
         noise = replace(self.noise, profile=self.noise.profile[outer[0]])
         return replace(self, corner=corner, noise=noise)
@@ -155,7 +155,7 @@ class Restoration(Operation):
         return model_test(self.model or shipped("grey-fast"), (27, 70), steep=self.steep)
 
     def test_values(self, values: np.ndarray) -> None:
-        """Padding, and hot pixels."""
+        """Add padding and hot pixels."""
         values[..., -1, :9] = -50
         values.flat[100::211] = 900
 
