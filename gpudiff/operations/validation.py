@@ -31,21 +31,21 @@ def validate(backend: Any, plan: Plan, source: Array, result: Array) -> None:
 
     The arrays are those of `execute`. On a GPU, a batch is held to the limit of its noisiest image.
     """
-    on_host = isinstance(source, np.ndarray)
-    if on_host and isinstance(plan, PerItem):
-        for each in zip(plan.plans, source, result, strict=True):
+    plans = plan.plans if isinstance(plan, PerItem) else (plan,)
+    if isinstance(plan, PerItem) and source.ndim > 4:
+        for each in zip(plans, source, result, strict=True):
             validate(backend, *each)
         return
-    allowed = _explained(plan) + (result.dtype.kind != "f")
+    allowed = np.array(list(map(_explained, plans))) + (result.dtype.kind != "f")
     # Along each axis: the side of the squares, how many there are, and how far apart they start.
     squares = []
     for size in source.shape[-2:]:
         side, count = min(_SIDE, size), min(max(size // _SIDE, 1), _SQUARES_ALONG)
         squares.append((side, count, (size - side) // max(count - 1, 1)))
-    find = _faults_on_host if on_host else _faults_on_gpu
+    find = _faults_on_host if isinstance(source, np.ndarray) else _faults_on_gpu
     for part in np.ndindex(source.shape[:-4]):  # A kernel takes at most four axes.
         if faults := find(backend, source[part], result[part], squares, allowed):
-            what = f"moved a local mean by more than the {allowed:.4g} that the noise explains"
+            what = f"moved a local mean by more than the {allowed.max():.4g} that noise explains"
             raise ValueError(
                 f"Denoising {'made values that are not finite' if faults & _NOT_FINITE else what}, "
                 f"so there is no result. Try {named('backend', 'numpy')}, and report the output of "
@@ -58,7 +58,7 @@ def _faults_on_host(
     source: Array,
     result: Array,
     squares: list[tuple[int, int, int]],
-    allowed: float,
+    allowed: np.ndarray,
 ) -> int:
     """A square has moved if most of its pixels have. Specks and hot pixels are too few for that."""
     planes = list(np.ndindex(source.shape[:-2]))
@@ -74,13 +74,18 @@ def _faults_on_host(
         sliding_window_view(each, sides, (-2, -1))[..., *starts, :, :][chosen]
         for each in (source, result)
     )
-    change = np.subtract(after, before, dtype=work_type(source.dtype)).reshape(-1, prod(sides))
-    most = max(np.count_nonzero(moved, 1).max() for moved in (change > allowed, change < -allowed))
+    change = np.subtract(after, before, dtype=work_type(source.dtype))
+    limits = np.resize(allowed, len(source))[chosen[0]].astype(change.dtype).reshape(-1, 1, 1, 1, 1)
+    most = max(moved.sum((3, 4), np.int16).max() for moved in (change > limits, change < -limits))
     return _MOVED if 2 * most > prod(sides) else 0
 
 
 def _faults_on_gpu(
-    cuda: Any, source: Array, result: Array, squares: list[tuple[int, int, int]], allowed: float
+    cuda: Any,
+    source: Array,
+    result: Array,
+    squares: list[tuple[int, int, int]],
+    allowed: np.ndarray,
 ) -> int:
     gpu = cuda.kernels()
     source, result = (each[None] if each.ndim == 3 else each for each in (source, result))
@@ -90,7 +95,9 @@ def _faults_on_gpu(
         gpu.launch("find_lost_values", source.size, *arrays, faults)
     down, across = squares
     count = prod(source.shape[:2]) * down[1] * across[1]
-    gpu.launch("find_moved_squares", count, *arrays, *down, *across, allowed, faults, cost=512)
+    gpu.launch(
+        "find_moved_squares", count, *arrays, *down, *across, float(allowed.max()), faults, cost=512
+    )
     return int(gpu.download(faults)[0])
 
 

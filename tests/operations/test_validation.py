@@ -1,5 +1,7 @@
 """A result that denoising cannot have made is an error, for a file and for an array."""
 
+from dataclasses import replace
+
 import dask.array
 import numpy as np
 import pytest
@@ -7,8 +9,11 @@ import zarr
 
 import gpudiff
 from gpudiff.backends import selection
+from gpudiff.models.model import shipped
+from gpudiff.operations.arrangements import PerItem
 from gpudiff.operations.operation import COPY
 from gpudiff.operations.trained import plan
+from gpudiff.operations.trained.plan import model_test
 from gpudiff.operations.validation import validate
 from tests.support import cli, noisy, photo
 
@@ -75,3 +80,12 @@ def test_denoise_validates_on_the_device(cupy, double):
     gpudiff.denoise(cupy.asarray(IMAGE[:16, :16]), sigma=10, fast=True, backend="cuda")
     launched = [entry[-1] for entry in double.log if entry[0] == "launch"]
     assert launched[-3:] == ["finish", "find_lost_values", "find_moved_squares"]
+
+
+def test_each_image_of_a_batch_is_held_to_its_own_noise(native):
+    quiet = model_test(shipped("grey")).plan
+    batch = PerItem((quiet, replace(quiet, noise=replace(quiet.noise, sigma=200.0))))
+    source = np.stack([IMAGE[None]] * 2)
+    validate(selection.load("native"), batch, source, source + np.reshape([0, 300], (2, 1, 1, 1)))
+    with pytest.raises(ValueError, match="moved a local mean"):
+        validate(selection.load("native"), batch, source, source + 300)
