@@ -17,7 +17,7 @@ from gpudiff.formats.video import checking as video_checking
 
 from .programs import Cost, python
 from .table import Row
-from .timing import photograph, seconds, to_bytes
+from .timing import in_turns, photograph, seconds, to_bytes
 from .video import encode, ffmpeg
 
 _BAYER = ((0, 1), (1, 2))
@@ -36,9 +36,13 @@ def _reading_back(source: Path, checking: ModuleType, copies: int) -> Row:
         for n in range(copies):
             shutil.copy(source, folder / f"{n}{source.suffix}")
         batch = partial(gpudiff.batch.run, folder, Path(name, "out"), redo=True)
-        with mock.patch.object(checking, "check", return_value=[]):
-            without = batch().seconds
-        added = batch().seconds / without - 1
+
+        def unchecked() -> None:
+            with mock.patch.object(checking, "check", return_value=[]):
+                batch()
+
+        without, checked = in_turns(unchecked, batch, rounds=3)
+    added = checked / without - 1
     return Row(f"- reading back adds, in a batch of {copies}", added, 0.1, digits=3, at_most=True)
 
 

@@ -17,7 +17,7 @@ _CELLS = 8  # along each side of the picture
 _OF_WHITE, _OF_ITSELF, _OF_THE_REMOVED = 0.003, 0.03, 0.6
 _SAMPLED_SIDE, _GAIN = 768, 3  # pixels; and what white balance and colour may multiply by
 _ADVICE = "Nothing was written. Convert it to DNG with another program first, and please report it."
-_DECODED_TILES = 24  # about this many of a large picture
+_DECODED_TILES = 12  # about this many of a large picture
 _FRAME_HEADER, _TO_ITS_HEIGHT = b"\xff\xc3", 5  # of a lossless JPEG
 
 Tiles = dict[int, tuple[slice, slice]]  # each one's place in the picture, by its offset in the file
