@@ -118,7 +118,8 @@ def recompressed(options: DenoiseOptions, image: Image, estimate: Estimate) -> P
     finding = Finding("earlier_compression", estimate.compressed, verdict.LIKELY, effect)
     found = replace(estimate, noise=noise, sigma=noise.sigma, faults=Faults()).noting(finding)
     model = shipped_for("earlier compression", noise.channels)
-    return PlanWithEstimates(deblocking_plan(model, options, image, found), [found])
+    plan = replace(deblocking_plan(model, options, image, found), most_change=_MOST_CHANGE)
+    return PlanWithEstimates(plan, [found])
 
 
 def deblocking_plan(

@@ -154,11 +154,11 @@ def _from_network(sample: Sample, blocks: Blocks) -> Estimate:
     apart = sample.layers == 3 and answer.apart > 0.5
     if rules.is_a_smooth_curve(answer, blocks):
         return replace(_white(sample, blocks, 0.0), apart=apart)
+    if rules.is_posterised(blocks):
+        answer = answer._replace(noisy=0.0)
     noise = _noise(answer, nodes, rules.flatten_if_nearly_even(places), channels)
     if rules.is_uneven(profile[blocks_at_depths > BLOCKS_PER_DEPTH / 4]):
         noise = replace(noise, sigma=answer.level, profile=tuple(profile.tolist()))
-    elif sample.deep:
-        noise = replace(noise, sigma=noise.sigma * rules.bound_by_finest_band(answer, blocks))
     sigma = noise.sigma
     if answer.noisy <= 0.5:
         sigma = min(sigma, rules.finest_in_blocks(blocks.summary))

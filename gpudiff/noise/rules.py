@@ -11,11 +11,10 @@ _QUARTILE = 0.6745  # the median size of a standard normal value
 _SURE = 0.9  # A likelihood of noise above this leaves no doubt.
 _FAINT = 1 / 200  # of the range of brightness
 _EVEN_PROFILE = 1.3  # The most that slices of one level of noise seem to differ by.
-_SAMPLING_MARGIN = 1.02
-_NEARLY_WHITE = 0.33  # Anatomy makes the noise look a little coarser too.
 _EVEN_MAP = 1.1
 _MOSAIC_SHARE = 0.2
 _FEWEST_CODED_VALUES = 24
+_PATCH, _SOLID = 3, 0.42  # pixels apart, so that enlarged noise does not count; and a share
 _UNEQUAL_CHANNELS = 5
 
 
@@ -33,26 +32,24 @@ def is_a_drawing(answer: Answer, blocks: Blocks) -> bool:
     return answer.compressed > 0.5 and len(np.unique(blocks.pixels())) < _FEWEST_CODED_VALUES
 
 
+def is_posterised(blocks: Blocks) -> bool:
+    """Its few levels lie in patches. Of few photons, no count but 0 repeats as often as 1 / e."""
+    if blocks.summary["finest"]:
+        return False
+    pixels = blocks.pixels()
+    lit = pixels[..., _PATCH:] > pixels.min()
+    repeated = lit & (pixels[..., _PATCH:] == pixels[..., :-_PATCH])
+    return (
+        bool(repeated.sum() > _SOLID * lit.sum()) and len(np.unique(pixels)) < _FEWEST_CODED_VALUES
+    )
+
+
 def is_a_smooth_curve(answer: Answer, blocks: Blocks) -> bool:
     """The network takes the curves of a perfectly smooth picture for faint, coarse noise."""
     if answer.level >= _FAINT * (answer.brightest - answer.darkest):
         return False
     finest = np.sqrt(np.mean(np.square(_high_differences(blocks.pixels()) / answer.level)))
     return bool(finest < 0.02 * answer.spectrum[0, 0])
-
-
-def bound_by_finest_band(answer: Answer, blocks: Blocks) -> float:
-    """A factor on a volume's noise. The network reads dense anatomy as noise too.
-
-    White noise cannot exceed the finest band. But slices may share part of their noise, which
-    empties that band, so the factor has a floor.
-    """
-    white = np.abs(np.log(answer.spectrum[0])).max() < _NEARLY_WHITE
-    if not (white and answer.curve.max() < 1.4 * answer.curve.min()):
-        return 1.0
-    differences = _high_differences(np.diff(blocks.pixels(), 2, axis=0))
-    finest = float(np.median(np.abs(differences)) / _QUARTILE / np.sqrt(6))
-    return float(np.clip(_SAMPLING_MARGIN * finest / answer.level, 0.8, 1))
 
 
 def is_uneven(profile: np.ndarray) -> bool:

@@ -48,11 +48,6 @@ class Sample(NamedTuple):
         return self.shape[0] // self.layers, self.shape[1], self.shape[2]
 
     @property
-    def deep(self) -> bool:
-        """Whether those are slices."""
-        return self.kind == "volume" and self.layers == 3
-
-    @property
     def summary(self) -> np.ndarray:
         """What the rules need to know of all its blocks."""
         return self.among.summary(self.number)

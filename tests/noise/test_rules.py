@@ -190,6 +190,11 @@ def even_noise():
     return np.ptp(estimate.noise.places) < 1e-6
 
 
+def four_levels():
+    image = photo(colour=True, side=256)[::2, ::2] // 64 * 64
+    return np.array_equal(denoise(image), image)
+
+
 def noise_in_a_volume():
     return estimate_noise(noisy(np.zeros((40, 64, 64)), 7)) < 7.35
 
@@ -203,10 +208,10 @@ CASES = {
     "flatten_if_nearly_even": even_noise,
     "is_mosaic": mosaic,
     "is_a_smooth_curve": smooth_curve,
+    "is_posterised": four_levels,
     "is_a_drawing": chessboard,
     "against_rgb": unequal_stains,
     "is_uneven": noise_along_z,
-    "bound_by_finest_band": noise_in_a_volume,
     "fences": one_huge_pixel,
     "with_shared_likelihood": frames_near_the_threshold,
     "has_a_solid_rim": few_photons,
@@ -239,7 +244,9 @@ def test_a_crowded_sky_is_not_taken_for_noise(seed):
     assert share_left(noisy(clean, 5, 7), clean) < 1.2
 
 
-@pytest.mark.parametrize("case", [white_noise_on_photographs, overlapping_stains, dense_anatomy])
+@pytest.mark.parametrize(
+    "case", [white_noise_on_photographs, overlapping_stains, dense_anatomy, noise_in_a_volume]
+)
 def test_the_network_needs_no_rule_here(case):
     assert case()
 

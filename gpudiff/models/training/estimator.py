@@ -163,21 +163,6 @@ class Estimator(nn.Module):
         self.load_state_dict(arrays)
 
 
-def widened(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """The weights of an estimator without the `_SHAPE_FEATURES`, or answers on tails and coding."""
-    inputs = INPUTS - arrays["block.weight"].shape[1]
-    if not inputs:
-        return arrays
-    wider = {"block.weight": np.insert(arrays["block.weight"], [_KIND_FLAG] * inputs, 0, 1)}
-    first = ANSWERS["bands"] + ANSWERS["direction"] + ANSWERS["curve"]
-    for name in "answer.weight", "answer.bias":
-        old = arrays[name]
-        wider[name] = np.zeros((sum(ANSWERS.values()), *old.shape[1:]), old.dtype)
-        wider[name][:first] = old[:first]
-        wider[name][-ANSWERS["flags"] : -1] = old[1 - ANSWERS["flags"] :]
-    return arrays | wider
-
-
 def record(
     example: Example, *, volume: bool, changing_grain: bool = False
 ) -> dict[str, np.ndarray]:

@@ -86,8 +86,6 @@ class Recipe(NamedTuple):
             if "biases" in arrays:  # A trait that the parent lacked starts with no effect.
                 new_traits = model.biases.shape[1] - arrays["biases"].shape[1]
                 arrays["biases"] = np.insert(arrays["biases"], [-SCALES] * new_traits, 0, 1)
-            else:
-                arrays = estimator.widened(arrays)
             model.start_from({name: torch.from_numpy(array) for name, array in arrays.items()})
         return model
 
@@ -166,7 +164,7 @@ VOLUME = {
     "tomogram": 5,
     "tilt_series": 10,
 }
-_RELEASE = "84e942e"
+_RELEASE, _FIRST_WITH_TEXTURES = "84e942e", "3bf6ec5"
 
 
 def _recipe(
@@ -186,8 +184,8 @@ _RECIPES = (
         "noise",
         {},
         0,
-        Parent(_RELEASE, "noise"),
-        Schedule(10_000, 7e-4, 0.3),
+        Parent(_FIRST_WITH_TEXTURES, "noise"),
+        Schedule(18_000, 6e-4, 0.3, 0.6),
         Schedule(42_000, 2e-3, 0.15),
     ),
     _recipe("grey", GREY, 0.2, Schedule(100_000, 1e-3, 0.2), 300_000),
