@@ -213,6 +213,18 @@ def test_a_large_result_is_judged_by_a_sample_of_its_tiles(tmp_path, monkeypatch
         checking._look_of_the_result(negative, tiles, file)
 
 
+@pytest.mark.parametrize("misread", [0, 100])
+def test_a_compressed_source_looks_as_libraw_alone_develops_it(tmp_path, monkeypatch, misread):
+    """If our own reader got other values, LibRaw decodes all of the file."""
+    monkeypatch.setattr(checking, "_DECODED_TILES", 2)
+    source = dng(tmp_path / "a.dng", exposed(MOSAIC * 9000), **LOSSLESS)
+    negative = gpudiff.formats.read(source).native
+    assert len(negative.source_tiles) > 4
+    negative.stored += misread
+    with source.open("rb") as file, library.opened(file) as raw:
+        assert np.array_equal(checking._look_of_the_source(negative), library.look(raw))
+
+
 def test_a_hole_in_a_tile_is_refused(tmp_path):
     source = dng(tmp_path / "a.dng", exposed(MOSAIC * 9000), **LOSSLESS)
     with tifffile.TiffFile(source) as file:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..document import FileError
 from . import library, tags
-from .tags import Negative
+from .tags import Negative, Tiles
 
 _CELLS = 8  # along each side of the picture
 # A cell's mean may differ by this share of white, of itself, and of what the filter removed from
@@ -18,16 +18,14 @@ _OF_WHITE, _OF_ITSELF, _OF_THE_REMOVED = 0.003, 0.03, 0.6
 _SAMPLED_SIDE, _GAIN = 768, 3  # pixels; and what white balance and colour may multiply by
 _ADVICE = "Nothing was written. Convert it to DNG with another program first, and please report it."
 _DECODED_TILES = 12  # about this many of a large picture
-_FRAME_HEADER, _TO_ITS_HEIGHT = b"\xff\xc3", 5  # of a lossless JPEG
-
-Tiles = dict[int, tuple[slice, slice]]  # each one's place in the picture, by its offset in the file
+_FRAME_HEADER, _TO_ITS_HEIGHT, _LONGEST_HEADERS = b"\xff\xc3", 5, 512  # of a lossless JPEG
 
 
 def check(old: Negative, negative: Negative, tiles: Tiles, result: IO[bytes]) -> list[str]:
     """Raise a FileError unless a file is the `old` negative with new values. Returns notes."""
     rawpy = library.load()
     with ThreadPoolExecutor(1) as other_core:  # LibRaw decodes on one.
-        source = other_core.submit(_look_of_the_source, negative)
+        source = other_core.submit(_look_of_the_source, old)
         try:
             after = _look_of_the_result(negative, tiles, result)
         except rawpy.LibRawError as error:
@@ -42,39 +40,45 @@ def check(old: Negative, negative: Negative, tiles: Tiles, result: IO[bytes]) ->
 
 def _look_of_the_source(negative: Negative) -> np.ndarray | None:
     if negative.look is None and negative.source:
-        with (
-            suppress(library.load().LibRawError),
-            negative.source.open("rb") as file,
-            library.opened(file) as raw,
-        ):
-            return library.look(raw)
+        with suppress(library.load().LibRawError), negative.source.open("rb") as file:
+            tiles = negative.source_tiles
+            look = _look_by_a_sample(file, negative.stored, tiles) if tiles else None
+            return _look(file) if look is None else look
     return negative.look
 
 
 def _look_of_the_result(negative: Negative, tiles: Tiles, result: IO[bytes]) -> np.ndarray:
-    """LibRaw's decoder is slow, so in a large picture it decodes only a sample of the tiles.
-
-    It gets a copy of the file in which the others claim to have one row. Once the sample has proved
-    right, their values are filled in.
-    """
     stored = negative.stored
     if negative.lossy or stored.dtype.kind == "f" or tags.LINEARISATION in negative.sensor:
-        with library.opened(result) as raw:  # LibRaw converts those values.
-            return library.look(raw)
+        return _look(result)  # LibRaw converts those values.
+    if (look := _look_by_a_sample(result, stored, tiles)) is None:
+        raise FileError(f"LibRaw reads other values from its result than were written. {_ADVICE}")
+    return look
+
+
+def _look(file: IO[bytes]) -> np.ndarray:
+    with library.opened(file) as raw:
+        return library.look(raw)
+
+
+def _look_by_a_sample(file: IO[bytes], stored: np.ndarray, tiles: Tiles) -> np.ndarray | None:
+    """A small development, or None if LibRaw does not find the `stored` values.
+
+    Its decoder is slow, so it gets a copy of the file in which all but a sample of the tiles claim
+    to have one row. Once the sample has proved right, the other values are filled in.
+    """
     offsets = list(tiles)
     sample = {*offsets[:: len(offsets) // _DECODED_TILES + 1], offsets[-1]}
-    result.seek(0)
-    data = bytearray(result.read())
+    file.seek(0)
+    data = bytearray(file.read())
     for offset in tiles.keys() - sample:
-        height = data.index(_FRAME_HEADER, offset) + _TO_ITS_HEIGHT
-        data[height : height + 2] = (1).to_bytes(2)
+        if (header := data.find(_FRAME_HEADER, offset, offset + _LONGEST_HEADERS)) > 0:
+            data[header + _TO_ITS_HEIGHT : header + _TO_ITS_HEIGHT + 2] = (1).to_bytes(2)
     with library.opened(io.BytesIO(data)) as raw:
         read = np.atleast_3d(raw.raw_image)[..., : stored.shape[2]]
         same = (np.array_equal(read[tiles[n]], stored[tiles[n]]) for n in sample)
         if read.shape != stored.shape or not all(same):
-            raise FileError(
-                f"LibRaw reads other values from its result than were written. {_ADVICE}"
-            )
+            return None
         read[...] = stored
         return library.look(raw)
 

@@ -1,5 +1,6 @@
 """Reading a DNG by its own tags. LibRaw would shift an odd margin, and drop the opcodes."""
 
+from itertools import product
 from pathlib import Path
 from typing import IO, Any
 
@@ -12,7 +13,7 @@ from ..jpeg import lossless, segments
 from ..tiff import checking, pages
 from . import tags
 from .exif import maker_note_offset
-from .tags import Negative, SubImage
+from .tags import Negative, SubImage, Tiles
 
 _PREVIEW, _ENHANCED = 1, 16  # bits of a sub-image's type. Both kinds show the noisy picture.
 _OF_A_PREVIEW = {*pages.COLOURS, tags.SUBFILE_TYPE}
@@ -41,6 +42,7 @@ def read(path: Path, admit: SizeCheck, notes: list[str]) -> Negative:
             stored = np.moveaxis(stored, 0, -1) if page.axes[0] == "S" else np.atleast_3d(stored)
             negative = Negative(stored, main, sensor, dialect.order, maker_note_offset(file, main))
             negative.lossy = page.compression == tags.LOSSY_JPEG
+            negative.source_tiles = _lossless_tiles(page)
             others = [each for each in every[1:] if each.offset != page.offset]
             negative.sub_images = _sub_images(file, dialect, others, notes)
     if stored.dtype.kind == "u":
@@ -62,6 +64,15 @@ def _sensors_page(every: list[Any]) -> Any:
         if page.subfiletype == 0 and page.photometric in (tags.MOSAIC, tags.LINEAR):
             return page
     raise FileError("It is named as a DNG, but holds no raw image. Copy it again from its source.")
+
+
+def _lossless_tiles(page: Any) -> Tiles:
+    if not (page.is_tiled and page.compression == tags.LOSSLESS_JPEG):
+        return {}
+    rows, columns = page.tilelength, page.tilewidth
+    corners = product(range(0, page.imagelength, rows), range(0, page.imagewidth, columns))
+    places = (np.s_[y : y + rows, x : x + columns] for y, x in corners)
+    return dict(zip(page.dataoffsets, places, strict=False))
 
 
 def _check_whole(page: Any, size: int) -> None:

@@ -40,6 +40,9 @@ class SubImage(NamedTuple):
     segments: list[bytes]
 
 
+Tiles = dict[int, tuple[slice, slice]]  # each one's place in the picture, by its offset in the file
+
+
 @dataclass
 class Negative:
     """A raw file as DNG has it. `stored` is (y, x, samples), with the sensor's margins."""
@@ -54,6 +57,7 @@ class Negative:
     # some only in such a file, so the result is one too.
     lossy: bool = False
     source: Path | None = None
+    source_tiles: Tiles = field(default_factory=dict)  # if they are in lossless JPEG
     look: np.ndarray | None = None  # a small development of its source, if reading made one
 
     def values(self, code: int, *default: float) -> np.ndarray:

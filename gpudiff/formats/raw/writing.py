@@ -17,10 +17,9 @@ from ..ifd import tag_of
 from ..jpeg import lossless
 from ..tiff.pages import XMP
 from . import checking, library, tags
-from .checking import Tiles
 from .preview import preview, to_srgb_bytes
 from .quantising import with_light
-from .tags import Negative, SubImage
+from .tags import Negative, SubImage, Tiles
 
 _LARGEST_TILE, _TILE_GRID = 256, 16
 _WIDTH, _HEIGHT, _BITS, _COMPRESSION, _SAMPLES, _ROWS_A_STRIP, _PLANAR = (
