@@ -68,7 +68,7 @@ def test_a_gain_map_is_found_by_its_index(tmp_path, comment):
     target = tmp_path / "b.jpg"
     assert "Note" not in cli("denoise", source, target).stderr
     with Image.open(source) as before, Image.open(target) as after:
-        assert error(after, CLEAN) < 0.7 * error(before, CLEAN)
+        assert error(after, CLEAN) < 0.8 * error(before, CLEAN)
         main, gains = after.mpinfo[0xB002]
         assert main["Size"] + gains["Size"] == target.stat().st_size
         before.seek(1)

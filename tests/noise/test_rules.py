@@ -191,7 +191,7 @@ def even_noise():
 
 
 def four_levels():
-    image = photo(colour=True, side=256)[::2, ::2] // 64 * 64
+    image = skimage.data.astronaut()[20:276:2, 100:356:2] // 64 * 64
     return np.array_equal(denoise(image), image)
 
 
