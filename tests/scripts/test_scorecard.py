@@ -23,7 +23,7 @@ def test_clean_pictures_stay(pictures):
 
 @pytest.mark.parametrize(
     ("fault", "most_worse", "greatest_loss"),
-    [("JPEG of quality 60", 5, 2), ("Raw file, 6,000 electrons at white", 10, 9.5)],
+    [("JPEG of quality 60", 5, 2), ("Raw file, 6,000 electrons at white", 10, 7.5)],
 )
 def test_few_files_are_made_worse(pictures, fault, most_worse, greatest_loss):
     gains = scorecard.gains(pictures, fault)
