@@ -52,7 +52,7 @@ class Model:
         """Read a model's file. It holds arrays and text, and never code."""
         try:
             data = Path(path).read_bytes()
-            weights = dict(np.load(io.BytesIO(data)))
+            weights = dict(np.lib.npyio.NpzFile(io.BytesIO(data)))
             model = cls(
                 Path(path).stem, _design(weights), hashlib.sha256(data).hexdigest(), weights
             )

@@ -81,3 +81,9 @@ def design(**changes):
 def test_a_damaged_or_foreign_file_is_refused_by_name(tmp_path, changes):
     with pytest.raises(ValueError, match=r"bad\.npz cannot be read as a model"):
         denoise(IMAGE, model=altered(tmp_path / "bad.npz", **changes))
+
+
+def test_a_file_of_another_kind_is_refused_with_no_advice_to_unpickle_it(tmp_path):
+    (tmp_path / "a.png").write_bytes(b"not a model")
+    with pytest.raises(ValueError, match=r"not a zip file\. Give a file"):
+        Model.load(tmp_path / "a.png")
