@@ -7,6 +7,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gpudiff
+from gpudiff.backends import selection
+from gpudiff.models.model import shipped
+from gpudiff.operations import execute
+from gpudiff.operations.trained.plan import model_test
 from tests.cuda_double import pooled
 from tests.support import noisy, photo
 
@@ -64,9 +68,14 @@ def test_a_hole_is_filled_after_a_whole_image(cupy, double):
 
 
 def test_two_streams_share_no_recording(cupy, double):
-    """The emulated device raises if a stream uses memory on which another has work pending."""
+    """The emulated device raises if a stream uses memory on which another has work pending.
+
+    `denoise` waits for its validation, which would hide that. So this runs the plan alone.
+    """
+    plan = model_test(shipped("grey-fast"), IMAGE.shape).plan
     streams, results = [cupy.cuda.Stream(non_blocking=True) for _ in range(2)], []
     for stream in streams:
         with stream:
-            results.append(gpudiff.denoise(cupy.asarray(IMAGE), fast=True, backend="cuda"))
+            results.append(cupy.empty((1, *IMAGE.shape), "f4"))
+            execute(selection.load("cuda"), plan, cupy.asarray(IMAGE[None]), results[-1])
     assert_allclose(*(result.get(stream) for result, stream in zip(results, streams, strict=True)))
