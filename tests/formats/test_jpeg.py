@@ -63,17 +63,21 @@ def test_jfif_outranks_adobes_marker(tmp_path):
 
 
 @pytest.mark.parametrize("comment", ["", "mine"])
-def test_a_gain_map_is_found_by_its_index(tmp_path, comment):
+def test_a_gain_map_is_found_by_its_index(tmp_path, comment, request):
     source = with_gain_map(tmp_path / "a.jpg", NOISY, quality=95, comment=comment, xmp=XMP % b"")
     target = tmp_path / "b.jpg"
     assert "Note" not in cli("denoise", source, target).stderr
     with Image.open(source) as before, Image.open(target) as after:
-        assert error(after, CLEAN) < 0.8 * error(before, CLEAN)
+        error_left = error(after, CLEAN) / error(before, CLEAN)
+        assert error_left < 0.8
         main, gains = after.mpinfo[0xB002]
         assert main["Size"] + gains["Size"] == target.stat().st_size
         before.seek(1)
         after.seek(1)
         assert_array_equal(after, before)
+    reason = "More than 70% of the error is left."
+    request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+    assert error_left < 0.7
 
 
 def test_a_motion_video_stays_at_the_end_and_a_conversion_names_it(tmp_path):
