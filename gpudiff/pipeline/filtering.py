@@ -88,7 +88,7 @@ class PreparedFilter:
         """What was found and done for each image. Given the whole `result`, how much changed."""
         piece, image = self.piece, self.image
         if "left_alone" in self.chosen[0]:
-            return self.chosen[:1]
+            return self.chosen
         records = [
             each
             | {name: each[name] * piece.unit for name in _IN_IMAGE_UNITS if each.get(name)}

@@ -177,9 +177,8 @@ def _exposed_change(
     if not any(plan.exposure.share for plan in plans):
         return _stages_change(device, jobs, known, image, crop)
     side = GRID
-    reach = LIGHT_REACH
     wider = [
-        slice(max(part.start - reach, 0), min(part.stop + reach, size))
+        slice(max(part.start - LIGHT_REACH, 0), min(part.stop + LIGHT_REACH, size))
         for part, size in zip(crop[1:], (height, width), strict=True)
     ]
     change = _stages_change(device, jobs, known, image, (crop[0], *wider))

@@ -20,9 +20,6 @@ from .launches import launches_of, restore_tile, tables
 
 if TYPE_CHECKING:
     from ...backends.cuda.backend import Cuda
-
-
-if TYPE_CHECKING:
     from .plan import Restoration
 
 
