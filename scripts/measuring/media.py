@@ -1,23 +1,25 @@
 """The benchmark's sections that time the whole command on a raw file and on a video."""
 
-import shutil
+import time
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from types import ModuleType
+from typing import Any
 from unittest import mock
 
 import numpy as np
 import tifffile
 
 import gpudiff
+from gpudiff.formats.jpeg import lossless
 from gpudiff.formats.raw import checking as raw_checking
 from gpudiff.formats.video import checking as video_checking
 
 from .programs import Cost, python
 from .table import Row
-from .timing import in_turns, photograph, seconds, to_bytes
+from .timing import photograph, seconds, to_bytes
 from .video import encode, ffmpeg
 
 _BAYER = ((0, 1), (1, 2))
@@ -29,21 +31,22 @@ def _command(source: Path) -> Cost:
     return python("-m", "gpudiff", "denoise", source, target, "--quiet", "--overwrite")
 
 
-def _reading_back(source: Path, checking: ModuleType, copies: int) -> Row:
-    """The share that this module's `check` adds to the time of a batch of so many such files."""
-    with TemporaryDirectory() as name:
-        (folder := Path(name, "in")).mkdir()
-        for n in range(copies):
-            shutil.copy(source, folder / f"{n}{source.suffix}")
-        batch = partial(gpudiff.batch.run, folder, Path(name, "out"), redo=True)
+def _reading_back(source: Path, checking: ModuleType, name: str = "it") -> Row:
+    """The processor time of a module's `check`, over that of the rest of the same run."""
+    check, spent = checking.check, []
 
-        def unchecked() -> None:
-            with mock.patch.object(checking, "check", return_value=[]):
-                batch()
+    def timed(*arguments: Any) -> Any:
+        start = time.process_time()
+        notes = check(*arguments)
+        spent.append(time.process_time() - start)
+        return notes
 
-        without, checked = in_turns(unchecked, batch, rounds=3)
-    added = checked / without - 1
-    return Row(f"- reading back adds, in a batch of {copies}", added, 0.1, digits=3, at_most=True)
+    start = time.process_time()
+    with mock.patch.object(checking, "check", timed):
+        for _ in range(2):
+            gpudiff.batch.run(source, source.with_stem("checked"), overwrite=True)
+    added = sum(spent) / (time.process_time() - start - sum(spent))
+    return Row(f"- reading {name} back adds", added, 0.1, digits=3, at_most=True)
 
 
 def raw() -> Iterator[Row]:
@@ -58,12 +61,34 @@ def raw() -> Iterator[Row]:
         once = [(*tag, True) for tag in tags]
         tifffile.imwrite(source, mosaic, photometric=32803, metadata=None, extratags=once)
         cost = _command(source)
-        reading_back = _reading_back(source, raw_checking, 4)
+        reading_back = [_reading_back(source, raw_checking)]
+        for name, tile in ("tiles", (256, 256)), ("one strip", None):
+            tifffile.imwrite(
+                source,
+                _lossless_jpegs(mosaic, tile or mosaic.shape),
+                shape=mosaic.shape,
+                dtype=mosaic.dtype,
+                compression="jpeg",
+                bitspersample=16,
+                tile=tile,
+                rowsperstrip=len(mosaic),
+                photometric=32803,
+                metadata=None,
+                extratags=once,
+            )
+            reading_back.append(_reading_back(source, raw_checking, f"one compressed in {name}"))
     ratio = cost.seconds / seconds(partial(gpudiff.denoise, mosaic))
     yield Row("a raw file of 24 megapixels: seconds", cost.seconds, digits=1)
     yield Row("- over those of denoise on its mosaic", ratio, 2, 1.3, at_most=True)
     yield Row("- peak megabytes", cost.megabytes, digits=0)
-    yield reading_back
+    yield from reading_back
+
+
+def _lossless_jpegs(mosaic: np.ndarray, sides: tuple[int, ...]) -> Iterator[bytes]:
+    padded = np.pad(mosaic, [(0, -n % side) for n, side in zip(mosaic.shape, sides, strict=True)])
+    for band in np.split(padded, len(padded) // sides[0]):
+        for part in np.split(band, band.shape[1] // sides[1], 1):
+            yield lossless.encode(part.copy().reshape(len(part), -1, 2), 16)
 
 
 def _pan(height: int, width: int, path: Path) -> np.ndarray:
@@ -87,7 +112,7 @@ def video() -> Iterator[Row]:
     with TemporaryDirectory() as folder:
         frames = _pan(1080, 1920, clip := Path(folder, "in.mp4"))
         whole = _command(clip).seconds
-        reading_back = _reading_back(clip, video_checking, 1)
+        reading_back = _reading_back(clip, video_checking)
     ratio = whole / seconds(partial(gpudiff.denoise, frames, axes="TYXC"))
     yield Row("1080p: frames a second", _FRAMES / whole, digits=1)
     yield Row("- time over that of denoise on its frames", ratio, 1.5, 1.1, at_most=True)

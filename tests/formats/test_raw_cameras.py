@@ -2,6 +2,7 @@
 
 import io
 import struct
+from functools import partial
 
 import numpy as np
 import pytest
@@ -223,6 +224,17 @@ def test_a_compressed_source_looks_as_libraw_alone_develops_it(tmp_path, monkeyp
     negative.stored += misread
     with source.open("rb") as file, library.opened(file) as raw:
         assert np.array_equal(checking._look_of_the_source(negative), library.look(raw))
+
+
+def test_only_the_first_rows_of_a_long_strip_are_decoded(tmp_path, monkeypatch):
+    monkeypatch.setattr(checking, "_DECODED_ROWS", 16)
+    source = dng(tmp_path / "a.dng", exposed(MOSAIC * 9000), **LOSSLESS | {"tile": None})
+    negative = gpudiff.formats.read(source).native
+    look = partial(checking._look_by_a_sample, stored=negative.stored, tiles=negative.source_tiles)
+    with source.open("rb") as file, library.opened(file) as raw:
+        assert np.array_equal(look(file), library.look(raw))
+        negative.stored[15, -1] += 1
+        assert look(file) is None
 
 
 def test_a_hole_in_a_tile_is_refused(tmp_path):

@@ -3,6 +3,7 @@
 import io
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from math import ceil
 from typing import IO
 
 import numpy as np
@@ -17,7 +18,7 @@ _CELLS = 8  # along each side of the picture
 _OF_WHITE, _OF_ITSELF, _OF_THE_REMOVED = 0.003, 0.03, 0.6
 _SAMPLED_SIDE, _GAIN = 768, 3  # pixels; and what white balance and colour may multiply by
 _ADVICE = "Nothing was written. Convert it to DNG with another program first, and please report it."
-_DECODED_TILES = 12  # about this many of a large picture
+_DECODED_TILES, _DECODED_ROWS = 12, 256  # about so many of a large picture, and of each
 _FRAME_HEADER, _TO_ITS_HEIGHT, _LONGEST_HEADERS = b"\xff\xc3", 5, 512  # of a lossless JPEG
 
 
@@ -64,20 +65,25 @@ def _look(file: IO[bytes]) -> np.ndarray:
 def _look_by_a_sample(file: IO[bytes], stored: np.ndarray, tiles: Tiles) -> np.ndarray | None:
     """A small development, or None if LibRaw does not find the `stored` values.
 
-    Its decoder is slow, so it gets a copy of the file in which all but a sample of the tiles claim
-    to have one row. Once the sample has proved right, the other values are filled in.
+    Its decoder is slow, so it gets a copy of the file in which the tiles claim to have fewer rows:
+    one, or `_DECODED_ROWS` in a sample of them. If those prove right, the rest is filled in.
     """
     offsets = list(tiles)
     sample = {*offsets[:: len(offsets) // _DECODED_TILES + 1], offsets[-1]}
     file.seek(0)
-    data = bytearray(file.read())
-    for offset in tiles.keys() - sample:
-        if (header := data.find(_FRAME_HEADER, offset, offset + _LONGEST_HEADERS)) > 0:
-            data[header + _TO_ITS_HEIGHT : header + _TO_ITS_HEIGHT + 2] = (1).to_bytes(2)
-    with library.opened(io.BytesIO(data)) as raw:
+    copy = io.BytesIO(file.read())
+    with copy.getbuffer() as data:
+        for offset, (rows, _) in tiles.items():
+            header = bytes(data[offset : offset + _LONGEST_HEADERS]).find(_FRAME_HEADER)
+            if header > 0:  # A row of the JPEG may hold two rows of the picture, or half of one.
+                height = data[offset + header + _TO_ITS_HEIGHT :][:2]
+                share = min(_DECODED_ROWS / (rows.stop - rows.start), 1) * (offset in sample)
+                height[:] = max(ceil(share * int.from_bytes(height)), 1).to_bytes(2)
+                height.release()
+    with library.opened(copy) as raw:
         read = np.atleast_3d(raw.raw_image)[..., : stored.shape[2]]
-        same = (np.array_equal(read[tiles[n]], stored[tiles[n]]) for n in sample)
-        if read.shape != stored.shape or not all(same):
+        parts = ([each[tiles[n]][:_DECODED_ROWS] for each in (read, stored)] for n in sample)
+        if read.shape != stored.shape or not all(np.array_equal(*pair) for pair in parts):
             return None
         read[...] = stored
         return library.look(raw)

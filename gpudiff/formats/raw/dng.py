@@ -1,6 +1,5 @@
 """Reading a DNG by its own tags. LibRaw would shift an odd margin, and drop the opcodes."""
 
-from itertools import product
 from pathlib import Path
 from typing import IO, Any
 
@@ -67,11 +66,12 @@ def _sensors_page(every: list[Any]) -> Any:
 
 
 def _lossless_tiles(page: Any) -> Tiles:
-    if not (page.is_tiled and page.compression == tags.LOSSLESS_JPEG):
+    if page.compression != tags.LOSSLESS_JPEG:
         return {}
-    rows, columns = page.tilelength, page.tilewidth
-    corners = product(range(0, page.imagelength, rows), range(0, page.imagewidth, columns))
-    places = (np.s_[y : y + rows, x : x + columns] for y, x in corners)
+    sides = (
+        (page.tilelength, page.tilewidth) if page.is_tiled else (page.rowsperstrip, page.imagewidth)
+    )
+    places = tags.tile_places((page.imagelength, page.imagewidth), *sides)
     return dict(zip(page.dataoffsets, places, strict=False))
 
 

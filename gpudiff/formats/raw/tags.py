@@ -1,6 +1,7 @@
 """DNG's tags, in which every raw file is described once it is read."""
 
 from dataclasses import dataclass, field
+from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
@@ -97,3 +98,9 @@ class Negative:
             light[row::down] += (sign * line).astype(light.dtype)
         if BLACK_BY_ROW in self.sensor:
             light += (sign * self.values(BLACK_BY_ROW)).astype(light.dtype)[:, None, None]
+
+
+def tile_places(shape: tuple[int, ...], rows: int, columns: int) -> list[tuple[slice, slice]]:
+    """Where the tiles of a picture are, in the order of its file. The last may reach past it."""
+    corners = product(range(0, shape[0], rows), range(0, shape[1], columns))
+    return [np.s_[y : y + rows, x : x + columns] for y, x in corners]

@@ -3,7 +3,6 @@
 import io
 from collections.abc import Iterable
 from ctypes import c_int
-from itertools import product
 from typing import IO
 
 import imagecodecs
@@ -151,18 +150,17 @@ def _sensor(negative: Negative) -> tuple[SubImage, list[tuple[slice, slice]]]:
     found = _current(negative.sensor) | _storage(stored.shape, 8 * stored.itemsize, coding)
     found[tags.SUBFILE_TYPE] = tag_of(ifd.LONG, [0])
     found[tags.NOISE_REDUCED] = tag_of(ifd.RATIONAL, [1])
-    corners = list(product(range(0, len(stored), rows), range(0, stored.shape[1], columns)))
-    tiles = dict.fromkeys(corners, b"")
+    places = tags.tile_places(stored.shape, rows, columns)
+    tiles = [b""] * len(places)
 
-    def encode(corner: tuple[int, int], _: c_int) -> None:
-        part = stored[corner[0] : corner[0] + rows, corner[1] : corner[1] + columns]
+    def encode(n: int, _: c_int) -> None:
+        part = stored[places[n]]
         spare = [(0, rows - part.shape[0]), (0, columns - part.shape[1]), (0, 0)]
         coded = _deflated if floats else _lossy_jpeg if negative.lossy else _lossless_jpeg
-        tiles[corner] = coded(np.pad(part, spare, "edge"))
+        tiles[n] = coded(np.pad(part, spare, "edge"))
 
-    for_each(encode, corners, brief=True)
-    places = [np.s_[y : y + rows, x : x + columns] for y, x in corners]
-    return SubImage(found, list(tiles.values())), places
+    for_each(encode, range(len(places)), brief=True)
+    return SubImage(found, tiles), places
 
 
 def _deflated(tile: np.ndarray) -> bytes:
