@@ -45,9 +45,7 @@ BASELINE = InstructionSet("", "-mcpu=baseline", 16)
 # With 16 registers, LLVM's scheduler spills the sums of the trained stages' inner loops.
 UNSCHEDULED = "-mllvm -enable-misched=false"
 X86 = {
-    "avx2": InstructionSet(
-        "-mavx2 -mfma -mf16c -mtune=haswell", "-mcpu=x86_64_v3", 32, UNSCHEDULED
-    ),
+    "avx2": InstructionSet("-mavx2 -mfma -mtune=haswell", "-mcpu=x86_64_v3", 32, UNSCHEDULED),
     "avx512": InstructionSet(
         "-mavx512f -mavx512bw -mavx512dq -mavx512vl -mfma -mtune=skylake-avx512",
         "-mcpu=x86_64_v4 -mprefer-vector-width=512",

@@ -16,7 +16,6 @@ from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import numpy as np
 from measuring.table import Row, print_table
@@ -24,7 +23,6 @@ from measuring.timing import photograph, require_close
 
 import gpudiff
 from gpudiff.backends import selection
-from gpudiff.operations import Restoration
 
 ROOT = Path(__file__).parents[1]
 STEPS = {
@@ -62,8 +60,7 @@ def benchmark() -> None:
         on_device = cupy.asarray(image)
         label = "{} x {}".format(*size)
         for name, job in jobs.items():
-            with mock.patch.object(Restoration, "steep", True):  # in floats, as a GPU computes
-                expected = job(image, backend="native")
+            expected = job(image, backend="native")
             require_close(job(image, backend="cuda"), expected, 0.02, "native")
             for what, array, backend in (
                 ("device array", on_device, "cuda"),

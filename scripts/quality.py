@@ -13,7 +13,6 @@ from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
-from unittest import mock
 
 import nibabel
 import numpy as np
@@ -29,7 +28,6 @@ from skimage import color, feature
 
 import gpudiff
 from gpudiff.methods.choosing import settings
-from gpudiff.operations import Restoration
 from gpudiff.report.spots import light_kept
 
 SIGMAS = (15, 25, 50)
@@ -241,18 +239,6 @@ def spots(_: Path) -> Iterator[Row]:
         yield Row(f"light kept by a spot of {height} times the noise", share)
 
 
-def integers(data: Path) -> Iterator[Row]:
-    """What the CPU's 16-bit products lose against floats."""
-    sets = _real_pairs(data)
-    for name in "set12", "mcmaster":
-        sets[name] = [load(data / name), gaussian(load(data / name), 25)]
-    for name, (cleans, inputs) in sets.items():
-        with mock.patch.object(Restoration, "steep", True):
-            in_floats = score(cleans, inputs, gpudiff.denoise)
-        lost = in_floats - score(cleans, inputs, gpudiff.denoise)
-        yield Row(f"{name}: lost to integers", lost, 0.01, digits=4, at_most=True)
-
-
 def colour(data: Path) -> Iterator[Row]:
     """Perona-Malik's colour modes, each at its best setting for the whole set."""
     cleans = load(data / "kodak24")
@@ -403,7 +389,6 @@ SECTIONS = {
             specks,
             harm,
             spots,
-            integers,
             brain,
             channels,
         ),

@@ -12,7 +12,6 @@ from hypothesis import HealthCheck, settings
 
 from gpudiff import BackendError
 from gpudiff.backends import cuda, selection, selftest
-from gpudiff.operations import Restoration
 
 # A job in the background starts with Ctrl-C ignored, and would pass that on to its children.
 signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -67,12 +66,6 @@ def backend(request):
 @pytest.fixture
 def native():
     return need("native")
-
-
-@pytest.fixture
-def in_floats(monkeypatch):
-    """The CPU's stages leave their 16-bit products, whose error `test_native.py` bounds."""
-    monkeypatch.setattr(Restoration, "steep", True)
 
 
 @pytest.fixture

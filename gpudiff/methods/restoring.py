@@ -93,12 +93,11 @@ def restored(options: DenoiseOptions, image: Image, estimate: Estimate) -> PlanW
 def base_plan(model: Model | None, noise: Noise, image: Image, estimate: Estimate) -> Restoration:
     """The model sees the image in units of its noise, so the image's own units do not matter."""
     limits = estimate.limits
-    contrast = float(np.max(limits) - np.min(limits)) / noise.sigma
     offset = float(np.mean(limits))
     size = tuple(
         round(n / share) for n, share in zip(image.shape[-2:], image.coverage, strict=True)
     )
-    return Restoration(model, noise, estimate.faults, offset, limits, size, contrast=contrast)
+    return Restoration(model, noise, estimate.faults, offset, limits, size)
 
 
 def was_compressed(image: Image, estimate: Estimate) -> bool:

@@ -18,6 +18,8 @@ from .plan import Job, Overlap, Plan, execute
 if TYPE_CHECKING:
     from ..backends.cuda.backend import Cuda
 
+_TOLERANCE = 0.001  # how far a backend may be from the definition, on values of about 128
+
 
 class Operation(Plan):
     """To add one, give it a `halo` and a `definition`. A `launch` of kernels then makes it fast.
@@ -51,10 +53,6 @@ class Operation(Plan):
 
     def test_values(self, values: np.ndarray) -> None:
         """Add to a self-test's random image what else the kernels must meet."""
-
-    def tolerance(self, backend: Backend) -> float:
-        """How far a backend may be from the definition, on values of about 128."""
-        return 0.001
 
     def check(self, backend: Backend, source: Array) -> None:
         """Raise a BackendError unless the kernels agree with NumPy. Each is compared once."""
@@ -159,9 +157,7 @@ class SelfTest(NamedTuple):
         result, expected = np.empty_like(source), np.empty_like(source)
         execute(backend, self.plan, source, result)
         execute(NumPy(), self.plan, source, expected)
-        steps = (step for step in self.plan.walk() if isinstance(step, Operation))
-        tolerance = max(step.tolerance(backend) for step in steps)
-        wrong = np.argwhere(~np.isclose(result, expected, 0, tolerance, equal_nan=True))
+        wrong = np.argwhere(~np.isclose(result, expected, 0, _TOLERANCE, equal_nan=True))
         if not len(wrong):
             return None
         at = tuple(wrong[0].tolist())

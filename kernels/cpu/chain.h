@@ -1,4 +1,4 @@
-// The products of one trained stage, for a run of cells in a pair of rows, in float32.
+// The products of one trained stage, for a run of cells in a pair of rows.
 //
 // The filters take four products for the pair, in place of six: Winograd's F(2, 3) along y.
 // Each `between` is called as `multiply` does, with the number of the product first if there are
@@ -26,11 +26,9 @@ template <class S> GD_FN float synthesis_weight(const Stage<S>& w, int n, int i,
   });
 }
 
-template <class S> class FloatChain {
+template <class S> class Chain {
  public:
   static constexpr int kFilters = S::kFilters, kRowTaps = 3 * S::kInputs, kShares = 3 * S::kPlanes;
-
-  using State = float;  // as it is stored between stages
 
   // What the steps hand on. Once the taps are used, their place serves as scratch.
   struct Work {
@@ -38,7 +36,7 @@ template <class S> class FloatChain {
     Run flux[2][kFilters];  // at first, the filters' responses
   };
 
-  FloatChain(const Stage<S>& w, const Adaptation<S>& adapted) : w_(w), adapted_(adapted) {}
+  Chain(const Stage<S>& w, const Adaptation<S>& adapted) : w_(w), adapted_(adapted) {}
 
   template <class Between> GD_FN void analyse(Work& work, Between between) const {
     auto& response = work.flux;

@@ -8,7 +8,7 @@
 GD_KERNEL int widest_vector() {
 #ifdef __x86_64__
   unsigned a, b, c, d, saved;
-  constexpr unsigned kBasic = bit_FMA | bit_F16C | bit_OSXSAVE | bit_AVX;
+  constexpr unsigned kBasic = bit_FMA | bit_OSXSAVE | bit_AVX;
   constexpr unsigned kWide = bit_AVX512F | bit_AVX512BW | bit_AVX512DQ | bit_AVX512VL;
   if (!__get_cpuid(1, &a, &b, &c, &d) || (c & kBasic) != kBasic) return 16;
   asm("xgetbv" : "=a"(saved), "=d"(d) : "c"(0));  // the registers that the system preserves

@@ -99,32 +99,6 @@ GD_FN Floats rounded(Floats value) {
   return value;
 }
 
-// A float16 that is not negative, as it lies in memory. Larger values are stored as the largest.
-enum class Half : unsigned short {};
-constexpr float kLargestHalf = 65504;
-
-#if defined(__AVX512F__)
-GD_FN Floats load(const Half* at) { return _mm512_cvtph_ps(_mm256_loadu_si256((__m256i*)at)); }
-GD_FN void store(Half* at, Floats v) {
-  _mm256_storeu_si256((__m256i*)at, _mm512_cvtps_ph(minimum(v, splat(kLargestHalf)), 0));
-}
-#elif GD_VECTOR_BYTES == 32
-GD_FN Floats load(const Half* at) { return _mm256_cvtph_ps(_mm_loadu_si128((__m128i*)at)); }
-GD_FN void store(Half* at, Floats v) {
-  _mm_storeu_si128((__m128i*)at, _mm256_cvtps_ph(minimum(v, splat(kLargestHalf)), 0));
-}
-#else  // A float32 has 13 more bits of fraction, and a bias on its exponent that is 112 more.
-GD_FN Floats load(const Half* at) {
-  Vector<int> bits;
-  for (int i = 0; i < kLanes<float>; ++i) bits[i] = int(at[i]) << 13;
-  return Floats(bits) * 0x1p112f;
-}
-GD_FN void store(Half* at, Floats v) {
-  const auto bits = Vector<int>(minimum(v, splat(kLargestHalf)) * 0x1p-112f);
-  for (int i = 0; i < kLanes<float>; ++i) at[i] = Half((bits[i] + (1 << 12)) >> 13);
-}
-#endif
-
 constexpr double kLog2E = 1.4426950408889634;
 
 #ifdef __AVX512F__

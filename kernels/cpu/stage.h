@@ -5,23 +5,16 @@
 // Rows go in pairs, and a pair starts on an even row of the whole image, so all tiles round alike.
 // Both rows of a pair are always computed, so the inputs of both must be there.
 #pragma once
-#include "integer_chain.h"
-
-#ifdef __AVX512F__
-#include <cpuid.h>
-#endif
+#include "chain.h"
 
 struct StageJob {
   Cells grid;
-  const float *cells, *noisy;
-  const void* state;
-  const float* inverse_noise;
-  float* next_cells;
-  void* next_state;
+  const float *cells, *noisy, *state, *inverse_noise;
+  float *next_cells, *next_state;
   int& failed;
 };
 
-template <class S, class Chain> class StageBand {
+template <class S> class StageBand {
  public:
   StageBand(const Stage<S>& w, const Adaptation<S>& adapted, const StageJob& job)
       : w_(w),
@@ -45,8 +38,7 @@ template <class S, class Chain> class StageBand {
   }
 
  private:
-  using Work = typename Chain::Work;
-  using State = typename Chain::State;
+  using Work = typename Chain<S>::Work;
   static constexpr int kPlanes = S::kPlanes, kL = kLanes<float>;
   static constexpr int kRowTaps = 3 * S::kInputs, kShares = 3 * kPlanes;  // for one dy
   static constexpr Index kLine = 16;                                      // floats in a cache line
@@ -54,7 +46,7 @@ template <class S, class Chain> class StageBand {
   static constexpr int kAhead = 4;  // planes between the one that is fetched and the one in use
 
   struct StateRow {
-    const State* first;
+    const float* first;
     Index pitch;
   };
 
@@ -71,14 +63,14 @@ template <class S, class Chain> class StageBand {
   }
 
   StateRow states(Index y) {
-    if (y < 0 || y >= grid_.rows || grid_.states_in == kNoStates) return {(State*)line(0), 0};
+    if (y < 0 || y >= grid_.rows || grid_.states_in == kNoStates) return {line(0), 0};
     if (grid_.states_in == kSameStates)
-      return {(const State*)job_.state + grid_.row(z_, y, kStates), grid_.pitch};
-    State* const rows = (State*)line(1 + 4 * kShares + y / 2 % 3 * kStates);
+      return {job_.state + grid_.row(z_, y, kStates), grid_.pitch};
+    float* const rows = line(1 + 4 * kShares + y / 2 % 3 * kStates);
     for (int s = 0; enlarged_[y / 2 % 3] != y / 2 && s < kStates; ++s) {
-      const State* const from =
-          (const State*)job_.state + grid_.coarse_row(z_, y, kStates) + s * grid_.coarse_pitch;
-      State* __restrict const to = rows + s * pitch_;
+      const float* const from =
+          job_.state + grid_.coarse_row(z_, y, kStates) + s * grid_.coarse_pitch;
+      float* __restrict const to = rows + s * pitch_;
       for (Index x = maximum(left_ - 1, Index(0)) / 2, end = right_ / 2 + 1; x < end; ++x) {
         to[2 * x] = to[2 * x + 1] = from[x];
       }
@@ -141,25 +133,24 @@ template <class S, class Chain> class StageBand {
   }
 
   // Stops the compiler from keeping a register for each offset from a pointer.
-  template <class T> static GD_FN const T* opaque(const T* at) {
+  static GD_FN const float* opaque(const float* at) {
     asm("" : "+r"(at));
     return at;
   }
 
   // Asks for a run and its two neighbours, to have them in the L1 cache.
-  template <class T> static GD_FN void fetch_soon(const T* at) {
+  static GD_FN void fetch_soon(const float* at) {
     GD_UNROLL
-    for (int k = -1; k < kRunCells; k += kLine * sizeof(float) / sizeof(T))
-      __builtin_prefetch(at + k);
+    for (int k = -1; k < kRunCells; k += kLine) __builtin_prefetch(at + k);
     __builtin_prefetch(at + kRunCells);
   }
 
   // Asks for the run after the one at `at`, in `count` planes.
-  template <class T> static GD_FN void prefetch(const T* at, Index pitch, int count) {
+  static GD_FN void prefetch(const float* at, Index pitch, int count) {
     GD_UNROLL
     for (int n = 0; n < count; ++n) {
       GD_UNROLL
-      for (int k = 0; k < kRunCells; k += kLine * sizeof(float) / sizeof(T))
+      for (int k = 0; k < kRunCells; k += kLine)
         __builtin_prefetch(at + n * pitch + 2 * kRunCells - k, 0, 2);
     }
   }
@@ -169,7 +160,7 @@ template <class S, class Chain> class StageBand {
                      const Run* nearby) const {
     const Index pitch = grid_.pitch, above = grid_.row(z_, maximum(y - 1, Index(0)), kPlanes) + x;
     const bool keeps = grid_.states_out && y >= top_ && y < bottom_;
-    State* const kept = keeps ? (State*)job_.next_state + grid_.row(z_, y, kStates) + x : nullptr;
+    float* const kept = keeps ? job_.next_state + grid_.row(z_, y, kStates) + x : nullptr;
     const float* const inverse_noise = job_.inverse_noise + grid_.row(z_, y, 1) + x;
     const float* const* const below = rows.cells[2 + r];
     Run states[kStates];
@@ -272,7 +263,7 @@ template <class S, class Chain> class StageBand {
   }
 
   const Stage<S>& w_;
-  const Chain chain_;
+  const Chain<S> chain_;
   const StageJob job_;
   const Cells grid_;
   const Index left_, right_;  // the columns whose fluxes are needed
@@ -282,15 +273,14 @@ template <class S, class Chain> class StageBand {
 };
 
 // `rows` counts through the rows to compute, slice after slice.
-template <int N, template <class> class Chain>
+template <int N>
 void run_stage(Span rows, const void* weights, const void* adapted, const StageJob& job) {
   using S = ShapeNumber<N>;
   const Index first = job.grid.begin[0], top = job.grid.begin[1], height = job.grid.end[1] - top;
   while (rows.begin < rows.end) {
     const Index item = (first + rows.begin / height) / job.grid.depth;
     const Index end = minimum(((item + 1) * job.grid.depth - first) * height, rows.end);
-    StageBand<S, Chain<S>> band(*(const Stage<S>*)weights, ((const Adaptation<S>*)adapted)[item],
-                                job);
+    StageBand<S> band(*(const Stage<S>*)weights, ((const Adaptation<S>*)adapted)[item], job);
     if (job.failed) return;
     for_each_row({rows.begin, end}, height, [&](Index slice, Span part) {
       band.run(first + slice, top + part.begin, top + part.end);
@@ -299,32 +289,14 @@ void run_stage(Span rows, const void* weights, const void* adapted, const StageJ
   }
 }
 
-#ifdef __AVX512F__
-static bool has_vnni() {
-  constexpr unsigned kVnni = 1 << 11;
-  unsigned a, b, c, d;
-  return __get_cpuid_count(7, 0, &a, &b, &c, &d) && (c & kVnni);
-}
-static const bool kFastIntegers = has_vnni();
-#else
-constexpr bool kFastIntegers = kVectorBytes > 16;
-#endif
-
-template <template <class> class Chain> auto stage_of(Index shape) {
-  constexpr decltype(&run_stage<0, Chain>) kStages[] = {run_stage<0, Chain>, run_stage<1, Chain>,
-                                                        run_stage<2, Chain>, run_stage<3, Chain>};
-  return kStages[shape];
-}
-
-// The products are in integers if that is allowed, and faster on this processor.
-GD_KERNEL int stage(Span rows, Index shape, Index integers, Cells grid, const void* weights,
-                    const void* adapted, const float* cells, const float* noisy, const float* state,
+GD_KERNEL int stage(Span rows, Index shape, Cells grid, const void* weights, const void* adapted,
+                    const float* cells, const float* noisy, const float* state,
                     const float* inverse_noise, float* next_cells, float* next_state) {
+  constexpr decltype(&run_stage<0>) kStages[] = {run_stage<0>, run_stage<1>, run_stage<2>,
+                                                 run_stage<3>};
   int failed = 0;
   const StageJob job{grid, cells, noisy, state, inverse_noise, next_cells, next_state, failed};
-  const auto run =
-      kFastIntegers && integers ? stage_of<IntegerChain>(shape) : stage_of<FloatChain>(shape);
   [[maybe_unused]] const FlushDenormals flush;
-  run(rows, weights, adapted, job);
+  kStages[shape](rows, weights, adapted, job);
   return failed;
 }

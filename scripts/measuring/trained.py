@@ -19,7 +19,7 @@ from .table import Row
 from .timing import photograph, require_close, seconds, to_bytes
 
 denoise = partial(gpudiff.denoise, backend="native")
-_ROUNDING = 15 / 20  # The integer stages are right to a twentieth of the noise.
+_ROUNDING = 0.02
 
 
 def trained() -> Iterator[Row]:

@@ -26,7 +26,6 @@ def page_of_text(mode):
     return np.array(page.convert("L" if mode == "1" else mode))
 
 
-@pytest.mark.usefixtures("in_floats")
 @pytest.mark.parametrize("colour", [False, True])
 @pytest.mark.parametrize("shape", [(1, 1), (1, 9), (37, 61)])
 def test_backends_agree_with_the_definition(backend, colour, shape):
@@ -220,7 +219,6 @@ def test_complex_numbers_are_denoised(tmp_path):
     assert np.linalg.norm(stored - clean) < 0.45 * np.linalg.norm(image - clean)
 
 
-@pytest.mark.usefixtures("in_floats")
 def test_noise_that_changes_abruptly(backend):
     """A thin rim has five times the noise, as where few exposures overlap."""
     clean = 100 + 80 * discs(4, 160)

@@ -64,7 +64,6 @@ def test_a_masked_background_does_not_hide_the_noise(backend, shape):
     assert error(result, 400, inside) < 6
 
 
-@pytest.mark.usefixtures("in_floats")
 @few
 @given(SEEDS, st.sampled_from(["stains", "one is noisier", "one is empty"]))
 def test_channels_that_are_no_photograph_are_denoised_apart(backend, seed, kind):
@@ -88,7 +87,6 @@ def test_color_forces_either_choice():
         denoise(image[..., :2], color="rgb")
 
 
-@pytest.mark.usefixtures("in_floats")
 @few
 @given(SHAPES, SEEDS, st.sampled_from([(1e-12, 0), (257, -9), (1e9, 1e11)]))
 def test_the_intensity_scale_does_not_matter_and_nan_stays(backend, shape, seed, change):

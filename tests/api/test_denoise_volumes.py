@@ -17,7 +17,6 @@ def tissue(shape, width=2.5):
     return ndimage.gaussian_filter(np.digitize(grain(shape, width), [-1, 0]) * 70.0, 0.6) + 60
 
 
-@pytest.mark.usefixtures("in_floats")
 @pytest.mark.parametrize("shape", [(1, 9, 20), (2, 9, 20), (7, 21, 3)])
 def test_backends_agree_with_the_definition(backend, shape):
     volume = noisy(tissue(shape), 15)

@@ -33,7 +33,6 @@ def test_items_are_kept_apart(name):
     assert_allclose(operation(lazy, batch_axis=0).compute(), expected, atol=1e-4)
 
 
-@pytest.mark.usefixtures("in_floats")
 @pytest.mark.parametrize("name", ["denoise", "diffuse with kappa", "median"])
 def test_the_axis_may_come_last_on_any_backend(backend, name):
     frames = np.moveaxis(np.tile(ITEMS[..., 0], (3, 1, 1)), 0, 2)

@@ -21,9 +21,8 @@ from gpudiff.methods import checkup
 from gpudiff.models.model import shipped
 from gpudiff.models.shapes import macros
 from gpudiff.noise.sampling import sample_values
-from gpudiff.operations import Restoration
 from gpudiff.operations.trained.plan import model_test
-from tests.support import ROOT, as_jpeg, noisy, photo, python, random, record_of, tool
+from tests.support import ROOT, noisy, photo, python, random, tool
 
 CPU = pytest.mark.parametrize("backend", ["numpy", "native"], indirect=True)
 
@@ -149,51 +148,27 @@ print(peak() - before - image.nbytes)
     assert int(python(code).stdout) < 64e6
 
 
-def in_integers_and_floats(image, monkeypatch, **options):
-    quick = gpudiff.denoise(image, backend="native", **options)
-    with monkeypatch.context() as patch:
-        patch.setattr(Restoration, "steep", True)
-        return quick, gpudiff.denoise(image, backend="native", **options)
-
-
 @pytest.mark.parametrize("sigma", [2.6, 25])
 @pytest.mark.parametrize("colour", [False, True])
-def test_integers_are_within_a_twentieth_of_the_noise(native, monkeypatch, colour, sigma):
-    image = noisy(photo(colour=colour, side=200), sigma)
-    quick, exact = in_integers_and_floats(image, monkeypatch, sigma=sigma)
-    assert np.abs(quick - exact).max() < sigma / 20
-    assert_allclose(exact, gpudiff.denoise(image, sigma=sigma, backend="numpy"), atol=0.01)
-
-
-OTHER_MODELS = {
-    "jpeg": (as_jpeg(photo(colour=True), 20).astype("f4"), "YXC"),
-    "mosaic": (noisy(photo() * np.tile([[0.6, 1], [1, 0.45]], (64, 64)), 5), "YX"),
-    "volume": (noisy(np.stack([photo(side=64)] * 6), 10), "ZYX"),
-    "series": (noisy(np.stack([photo(side=64)] * 6), 10), "TYX"),
-}
-
-
-@pytest.mark.parametrize("kind", OTHER_MODELS)
-def test_so_they_are_in_the_other_models(native, monkeypatch, kind):
-    image, axes = OTHER_MODELS[kind]
-    quick, exact = in_integers_and_floats(image, monkeypatch, axes=axes)
-    assert np.abs(quick - exact).max() < record_of(image, axes=axes)["sigma"] / 20
+def test_the_stages_equal_their_definition(native, colour, sigma):
+    run = partial(gpudiff.denoise, noisy(photo(colour=colour, side=200), sigma), sigma=sigma)
+    assert_allclose(run(backend="native"), run(backend="numpy"), atol=0.01)
 
 
 @pytest.mark.parametrize("height", [1e3, 1e5, 1e12])
-def test_a_star_that_the_sample_misses_does_not_overflow_in_any_tile(native, monkeypatch, height):
+def test_a_star_that_the_sample_misses_is_the_same_in_any_tile(native, monkeypatch, height):
     y, x = np.indices((700, 700))
     sampled_rows = np.unique(sample_values(inspect(y, None)))
     row = max(range(20, 100), key=lambda row: np.abs(sampled_rows - row).min())
     image = noisy(height * np.exp(-((y - row) ** 2 + (x - 356) ** 2) / 2), 1)
     assert sample_values(inspect(image, None)).max() < 10
-    quick, exact = in_integers_and_floats(image, monkeypatch)
-    assert np.abs(quick - exact).max() < 1 / 20
+    whole = gpudiff.denoise(image, backend="native")
+    assert_allclose(whole, gpudiff.denoise(image, backend="numpy"), rtol=0, atol=1 / 20)
     monkeypatch.setattr("gpudiff.operations.trained.scheduling._NATIVE_SIDE", 350)
-    assert_array_equal(gpudiff.denoise(image, backend="native"), quick)
+    assert_array_equal(gpudiff.denoise(image, backend="native"), whole)
 
 
-def test_the_stage_for_avx512_with_a_model_of_its_instructions(native, tmp_path, monkeypatch):
+def test_the_stage_for_avx512_on_any_processor(native, tmp_path, monkeypatch):
     """The same source with vectors of 64 bytes, which the compiler makes of this machine's."""
     flags = [f"-D{name}={value}" for name, value in (macros() | {"GD_VECTOR_BYTES": 64}).items()]
     flags += [

@@ -56,7 +56,6 @@ def test_jpeg_inside_tiff_is_cleaned(tmp_path, layout):
     assert gain(clean, tifffile.imread(source), tifffile.imread(tmp_path / "b.tif")) > 0.2
 
 
-@pytest.mark.usefixtures("in_floats")
 @pytest.mark.parametrize("clean", [photo(side=90), FACE[60:150, 50:140]], ids=["grey", "colour"])
 def test_backends_agree_on_a_jpeg_that_was_cropped(backend, clean):
     image = as_jpeg(clean, 20, subsampling=0)[3:, 5:].astype("f4")

@@ -35,7 +35,6 @@ def drifting(count, side=96, colour=False):
     return np.stack([ndimage.shift(scene, by)[20:-20, 20:-20] for by in shifts])
 
 
-@pytest.mark.usefixtures("in_floats")
 @pytest.mark.parametrize("axes", ["TYX", "TYXC", "TZYX"])
 def test_backends_agree_with_the_definition(backend, axes):
     frames = drifting(4, 44, colour=axes == "TYXC")[:, :18]

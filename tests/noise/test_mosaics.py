@@ -44,7 +44,6 @@ def test_the_colours_help_each_other():
     assert error(denoise(image), clean) < 0.93 * error(apart, clean)
 
 
-@pytest.mark.usefixtures("in_floats")
 @PATTERNS
 def test_backends_agree_around_missing_pixels(backend, pattern):
     clean, _ = under(pattern, 61)

@@ -43,7 +43,7 @@ def test_a_picture_without_stripes_hardly_changes():
         assert psnr(clean, denoise(clean, stripes="both", strength=0)) > 42
 
 
-def test_backends_agree_in_colour_with_missing_pixels(backend, in_floats):
+def test_backends_agree_in_colour_with_missing_pixels(backend):
     clean = 60 + discs(2, 64)[..., None] * [150, 100, 20]
     image = noisy(clean, 5) + RNG(1).normal(0, 8, (64, 3))
     image[10:20, 10:40], image[:, 50] = np.nan, np.nan

@@ -111,12 +111,7 @@ class _Run:
         results = self._steps.empty(*images.shape)
         common = Restoration(model, plans[0].noise, Faults(), 0.0, limits, self._shape[1:])
         bare = (
-            replace(
-                common,
-                noise=replace(plan.noise, sigma=1.0),
-                most_change=plan.most_change,
-                contrast=plan.contrast,
-            )
+            replace(common, noise=replace(plan.noise, sigma=1.0), most_change=plan.most_change)
             for plan in plans
         )
         with progress.listening(None):

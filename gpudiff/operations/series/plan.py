@@ -113,7 +113,7 @@ class Series(Operation):
     def run(self, backend: Any, source: Array, target: Array) -> None:
         """Merge one frame at a time. Frames on the host go to a GPU and back one by one."""
         # On a GPU a self-test needs a stream, so all of them come before this call takes one.
-        kinds = {(plan.model, plan.steep): plan for plan in (*self.frames, *self.backgrounds)}
+        kinds = {plan.model: plan for plan in (*self.frames, *self.backgrounds)}
         for plan in self, *(each for each in kinds.values() if each.model):
             plan.check(backend, source)
         by_time = [each.swapaxes(0, 1) if each.ndim == 4 else each[0] for each in (source, target)]

@@ -333,7 +333,7 @@ def _stages_change(
             options = (coarse_pitch, states_in, last, not last or level > 0, first_row, depth)
             grid = Cells(*sizes, *zip(*region, strict=True), *options)
             arrays = (weights[done], known.adaptations[done], u, noisy, state, inverse_noise)
-            _stage(device, plans[0], SHAPES.index(model.shape), grid, *arrays, spare, states[n % 2])
+            _stage(device, SHAPES.index(model.shape), grid, *arrays, spare, states[n % 2])
             u, spare = spare, u
             state = states[n % 2]
             states_in = Cells.SAME
@@ -345,12 +345,11 @@ def _stages_change(
     return unfolded
 
 
-def _stage(device: Any, plan: Restoration, shape: int, cells: Cells, *arrays: Array) -> None:
+def _stage(device: Any, shape: int, cells: Cells, *arrays: Array) -> None:
     """Run a stage of the `shape`-th shape. `kernels/trained.h` names the arrays."""
     if isinstance(device, Cpu):  # on bands of rows
         slices, rows, columns = (b - a for a, b in zip(cells.begin, cells.end, strict=True))
-        arguments = (shape, int(not plan.steep), cells, *arrays)
-        device.share("stage", slices * rows, 500 * slices * rows * columns, *arguments)
+        device.share("stage", slices * rows, 500 * slices * rows * columns, shape, cells, *arrays)
     else:
         blocks, rows = stage_blocks(cells, device.multiprocessors())
         device.launch_blocks(f"stage<{shape}>", blocks, 128, cells, np.int32(rows), *arrays)

@@ -52,14 +52,6 @@ class Restoration(Operation):
     origin: tuple[int, int] = (0, 0)
     bounds: tuple[tuple[float, ...], ...] = ()
     most_change: float = math.inf
-    contrast: float = 0.0  # the sample's range, over its noise
-
-    MOST_CONTRAST = 100.0  # Up to this, 16-bit products are right to a twentieth of the noise.
-
-    @property
-    def steep(self) -> bool:
-        """Whether the stages need all the precision of float32."""
-        return self.contrast > self.MOST_CONTRAST
 
     @property
     def deblocks(self) -> bool:
@@ -152,16 +144,12 @@ class Restoration(Operation):
 
     def self_test(self, source: Array) -> SelfTest:
         """On a GPU it takes several blocks on each axis."""
-        return model_test(self.model or shipped("grey-fast"), (27, 70), steep=self.steep)
+        return model_test(self.model or shipped("grey-fast"), (27, 70))
 
     def test_values(self, values: np.ndarray) -> None:
         """Add padding and hot pixels."""
         values[..., -1, :9] = -50
         values.flat[100::211] = 900
-
-    def tolerance(self, backend: Backend) -> float:
-        """The native stages may round their products, by a 40th of a self-test's noise."""
-        return 0.5 if backend.name == "native" and not self.steep else super().tolerance(backend)
 
 
 def restorations(plan: Plan) -> list[Restoration]:
@@ -170,7 +158,7 @@ def restorations(plan: Plan) -> list[Restoration]:
 
 
 @cache
-def model_test(model: Model, size: tuple[int, int] = (7, 27), *, steep: bool = False) -> SelfTest:
+def model_test(model: Model, size: tuple[int, int] = (7, 27)) -> SelfTest:
     """A job for a trained model, with every kind of fault and uneven noise."""
     channels, slices = model.design.shape[:2]
     curve, places = (tuple(np.linspace(0.7, 1.3, n).tolist()) for n in (KNOTS, NODES**2))
@@ -178,7 +166,7 @@ def model_test(model: Model, size: tuple[int, int] = (7, 27), *, steep: bool = F
     noise = replace(noise, direction=(0.2,) * SCALES, profile=(0.9, 1.2) if slices > 1 else ())
     faults = Faults(0.0, 255.0, 6, 5, 0.05, 150.0, ((-50.0, 3),))
     plan = Restoration(model, noise, faults, 128.0, ((122.0, 140.0),) * channels, size)
-    plan = replace(plan, most_change=2.5, contrast=math.inf if steep else 0.0)
+    plan = replace(plan, most_change=2.5)
     if model.design.purpose == "mosaic":
         channels = 1
         padding = Faults(padding=faults.padding)

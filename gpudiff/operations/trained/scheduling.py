@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
-from math import inf
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -54,45 +52,8 @@ def _tile_on_numpy(jobs: list[Job[Restoration]], tile: Tile) -> None:
 
 
 def _tile_on_native(cpu: Cpu, jobs: list[Job[Restoration]], tile: Tile) -> None:
-    def run(some: list[Job[Restoration]]) -> None:
-        if some:
-            with cpu.scope():
-                restore_tile(cpu, some, tile.crop)
-
-    in_integers = [job for job in jobs if job.plan.model and not job.plan.steep]
-    run(in_integers)
-    run([job for job in jobs if not job.plan.model or job.plan.steep])
-    for job in in_integers:
-        if (near := _near_outliers(job)) is not None:
-            again = np.empty_like(job.target)
-            run([job._replace(plan=replace(job.plan, contrast=inf), target=again)])
-            np.copyto(job.target, again, where=near[tile.crop])
-
-
-def _near_outliers(job: Job[Restoration]) -> np.ndarray | None:
-    """The pixels within reach of any far brighter or darker than the sample's, such as a star.
-
-    There, 16-bit products will not do.
-    """
-    plan = job.plan
-    source = job.source
-    reach = plan.MOST_CONTRAST * plan.noise.sigma
-    low, high = plan.offset - reach, plan.offset + reach
-    if source.dtype.kind != "f":
-        held = np.iinfo(source.dtype)
-        if low <= held.min and held.max <= high:
-            return None
-    if not (np.fmin.reduce(source, None) < low or np.fmax.reduce(source, None) > high):
-        return None
-    filled = [plan.faults.pepper, plan.faults.salt, *dict(plan.faults.padding)]
-    outliers = ((source < low) | (source > high)) & ~np.isin(source, filled)
-    if not outliers.any():
-        return None
-    from scipy.ndimage import maximum_filter
-
-    if len(source) == len(plan.limits):
-        outliers[:] = outliers.any(0)
-    return maximum_filter(outliers, [2 * side + 1 for side in plan.halo])
+    with cpu.scope():
+        restore_tile(cpu, jobs, tile.crop)
 
 
 def _share_on_cuda(cuda: Cuda, jobs: list[Job[Restoration]]) -> None:

@@ -34,7 +34,6 @@ def logged(double, what):
     return [entry[1:] for entry in double.log if entry[0] == what]
 
 
-@pytest.mark.usefixtures("in_floats")
 @pytest.mark.parametrize("operation", OPERATIONS)
 def test_cupy_arrays_in_and_out(cupy, operation):
     image = noisy(photo(colour=True, side=40)).astype("f4")

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import gpudiff
 from gpudiff.backends import selection, selftest, threads
+from gpudiff.models.model import shipped
 from gpudiff.operations import execute
 from gpudiff.operations.series.plan import series_test
 from tests.support import grain, load, noisy, photo, save, to_bytes
@@ -51,7 +52,7 @@ def test_no_self_test_starts_while_its_thread_holds_a_stream(double, monkeypatch
     monkeypatch.setattr(cuda, "together", 0)
     test = series_test(1, (9, 20))
     *first, last = test.plan.frames
-    plan = replace(test.plan, frames=(*first, replace(last, contrast=1000)))
+    plan = replace(test.plan, frames=(*first, replace(last, model=shipped("grey"))))
     execute(cuda, plan, test.source(), np.empty(test.shape))
     assert len(free) == 3
     assert set(free.values()) == {2}
