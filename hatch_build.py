@@ -21,7 +21,10 @@ from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from hatchling.builders.hooks.plugin.interface import BuildHookInterface
+try:
+    from hatchling.builders.hooks.plugin.interface import BuildHookInterface
+except ImportError:  # `scripts/card.py` compiles the libraries on machines without it.
+    BuildHookInterface = object  # type: ignore[assignment, misc]
 
 FOLDER = "gpudiff.libs"
 ZIG = "ziglang>=0.14,<0.17"

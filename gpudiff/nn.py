@@ -63,6 +63,7 @@ def diffuse(
     [0.75, 0.25]
     """
     _check_layout(x)
+    _refuse_forward_mode(x, kappa)
     if not isinstance(conductance, str):
         raise ValueError(
             "gpudiff.nn takes a conductance by name. gpudiff.diffuse takes a function."
@@ -80,8 +81,11 @@ def diffuse(
     # lets all samples share their launches.
     wide = x.to(torch.promote_types(x.dtype, torch.float32))
     unit = kappa.to(wide).reshape(-1, *[1] * (x.dim() - 1))
-    scaled = wide / unit
-    change = operators.diffuse(scaled, 1.0, kappa.detach(), *options) - scaled
+    known = ~wide.isnan()  # Zero times NaN would reach kappa's gradient.
+    scaled = torch.where(known, torch.where(known, wide, 0) / unit, torch.nan)
+    change = torch.where(
+        known, operators.diffuse(scaled, 1.0, kappa.detach(), *options) - scaled, 0
+    )
     return torch.addcmul(wide, change, unit).to(x.dtype)
 
 
@@ -176,7 +180,18 @@ class Denoise(torch.nn.Module):
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         """Denoise a batch."""
         _check_layout(x, integers=True)
+        _refuse_forward_mode(x)
         return operators.denoise(x, self.sigma, self.strength, *self.options)
+
+
+def _refuse_forward_mode(*inputs: Any) -> None:
+    """torch would give a registered operator a derivative of zero."""
+    tensors = (each for each in inputs if isinstance(each, torch.Tensor))
+    if any(torch.autograd.forward_ad.unpack_dual(each).tangent is not None for each in tensors):
+        raise RuntimeError(
+            "gpudiff.nn has no forward-mode derivative, as jvp and jacfwd need. "
+            "Use backward or torch.autograd.grad."
+        )
 
 
 def _check_layout(x: torch.Tensor, *, integers: bool = False) -> None:

@@ -10,7 +10,8 @@ using Index = long long;
 #define GD_ROLLED _Pragma("unroll 1")
 #define GD_KERNEL extern "C" __global__
 #define GD_INDEPENDENT
-#define GD_VECTOR GD_ROLLED
+#define GD_VECTOR _Pragma("unroll 8")
+#define GD_VECTOR_OR_UNROLL GD_UNROLL
 #define GD_EACH(i, span)                                                                  \
   for (Index i = span.begin + Index(blockIdx.x) * blockDim.x + threadIdx.x; i < span.end; \
        i += Index(gridDim.x) * blockDim.x)
@@ -45,6 +46,8 @@ GD_FN double reciprocal_root(double x) { return rsqrt(x); }
 #endif
 // A loop that is to become vectors. Unrolled first, it would not.
 #define GD_VECTOR GD_INDEPENDENT GD_ROLLED
+// The same, over an array that a GPU is to keep in its registers.
+#define GD_VECTOR_OR_UNROLL GD_VECTOR
 #endif
 
 // The elements that a kernel visits: one GPU grid's worth, or one CPU thread's.

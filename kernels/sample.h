@@ -1,15 +1,15 @@
 // A sample of an image, and what the estimate of the noise keeps of it. A sample is planes of
-// doubles, whose sides are whole numbers of blocks.
+// floats or doubles, whose sides are whole numbers of blocks.
 #pragma once
 #include "portable.h"
 
 constexpr int kSide = 16, kArea = kSide * kSide, kBins = 7;
 
-GD_FN double least_of(const double* of, int layers) {
+template <class T> GD_FN T least_of(const T* of, int layers) {
   return layers == 1 ? of[0] : minimum(of[0], minimum(of[1], of[2]));
 }
 
-GD_FN double most_of(const double* of, int layers) {
+template <class T> GD_FN T most_of(const T* of, int layers) {
   return layers == 1 ? of[0] : maximum(of[0], maximum(of[1], of[2]));
 }
 
@@ -19,9 +19,11 @@ struct BlockStatistics {
   float power[3][kBins * kBins], quantiles[3][3], sizes[3][2], squares[3][3], moments[3][2];
   float products[3][3], energies[3][3], equal[3], finest[3][16], diagonals[3][16], brightness[16];
   float bends[2][3], phases[3], seams[2][8], peak, lines, holes, grey;
+};
 
-  GD_FN double lowest(int layers) const { return least_of(low, layers); }
-  GD_FN double range(int layers) const { return most_of(high, layers) - lowest(layers); }
+// A block's statistics are in units of its own range. This is where that lies in the sample's.
+struct Placement {
+  float low, range;
 };
 
 // Of a whole sample. `noise/examining/summary.py` defines it.
@@ -29,9 +31,6 @@ struct Summary {
   double low[3], high[3], roughness[3], finest;
   float power[kBins * kBins], seams[2][8], holes, lines, whole, coloured, checkered, peaked;
   float calmest;
-
-  GD_FN double lowest(int layers) const { return least_of(low, layers); }
-  GD_FN double highest(int layers) const { return most_of(high, layers); }
 };
 
 // Which planes make each sample. A block goes through a run of `layers` planes, `layer_step` apart.

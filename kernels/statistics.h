@@ -5,21 +5,64 @@
 
 using Block = float[kSide][kSide];
 
-// Each row of `result` is the rows of `rows`, weighted by that row of `weights`.
-GD_FN void combine_rows(const float* weights, const float* rows, Block& result) {
+// On a GPU, four warps describe a block of pixels, and each has its own share of the tasks between
+// two barriers. The CPU takes the tasks in turn.
+constexpr int kDescribers = 128;
+
+template <int Warp, class Task> GD_FN void share_out(int count, Task task) {
+#ifdef __CUDACC__
   GD_ROLLED
-  for (int i = 0; i < kSide; i += 2) {
-    float sums[2][kSide] = {};
-    GD_ROLLED
-    for (int k = 0; k < kSide; ++k) {
-      GD_VECTOR
-      for (int x = 0; x < kSide; ++x) {
-        sums[0][x] += weights[i * kSide + k] * rows[k * kSide + x];
-        sums[1][x] += weights[(i + 1) * kSide + k] * rows[k * kSide + x];
-      }
+  for (int n = threadIdx.x / 32 == Warp ? threadIdx.x % 32 : count; n < count; n += 32) task(n);
+#else
+  GD_ROLLED
+  for (int n = 0; n < count; ++n) task(n);
+#endif
+}
+
+GD_FN void barrier() {
+#ifdef __CUDACC__
+  __syncthreads();
+#endif
+}
+
+// The Haar steps of luma, or of one chroma. `below` counts the smaller of the finest diagonals.
+struct Details {
+  float values[kArea], halves[64], fine[3 * 64], quarters[16], coarse[3 * 16], below[64];
+};
+
+// What the tasks hand on to each other, for each layer.
+template <class T> struct Workspace {
+  T low[3], high[3];
+  Block plain[3], spectra[3], rotated[3];
+  Details details[3];
+  float holes[3], lines[3], differs[3];
+};
+
+// Two rows of `result`: each is the rows of `rows`, weighted by that row of `weights`.
+GD_FN void combine_rows(const float* weights, const float* rows, float* result) {
+  float sums[2][kSide] = {};
+  GD_ROLLED
+  for (int k = 0; k < kSide; ++k) {
+    GD_VECTOR_OR_UNROLL
+    for (int x = 0; x < kSide; ++x) {
+      sums[0][x] += weights[k] * rows[k * kSide + x];
+      sums[1][x] += weights[kSide + k] * rows[k * kSide + x];
     }
+  }
+  GD_VECTOR_OR_UNROLL
+  for (int x = 0; x < kSide; ++x) result[x] = sums[0][x], result[kSide + x] = sums[1][x];
+}
+
+// Luma, or a chroma, of one or three layers.
+GD_FN void rotate(const Block* from, int layers, int c, float* to) {
+  const float a = opponent<3>(c, 0), b = opponent<3>(c, 1), d = opponent<3>(c, 2);
+  const float *const x = from[0][0], *const y = from[1][0], *const z = from[2][0];
+  if (layers == 1) {
     GD_VECTOR
-    for (int x = 0; x < kSide; ++x) result[i][x] = sums[0][x], result[i + 1][x] = sums[1][x];
+    for (int n = 0; n < kArea; ++n) to[n] = x[n];
+  } else {
+    GD_VECTOR
+    for (int n = 0; n < kArea; ++n) to[n] = a * x[n] + b * y[n] + d * z[n];
   }
 }
 
@@ -46,7 +89,7 @@ template <int Side> GD_FN void describe_bends(const float* values, float* means)
   float sums[3][Side] = {};
   GD_ROLLED
   for (int y = 1; y < Side - 1; ++y) {
-    GD_VECTOR
+    GD_VECTOR_OR_UNROLL
     for (int x = 0; x < Side; ++x) {
       const float* const at = values + y * Side + x;
       const float bend = *at - (at[-Side] + at[Side] + at[-1] + at[1]) / 4, power = square(bend);
@@ -61,24 +104,41 @@ template <int Side> GD_FN void describe_bends(const float* values, float* means)
   }
 }
 
-GD_FN void describe_details(const float* values, int c, float luma_scale, BlockStatistics& out) {
-  float halves[64], fine[3 * 64], quarters[16], coarse[3 * 16];
-  haar<8>(values, halves, fine);
-  haar<4>(halves, quarters, coarse);
-  if (c == 0) describe_bends<kSide>(values, out.bends[0]), describe_bends<8>(halves, out.bends[1]);
-  const float* const diagonal = fine + 128;
+GD_FN void describe_details(const Details& details, int c, float luma_scale, BlockStatistics& out) {
+  const float *const fine = details.fine, *const coarse = details.coarse,
+                     *const diagonal = fine + 128;
   out.sizes[c][0] = total<128>([&](int i) { return fine[i]; }) / 128;
   out.sizes[c][1] = total<48>([&](int i) { return coarse[i]; }) / 48;
   out.squares[c][0] = total<128>([&](int i) { return square(fine[i]); }) / 128;
   out.squares[c][1] = total<48>([&](int i) { return square(coarse[i]); }) / 48;
   out.squares[c][2] = total<64>([&](int i) { return square(diagonal[i]); }) / 64;
-  // The value of rank r is the largest that has at most r others below it.
-  float below[64] = {}, ranked[3] = {};
+  GD_ROLLED
+  for (int i = 0; i < 16; ++i) {
+    const float* const at = diagonal + i / 4 * 16 + i % 4 * 2;
+    out.finest[c][i] = (at[0] + at[1] + at[8] + at[9]) / 4, out.diagonals[c][i] = coarse[32 + i];
+    if (c == 0) out.brightness[i] = details.quarters[i] * luma_scale;
+  }
+}
+
+// How many of the finest diagonals one task ranks.
+constexpr int kRanked = kRunLength > 1 ? 64 : 8;
+
+GD_FN void count_below(Details& details, int first) {
+  const float* const diagonal = details.fine + 128;
+  float below[kRanked] = {};
   GD_ROLLED
   for (int k = 0; k < 64; ++k) {
-    GD_VECTOR
-    for (int i = 0; i < 64; ++i) below[i] += diagonal[k] < diagonal[i] ? 1.0f : 0.0f;
+    GD_VECTOR_OR_UNROLL
+    for (int i = 0; i < kRanked; ++i) below[i] += diagonal[k] < diagonal[first + i] ? 1.0f : 0.0f;
   }
+  GD_VECTOR_OR_UNROLL
+  for (int i = 0; i < kRanked; ++i) details.below[first + i] = below[i];
+}
+
+// The value of rank r is the largest that has at most r others below it.
+GD_FN void describe_ranks(const Details& details, float* quantiles) {
+  const float *const diagonal = details.fine + 128, *const below = details.below;
+  float ranked[3] = {};
   GD_ROLLED
   for (int i = 0; i < 64; ++i) {
     ranked[0] = maximum(ranked[0], diagonal[i] * float(below[i] <= 12));
@@ -86,13 +146,7 @@ GD_FN void describe_details(const float* values, int c, float luma_scale, BlockS
     ranked[2] = maximum(ranked[2], diagonal[i]);
   }
   GD_UNROLL
-  for (int n = 0; n < 3; ++n) out.quantiles[c][n] = ranked[n];
-  GD_ROLLED
-  for (int i = 0; i < 16; ++i) {
-    const float* const at = diagonal + i / 4 * 16 + i % 4 * 2;
-    out.finest[c][i] = (at[0] + at[1] + at[8] + at[9]) / 4, out.diagonals[c][i] = coarse[32 + i];
-    if (c == 0) out.brightness[i] = quarters[i] * luma_scale;
-  }
+  for (int n = 0; n < 3; ++n) quantiles[n] = ranked[n];
 }
 
 GD_FN int bin_start(int bin) { return bin < 4 ? bin : bin == 4 ? 5 : 4 * (bin - 3); }
@@ -103,7 +157,7 @@ GD_FN void describe_power(const Block& spectrum, float* power) {
     float row[kSide] = {};
     GD_ROLLED
     for (int y = bin_start(i); y < bin_start(i + 1); ++y) {
-      GD_VECTOR
+      GD_VECTOR_OR_UNROLL
       for (int x = 0; x < kSide; ++x) row[x] += square(spectrum[y][x]);
     }
     const float scale = 1.0f / (bin_start(i + 1) - bin_start(i));
@@ -163,125 +217,136 @@ GD_FN float highest_peak(const Block& spectrum) {
   return peak;
 }
 
-// Reads a block as 0 to 1, and notes its range and its holes.
-GD_FN void read_block(const double* first, const Groups& groups, Block* plain,
-                      BlockStatistics& out) {
-  const Index layer_stride = groups.layer_step * groups.height * groups.width;
-  const double infinity = same_bits<float>(0x7f800000);
-  double lowest = infinity, highest = -infinity;
+template <class T> GD_FN void find_range(const T* first, Index pitch, T& low, T& high) {
+  constexpr int kAtOnce = 32 / sizeof(T);
+  T lows[kAtOnce], highs[kAtOnce];
+  GD_UNROLL
+  for (int n = 0; n < kAtOnce; ++n) lows[n] = same_bits<float>(0x7f800000), highs[n] = -lows[n];
   GD_ROLLED
-  for (int c = 0; c < groups.layers; ++c) {
-    double lows[4], highs[4];
-    GD_UNROLL
-    for (int n = 0; n < 4; ++n) lows[n] = infinity, highs[n] = -infinity;
-    GD_ROLLED
-    for (int i = 0; i < kArea; i += 4) {
-      const double* const at = first + c * layer_stride + i / kSide * groups.width + i % kSide;
-      GD_VECTOR
-      for (int n = 0; n < 4; ++n)
-        lows[n] = minimum(at[n], lows[n]), highs[n] = maximum(at[n], highs[n]);
-    }
-    out.low[c] = minimum(minimum(lows[0], lows[1]), minimum(lows[2], lows[3]));
-    out.high[c] = maximum(maximum(highs[0], highs[1]), maximum(highs[2], highs[3]));
-    lowest = minimum(lowest, out.low[c]), highest = maximum(highest, out.high[c]);
+  for (int i = 0; i < kArea; i += kAtOnce) {
+    const T* const at = first + i / kSide * pitch + i % kSide;
+    GD_VECTOR_OR_UNROLL
+    for (int n = 0; n < kAtOnce; ++n)
+      lows[n] = minimum(at[n], lows[n]), highs[n] = maximum(at[n], highs[n]);
   }
-  const double scale = highest - lowest > 1e-300 ? 1 / (highest - lowest) : 1;
-  out.holes = 0;
-  GD_ROLLED
-  for (int c = 0; c < groups.layers; ++c) {
-    GD_ROLLED
-    for (int y = 0; y < kSide; ++y) {
-      const double* const row = first + c * layer_stride + y * groups.width;
-      GD_VECTOR
-      for (int x = 0; x < kSide; ++x) plain[c][y][x] = float((row[x] - lowest) * scale);
-    }
-    const float* const v = plain[c][0];
-    out.holes += total<kArea>([=](int i) { return v[i] == v[i] ? 0.0f : 1.0f; });
-  }
+  GD_UNROLL
+  for (int n = 1; n < kAtOnce; ++n)
+    lows[0] = minimum(lows[0], lows[n]), highs[0] = maximum(highs[0], highs[n]);
+  low = lows[0], high = highs[0];
 }
 
-GD_FN void describe_pixels(const Block* plain, int layers, BlockStatistics& out) {
-  out.lines = 0, out.grey = 1;
-  GD_ROLLED
-  for (int c = 0; c < layers; ++c) {
-    const float *const v = plain[c][0], *const other = plain[0][0];
-    const float mean = total<kArea>([=](int i) { return v[i]; }) / kArea;
-    out.moments[c][0] = total<kArea>([=](int i) { return square(v[i] - mean); });
-    out.moments[c][1] = total<kArea>([=](int i) { return square(v[i] - mean) * (v[i] - mean); });
-    if (total<kArea>([=](int i) { return fabsf(v[i] - other[i]) > 0 ? 1.0f : 0.0f; }) > 0)
-      out.grey = 0;
-    float across[kArea], down[kSide] = {};
-    GD_VECTOR
-    for (int i = 0; i < kArea - 1; ++i) across[i] = fabsf(v[i + 1] - v[i]);
-    GD_ROLLED
-    for (int y = 0; y < kSide; ++y) {
-      across[y * kSide + kSide - 1] = 0;
-      GD_VECTOR
-      for (int x = 0; x < kSide; ++x) down[x] += fabsf(plain[c][y][x] - plain[c][0][x]);
-    }
-    const float unequal = total<kArea>([&](int i) { return across[i] == 0 ? 0.0f : 1.0f; });
-    out.equal[c] = 1 - unequal / (kArea - kSide);
-    GD_ROLLED
-    for (int n = 0; n < kSide; ++n) {
-      const float* const row = across + n * kSide;
-      const bool even = row[0] + row[7] == 0 && total<kSide>([=](int x) { return row[x]; }) == 0;
-      out.lines += even + (down[n] == 0);
-    }
-  }
+// A row as 0 to 1. A quarter of any range is finite, and its reciprocal is not denormal.
+template <class T> GD_FN void read_row(const T* row, T lowest, T highest, float* plain) {
+  const T start = lowest / 4, range = highest / 4 - start;
+  const T scale = range > T(sizeof(T) == 4 ? 1e-37 : 1e-300) ? 1 / range : 1;
+  GD_VECTOR_OR_UNROLL
+  for (int x = 0; x < kSide; ++x) plain[x] = float((row[x] / 4 - start) * scale);
 }
 
-// Elements are blocks: row by row, and run by run. `cosines` is the DCT, and then its
+GD_FN void describe_moments(const float* v, float* moments) {
+  const float mean = total<kArea>([=](int i) { return v[i]; }) / kArea;
+  moments[0] = total<kArea>([=](int i) { return square(v[i] - mean); });
+  moments[1] = total<kArea>([=](int i) { return square(v[i] - mean) * (v[i] - mean); });
+}
+
+// Returns how many rows and columns are constant.
+GD_FN float describe_ties(const Block& plain, float& equal) {
+  const float* const v = plain[0];
+  float across[kArea], down[kSide] = {}, lines = 0;
+  GD_VECTOR
+  for (int i = 0; i < kArea - 1; ++i) across[i] = fabsf(v[i + 1] - v[i]);
+  GD_ROLLED
+  for (int y = 0; y < kSide; ++y) {
+    across[y * kSide + kSide - 1] = 0;
+    GD_VECTOR_OR_UNROLL
+    for (int x = 0; x < kSide; ++x) down[x] += fabsf(plain[y][x] - plain[0][x]);
+  }
+  equal = 1 - total<kArea>([&](int i) { return across[i] == 0 ? 0.0f : 1.0f; }) / (kArea - kSide);
+  GD_ROLLED
+  for (int n = 0; n < kSide; ++n) {
+    const float* const row = across + n * kSide;
+    const bool even = row[0] + row[7] == 0 && total<kSide>([=](int x) { return row[x]; }) == 0;
+    lines += even + (down[n] == 0);
+  }
+  return lines;
+}
+
+// The i-th block of the samples: row by row, and run by run. `cosines` is the DCT, and then its
 // transpose.
-GD_KERNEL void describe_blocks(Span span, const double* sample, Groups groups, const float* cosines,
-                               BlockStatistics* statistics) {
+template <class T>
+GD_FN void describe_block(Index i, const T* sample, const Groups& groups, const float* cosines,
+                          Workspace<T>& work, BlockStatistics& out) {
   const Index columns = groups.width / kSide, rows = groups.height / kSide;
+  const Index top =
+      i / columns / rows * groups.run_step * groups.height + i / columns % rows * kSide;
+  const T* const first = sample + top * groups.width + i % columns * kSide;
+  const Index layer_stride = groups.layer_step * groups.height * groups.width;
   const int layers = groups.layers;
-  GD_EACH(i, span) {
-    BlockStatistics& out = statistics[i];
-    const Index top =
-        i / columns / rows * groups.run_step * groups.height + i / columns % rows * kSide;
-    Block plain[3], spectra[3], work;
-    read_block(sample + top * groups.width + i % columns * kSide, groups, plain, out);
-    describe_pixels(plain, layers, out);
-    GD_ROLLED
-    for (int c = 0; c < layers; ++c) {
-      combine_rows(cosines, plain[c][0], work);
-      combine_rows(work[0], cosines + kArea, spectra[c]);
+
+  share_out<0>(layers, [&](int c) {
+    find_range(first + c * layer_stride, groups.width, work.low[c], work.high[c]);
+    out.low[c] = work.low[c], out.high[c] = work.high[c];
+  });
+  barrier();
+  share_out<0>(layers * kSide, [&](int n) {
+    const T* const row = first + n / kSide * layer_stride + n % kSide * groups.width;
+    read_row(row, least_of(work.low, layers), most_of(work.high, layers),
+             work.plain[n / kSide][n % kSide]);
+  });
+  barrier();
+
+  share_out<0>(layers, [&](int c) {
+    const float *const v = work.plain[c][0], *const other = work.plain[0][0];
+    describe_moments(v, out.moments[c]);
+    work.holes[c] = total<kArea>([=](int n) { return v[n] == v[n] ? 0.0f : 1.0f; });
+    work.differs[c] = total<kArea>([=](int n) { return fabsf(v[n] - other[n]) > 0 ? 1.0f : 0.0f; });
+  });
+  share_out<1>(layers, [&](int c) { work.lines[c] = describe_ties(work.plain[c], out.equal[c]); });
+  share_out<2>(layers * kSide / 2, [&](int n) {
+    const int c = 2 * n / kSide, y = 2 * n % kSide;
+    float halfway[2 * kSide];
+    combine_rows(cosines + y * kSide, work.plain[c][0], halfway);
+    combine_rows(halfway, cosines + kArea, work.spectra[c][y]);
+  });
+  share_out<3>(layers, [&](int c) {
+    Details& details = work.details[c];
+    rotate(work.plain, layers, c, details.values);
+    haar<8>(details.values, details.halves, details.fine);
+    haar<4>(details.halves, details.quarters, details.coarse);
+  });
+  barrier();
+
+  share_out<0>(layers * 64 / kRanked,
+               [&](int n) { count_below(work.details[n * kRanked / 64], n * kRanked % 64); });
+  share_out<1>(layers, [&](int c) {
+    describe_details(work.details[c], c, layers == 1 ? 0.25f : 0.25f * opponent<3>(0, 0), out);
+  });
+  share_out<2>(1, [&](int) {
+    const Details& luma = work.details[0];
+    describe_bends<kSide>(luma.values, out.bends[0]), describe_bends<8>(luma.halves, out.bends[1]);
+    describe_seams(luma.values, kSide, 1, out.seams[0]);
+    describe_seams(luma.values, 1, kSide, out.seams[1]);
+  });
+  share_out<3>(layers, [&](int c) { rotate(work.spectra, layers, c, work.rotated[c][0]); });
+  barrier();
+
+  share_out<0>(layers, [&](int c) { describe_power(work.rotated[c], out.power[c]); });
+  share_out<1>(layers, [&](int c) { describe_ranks(work.details[c], out.quantiles[c]); });
+  share_out<2>(layers, [&](int c) {
+    const Block &own = work.spectra[c], &other = work.spectra[c ? c - 1 : layers - 1];
+    GD_UNROLL
+    for (int band = 0; band < 3; ++band) {
+      const int start = band * (band + 1) * 3 / 2, left = maximum(start, 1),
+                side = band ? 4 + band : 3;
+      out.energies[c][band] = band_product(own, own, start, left, side);
+      out.products[c][band] = band_product(own, other, start, left, side);
     }
-    GD_ROLLED
-    for (int c = 0; c < layers; ++c) {
-      GD_UNROLL
-      for (int band = 0; band < 3; ++band) {
-        const int top = band * (band + 1) * 3 / 2, left = maximum(top, 1),
-                  side = band ? 4 + band : 3;
-        out.energies[c][band] = band_product(spectra[c], spectra[c], top, left, side);
-        out.products[c][band] =
-            band_product(spectra[c], spectra[c ? c - 1 : layers - 1], top, left, side);
-      }
-      const auto rotate = [&](const Block* from) {
-        const float a = opponent<3>(c, 0), b = opponent<3>(c, 1), d = opponent<3>(c, 2);
-        const float *const x = from[0][0], *const y = from[1][0], *const z = from[2][0];
-        float* const to = work[0];
-        if (layers == 1) {
-          GD_VECTOR
-          for (int n = 0; n < kArea; ++n) to[n] = x[n];
-        } else {
-          GD_VECTOR
-          for (int n = 0; n < kArea; ++n) to[n] = a * x[n] + b * y[n] + d * z[n];
-        }
-      };
-      rotate(plain);
-      describe_details(work[0], c, layers == 1 ? 0.25f : 0.25f * opponent<3>(0, 0), out);
-      if (c == 0) {
-        describe_seams(work[0], kSide, 1, out.seams[0]);
-        describe_seams(work[0], 1, kSide, out.seams[1]);
-      }
-      rotate(spectra);
-      describe_power(work, out.power[c]);
-      if (c == 0) {
-        out.phases[0] = work[0][15], out.phases[1] = work[15][0], out.phases[2] = work[15][15];
-        out.peak = highest_peak(work);
-      }
-    }
-  }
+  });
+  share_out<3>(1, [&](int) {
+    const Block& luma = work.rotated[0];
+    out.phases[0] = luma[0][15], out.phases[1] = luma[15][0], out.phases[2] = luma[15][15];
+    out.peak = highest_peak(luma);
+    const auto sum = [=](const float* of) { return layers == 1 ? of[0] : of[0] + of[1] + of[2]; };
+    out.holes = sum(work.holes), out.lines = sum(work.lines), out.grey = !sum(work.differs);
+  });
 }

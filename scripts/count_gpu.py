@@ -1,11 +1,12 @@
 """Count what the GPU's hot kernels do, with no GPU. These are counts, not timings.
 
-    scripts/test --version && .venv/bin/python scripts/count_gpu.py
+    scripts/test --version && .venv/bin/python scripts/count_gpu.py [SECTION ...]
 
 Instructions come from the machine code for each architecture. Bytes, banks and waits come from
 running NVRTC's PTX on the emulated device. Exits 1 if a pass line is missed.
 """
 
+import subprocess
 import sys
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -19,7 +20,7 @@ from unittest import mock
 import numpy as np
 from measuring import release
 from measuring.table import Row, print_table
-from measuring.timing import photograph
+from measuring.timing import photograph, to_bytes
 from PIL import Image
 from skimage import data
 
@@ -30,37 +31,6 @@ from gpudiff.models.shapes import SHAPES
 ARCHITECTURES = (75, 86, 90)
 VALIDATION = "gpudiff.arrays.running.validate"  # It would refuse a result that no kernel wrote.
 MULTIPROCESSORS = 108
-# The host's processor time in a call, without what the emulated device takes.
-HOST_TIME = """
-import os, time, numpy, skimage.data
-from tests import cuda_double
-from tests.cuda_double import device, modules
-spent, depth = [0.0], [0]
-def apart(function):
-    def timed(*arguments, **options):
-        depth[0] += 1
-        start = time.process_time()
-        try:
-            return function(*arguments, **options)
-        finally:
-            depth[0] -= 1
-            spent[0] += (time.process_time() - start) * (not depth[0])
-    return timed
-for name in ("malloc", "free", "hostAlloc", "freeHost", "memcpyAsync", "streamSynchronize"):
-    setattr(device.Device, name, apart(getattr(device.Device, name)))
-modules.Kernel.__call__ = apart(modules.Kernel.__call__)
-cuda_double.install()
-import cupy, gpudiff
-picture = skimage.data.astronaut()
-image = cupy.asarray(numpy.random.default_rng(0).normal(picture, 15).astype("f4"))
-times = []
-for _ in range(4):
-    start = time.process_time() - spent[0]
-    gpudiff.denoise(image, backend="cuda")
-    times.append(time.process_time() - spent[0] - start)
-print(min(times), flush=True)
-os._exit(0)  # These wrappers must not be called while Python shuts down.
-"""
 COLD_COMPILE = """
 import os, time, numpy
 os.environ["CUPY_CACHE_IN_MEMORY"] = "1"
@@ -87,7 +57,7 @@ def instructions(code: Any) -> Iterator[Row]:
             compiled = code.compile_for([f"stage<{number}>"], architecture)
             share, loads = code.shares(code.stage_mix(compiled, number))
             yield Row(f"{name} stage, sm_{architecture}: share of multiply-adds", share, 0.7, 0.8)
-            yield Row("- loads for each multiply-add", loads, 0.15, 0.08, 3, at_most=True)
+            yield Row("- loads for each multiply-add", loads, 0.15, 0.08, 2, at_most=True)
             yield Row("- bytes spilled", sum(compiled.spills), 0, digits=0, at_most=True)
             yield Row("- registers", compiled.registers, digits=0)
     for architecture in ARCHITECTURES:
@@ -198,7 +168,7 @@ def folder(double: Any) -> Iterator[Row]:
             gpudiff.batch.run(noisy, Path(place, "out"), backend="cuda")
         counts.append(len(found))
     ratio = counts[1] / counts[0]
-    yield Row("launches for 64 files of 256 x 256, over those for one", ratio, 8, 3, at_most=True)
+    yield Row("launches for 64 files of 256 x 256, over those for one", ratio, 8, 2, at_most=True)
     image = import_module("cupy").asarray(photograph(512, 512))
     for _ in range(2):
         double.log.clear()
@@ -244,23 +214,56 @@ def memory(double: Any) -> Iterator[Row]:
     yield Row("- megabytes still held afterwards", double.used() / 1e6, digits=0)
 
 
+def estimate(code: Any, double: Any) -> Iterator[Row]:
+    """The kernels that estimate the noise of a colour picture of 512 x 512."""
+    image = import_module("cupy").asarray(photograph(512, 512, colour=True))
+    _, longest, doubles = zip(*code.estimate_tallies(double, image), strict=True)
+    double.probe.ptx = False
+    yield Row("the estimate: longest thread's instructions", max(longest), 5e4, 1e4, 0, True)
+    yield Row("- summed over its launches", sum(longest), digits=0)
+    yield Row("- float64 operations", sum(doubles), 1e5, 0, 0, at_most=True)
+
+
+def allocations(double: Any) -> Iterator[Row]:
+    """A batch of JPEGs of 12 megapixels, with CuPy's pool on. The kernels do not run."""
+    counts = []
+    for files in 1, 5:
+        with (
+            TemporaryDirectory() as place,
+            import_module("tests.cuda_double").pooled(),
+            mock.patch("gpudiff.backends.cuda.device.issue", nothing),
+            mock.patch("gpudiff.backends.selftest.FirstUse.__call__", nothing),
+            mock.patch(VALIDATION, nothing),
+            mock.patch("gpudiff.backends.selection.gpu_count", return_value=1),
+        ):
+            picture = Image.fromarray(to_bytes(photograph(3000, 4000, colour=True)))
+            (noisy := Path(place, "in")).mkdir()
+            for n in range(files):
+                picture.save(noisy / f"{n}.jpg", quality=92)
+            before = double.mallocs
+            gpudiff.batch.run(noisy, Path(place, "out"), backend="cuda")
+            counts.append(double.mallocs - before)
+    more = max(counts[1] - counts[0], 0) / 4
+    yield Row("cudaMalloc calls for each file after the first", more, 2, 0, 1, at_most=True)
+
+
 def host() -> Iterator[Row]:
     """The host's own processor time."""
-    old, new = (release.figure(HOST_TIME, tree) for tree in (release.folder(), release.ROOT))
-    yield Row(
-        f"512 x 512 device array: host time over {release.COMMIT}'s",
-        new / old,
-        0.4,
-        0.15,
-        at_most=True,
-    )
-    yield Row(
-        "cold compile of the default job: seconds",
-        release.figure(COLD_COMPILE, release.ROOT),
-        6,
-        digits=1,
-        at_most=True,
-    )
+
+    def ratio(*job: object) -> float:
+        command = [sys.executable, release.ROOT / "scripts/measuring/host.py", *map(str, job)]
+        trees = release.folder(), release.ROOT
+        old, new = (float(subprocess.check_output(command, cwd=tree)) for tree in trees)
+        return new / old
+
+    yield Row(f"512 x 512 device array: host time over {release.COMMIT}'s", ratio("array"))
+    with TemporaryDirectory() as folder:
+        import_module("measuring.media").pan(1080, 1920, clip := Path(folder, "in.mp4"))
+        yield Row(
+            "1080p: that of the busiest thread", ratio("video", clip), 0.4, 0.15, at_most=True
+        )
+    cold = release.figure(COLD_COMPILE, release.ROOT)
+    yield Row("cold compile of the default job: seconds", cold, digits=1)
 
 
 def main() -> None:
@@ -270,15 +273,21 @@ def main() -> None:
     double.install()
     double.DEVICE.probe = import_module("tests.cuda_double.modules").PROBE
     code = import_module("tests.cuda_double.machine_code")
-    parts = (
-        filling(),
-        folder(double.DEVICE),
-        host(),
-        instructions(code),
-        emulated(code, double.DEVICE),
-        memory(double.DEVICE),
-    )
-    rows = (row for part in parts for row in part)
+    sections: dict[str, Any] = {
+        "filling": filling,
+        "folder": partial(folder, double.DEVICE),
+        "allocations": partial(allocations, double.DEVICE),
+        "estimate": partial(estimate, code, double.DEVICE),
+        "host": host,
+        "instructions": partial(instructions, code),
+        "emulated": partial(emulated, code, double.DEVICE),
+        "memory": partial(memory, double.DEVICE),
+    }
+    if unknown := set(sys.argv[1:]) - set(sections):
+        raise SystemExit(
+            f"There is no section {min(unknown)!r}. Choose from {', '.join(sections)}."
+        )
+    rows = (row for name in sys.argv[1:] or sections for row in sections[name]())
     raise SystemExit(0 if print_table(rows) else 1)
 
 

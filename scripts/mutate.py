@@ -15,7 +15,9 @@ from typing import NamedTuple
 ROOT = Path(__file__).parents[1]
 STAGE, SERIES = "kernels/cuda/stage.cu", "kernels/series"
 STEPS = "tests/operations/series/test_launches.py -k cuda"
-DEVICE, MEMORY = (f"gpudiff/backends/cuda/{name}.py" for name in ("device", "memory"))
+DEVICE, MEMORY, RECORDINGS = (
+    f"gpudiff/backends/cuda/{name}.py" for name in ("device", "memory", "replay")
+)
 LAUNCHES, SCHEDULING = (f"gpudiff/operations/trained/{n}.py" for n in ("launches", "scheduling"))
 REPLAY, SHARING = (f"tests/backends/cuda/test_{name}.py" for name in ("replay", "sharing"))
 FILLING, OWN_CODE = (
@@ -53,18 +55,23 @@ MUTATIONS = [
     ),
     Mutation(DEVICE, "wait()\n        check_stopped()", "wait()"),
     Mutation(MEMORY, "while size > _free() - self._reserved:", "while False:"),
-    Mutation(MEMORY, "if pool.free_bytes() > min(_KEPT, _free() // 4):", "if False:"),
+    Mutation(MEMORY, "pool.free_bytes() > min(_KEPT, _free() // 4)", "False"),
+    Mutation(MEMORY, "not self.batches and ", ""),
     Mutation(SCHEDULING, "map(Job, plans, data, results)", "map(Job, plans[::-1], data, results)"),
     Mutation("gpudiff/operations/window.py", "<= _MOST_READS", "<= 1 << 60"),
     Mutation(SCHEDULING, "1 if plan.halo[0] else", "1 if True else"),
-    Mutation("gpudiff/backends/cuda/sharing.py", ">= team_size()", ">= 1"),
-    Mutation("gpudiff/backends/cuda/replay.py", "_idle.pop(key, None)", "_idle.get(key)", SAMPLES),
-    Mutation(LAUNCHES, "plan.model, plan.fills,", "plan.model,", REPLAY),
+    Mutation("gpudiff/backends/cuda/sharing.py", "and self._coming and", "and False and"),
+    Mutation(RECORDINGS, "_idle.pop(key, None)", "_idle.get(key)", REPLAY),
+    Mutation(RECORDINGS, "stream.ptr, thread", "thread", REPLAY),
+    Mutation(RECORDINGS, "_frozen(settings), layouts", "layouts", REPLAY),
+    Mutation(RECORDINGS, "each.strides, ", "", REPLAY),
+    Mutation(RECORDINGS, "each.dtype, each is", "each is", REPLAY),
+    Mutation(RECORDINGS, "if _reach_into(kept, arrays):", "if False:", REPLAY),
+    Mutation(LAUNCHES, "any(plan.fills for plan in plans)", "False", REPLAY),
+    Mutation(SCHEDULING, "kind = Kind.of(plan), ", "kind = ", SHARING),
     Mutation(
-        "gpudiff/backends/cuda/backend.py", "(key, stream.ptr, thread)", "(key, thread)", REPLAY
+        "kernels/statistics.h", "threadIdx.x / 32 == Warp", "threadIdx.x / 32 == 1 + Warp", SAMPLES
     ),
-    Mutation(SCHEDULING, "(key, repr(tile))", "key", REPLAY),
-    Mutation(SCHEDULING, "kind = plan.model, ", "kind = ", SHARING),
     Mutation("kernels/cuda/arrays.cu", "maximum(raised, lowered)", "raised", VALIDATION),
     Mutation("kernels/repair.h", "steps[i] -= weight", "steps[i] += weight", OWN_CODE),
     Mutation("gpudiff/noise/sampling.py", "first + channel * (1", "channel * (1"),

@@ -10,7 +10,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import skimage.data
 from click.testing import CliRunner
 from PIL import Image
 from scipy import ndimage
@@ -54,7 +53,7 @@ def random(shape, dtype=np.float32, seed=0):
 
 
 def photo(*, colour=False, side=128):
-    return (skimage.data.chelsea() if colour else skimage.data.camera())[80:, 150:][:side, :side]
+    return load(ROOT / "tests/pictures" / ("cat.png" if colour else "camera.png"))[:side, :side]
 
 
 def noisy(clean, sigma=25, seed=0):
@@ -88,13 +87,18 @@ def psnr(clean, result):
 
 
 def load(path):
+    if getattr(path, "suffix", None) == ".npy":
+        return np.load(path)
     with Image.open(path) as image:
         return np.array(image)
 
 
 def save(path, pixels, **options):
     path.parent.mkdir(parents=True, exist_ok=True)
-    Image.fromarray(pixels).save(path, **options)
+    if path.suffix == ".npy":
+        np.save(path, pixels)
+    else:
+        Image.fromarray(pixels).save(path, **options)
     return path
 
 

@@ -209,3 +209,27 @@ def test_the_operators_stay_out_of_cuda_graphs():
     """They wait for the device, which a graph's capture forbids."""
     for name in "diffuse", "diffuse_backward", "denoise":
         assert torch.Tag.cudagraph_unsafe in getattr(torch.ops.gpudiff, name).default.tags
+
+
+def test_a_missing_pixel_leaves_kappa_its_gradient():
+    x = images(1, 1, 8, 8, dtype="float64")
+    x[0, 0, 3, 3] = torch.nan
+
+    def loss(kappa):
+        return nn.diffuse(x, kappa, 3)[~x.isnan()].square().sum()
+
+    loss(kappa := torch.tensor(0.1, dtype=x.dtype, requires_grad=True)).backward()
+    slope = (loss(0.1 + 1e-6) - loss(0.1 - 1e-6)) / 2e-6
+    assert kappa.grad.item() == pytest.approx(slope.item(), 1e-5)
+    assert torch.equal(nn.diffuse(x, kappa, 3).isnan(), x.isnan())
+
+
+def test_forward_mode_is_refused():
+    x, kappa = images(1, 1, 8, 8), torch.tensor(0.1)
+    for function, at in (
+        (nn.Diffuse(0.1), x),
+        (lambda k: nn.diffuse(x, k), kappa),
+        (nn.Denoise(), x),
+    ):
+        with pytest.raises(RuntimeError, match="no forward-mode derivative"):
+            torch.func.jvp(function, (at,), (torch.ones_like(at),))

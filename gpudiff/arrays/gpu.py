@@ -6,8 +6,8 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from ..backends import Array
-from ..backends.structs import Layout, on_four_axes
+from ..backends import Array, work_type
+from ..backends.structs import Layout, c_type, on_four_axes
 from .image import Image, library
 
 
@@ -58,11 +58,12 @@ def filled(fill: Callable[[Array, Array], None], image: Image, dtype: np.dtype) 
 
 
 def gather(source: Array, indices: list[np.ndarray]) -> Array:
-    """The values at some indices along each of a CuPy array's three or four axes, as doubles."""
+    """The values at some indices along each of a CuPy array's three or four axes, as floats."""
     from ..backends.cuda.device import GPU
 
-    sample = GPU.empty(*map(len, indices), dtype="f8")
+    sample = GPU.empty(*map(len, indices), dtype=work_type(source.dtype))
     lists = on_four_axes(indices[0], indices[1:], np.zeros(1, int))
     chosen = GPU.upload(np.concatenate(lists, dtype=np.int64))
-    GPU.launch("gather", sample.size, source, Layout(source), chosen, Layout(sample), sample)
+    kernel = f"gather<{c_type(sample.dtype)}>"
+    GPU.launch(kernel, sample.size, source, Layout(source), chosen, Layout(sample), sample)
     return sample

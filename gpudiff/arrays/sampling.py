@@ -36,12 +36,12 @@ def take(image: Image, indices: list[np.ndarray]) -> np.ndarray:
     if device is not None and (backend := selection.if_allowed("cuda", device)):
         with gpu.as_cupy(image.array) as array:
             gathered = gpu.gather(image.planes(array), [np.arange(image.channels), *indices])
-            values = backend.kernels().download(gathered)
+            values = backend.kernels().download(gathered).astype(float, copy=False)
     else:
         array = cut_out(image, indices)
         values = np.ma.filled(image.planes(to_host(array)).astype(np.float64, order="C"), np.nan)
-    if image.dtype.kind == "f":
-        values[np.isinf(values)] = np.nan
+    if image.dtype.kind == "f" and (infinite := np.isinf(values)).any():
+        values[infinite] = np.nan
     return values
 
 

@@ -87,12 +87,6 @@ def thread_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def team_size() -> int:
-    """How many threads are at work beside this one, and with it."""
-    team = _team.get()
-    return len(team.members) if team else 1
-
-
 def check_stopped() -> None:
     """Raise KeyboardInterrupt if this thread's team was stopped."""
     if (team := _team.get()) and team.stopped:

@@ -8,7 +8,6 @@ from contextlib import closing, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from statistics import median
 from typing import Any
 
 from .. import __version__
@@ -32,8 +31,6 @@ from .units import Unit, units
 from .worker import Staged
 
 _FOREIGN = "Its output exists, and is not as gpudiff wrote it. Pass --overwrite to replace it."
-
-_SMALL_FILE = 1 << 20  # bytes
 
 Progress = Callable[[FileResult, int], object]
 Recorder = Callable[[dict[str, Any]], None]  # It takes an entry for the manifest.
@@ -215,7 +212,7 @@ class _Batch:
                 backend=recipe.backend,
                 workers=schedule.workers,
                 memory=schedule.memory,
-                small_files=median(sizes.values()) < _SMALL_FILE,
+                sizes=sizes,
             )
 
     def _finish(self, job: Job, outcome: Staged | str, record: Recorder) -> FileResult:

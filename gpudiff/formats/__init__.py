@@ -3,6 +3,7 @@
 import io
 import re
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from importlib import import_module
 from math import prod
@@ -43,6 +44,8 @@ def read(
         document: Document = _codec(format).read(path, admit)
     except (FileError, MemoryError):
         raise
+    except ImportError as error:
+        raise _lacking(format, error) from error
     except Exception as error:  # Decoders raise all sorts on damaged data.
         raise FileError(
             f"It is a truncated, damaged or unusual {format.upper()}: {_cause(error)}."
@@ -52,6 +55,15 @@ def read(
     document.pictures = [_with_axes(picture, channel_axis, axes) for picture in document.pictures]
     check_frames(sum(map(_count_frames, document.pictures)), file_size)
     return document
+
+
+def _lacking(format: str, error: ImportError) -> FileError:
+    package = (error.name or "").partition(".")[0]
+    what = f"the package {package}" if package else "a package"
+    return FileError(
+        f"{format.upper()} needs {what}, which does not load here: {_cause(error)}. "
+        "In your clone of gpudiff, run: pip install '.[all]'"
+    )
 
 
 def _cause(error: Exception) -> str:
@@ -71,7 +83,8 @@ def groups(folder: Path, formats: Mapping[str, str]) -> Iterator[Group]:
     """The stacks that headers make of several files, which are given with their formats."""
     for format in ("dicom", "tiff"):
         if names := [name for name in formats if formats[name] == format]:
-            yield from _codec(format).find_groups(folder, names)
+            with suppress(ImportError):  # Reading each file will say what is missing.
+                yield from _codec(format).find_groups(folder, names)
 
 
 def data_files(path: Path) -> list[Path]:
@@ -119,6 +132,8 @@ def write(document: Document, file: IO[bytes], quality: int | None = None) -> No
         _codec(document.format).write(document, file, quality)
     except (FileError, MemoryError):
         raise
+    except ImportError as error:
+        raise _lacking(document.format, error) from error
     except Exception as error:  # So do encoders, on the damaged metadata that a reader let pass.
         if isinstance(error, OSError) and error.errno:
             raise

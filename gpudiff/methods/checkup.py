@@ -92,7 +92,7 @@ def _examine(name: str, device: int | None, timed: bool) -> dict[str, Any]:
         "mismatches": mismatches,
     }
     if timed and not mismatches:
-        peak = found["peak_multiply_adds"] = None if device is None else _peak(device)
+        peak = found["peak_multiply_adds"] = None if device is None else peak_multiply_adds(device)
         for label, (plan, shape, multiply_adds) in _timed_jobs(large=device is not None).items():
             source = np.random.default_rng(0).normal(128, 20, shape).astype(np.float32)
             repeats = 1 if name == "numpy" else 4  # The first is a warm-up.
@@ -103,7 +103,7 @@ def _examine(name: str, device: int | None, timed: bool) -> dict[str, Any]:
     return found
 
 
-def _peak(device: int) -> float:
+def peak_multiply_adds(device: int) -> float:
     """A GPU's float32 multiply-adds a second, at the clock rate that it reports."""
     import cupy
 

@@ -16,9 +16,12 @@ from ..arrays.sampling import cut_out
 from ..backends import work_type
 from ..models.model import shipped_for
 from ..noise import components, compression, mosaics
+from ..noise.blocks import usable
 from ..noise.estimation import Channels, Estimate, estimates, row_estimates
 from ..noise.findings import Finding
 from ..noise.measures import interleaved_planes
+from ..noise.rules import is_mosaic
+from ..noise.sampling import sampled
 from ..noise.stacks import in_step
 from ..noise.temporal import some_frames
 from ..operations import (
@@ -176,7 +179,8 @@ def _frames_together(options: DenoiseOptions, image: Image) -> list[ChannelsPlan
 def _is_a_series_of_mosaics(image: Image) -> bool:
     if image.channels > 1 or len(image.shape) > 2 or min(image.shape) < 2:
         return False
-    votes = [next(estimates(frame))[0].estimate.mosaic for frame in some_frames(image).values()]
+    samples = (next(sampled(frame)).channel(0) for frame in some_frames(image).values())
+    votes = [is_mosaic(usable(sample).summary) for sample in samples]
     return image.facts.mosaic or bool(image.facts.pattern) or 2 * sum(votes) >= len(votes)
 
 

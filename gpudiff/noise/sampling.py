@@ -13,11 +13,11 @@ import numpy as np
 from ..arrays import gpu
 from ..arrays.image import Image
 from ..arrays.sampling import runs, take
-from ..backends import Array, Backend
+from ..backends import Array, Backend, work_type
 from .examining import Questions, Samples
 from .examining.choosing import checked_backend, examine
 from .examining.features import Kind
-from .examining.launches import Groups
+from .examining.groups import Groups
 from .examining.statistics import SIDE, split
 from .nodes import nodes_of_all
 from .suspects import SUSPECT_STEPS
@@ -105,7 +105,9 @@ def from_values(values: np.ndarray) -> Sampled:
 def sampled(image: Image) -> Iterator[Sampled]:
     """Each image of a batch, in order. Use each before taking the next."""
     device = gpu.device_of(image)
-    backend = None if device is None else checked_backend("cuda", device)
+    backend = (
+        None if device is None else checked_backend("cuda", device, work_type(image.dtype).type)
+    )
     chosen = indices(image.shape)
     if backend is None or min(image.shape[-2:]) < SIDE:
         for item in image.items():

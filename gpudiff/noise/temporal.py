@@ -25,6 +25,7 @@ _SCENE = 2.0  # Differences that have this times their noise in a band show the 
 _SURE = 0.9
 _SHOWS_THROUGH_A_CODEC = 0.12  # the mean likelihood of noise. Clean clips have about 0.01.
 _ESTIMATED_EVERY, _STEADY = 4, 0.03  # frames, while their squared changes differ by this share
+_IN_A_VIDEO = 16  # The same within one shot of a video, whose codec makes frames alike.
 _FEWEST_SQUARES = 30  # With fewer, a band follows the finer one.
 _FIXED_MARGIN = 1.3  # times the noise that averaging should have left
 _FAINT_PATTERN, _ANATOMY, _WHITE_PATTERN = 0.25, 1.3, 0.1
@@ -50,8 +51,10 @@ def some_frames(image: Image) -> dict[int, Image]:
 
 def colour_of(image: Image, color: str, sigma: float | None) -> str:
     """How the channels of all the frames are taken: as those of most."""
-    if image.channels < 3:
+    if image.channels not in (3, 4) or len(image.shape) > 2:
         return "independent"
+    if color != "auto":
+        return color
     frames = some_frames(image).values()
     firsts = [runs_of(from_values(sample_values(f)), f, color, sigma)[0] for f in frames]
     return "rgb" if 2 * sum(first.end == 3 for first in firsts) >= len(frames) else "independent"
@@ -71,16 +74,18 @@ def measure(
     recent = list[np.ndarray]()
     middle = list[np.ndarray]()
     total = np.zeros(())
+    every = _ESTIMATED_EVERY if image.facts.video_error is None else _IN_A_VIDEO
     for n, values in enumerate(_samples(image, span)):
-        repeated.append(bool(recent) and np.array_equal(values, recent[-1], equal_nan=True))
         if recent:
-            changes.append(np.nansum(np.square(values - recent[-1]).reshape(len(values), -1), 1))
-        if n % _ESTIMATED_EVERY == 0 or not _is_steady(changes, alone):
+            changes.append(_squared_change(values, recent[-1]))
+        unchanged = bool(recent) and not changes[-1].any()
+        repeated.append(unchanged and np.array_equal(values, recent[-1], equal_nan=True))
+        if n % every == 0 or not _is_steady(changes, alone):
             latest = estimated(values)
         for channels, estimate in latest.items():
             alone[channels].append(estimate)
         recent = recent if repeated[-1] else [*recent[-2:], values]
-        total = total + values
+        total = np.add(total, values, out=total if n else None)
         if n <= len(span) // 2 or len(middle) < 2:
             middle = recent
             at = n
@@ -106,6 +111,13 @@ def measure(
         fixed = has_fixed_pattern(of_mean[channels], frames[at], count)
         found[channels] = Measured(frames, of_mean[channels] if fixed else None, repeated)
     return found
+
+
+def _squared_change(new: np.ndarray, old: np.ndarray) -> np.ndarray:
+    """For each channel, over the pixels that both have."""
+    change = (new - old).reshape(len(new), -1)
+    sums = np.einsum("cn,cn->c", change, change)
+    return np.nansum(np.square(change), 1) if np.isnan(sums).any() else sums
 
 
 def _through_a_codec(frames: list[Estimate], each: list[Estimate], error: float) -> list[Estimate]:

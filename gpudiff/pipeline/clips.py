@@ -1,6 +1,6 @@
 """A video as a source of pieces, and its encoder as their sink, a run of frames at a time.
 
-While one run is denoised, the next is decoded and the last is encoded.
+While one run is denoised, the next is decoded and planned, and the last is encoded.
 """
 
 from collections.abc import Generator, Iterator
@@ -24,10 +24,11 @@ from ..formats.video.writing import Output, writing
 from ..methods.choosing import Settings
 from ..methods.planning import Record
 from ..operations import Series
+from ..settings.naming import as_flags
 from . import layers
 from .filtering import Piece, PreparedFilter, fitted, prepare
 
-MEMORY = 1_400_000_000  # about the bytes that a clip in progress takes
+MEMORY = 1_500_000_000  # about the bytes that a clip in progress takes
 _RUN_BYTES = 360_000_000  # of a run's layers and their results
 _SHORTEST_RUN, _LONGEST_RUN = 8, 64  # frames
 _LOOKED_AT = 3  # frames, at the start, the middle and the end of each run
@@ -73,6 +74,15 @@ class _Run(NamedTuple):
 
     frames: list[Any]
     following: list[Any]
+
+
+class _PlannedRun(NamedTuple):
+    """Some frames, their planes between those of their neighbours, and a filter for each layer."""
+
+    frames: list[Any]
+    planes: list[np.ndarray]
+    wanted: slice  # the frames' place in the planes
+    filters: list[tuple[layers.Layer, PreparedFilter]]
 
 
 def _runs(clip: Clip, count: int, length: int, halo: int) -> Iterator[_Run]:
@@ -123,14 +133,13 @@ def filter_clip(
         opened(source) as clip,
         writing(clip, source, survey, output) as writer,
         ThreadPoolExecutor(1) as encoder,
-        closing(_ahead(_runs(clip, count, options.run_length(clip), options.halo))) as runs,
+        closing(_ahead(_planned_runs(options, clip, count))) as runs,
     ):
         encoding: Future[None] = encoder.submit(lambda: None)
-        earlier: list[list[np.ndarray]] = []
         for run in runs:
             length = len(run.frames)
             with progress.part(done, count, length):
-                earlier, found = _filter_run(options, clip, run, earlier)
+                found = _filter_run(clip, run)
             records.append(_typical(found))
             encoding.result()
             encoding = encoder.submit(writer.write, run.frames)
@@ -143,51 +152,53 @@ def _facts(clip: Clip, frames: list[Any]) -> Facts:
     return Facts(frames="slices", video_error=clip.coding_error(frames))
 
 
-def _ahead(runs: Iterator[_Run]) -> Generator[_Run, None, None]:
-    with ThreadPoolExecutor(1) as decoder:
-        coming = decoder.submit(next, runs, None)
+def _ahead(runs: Iterator[_PlannedRun]) -> Generator[_PlannedRun, None, None]:
+    def following() -> _PlannedRun | None:
+        with as_flags():
+            return next(runs, None)
+
+    with ThreadPoolExecutor(1) as planner:
+        coming = planner.submit(following)
         while run := coming.result():
-            coming = decoder.submit(next, runs, None)
+            coming = planner.submit(following)
             yield run
 
 
-def _filter_run(
-    options: VideoOptions, clip: Clip, run: _Run, earlier: list[list[np.ndarray]]
-) -> tuple[list[list[np.ndarray]], list[Record]]:
-    """Change a run's frames in place. Returns the last ones as they were, and luma's records."""
-    own = [clip.format.planes(frame) for frame in run.frames]
-    planes = layers.stacked([*earlier, *own, *map(clip.format.planes, run.following)])
-    last = [[plane.copy() for plane in each] for each in own[len(own) - options.halo :]]
-    wanted = range(len(earlier), len(earlier) + len(own))
-    fields = layers.fields(planes, interlaced=clip.is_interlaced(run.frames))
-    facts = _facts(clip, run.frames)
-    records: list[Record] = []
-    for n, field in enumerate(fields):
-        with progress.part(n, len(fields)):
-            records += _filter_field(options, clip, field, wanted, facts)
-    for time, frame in zip(wanted, run.frames, strict=True):
-        frame.make_writable()
-        for plane, results in zip(clip.format.planes(frame), planes, strict=True):
-            plane[...] = results[time]
-    return last, records
+def _planned_runs(options: VideoOptions, clip: Clip, count: int) -> Iterator[_PlannedRun]:
+    earlier: list[list[np.ndarray]] = []
+    for frames, following in _runs(clip, count, options.run_length(clip), options.halo):
+        own = [clip.format.planes(frame) for frame in frames]
+        planes = layers.stacked([*earlier, *own, *map(clip.format.planes, following)])
+        wanted = slice(len(earlier), len(earlier) + len(own))
+        earlier = [[plane.copy() for plane in each] for each in own[len(own) - options.halo :]]
+        facts = _facts(clip, frames)
+        filters = [
+            (layer, options.prepared(layer.values, facts))
+            for field in layers.fields(planes, interlaced=clip.is_interlaced(frames))
+            for layer in layers.of(field, clip.format, guided=options.guided)
+        ]
+        yield _PlannedRun(frames, planes, wanted, filters)
 
 
-def _filter_field(
-    options: VideoOptions, clip: Clip, planes: list[np.ndarray], wanted: range, facts: Facts
-) -> list[Record]:
+def _filter_run(clip: Clip, run: _PlannedRun) -> list[Record]:
+    """Change a run's frames in place, and free its arrays. Returns luma's records."""
     records: list[Record] = []
-    done = 0.0
-    for layer in layers.of(planes, clip.format, guided=options.guided):
-        prepared = options.prepared(layer.values, facts)
-        cuts = [(wanted.start, wanted.stop), *((0, side) for side in prepared.image.shape)]
+    done, total = 0.0, sum(layer.share for layer, _ in run.filters)
+    while run.filters:
+        layer, prepared = run.filters.pop(0)
+        cuts = [(run.wanted.start, run.wanted.stop), *((0, side) for side in prepared.image.shape)]
         tile = None if prepared.image.time_axis is None else prepared.tiles(cuts)[0]
-        result = layer.values.copy("K")
-        with progress.part(done, 1, layer.share):
+        result = np.empty_like(layer.values) if records else layer.values.copy("K")
+        with progress.part(done, total, layer.share):
             prepared.apply(tile=tile, target=result)
         records = records or prepared.records(result)
-        layer.put_back(result)
+        layer.put_back(result, run.wanted)
         done += layer.share
-        del prepared, result, layer
+    for frame, *results in zip(run.frames, *(p[run.wanted] for p in run.planes), strict=True):
+        frame.make_writable()
+        for plane, values in zip(clip.format.planes(frame), results, strict=True):
+            plane[...] = values
+    run.planes.clear()
     return records
 
 

@@ -25,8 +25,9 @@ GD_KERNEL void survey(Span span, const char* source, Layout from, int* found) {
 }
 
 // Copies a sample of the source. `indices` lists what to take along each axis, one after another.
-GD_KERNEL void gather(Span span, const char* source, Layout from, const Index* indices, Layout to,
-                      double* sample) {
+template <class T>
+__global__ void gather(Span span, const char* source, Layout from, const Index* indices, Layout to,
+                       T* sample) {
   GD_EACH(i, span) {
     Index rest = i, offset = 0, first = to.shape[0] + to.shape[1] + to.shape[2] + to.shape[3];
     GD_UNROLL
@@ -35,7 +36,7 @@ GD_KERNEL void gather(Span span, const char* source, Layout from, const Index* i
       offset += indices[first + rest % to.shape[axis]] * from.stride[axis];
       rest /= to.shape[axis];
     }
-    const double value = read_pixel<double>(source + offset, from.type);
+    const T value = read_pixel<T>(source + offset, from.type);
     sample[i] = value - value == 0 ? value : value - value;  // An infinity becomes NaN.
   }
 }

@@ -10,16 +10,11 @@ struct Scale {
   float contrast, darkest, brightest;
 };
 
-// A block's statistics are in units of its own range. This is where that lies in the sample's.
-struct Placed {
+struct Placed : Placement {
   const BlockStatistics& block;
-  float low, range;
 
-  GD_FN Placed(const BlockStatistics& block, const Summary& whole, int layers) : block(block) {
-    const double extent = whole.highest(layers) - whole.lowest(layers);
-    low = (block.lowest(layers) - whole.lowest(layers)) / extent;
-    range = block.range(layers) / extent;
-  }
+  GD_FN Placed(const BlockStatistics& block, Placement placement)
+      : Placement(placement), block(block) {}
   GD_FN float brightness(int square) const { return block.brightness[square] * range + low; }
 };
 
@@ -27,12 +22,11 @@ GD_FN float log_size(float size) { return logf(size + kFloor); }
 
 // A block of threads for each sample.
 GD_KERNEL void __launch_bounds__(kTeam, 1)
-    find_scale(Groups groups, const BlockStatistics* statistics, const Summary* summaries,
+    find_scale(Groups groups, const BlockStatistics* statistics, const Placement* placements,
                Scale* scales) {
   const int count = groups.blocks(), layers = groups.layers;
-  const auto placed = [&](int i) {
-    return Placed(statistics[blockIdx.x * groups.blocks() + i], summaries[blockIdx.x], layers);
-  };
+  const Index first = blockIdx.x * groups.blocks();
+  const auto placed = [&](int i) { return Placed(statistics[first + i], placements[first + i]); };
   const auto activity = [&](int i) {
     const Placed at = placed(i);
     float sum = 0;
@@ -122,12 +116,12 @@ GD_FN void channel_features(const BlockStatistics& block, int c, int layers, flo
 
 // Elements are blocks. The mean of `by_knot` over a sample's blocks goes to `knot_features`.
 GD_KERNEL void block_features(Span span, Groups groups, const BlockStatistics* statistics,
-                              const Summary* summaries, const Scale* scales, Index volume,
+                              const Placement* placements, const Scale* scales, Index volume,
                               float* features, float* at_knots, float* by_knot) {
   const int layers = groups.layers;
   GD_EACH(i, span) {
     const BlockStatistics& block = statistics[i];
-    const Placed placed(block, summaries[i / groups.blocks()], layers);
+    const Placed placed(block, placements[i]);
     const Scale scale = scales[i / groups.blocks()];
     const float unit = placed.range / scale.contrast, spread = scale.brightest - scale.darkest;
     const auto at = [&](int square) {

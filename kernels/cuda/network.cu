@@ -24,7 +24,7 @@ GD_KERNEL void dense(Span span, const float* __restrict__ weights, Index start, 
 // of weights may serve all samples. With no sets, all rows count alike.
 GD_KERNEL void __launch_bounds__(kTeam, 1)
     pool(const float* __restrict__ x, Index rows, Index width, const float* __restrict__ weights,
-         Index sets, Index columns, double prior, Index softmax, float* __restrict__ result) {
+         Index sets, Index columns, float prior, Index softmax, float* __restrict__ result) {
   const Index parts = (width + kLanes - 1) / kLanes, column = blockIdx.x / parts % columns,
               sample = blockIdx.x / parts / columns;
   const Index mine = blockIdx.x % parts * kLanes + threadIdx.x % kLanes;
@@ -40,7 +40,7 @@ GD_KERNEL void __launch_bounds__(kTeam, 1)
   const float sum =
       reduce<kLanes>(rows, 0.0f, Sum(), [&](int row) { return weight(row) * values[row * width]; });
   if (threadIdx.x < kLanes && mine < width)
-    result[(sample * columns + column) * width + mine] = sum / (all + float(prior));
+    result[(sample * columns + column) * width + mine] = sum / (all + prior);
 }
 
 // Each row of the result is that of `first`, and then that of `second`.

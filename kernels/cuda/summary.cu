@@ -11,43 +11,47 @@ GD_FN bool is_checkered(const BlockStatistics& block) {
   return differs(2, 5 * kBins + 5) || (differs(0, 5) && differs(1, 5 * kBins));
 }
 
-// The median of the changing steps along some rows, as a share of `extent`.
-GD_FN float typical_step(const double* planes, const Groups& groups, double extent) {
-  const int depth = groups.runs * groups.layers, width = groups.width, height = groups.height;
-  const int apart = maximum(depth * height * width >> 15, 4), rows = (height + apart - 1) / apart;
-  const double scale = 1 / extent;
-  return lower_median(depth * rows * (width - 1), [&](int i) {
-    const int row = i / (width - 1);
-    const double* const at = planes + groups.plane(blockIdx.x, row / rows) +
-                             row % rows * apart * width + i % (width - 1);
-    const double step = magnitude(at[1] - at[0]);
-    return step > 0 ? float(step * scale) : -1.0f;
-  });
-}
-
-// A block of threads for each sample.
+// A block of threads for each sample. `details` is scratch, with a value for each block.
 GD_KERNEL void __launch_bounds__(kTeam, 1)
-    summarise(const double* planes, Groups groups, const BlockStatistics* statistics,
-              Summary* summaries, double* steps) {
+    summarise(Groups groups, const BlockStatistics* statistics, float* details,
+              Placement* placements, Summary* summaries) {
   const int count = groups.blocks(), layers = groups.layers, thread = threadIdx.x;
-  const BlockStatistics* const blocks = statistics + blockIdx.x * groups.blocks();
+  const Index first = blockIdx.x * groups.blocks();
+  const BlockStatistics* const blocks = statistics + first;
+  Placement* const placed = placements + first;
   Summary& out = summaries[blockIdx.x];
   const double infinity = same_bits<float>(0x7f800000);
   double lowest = infinity, highest = -infinity;
   GD_ROLLED
   for (int c = 0; c < 3; ++c) {
-    double low = 0, high = 0, roughness = 0;
+    double low = 0, high = 0;
     if (c < layers) {
       low = reduce(count, infinity, Least(), [&](int i) { return blocks[i].low[c]; });
       high = reduce(count, -infinity, Most(), [&](int i) { return blocks[i].high[c]; });
-      roughness = reduce(count, 0.0, Sum(), [&](int i) {
-        return blocks[i].holes ? 0 : blocks[i].range(layers) * root(blocks[i].energies[c][2]);
-      });
       lowest = minimum(lowest, low), highest = maximum(highest, high);
     }
-    if (thread == 0) out.low[c] = low, out.high[c] = high, out.roughness[c] = roughness;
+    if (thread == 0) out.low[c] = low, out.high[c] = high;
   }
-  const double extent = highest - lowest > 1e-300 ? highest - lowest : 1;
+  const double extent = highest - lowest > 1e-300 ? highest - lowest : 1, scale = 1 / extent;
+
+  // From here on, all is in floats. Each thread reads only the placements that it wrote.
+  for (int i = thread; i < count; i += kTeam) {
+    const double low = least_of(blocks[i].low, layers), high = most_of(blocks[i].high, layers);
+    placed[i] = {float((low - lowest) * scale), float((high - low) * scale)};
+    float median = 0;
+    for (int c = 0; c < layers; ++c) median += blocks[i].quantiles[c][1] / layers;
+    details[first + i] = blocks[i].holes ? -1 : median > 1e-6f ? median * placed[i].range : 0;
+  }
+  const float finest = lower_median(details + first, count);
+  if (thread == 0) out.finest = finest * extent;
+
+  GD_ROLLED
+  for (int c = 0; c < 3; ++c) {
+    const float roughness = reduce(c < layers ? count : 0, 0.0f, Sum(), [&](int i) {
+      return blocks[i].holes ? 0 : placed[i].range * root(blocks[i].energies[c][2]);
+    });
+    if (thread == 0) out.roughness[c] = roughness * extent;
+  }
 
   const int bin = minimum(thread % 64, kBins * kBins - 1);
   const float power =
@@ -77,16 +81,7 @@ GD_KERNEL void __launch_bounds__(kTeam, 1)
       power += blocks[i].moments[c][0] / layers, ties = maximum(ties, blocks[i].equal[c]);
     }
     if (blocks[i].holes || ties > kMostTies) return 1.0f;
-    return root(power) / kSide * float(blocks[i].range(layers) / extent);
+    return root(power) / kSide * placed[i].range;
   });
   if (thread == 0) out.calmest = calmest;
-
-  const float finest = lower_median(count, [&](int i) {
-    float median = 0;
-    for (int c = 0; c < layers; ++c) median += blocks[i].quantiles[c][1] / layers;
-    if (blocks[i].holes) return -1.0f;
-    return median > 1e-6f ? median * float(blocks[i].range(layers) / extent) : 0.0f;
-  });
-  const float step = typical_step(planes, groups, extent);
-  if (thread == 0) out.finest = finest * extent, steps[blockIdx.x] = step * extent;
 }

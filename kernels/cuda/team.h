@@ -7,19 +7,20 @@ constexpr int kTeam = 256;
 // Combines the values of the threads whose numbers are equal modulo `Lanes`. Each gets the result.
 template <int Lanes, class T, class Combine> GD_FN T across(T value, Combine combine) {
   __shared__ T values[kTeam];
-  constexpr int kGroups = Lanes < 16 ? 16 : Lanes;
   const int thread = threadIdx.x;
   __syncthreads();
   values[thread] = value;
   __syncthreads();
-  if (thread < kGroups) {
-    for (int n = kGroups; n < kTeam; n += kGroups) value = combine(value, values[thread + n]);
-    values[thread] = value;
+  GD_UNROLL
+  for (int left = kTeam; left > Lanes; left /= 4) {
+    const int next = maximum(left / 4, Lanes);
+    if (thread < next) {
+      for (int n = next; n < left; n += next) value = combine(value, values[thread + n]);
+      values[thread] = value;
+    }
+    __syncthreads();
   }
-  __syncthreads();
-  value = values[thread % Lanes];
-  for (int n = Lanes; n < kGroups; n += Lanes) value = combine(value, values[thread % Lanes + n]);
-  return value;
+  return values[thread % Lanes];
 }
 
 struct Sum {
@@ -39,18 +40,25 @@ GD_FN T reduce(int count, T none, Combine combine, Term term) {
   return across<Lanes>(none, combine);
 }
 
-// The lower median of the terms that are not negative, or 0. It is found one bit after another.
-template <class Term> GD_FN float lower_median(int count, Term term) {
-  const int terms = reduce(count, 0, Sum(), [&](int i) { return term(i) >= 0; });
-  int bits = 0;
+unsigned bits_like(float);
+unsigned long long bits_like(double);
+
+// The lower median of the values that are not negative, or 0. It is found one bit after another,
+// since such values are in the order of their bits, and the others come after them.
+template <class T> GD_FN T lower_median(const T* values, int count) {
+  using Bits = decltype(bits_like(T()));
+  constexpr Bits kSign = Bits(1) << (8 * sizeof(T) - 1);
+  const auto below = [=](Bits limit) {
+    int found = 0;
+#pragma unroll 8
+    for (int i = threadIdx.x; i < count; i += kTeam) found += same_bits<Bits>(values[i]) < limit;
+    return across<1>(found, Sum());
+  };
+  const int terms = below(kSign);
+  Bits bits = 0;
   GD_ROLLED
-  for (int bit = 1 << 30; bit && terms; bit >>= 1) {
-    const float trial = same_bits<float>(bits | bit);
-    const int below = reduce(count, 0, Sum(), [&](int i) {
-      const float value = term(i);
-      return value >= 0 && !(value >= trial);
-    });
-    if (below <= (terms - 1) / 2) bits |= bit;
+  for (Bits bit = kSign >> 1; bit && terms; bit >>= 1) {
+    if (below(bits | bit) <= (terms - 1) / 2) bits |= bit;
   }
-  return same_bits<float>(bits);
+  return same_bits<T>(bits);
 }

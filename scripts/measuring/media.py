@@ -91,7 +91,7 @@ def _lossless_jpegs(mosaic: np.ndarray, sides: tuple[int, ...]) -> Iterator[byte
             yield lossless.encode(part.copy().reshape(len(part), -1, 2), 16)
 
 
-def _pan(height: int, width: int, path: Path) -> np.ndarray:
+def pan(height: int, width: int, path: Path) -> np.ndarray:
     """The frames of a clip, which is written in H.264."""
     scenes = (photograph(height, width + _FRAMES, colour=True, seed=n) for n in range(_FRAMES))
     frames = np.stack([to_bytes(scene[:, n : n + width]) for n, scene in enumerate(scenes)])
@@ -101,7 +101,7 @@ def _pan(height: int, width: int, path: Path) -> np.ndarray:
 
 def _peak_megabytes(height: int, width: int, repeats: int) -> float:
     with TemporaryDirectory() as folder:
-        _pan(height, width, short := Path(folder, "short.mp4"))
+        pan(height, width, short := Path(folder, "short.mp4"))
         long = Path(folder, "long.mp4")
         ffmpeg("-stream_loop", repeats - 1, "-i", short, "-c", "copy", long)
         return _command(long).megabytes
@@ -110,7 +110,7 @@ def _peak_megabytes(height: int, width: int, repeats: int) -> float:
 def video() -> Iterator[Row]:
     """The time for 1080p. This needs ffmpeg."""
     with TemporaryDirectory() as folder:
-        frames = _pan(1080, 1920, clip := Path(folder, "in.mp4"))
+        frames = pan(1080, 1920, clip := Path(folder, "in.mp4"))
         whole = _command(clip).seconds
         reading_back = _reading_back(clip, video_checking)
     ratio = whole / seconds(partial(gpudiff.denoise, frames, axes="TYXC"))

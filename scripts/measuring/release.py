@@ -8,7 +8,7 @@ from io import BytesIO
 from pathlib import Path
 from tempfile import gettempdir
 
-ROOT, COMMIT = Path(__file__).parents[2], "00a2957"
+ROOT, COMMIT = Path(__file__).parents[2], "84e942e"
 _BUILD = """
 import hatch_build, pathlib
 hatch_build.compile_libraries(pathlib.Path.cwd(), pathlib.Path.cwd() / "gpudiff.libs")

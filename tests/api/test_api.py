@@ -21,12 +21,12 @@ def test_each_image_takes_its_own_value(backend, function, name):
     assert_allclose(found, each, atol=1e-3)
 
 
-def test_different_kappas_share_their_launches(cupy, double):
+def test_different_kappas_share_their_launches(cupy, gpu):
     counts = []
     for kappa in 9, [3, 9, 20]:
-        double.log.clear()
+        gpu.log.clear()
         gpudiff.diffuse(cupy.asarray(BATCH), kappa=kappa, batch_axis=0, backend="cuda")
-        counts.append(sum("fused" in str(entry) for entry in double.log))
+        counts.append(sum("fused" in str(entry) for entry in gpu.log))
     assert counts[0] == counts[1] > 0
 
 

@@ -203,16 +203,17 @@ def test_the_memory_budget_makes_files_wait():
 
     def second():
         with budget.account() as reserve:
-            reserve(1, 10_000)  # More than the whole budget, so it runs alone.
+            # More than the whole budget, so it runs alone.
+            reserve(10_000, lambda: events.append("second waits"))
             events.append("second starts")
 
     with budget.account() as reserve:
-        reserve(1, 1)
+        reserve(1, lambda: events.append("first waits"))
         (thread := threading.Thread(target=second)).start()
         thread.join(0.2)
         events.append("first ends")
     thread.join()
-    assert events == ["first ends", "second starts"]
+    assert events == ["second waits", "first ends", "second starts"]
 
 
 def test_a_limit_does_files_spread_over_the_folder_and_the_next_run_the_rest(tmp_path):

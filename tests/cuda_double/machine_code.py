@@ -144,3 +144,12 @@ def traffic(double, image):
         )
         totals["weights"] += trace.blocks * size[weights].sum()
     return totals
+
+
+def estimate_tallies(double, image):
+    """For each launch that estimates a device array's noise: its name, and its `ptx.tallies`."""
+    gpudiff.estimate_noise(image)
+    double.probe.ptx, double.probe.tallies = True, []
+    gpudiff.estimate_noise(image)
+    found, double.probe.tallies = double.probe.tallies, None
+    return found

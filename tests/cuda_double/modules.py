@@ -19,6 +19,7 @@ class Probe:
     counting: bool = False
     ptx: bool = False  # run NVRTC's output, in place of the source
     tracing: list | None = None  # with `ptx`, receives each launch's name and `ptx.Trace`
+    tallies: list | None = None  # with `ptx`, receives each launch's name and `ptx.tallies`
     counts: dict = field(default_factory=lambda: {"bytes": 0, "exponentials": 0})
 
 
@@ -73,7 +74,8 @@ class Kernel:
         buffers = [value[0] for value in values if isinstance(value, tuple)]
         if PROBE.ptx:
             text = DEVICE.sources[self.real.kernel.ptr]
-            host = HostKernel.of("translated", ptx.translate(text, self.real.name), False)
+            code = ptx.translate(text, self.real.name, PROBE.tallies is not None)
+            host = HostKernel.of("translated", code, False)
             if PROBE.tracing is not None:
                 first = all(name != self.name for name, _ in PROBE.tracing)
                 with ptx.traced(host.library, values, shared=first) as trace:
@@ -82,6 +84,8 @@ class Kernel:
                 return
         for name, count in host.run(grid, block, arguments, PROBE.blocks, buffers).items():
             PROBE.counts[name] += count
+        if PROBE.tallies is not None:
+            PROBE.tallies.append((self.name, *ptx.tallies(host.library)))
 
 
 def _code(argument):

@@ -55,3 +55,14 @@ INLINE char* checked(char* base, Register address, int size, int space, int site
   if (trace && space) note(space, site, size, address);
   return base + address;
 }
+
+extern "C" {
+int64_t longest_thread, on_doubles;
+}
+
+// One thread's instructions.
+struct Tally {
+  int64_t all = 0;
+  __attribute__((always_inline)) void add(bool wide) { ++all, on_doubles += wide; }
+  ~Tally() { longest_thread = std::max(longest_thread, all); }
+};

@@ -23,6 +23,7 @@ SPECIAL = {
     "%ntid.x": "blockDim",
     "%nctaid.x": "gridDim",
 }
+MOVES = ("ld", "st", "mov", "selp")  # These do no arithmetic, whatever their type.
 RELATIONS = {"eq": "==", "ne": "!=", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}
 FORMULAS = {
     "mov": "{}", "cvta": "{}", "add": "{} + {}", "sub": "{} - {}", "mul": "{} * {}",
@@ -59,7 +60,7 @@ MODIFIERS = {
 
 
 @cache
-def translate(ptx, entry):
+def translate(ptx, entry, counting=False):
     """C++ that defines `translated`, for `fibres.h` to run."""
     body = ptx.split(f".entry {entry}(")[1].split("{", 1)[1]
     body = re.sub(r"//.*", "", body[: body.index("\n}\n")])
@@ -84,7 +85,9 @@ def translate(ptx, entry):
                     f"alignas(16) char {name}[{size}]; Register {name}_ = Register({name});"
                 )
         elif not statement.startswith(".pragma"):
-            lines.append(Instruction(statement, site).cpp())
+            instruction = Instruction(statement, site)
+            wide = "f64" in instruction.parts and instruction.name not in MOVES
+            lines.append(f"tally.add({int(wide)});" * counting + instruction.cpp())
     if shared > 48 << 10:
         raise Violation(f"{shared} bytes of shared memory are over CUDA's limit")
     return "\n".join(
@@ -92,6 +95,7 @@ def translate(ptx, entry):
             (HERE / "ptx.h").read_text(),
             f"alignas(16) static char shared_memory[{shared + 16}];",
             "static void translated(void** arguments) {",
+            "Tally tally;" * counting,
             *lines,
             "}",
             "static void call(void (*kernel)(void**), void** arguments) { kernel(arguments); }",
@@ -272,6 +276,15 @@ class Trace(NamedTuple):
     parts: list  # one array of (space, instruction, thread, bytes, address)
     buffers: list  # for each pointer argument, (its address, the end of its allocation)
     blocks: int = 0
+
+
+def tallies(library):
+    """Since the last call: the instructions of the longest thread, and all those on float64."""
+    counters = [ctypes.c_int64.in_dll(library, name) for name in ("longest_thread", "on_doubles")]
+    found = [counter.value for counter in counters]
+    for counter in counters:
+        counter.value = 0
+    return found
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from gpudiff import formats
 from gpudiff.batch import run
 from gpudiff.formats.document import FileError
 from tests.formats import fuzzing
-from tests.support import cli, noisy, photo, save, to_bytes
+from tests.support import cli, noisy, photo, python, random, save, to_bytes
 
 RGB = to_bytes(noisy(photo(colour=True, side=200), 12))
 END = b"\xff\xd9"
@@ -177,3 +177,19 @@ def test_mutated_files_give_a_result_or_our_own_error(tmp_path, parser):
                 )
             results.append(fuzzing.attempt(parser, bytes(data), tmp_path))
     assert not all(results) or parser in ("av1", "mov")  # These two refuse nothing.
+
+
+def test_a_missing_package_is_not_taken_for_damage(tmp_path):
+    for suffix in "png", "jpg", "tif", "bmp", "npy":
+        save(tmp_path / f"in/a.{suffix}", random((16, 16), np.uint8))
+    done = python(f"""
+import sys
+sys.modules.update(dict.fromkeys(["imagecodecs", "simplejpeg", "tifffile", "nibabel"]))
+import gpudiff
+for file in gpudiff.batch.run({str(tmp_path / "in")!r}, {str(tmp_path / "out")!r}, kappa=9).files:
+    print(file.input, file.error)
+""")
+    lines = done.stdout.splitlines()
+    assert lines.pop(2) == "a.npy None", done.stderr
+    assert len(lines) == 4
+    assert all("needs the package" in line and "damaged" not in line for line in lines)

@@ -133,8 +133,8 @@ def test_dask_is_right_or_refuses(operation):
     assert_allclose(operation(chunked).compute(), operation(image), rtol=0, atol=1e-3)
 
 
-def test_a_mean_over_the_image_is_never_taken_on_a_gpus_tile(double, monkeypatch):
-    monkeypatch.setattr(double, "capacity", double.used() + 100_000)
+def test_a_mean_over_the_image_is_never_taken_on_a_gpus_tile(gpu):
+    gpu.leave_free(100_000)
     with pytest.raises(MemoryError, match="mean over the whole image"):
         filters.gradient_diffusion(random((150, 150)), backend="cuda")
     assert_allclose(

@@ -12,10 +12,11 @@ from gpudiff.backends import selection
 from gpudiff.noise.estimation import estimates
 from gpudiff.noise.examining import Questions, choosing
 from gpudiff.noise.examining.choosing import mismatch
+from gpudiff.noise.examining.groups import Groups
 from gpudiff.noise.examining.host import HostSamples
-from gpudiff.noise.examining.launches import Groups
 from gpudiff.noise.examining.summary import SUMMARY, changing_steps
 from gpudiff.operations.trained.repair import find_spikes
+from tests.cuda_double import machine_code
 from tests.support import noisy, photo
 
 LAYOUTS = {
@@ -85,11 +86,11 @@ def test_spikes_are_counted_as_the_rule_finds_them(examine, layout):
 
 
 @pytest.mark.parametrize("colour", [False, True])
-def test_only_a_few_numbers_come_back_from_a_device(cupy, double, colour):
+def test_only_a_few_numbers_come_back_from_a_device(cupy, gpu, colour):
     image = noisy(photo(colour=colour, side=160), 15)
     expected = gpudiff.estimate_noise(image)
     assert gpudiff.estimate_noise(cupy.asarray(image)) == pytest.approx(expected, 1e-3)
-    assert sum(size for what, *_, size in double.log if what == "download") < 1000
+    assert sum(size for what, *_, size in gpu.log if what == "download") < 1000
 
 
 def test_odd_images_do_not_disturb_the_others_of_a_batch(cupy):
@@ -112,13 +113,13 @@ def test_a_wrong_network_fails_the_self_test(cupy, monkeypatch):
     assert mismatch(selection.load("cuda")) == "gives the wrong level"
 
 
-def test_a_second_picture_replays_the_launches_and_gets_its_own_answer(cupy, double):
+def test_a_second_picture_replays_the_launches_and_gets_its_own_answer(cupy, gpu):
     images = [noisy(photo(side=96), sigma).astype("f4") for sigma in (8, 25)]
     gpudiff.estimate_noise(cupy.asarray(images[0]))
     second = cupy.asarray(images[1])
-    double.log.clear()
+    gpu.log.clear()
     assert gpudiff.estimate_noise(second) == pytest.approx(gpudiff.estimate_noise(images[1]), 1e-3)
-    actions = [entry[0] for entry in double.log]
+    actions = [entry[0] for entry in gpu.log]
     assert (actions.count("synchronise"), actions.count("upload")) == (1, 1)
 
 
@@ -130,13 +131,23 @@ def test_samples_that_are_in_use_keep_their_arrays(cupy):
     assert first.statistics(0).tobytes() == before.tobytes()
 
 
-def test_a_cuda_recording_serves_one_call_at_a_time(cupy, double):
-    from gpudiff.backends.cuda import replay
+def test_floats_on_a_device_give_what_doubles_do(cupy):
+    """One value is as far out as a float can be, as a GeoTIFF's "no data" is."""
+    values = planes().astype("f4")
+    values[5, 3, 3] = np.finfo("f4").min
+    found = choosing.examine(selection.load("cuda"), values, *asked("grey"))
+    defined = HostSamples(None, values.astype(float), *asked("grey"))
+    for n in range(6):
+        assert (found.values(n) == defined.values(n)).all()
+        for name in "low", "high", "holes", "lines", "whole", "power":
+            assert_allclose(found.summary(n)[name], defined.summary(n)[name], 1e-3, 1e-9)
+    for ours, expected in zip(found.reading(0), defined.reading(0), strict=True):
+        assert_allclose(ours, expected, 1e-4, 2e-3 * np.ndim(expected))
 
-    def launched():
-        return replay.launched("key", lambda _: object(), [cupy.empty(4)])
 
-    first = launched()
-    first.release()
-    assert launched() is first
-    assert launched() is not first
+def test_the_estimate_has_no_long_thread_and_hardly_a_double(cupy, double):
+    picture = np.pad(photo(colour=True, side=200), [(0, 312), (0, 312), (0, 0)], "symmetric")
+    tallies = machine_code.estimate_tallies(double, cupy.asarray(noisy(picture, 15).astype("f4")))
+    print(*tallies, sep="\n")
+    assert 1000 < max(longest for _, longest, _ in tallies) <= 50_000
+    assert 0 < sum(doubles for *_, doubles in tallies) <= 100_000

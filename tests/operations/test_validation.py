@@ -60,7 +60,7 @@ def test_a_broken_array_is_not_returned(kind, said):
 
 
 @FAULTS
-def test_a_device_validates_its_own_arrays(cupy, double, place, fault, said):
+def test_a_device_validates_its_own_arrays(cupy, gpu, place, fault, said):
     source = np.stack([IMAGE] * 2)
     source[:, :3] = np.nan
     result = source.copy()
@@ -70,15 +70,15 @@ def test_a_device_validates_its_own_arrays(cupy, double, place, fault, said):
         validate(selection.load("cuda"), COPY, cupy.asarray(source), cupy.asarray(result))
 
     check()
-    assert [size for what, *_, size in double.log if what == "download"] == [4]
+    assert [size for what, *_, size in gpu.log if what == "download"] == [4]
     result[1:][place] += fault
     with pytest.raises(ValueError, match=said):
         check()
 
 
-def test_denoise_validates_on_the_device(cupy, double):
+def test_denoise_validates_on_the_device(cupy, gpu):
     gpudiff.denoise(cupy.asarray(IMAGE[:16, :16]), sigma=10, fast=True, backend="cuda")
-    launched = [entry[-1] for entry in double.log if entry[0] == "launch"]
+    launched = [entry[-1] for entry in gpu.log if entry[0] == "launch"]
     assert launched[-3:] == ["finish", "find_lost_values", "find_moved_squares"]
 
 

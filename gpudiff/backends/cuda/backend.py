@@ -1,11 +1,10 @@
 """The CUDA backend: gets arrays to the device, in tiles if they do not fit."""
 
-import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from math import prod
-from queue import SimpleQueue
+from queue import LifoQueue
 from typing import Any
 
 import cupy
@@ -14,9 +13,7 @@ import numpy as np
 from .. import Array, progress, selftest
 from ..numpy import NumPy
 from ..structs import Layout
-from ..threads import team_size
 from ..tiling import Tile, tiles
-from . import replay
 from .device import GPU, Gpu, download, mirror, using
 from .memory import Memory
 from .sharing import Meeting, SharedJob
@@ -44,9 +41,9 @@ class Cuda:
     def __init__(self, device: int) -> None:
         self.device = device
         self.memory = Memory()
-        self._meeting = Meeting()
+        self.meeting = Meeting()
         self._first_use = selftest.FirstUse(self.name)
-        self._streams: SimpleQueue[Any] = SimpleQueue()
+        self._streams: LifoQueue[Any] = LifoQueue()  # The last one used has its memory pooled.
         with cupy.cuda.Device(device):
             for _ in range(STREAMS):
                 self._streams.put(cupy.cuda.Stream(non_blocking=True))
@@ -75,28 +72,18 @@ class Cuda:
 
     def try_together(self, request: SharedJob) -> bool:
         """Whether a small job was done together with those of other threads."""
-        alone = team_size() == 1 or self._first_use.running
-        return not alone and self._meeting.try_together(request)
+        return not self._first_use.running and self.meeting.try_together(request)
 
-    def replay(
-        self,
-        key: Hashable,
-        launch: Callable[[Array], None],
-        arrays: Sequence[Array],
-        table: np.ndarray,
-    ) -> None:
-        """Do what `launch(table)` does with the arrays, or repeat the launches of an equal `key`.
-
-        Nothing waits for the result, so only the same stream may use the recording next.
-        """
-        stream = cupy.cuda.get_current_stream()
-
-        def record(*given: Array) -> Any:
-            launch(given[-1])
-            return stream  # While the recording holds it, no other stream gets its handle.
-
-        thread = threading.get_ident() if stream.ptr == cupy.cuda.Stream.ptds.ptr else None
-        replay.launched((key, stream.ptr, thread), record, arrays, table).release()
+    @contextmanager
+    def keeping_memory(self) -> Iterator[None]:
+        """Within this block, the pool is emptied only if a tile needs the room."""
+        self.memory.batches.append(self)
+        try:
+            yield
+        finally:
+            self.memory.batches.pop()
+            with cupy.cuda.Device(self.device):
+                self.memory.give_back()
 
     @contextmanager
     def all_at_once(self, source: Array, advice: str) -> Iterator[None]:

@@ -6,7 +6,7 @@ in the tests.
 
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from ctypes import Structure, sizeof
 from functools import cache
@@ -52,12 +52,11 @@ def issue(launch: Launch) -> None:
 
 @contextmanager
 def recording() -> Iterator[list[Launch]]:
-    """The launches within this block. Their arrays are made to last, outside the pool."""
+    """The launches within this block."""
     launches: list[Launch] = []
     token = _recorded.set(launches)
     try:
-        with cupy.cuda.using_allocator(_unpooled):
-            yield launches
+        yield launches
     finally:
         _recorded.reset(token)
 
@@ -154,8 +153,9 @@ def download(array: Array, target: np.ndarray) -> None:
 
 def _unpooled(size: int) -> Any:
     """Only CuPy's pool frees idle memory and raises MemoryError, so this does both itself."""
-    if size > cupy.cuda.runtime.memGetInfo()[0]:
-        cupy.get_default_memory_pool().free_all_blocks()
+    with suppress(MemoryError), _as_memory_error():
+        return cupy.cuda.MemoryPointer(cupy.cuda.Memory(size), 0)
+    cupy.get_default_memory_pool().free_all_blocks()
     with _as_memory_error():
         return cupy.cuda.MemoryPointer(cupy.cuda.Memory(size), 0)
 

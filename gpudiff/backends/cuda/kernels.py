@@ -64,6 +64,11 @@ def compiled(kernel: str) -> Any:
     return _functions[key]
 
 
+def name_of(kernel: Any) -> str:
+    """The name for which `compiled` gave that."""
+    return next(name for (name, _), each in list(_functions.items()) if each is kernel)
+
+
 def _compile(kernel: str) -> Any:
     import cupy
 

@@ -6,7 +6,7 @@ spills to slow system memory, so a failed allocation is no guide either. Tiles r
 
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import cupy
 
@@ -20,6 +20,7 @@ class Memory:
 
     def __init__(self) -> None:
         self._reserved, self._room = 0, 0
+        self.batches: list[object] = []  # that are running
         self._changed = threading.Condition()
 
     def room(self) -> int:
@@ -41,6 +42,9 @@ class Memory:
                 self._changed.wait()
             self._reserved += size
         try:
+            if size <= _free():  # The pool cuts the tile's arrays from this one block.
+                with suppress(MemoryError):
+                    cupy.cuda.alloc(size)
             yield
         finally:
             with self._changed:
@@ -48,9 +52,13 @@ class Memory:
                 self._changed.notify_all()
 
     def give_back(self) -> None:
-        """Empty a large pool. The caller may need the memory for another library."""
+        """Empty a large pool, since the caller may need the memory for another library.
+
+        A batch keeps it for its next file: to free memory waits for the whole device.
+        """
         pool = cupy.get_default_memory_pool()
-        if pool.free_bytes() > min(_KEPT, _free() // 4):
+        if not self.batches and pool.free_bytes() > min(_KEPT, _free() // 4):
+            replay.forget()  # One small array would hold on to all of its block.
             pool.free_all_blocks()
 
 

@@ -1,7 +1,8 @@
 """Letting the small pictures of several threads share their launches.
 
-One small picture leaves most of a GPU idle. So each worker of a batch brings its picture here, and
-waits until the others have brought theirs. One of them then runs all.
+One small picture leaves most of a GPU idle. So a batch's worker says that it is coming when it
+starts on a small file. It brings its picture here, and waits for those who have said so too. One of
+them then runs all. Nobody waits for a thread that has other work, or another GPU.
 """
 
 import threading
@@ -12,11 +13,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from .. import progress
-from ..threads import check_stopped, team_size
+from ..threads import check_stopped
 from ..tiling import in_groups
 
-_PATIENCE = 0.5  # seconds without an arrival. The others may be busy with something long.
-_POLL = 0.01  # seconds between looks at whether workers have left
+_PATIENCE = 0.5  # seconds without news, after which those who are coming are taken to be stuck
 
 
 @dataclass(eq=False)
@@ -38,9 +38,18 @@ class Meeting:
     def __init__(self) -> None:
         self._changed = threading.Condition()
         self._waiting: list[SharedJob] = []
+        self._coming: set[int] = set()  # threads
+
+    def announce(self, coming: bool) -> None:
+        """Say whether this thread is about to bring a job."""
+        with self._changed:
+            (self._coming.add if coming else self._coming.discard)(threading.get_ident())
+            self._changed.notify_all()
 
     def try_together(self, request: SharedJob) -> bool:
         """Whether the job was done with others. If not, it must run alone, and fail alone."""
+        if threading.get_ident() not in self._coming:
+            return False
         if group := self._wait(request):
             try:
                 self._run(group)
@@ -56,22 +65,20 @@ class Meeting:
         """The requests that this thread is to run, or none if another thread ran its own."""
         with self._changed:
             self._waiting.append(request)
-            waited = 0.0
-            while not request.taken:
-                latest = self._waiting[-1] is request
-                if latest and (waited >= _PATIENCE or self._is_complete()):
-                    group, self._waiting = self._waiting, []
-                    for each in group:
-                        each.taken = True
-                    return group
-                self._changed.wait(_POLL if latest else None)
-                waited += _POLL
-            self._changed.wait_for(lambda: request.over)
-        return []
+            self.announce(False)
+            while not request.taken and self._coming and not self._is_full():
+                if not self._changed.wait(_PATIENCE):
+                    break
+            if request.taken:
+                self._changed.wait_for(lambda: request.over)
+                return []
+            group, self._waiting = self._waiting, []
+            for each in group:
+                each.taken = True
+            return group
 
-    def _is_complete(self) -> bool:
-        full = sum(1 / each.most for each in self._waiting) > 0.999
-        return len(self._waiting) >= team_size() or full
+    def _is_full(self) -> bool:
+        return sum(1 / each.most for each in self._waiting) > 0.999
 
     def _run(self, requests: list[SharedJob]) -> None:
         """If a group fails, each of its jobs will run alone, and meet its own error or none."""

@@ -8,13 +8,13 @@ import numpy as np
 from ...backends import Array, Backend, BackendError, selection
 from ...operations import COPY, SelfTest
 from . import Questions, Samples
+from .groups import Groups
 from .host import HostSamples
-from .launches import Groups
 from .network import Reading
 
 
 def examine(backend: Any, planes: Array, groups: Groups, questions: Questions) -> Samples:
-    """Examine (planes, y, x) doubles. With no backend, NumPy does."""
+    """Examine (planes, y, x) doubles, or floats on a GPU. With no backend, NumPy does."""
     if backend and backend.name == "cuda":
         from .gpu import GpuSamples
 
@@ -22,23 +22,26 @@ def examine(backend: Any, planes: Array, groups: Groups, questions: Questions) -
     return HostSamples(backend and backend.kernels(), planes, groups, questions)
 
 
-def checked_backend(name: str, device: int | None = None) -> Backend | None:
+def checked_backend(
+    name: str, device: int | None = None, dtype: Any = np.float32
+) -> Backend | None:
     """The backend of that name, if it is allowed, starts, and examines samples as NumPy does."""
     try:
         if backend := selection.if_allowed(name, device):
-            backend.check("estimate", "the estimate", partial(mismatch, backend))
+            backend.check(("estimate", dtype), "the estimate", partial(mismatch, backend, dtype))
     except BackendError:
         return None
     return backend
 
 
-def mismatch(backend: Backend) -> str | None:
+def mismatch(backend: Backend, dtype: Any = np.float32) -> str | None:
     """What a backend gets wrong of a sample. Only a GPU has kernels for the network."""
     values = SelfTest("", COPY, (6, 32, 48), np.float64).source()
     groups = Groups(32, 48, 3, 2, 1, 1, 2)
     at_nodes = np.linspace(0, 1, 12, dtype=np.float32).reshape(6, 2)
     questions = Questions(at_nodes, hot_steps=2.0, kind="colour")
-    found = examine(backend, values, groups, questions)
+    own = values.astype(dtype if backend.name == "cuda" else float)
+    found = examine(backend, own, groups, questions)
     expected = HostSamples(None, values, groups, questions)
     records = (found.statistics(1), expected.statistics(1)), (found.summary(1), expected.summary(1))
     parts = [(name, a[name], b[name], 1e-5) for a, b in records for name in a.dtype.names or ()]

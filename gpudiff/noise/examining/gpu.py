@@ -1,7 +1,7 @@
 """Samples on the GPU. Pixels, blocks and the network stay there, and a few numbers come back."""
 
 import weakref
-from functools import cache, partial
+from functools import cache
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -11,13 +11,16 @@ import numpy as np
 from ...backends import Array
 from ...backends.cuda import replay
 from ...backends.cuda.device import GPU
+from ...backends.structs import c_type
 from ...models.shapes import KNOTS
-from . import Questions, launches, network
+from . import Questions, network
 from .features import PER_BLOCK, PER_CHANNEL, PER_KNOT
-from .statistics import STATISTICS
-from .summary import SUMMARY
+from .groups import Groups
+from .statistics import STATISTICS, TRANSFORMS
+from .summary import SUMMARY, rows_apart
 
 _TEAM, _LANES = 256, 32  # as in `kernels/cuda/team.h` and `network.cu`
+_DESCRIBERS = 128  # as in `kernels/statistics.h`
 
 
 class _Found(NamedTuple):
@@ -31,11 +34,10 @@ class _Found(NamedTuple):
 class GpuSamples:
     """`Samples` that are all examined at once, with one wait."""
 
-    def __init__(self, planes: Array, groups: launches.Groups, questions: Questions) -> None:
+    def __init__(self, planes: Array, groups: Groups, questions: Questions) -> None:
         self._planes = planes
         self._groups = groups
-        key = (bytes(groups), questions.at_nodes.tobytes(), *questions[1:])
-        recording = replay.launched(key, partial(_examine, groups, questions), [planes])
+        recording = replay.launched(_examine, (groups, questions), [planes])
         self._statistics, numbers, ends = recording.result
         self._summaries, self._shares, *self._readings = np.split(GPU.download(numbers), ends, 1)
         weakref.finalize(self, recording.release).atexit = False
@@ -46,8 +48,7 @@ class GpuSamples:
 
     def suspects(self, n: int) -> np.ndarray:
         """How many pixels of a sample may be faults, of each kind."""
-        groups = self._groups
-        return np.rint(self._shares[n] * (groups.runs * groups.layers * groups.height))
+        return np.rint(self._shares[n] * self._groups.rows * _parts_of_a_row(self._groups))
 
     def reading(self, n: int) -> network.Reading:
         """What the network makes of all the blocks."""
@@ -67,29 +68,52 @@ class GpuSamples:
     def values(self, n: int) -> np.ndarray:
         """A sample's pixels."""
         planes = self._planes[self._groups.planes(n)]
-        return GPU.download(GPU.convert(planes, cupy.empty(planes.shape, planes.dtype)))
+        return GPU.download(GPU.convert(planes, cupy.empty(planes.shape, np.float64)))
 
 
-def _examine(groups: launches.Groups, questions: Questions, planes: Array) -> _Found:
-    layers = _OnGpu()
-    count = groups.samples
-    statistics = launches.describe_blocks(GPU, planes, groups)
-    summaries = GPU.empty(count, SUMMARY.itemsize // 4)
-    steps = GPU.empty(count, dtype="f8")
-    GPU.launch_blocks("summarise", count, _TEAM, planes, groups, statistics, summaries, steps)
-    suspects = launches.count_suspects(GPU, planes, groups, summaries, steps, questions.hot_steps)
-    parts = (summaries, layers.mean(suspects), *_read(groups, questions, statistics, summaries))
+def _examine(groups: Groups, questions: Questions, planes: Array) -> _Found:
+    count, blocks = groups.samples, groups.blocks
+    statistics = GPU.empty(count, blocks, STATISTICS.itemsize // 4)
+    inputs = (planes, groups, GPU.constant("block cosines", TRANSFORMS.copy))
+    kernel = f"describe_blocks<{c_type(planes.dtype)}>"
+    GPU.launch_blocks(kernel, count * blocks, _DESCRIBERS, *inputs, statistics)
+    placements, summaries = GPU.empty(count, blocks, 2), GPU.empty(count, SUMMARY.itemsize // 4)
+    outputs = (GPU.empty(count, blocks), placements, summaries)
+    GPU.launch_blocks("summarise", count, _TEAM, groups, statistics, *outputs)
+    suspects = _OnGpu().mean(_count_suspects(groups, questions, planes, summaries))
+    parts = (summaries, suspects, *_read(groups, questions, statistics, placements))
     ends = [*accumulate(part.size // count for part in parts[:-1])]
-    return _Found(statistics, layers.join(*parts).reshape(count, -1), ends)
+    return _Found(statistics, _OnGpu().join(*parts).reshape(count, -1), ends)
+
+
+def _parts_of_a_row(groups: Groups) -> int:
+    return -(-int(groups.width) // 64)
+
+
+def _count_suspects(groups: Groups, questions: Questions, planes: Array, summaries: Array) -> Array:
+    """Six counts for each part of each row. `kernels/suspects.h` names them."""
+    count, kind = groups.samples, c_type(planes.dtype)
+    apart = rows_apart(groups.rows * groups.width)
+    rows = -(-groups.height // apart)
+    each = groups.runs * groups.layers * rows * (groups.width - 1)
+    steps, extremes = (GPU.empty(count, n, dtype=planes.dtype) for n in (each, 3))
+    GPU.launch(f"changing_steps<{kind}>", steps.size, planes, groups, apart, rows, steps)
+    inputs = (steps, each, questions.hot_steps, summaries, groups.layers)
+    GPU.launch_blocks(f"find_extremes<{kind}>", count, _TEAM, *inputs, extremes)
+    parts = _parts_of_a_row(groups)
+    counts = GPU.empty(count, groups.rows * parts, 6)
+    arguments = (planes, groups, parts, extremes, counts)
+    GPU.launch(f"count_suspects<{kind}>", counts.size // 6, *arguments, cost=200)
+    return counts
 
 
 def _read(
-    groups: launches.Groups, questions: Questions, statistics: Array, summaries: Array
+    groups: Groups, questions: Questions, statistics: Array, placements: Array
 ) -> tuple[Array, ...]:
     layers = _OnGpu()
     count = groups.samples
     blocks = groups.blocks
-    inputs = (groups, statistics, summaries)
+    inputs = (groups, statistics, placements)
     scale = GPU.empty(count, 1, 3)
     GPU.launch_blocks("find_scale", count, _TEAM, *inputs, scale)
     widths = (PER_BLOCK + groups.layers * PER_CHANNEL, KNOTS, KNOTS * PER_KNOT)
@@ -132,7 +156,13 @@ class _OnGpu:
         count, rows, width = x.shape
         sets, _, columns = (0, 0, 1) if weights is None else weights.shape
         result = GPU.empty(count, columns, width)
-        options = (x if weights is None else weights, sets, columns, float(prior), int(softmax))
+        options = (
+            x if weights is None else weights,
+            sets,
+            columns,
+            np.float32(prior),
+            int(softmax),
+        )
         blocks = count * columns * -(-width // _LANES)
         GPU.launch_blocks("pool", blocks, _TEAM, x, rows, width, *options, result)
         return result

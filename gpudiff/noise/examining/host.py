@@ -3,8 +3,9 @@
 import numpy as np
 
 from ...backends import Device
-from . import Questions, features, launches, network
-from .statistics import STATISTICS, describe_blocks, split
+from . import Questions, features, network
+from .groups import Groups
+from .statistics import STATISTICS, TRANSFORMS, describe_blocks, split
 from .summary import changing_steps, lower_median, summarise
 
 
@@ -15,7 +16,7 @@ class HostSamples:
         self,
         device: Device | None,
         planes: np.ndarray,
-        groups: launches.Groups,
+        groups: Groups,
         questions: Questions,
     ) -> None:
         self._device = device
@@ -35,9 +36,13 @@ class HostSamples:
         """How many pixels of a sample may be faults, of each kind. Only the kernels count them."""
         if self._device is None:
             return None
-        step = np.array([lower_median(changing_steps(self.values(n)))])
-        inputs = (*self._alone(n), self.summary(n), step, self._questions.hot_steps)
-        return launches.count_suspects(self._device, *inputs)[0].sum(0)
+        planes, groups = self._alone(n)
+        low, high = (self.summary(n)[end][: groups.layers] for end in ("low", "high"))
+        spike = self._questions.hot_steps * lower_median(changing_steps(self.values(n)))
+        counts = self._device.empty(groups.rows, 6)
+        inputs = (planes, groups, np.array([low.min(), high.max(), spike]))
+        self._device.launch("count_suspects", groups.rows, *inputs, counts, cost=groups.width // 2)
+        return counts.sum(0)
 
     def reading(self, n: int) -> network.Reading:
         """What the network makes of all the blocks."""
@@ -55,8 +60,8 @@ class HostSamples:
         """A sample's pixels."""
         return self._planes[self._groups.planes(n)]
 
-    def _alone(self, n: int) -> tuple[np.ndarray, launches.Groups]:
-        groups = launches.Groups.from_buffer_copy(self._groups)
+    def _alone(self, n: int) -> tuple[np.ndarray, Groups]:
+        groups = Groups.from_buffer_copy(self._groups)
         groups.samples = 1
         return self._planes[self._groups.planes(n).start :], groups
 
@@ -66,4 +71,8 @@ class HostSamples:
         if self._device is None:
             runs = np.split(self.values(n), self._groups.runs)
             return np.concatenate([describe_blocks(split(run)) for run in runs])
-        return launches.describe_blocks(self._device, *self._alone(n)).view(STATISTICS).ravel()
+        planes, groups = self._alone(n)
+        found = self._device.empty(groups.blocks, dtype=STATISTICS)
+        inputs = (planes, groups, TRANSFORMS)
+        self._device.launch("describe_blocks", len(found), *inputs, found, cost=768 * groups.layers)
+        return found

@@ -7,6 +7,7 @@ from ...operations.trained.noise import opponent_basis
 SIDE = 16  # of a block, in pixels
 COSINES = np.cos(np.pi * np.outer(np.arange(SIDE), np.arange(SIDE) + 0.5) / SIDE)
 COSINES = (COSINES / np.linalg.norm(COSINES, axis=1, keepdims=True)).astype(np.float32)
+TRANSFORMS = np.stack([COSINES, COSINES.T])  # as the kernels take them
 _BINS = np.eye(7, dtype=np.float32)[np.digitize(np.arange(SIDE), [1, 2, 3, 5, 8, 12])]
 _BINS /= _BINS.sum(0)
 # Rings of the cosine transform. The innermost holds the scene's shading, and is left out.

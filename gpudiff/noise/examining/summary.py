@@ -64,8 +64,13 @@ def changing_steps(values: np.ndarray) -> np.ndarray:
 
     Those that are zero are left out: where photons are few, the typical step is one photon.
     """
-    steps = np.abs(np.diff(values[:, :: max(values.size >> 15, 4)], axis=2))
+    steps = np.abs(np.diff(values[:, :: rows_apart(values.size)], axis=2))
     return steps[steps > 0]
+
+
+def rows_apart(size: int) -> int:
+    """How far apart the rows of `changing_steps` are, in a sample of so many values."""
+    return max(size >> 15, 4)
 
 
 def lower_median(values: np.ndarray) -> float:

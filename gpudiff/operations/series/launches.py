@@ -81,14 +81,15 @@ class Steps(defined.Steps):
 
     def load(self, plan: Restoration, source: Array) -> Array:
         source = self._device.nearby(source)
-        return restoration.prepared(self._device, [Job(plan, source, source)]).image
+        return restoration.prepared_alone(self._device, Job(plan, source, source)).image
 
     def save(self, job: Job[Restoration], result: Array) -> None:
         with self._device.writing(job.target) as target:
-            jobs = [Job(job.plan, self._device.nearby(job.source), target)]
-            inputs = restoration.prepared(self._device, jobs)
+            job = Job(job.plan, self._device.nearby(job.source), target)
+            inputs = restoration.prepared_alone(self._device, job)
             change = self.weighted_sum(1.0, result, -1.0, inputs.image)
-            restoration.finish(self._device, jobs, inputs, change, (0, 0, 0))
+            outline = restoration.Outline.of([job])
+            restoration.finish(self._device, outline, inputs, change, (0, 0, 0), target)
 
     def weighted_sum(self, a: float, x: Array, b: float, y: Array) -> Array:
         return self._make("weighted_sum", x.shape, float(a), x, float(b), y)

@@ -18,6 +18,7 @@ from ..trained.plan import Restoration, model_test, restorations
 from ..trained.scheduling import restore
 from . import definition, frames, launches
 
+_SENT_WHOLE = 1 << 28  # bytes
 _NO_WINDOW = (
     "The GPU has too little free memory for a window of these frames. "
     "Free some, or use backend 'native'."
@@ -111,7 +112,7 @@ class Series(Operation):
         values += 60 * np.sin(y / 3) * np.cos((x + time * (x < 24)) / 2.5)
 
     def run(self, backend: Any, source: Array, target: Array) -> None:
-        """Merge one frame at a time. Frames on the host go to a GPU and back one by one."""
+        """Merge one frame at a time. Those of a long series go to a GPU one by one."""
         # On a GPU a self-test needs a stream, so all of them come before this call takes one.
         kinds = {plan.model: plan for plan in (*self.frames, *self.backgrounds)}
         for plan in self, *(each for each in kinds.values() if each.model):
@@ -123,6 +124,8 @@ class Series(Operation):
             steps = launches.Steps(backend.kernels(), channels, by_time[0].shape[1] // channels)
         cpu = backend.kernels() if backend.name == "native" else None
         with backend.all_at_once(source, _NO_WINDOW) if backend.name == "cuda" else nullcontext():
+            if backend.name == "cuda" and source.nbytes <= min(backend.room() // 8, _SENT_WHOLE):
+                by_time[0] = backend.kernels().nearby(by_time[0])  # Each frame is read three times.
             frames.denoise(
                 steps, partial(restore, backend, cpu=cpu), backend.together, self, *by_time
             )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from ctypes import sizeof
 from functools import partial
 from itertools import accumulate, groupby, pairwise
@@ -51,13 +51,56 @@ class Prepared(NamedTuple):
     image: Array
 
 
+class Kind(NamedTuple):
+    """What jobs must have in common to share launches, beside the layout of their arrays."""
+
+    model: Model | None
+    channels: int
+    mosaic: bool
+    bounded: bool
+    top: int  # the row of the whole image at which they start
+
+    @classmethod
+    def of(cls, plan: Restoration) -> Kind:
+        """That of one plan."""
+        flags = bool(plan.pattern), bool(plan.bounds)
+        return cls(plan.model, len(plan.limits), *flags, plan.corner[0])
+
+
+class Outline(NamedTuple):
+    """All that the launches know of some jobs, beside their arrays. The rest is in `tables`."""
+
+    kind: Kind
+    jobs: int
+    marks: bool
+    fills: bool
+    exposes: bool
+    pattern_size: int
+
+    @classmethod
+    def of(cls, jobs: Sequence[Job[Restoration]]) -> Outline:
+        """The steps that any of them needs."""
+        plans = [job.plan for job in jobs]
+        (kind,) = set(map(Kind.of, plans))
+        return cls(
+            kind,
+            len(plans),
+            any(plan.faults.repairs or bool(plan.faults.padding) for plan in plans),
+            any(plan.fills for plan in plans),
+            any(plan.exposure.share for plan in plans),
+            max(sum(map(len, plan.pattern)) for plan in plans),
+        )
+
+
 class _Tables(NamedTuple):
     """Views of what `tables` gives, on the device."""
 
     adaptations: Array  # (stages, values). They come first, since they must be aligned.
     items: Array
+    bounds: Array
     maps: Array
     profile: Array
+    filters: Array
 
 
 def tables(device: Device, jobs: Sequence[Job[Restoration]]) -> np.ndarray:
@@ -71,92 +114,101 @@ def tables(device: Device, jobs: Sequence[Job[Restoration]]) -> np.ndarray:
     by_stage = np.array([list(map(np.concatenate, each)) for each in adapted]).swapaxes(0, 1)
     depth = len(jobs[0].source) // len(plans[0].limits)
     profiles = [noise.profile or (1.0,) * depth for noise in noises]
-    maps = packed(map(NoiseMap, plans))
-    return np.concatenate([by_stage.ravel(), items, maps, *profiles], dtype=np.float32)
+    bounds = packed(Bounds(plan) for plan in plans if plan.bounds)
+    size = Outline.of(jobs).pattern_size
+    filters = [_filters(job, size).view(np.float32) for job in jobs if size]
+    parts = [by_stage.ravel(), items, bounds, packed(map(NoiseMap, plans)), *profiles, *filters]
+    return np.concatenate(parts, dtype=np.float32)
 
 
-def _views(uploaded: Array, model: Design, jobs: int) -> _Tables:
-    adapted = len(model.levels) * (2 * model.shape.filters + STATES)
-    sizes = [adapted, sizeof(Item) // uploaded.itemsize, sizeof(NoiseMap) // uploaded.itemsize]
-    ends = [0, *accumulate(jobs * size for size in sizes), len(uploaded)]
+def _views(uploaded: Array, outline: Outline, design: Design, layers: int) -> _Tables:
+    sizes = [
+        len(design.levels) * (2 * design.shape.filters + STATES),
+        *(n // 4 for n in (sizeof(Item), outline.kind.bounded * sizeof(Bounds), sizeof(NoiseMap))),
+        layers // outline.kind.channels,
+    ]
+    ends = [0, *accumulate(outline.jobs * size for size in sizes), len(uploaded)]
     adaptations, *others = (uploaded[begin:end] for begin, end in pairwise(ends))
-    return _Tables(adaptations.reshape(len(model.levels), -1), *others)
+    return _Tables(adaptations.reshape(len(design.levels), -1), *others)
 
 
-def restore_tile(
-    device: Device, jobs: Sequence[Job[Restoration]], crop: Sequence[slice], uploaded: Array = None
+def restore_tile(device: Device, jobs: Sequence[Job[Restoration]], crop: Region) -> None:
+    """Denoise each source, and write the part `crop` of its result to its target."""
+    _, source, target, variance = jobs[0]
+    if variance is not None:
+        variance = device.empty(len(jobs), *variance.shape)
+        for job, part in zip(jobs, variance, strict=True):
+            device.convert(job.variance, part)
+    uploaded = device.upload(tables(device, jobs))
+    launch(device, Outline.of(jobs), crop, source, target, uploaded, variance)
+
+
+def launch(
+    device: Device,
+    outline: Outline,
+    crop: Region,
+    source: Array,
+    target: Array,
+    uploaded: Array,
+    variances: Array = None,
 ) -> None:
-    """Denoise each source, and write the part `crop` of its result to its target.
-
-    The jobs' `tables` may be `uploaded` already.
-    """
-    uploaded = device.upload(tables(device, jobs)) if uploaded is None else uploaded
-    plan = jobs[0].plan
-    known = _views(uploaded, plan.model.design, len(jobs)) if plan.model else None
-    ready = prepared(device, jobs, known.items if known else uploaded)
-    wanted = (slice(0, len(ready.image)) if len(jobs) > 1 else crop[0], *crop[1:])
-    if not known:
-        change = ready.image
-    elif plan.pattern:
-        change = _mosaic_change(device, jobs, known, ready.holes, wanted)
-    elif plan.bounds:
-        change = _bounded_change(device, jobs, known, ready.image, wanted)
-    else:
-        change = _exposed_change(device, jobs, known, ready.image, wanted)
-    finish(device, jobs, ready, change, [part.start for part in crop])
+    """The launches of `restore_tile`, from the first job's arrays and the `tables` of all."""
+    model = outline.kind.model
+    known = _views(uploaded, outline, model.design, len(source)) if model else None
+    ready = prepared(device, outline, source, known.items if known else uploaded)
+    wanted = ((0, len(ready.image)) if outline.jobs > 1 else crop[0], *crop[1:])
+    change = ready.image
+    if model and known:
+        stages = _Stages(device, outline, model, known, variances)
+        if outline.kind.mosaic:
+            change = _mosaic_change(stages, ready.holes, wanted)
+        elif outline.kind.bounded:
+            change = _bounded_change(stages, ready.image, wanted)
+        else:
+            change = _exposed_change(stages, ready.image, wanted)
+    finish(device, outline, ready, change, [begin for begin, _ in crop], target)
 
 
-def launches_of(job: Job[Restoration]) -> Hashable | None:
-    """All that decides the launches for a whole image, if its `tables` are their only upload."""
-    plan, source, target, variance = job
-    if plan.pattern or plan.bounds or variance is not None:
-        return None
-    steps = plan.model, plan.fills, _is_marked(plan), bool(plan.exposure.share), plan.corner
-    return steps, bytes(Layout(source)), bytes(Layout(target))
+class _Stages(NamedTuple):
+    """What each step around the stages needs."""
+
+    device: Device
+    outline: Outline
+    model: Model
+    known: _Tables
+    variances: Array
 
 
-def _is_marked(plan: Restoration) -> bool:
-    return plan.faults.repairs or bool(plan.faults.padding)
-
-
-def prepared(device: Device, jobs: Sequence[Job[Restoration]], items: Array = None) -> Prepared:
+def prepared(device: Device, outline: Outline, source: Array, items: Array) -> Prepared:
     """The sources in their plans' units, padded to the grid, one after another."""
-    plans = [job.plan for job in jobs]
-    source = jobs[0].source
     height, width = (side + -side % GRID for side in source.shape[1:])
-    if items is None:
-        items = device.upload(packed(_item(device, job, jobs[0]) for job in jobs))
     inputs = (source, Layout(source), items)
-    holes = device.empty(len(jobs) * len(source), height, width)
+    holes = device.empty(outline.jobs * len(source), height, width)
     device.launch("normalise", holes.size, *inputs, height, width, holes)
-    if any(map(_is_marked, plans)):
+    if outline.marks:
         device.launch("mark", holes.size, *inputs, height, width, holes)
-    return Prepared(
-        inputs, holes, _fill(device, holes) if any(plan.fills for plan in plans) else holes
-    )
+    return Prepared(inputs, holes, _fill(device, holes) if outline.fills else holes)
+
+
+def prepared_alone(device: Device, job: Job[Restoration]) -> Prepared:
+    """The same for one job, whose `tables` are not needed."""
+    items = device.upload(packed([_item(device, job, job)]))
+    return prepared(device, Outline.of([job]), job.source, items)
 
 
 def finish(
     device: Device,
-    jobs: Sequence[Job[Restoration]],
+    outline: Outline,
     ready: Prepared,
     change: Array,
     corner: Sequence[int],
+    target: Array,
 ) -> None:
     """Write each target, which starts at that `corner` of its source."""
     inputs, holes, image = ready
-    plan, _, target, _ = jobs[0]
-    arrays = (
-        holes,
-        image,
-        change,
-        *holes.shape[1:],
-        int(image is not holes),
-        int(bool(plan.model)),
-    )
-    device.launch(
-        "finish", len(jobs) * target.size, *inputs, *arrays, *corner, target, Layout(target)
-    )
+    flags = int(outline.fills), int(bool(outline.kind.model))
+    arrays = (holes, image, change, *holes.shape[1:], *flags, *corner, target, Layout(target))
+    device.launch("finish", outline.jobs * target.size, *inputs, *arrays)
 
 
 def _item(device: Device, job: Job[Restoration], first: Job[Restoration]) -> Item:
@@ -165,68 +217,46 @@ def _item(device: Device, job: Job[Restoration], first: Job[Restoration]) -> Ite
     return Item(source, target, Levels(job.plan), Faults(job.plan.faults))
 
 
-def _exposed_change(
-    device: Device,
-    jobs: Sequence[Job[Restoration]],
-    known: _Tables,
-    image: Array,
-    crop: Sequence[slice],
-) -> Array:
-    plans = [job.plan for job in jobs]
+def _exposed_change(stages: _Stages, image: Array, crop: Region) -> Array:
+    device, outline, _, known, _ = stages
     layers, height, width = image.shape
-    if not any(plan.exposure.share for plan in plans):
-        return _stages_change(device, jobs, known, image, crop)
+    if not outline.exposes:
+        return _stages_change(stages, image, crop)
     side = GRID
     wider = [
-        slice(max(part.start - LIGHT_REACH, 0), min(part.stop + LIGHT_REACH, size))
-        for part, size in zip(crop[1:], (height, width), strict=True)
+        (max(begin - LIGHT_REACH, 0), min(end + LIGHT_REACH, size))
+        for (begin, end), size in zip(crop[1:], (height, width), strict=True)
     ]
-    change = _stages_change(device, jobs, known, image, (crop[0], *wider))
+    change = _stages_change(stages, image, (crop[0], *wider))
     light, spread = (device.empty(layers, height // side, width // side) for _ in range(2))
-    inputs = (known.maps, layers // len(plans), height, width, image)
+    inputs = (known.maps, layers // outline.jobs, height, width, image)
     device.launch("removed_light", light.size, *inputs, change, light, cost=side * side)
     device.launch("spread_light", light.size, *light.shape[1:], light, spread)
     device.launch("restore_light", image.size // side, *inputs, spread, change, cost=side)
     return change
 
 
-def _bounded_change(
-    device: Device,
-    jobs: Sequence[Job[Restoration]],
-    known: _Tables,
-    image: Array,
-    crop: Sequence[slice],
-) -> Array:
-    layers, down, across = crop
-    top, left = (part.start // jpeg.SIDE for part in (down, across))
-    bottom, right = (-(-part.stop // jpeg.SIDE) for part in (down, across))
-    blocks = [slice(a * jpeg.SIDE, b * jpeg.SIDE) for a, b in ((top, bottom), (left, right))]
-    change = _exposed_change(device, jobs, known, image, (layers, *blocks))
-    bounds = device.upload(packed(Bounds(job.plan) for job in jobs))
-    cosines = device.upload(np.append(jpeg.COSINES, jpeg.COSINES.T))
-    sizes = (len(image) // len(jobs), *image.shape[1:], top, left, bottom - top, right - left)
-    count = len(jobs) * (bottom - top) * (right - left)
-    device.launch("bound_change", count, bounds, cosines, *sizes, change, cost=500)
+def _bounded_change(stages: _Stages, image: Array, crop: Region) -> Array:
+    device, outline, _, known, _ = stages
+    (top, bottom), (left, right) = ((a // jpeg.SIDE, -(-b // jpeg.SIDE)) for a, b in crop[1:])
+    blocks = ((a * jpeg.SIDE, b * jpeg.SIDE) for a, b in ((top, bottom), (left, right)))
+    change = _exposed_change(stages, image, (crop[0], *blocks))
+    cosines = device.constant("JPEG cosines", partial(np.append, jpeg.COSINES, jpeg.COSINES.T))
+    sizes = (len(image) // outline.jobs, *image.shape[1:], top, left, bottom - top, right - left)
+    count = outline.jobs * (bottom - top) * (right - left)
+    device.launch("bound_change", count, known.bounds, cosines, *sizes, change, cost=500)
     return change
 
 
-def _mosaic_change(
-    device: Device,
-    jobs: Sequence[Job[Restoration]],
-    known: _Tables,
-    holes: Array,
-    crop: Sequence[slice],
-) -> Array:
-    table_size = max(np.size(job.plan.pattern) for job in jobs)
-    filters = np.concatenate([_filters(job, table_size) for job in jobs], dtype=np.int32)
-    inputs = (device.upload(filters), table_size, *holes.shape[1:])
+def _mosaic_change(stages: _Stages, holes: Array, crop: Region) -> Array:
+    device, outline, _, known, _ = stages
+    inputs = (known.filters.view(np.int32), outline.pattern_size, *holes.shape[1:])
     channels = device.empty(3 * len(holes), *holes.shape[1:])
     change = device.empty(*holes.shape)
     device.launch("demosaic", holes.size, *inputs, holes, channels, cost=25)
-    if any(job.plan.fills for job in jobs):
+    if outline.fills:
         channels = _fill(device, channels)
-    wanted = (slice(0, len(channels)), *crop[1:])
-    in_colour = _exposed_change(device, jobs, known, channels, wanted)
+    in_colour = _exposed_change(stages, channels, ((0, len(channels)), *crop[1:]))
     device.launch("remosaic", holes.size, *inputs, in_colour, change)
     return change
 
@@ -236,7 +266,7 @@ def _filters(job: Job[Restoration], table_size: int) -> np.ndarray:
     table = np.array(job.plan.pattern)
     rows, columns = mosaic.places_on_grid(job.plan, job.source.shape[1:])
     places = (rows % len(table) * table.shape[1], columns % table.shape[1])
-    return np.concatenate([*places, np.resize(table, table_size)])
+    return np.concatenate([*places, np.resize(table, table_size)], dtype=np.int32)
 
 
 def _fill(device: Device, holes: Array) -> Array:
@@ -281,35 +311,24 @@ def _regions(model: Design, crop: Region, grid: Sequence[int], top: int) -> list
     return levels[::-1]
 
 
-def _stages_change(
-    device: Device,
-    jobs: Sequence[Job[Restoration]],
-    known: _Tables,
-    image: Array,
-    crop: Sequence[slice],
-) -> Array:
-    """What the stages add to the part `crop` of an image, whose layers the plans share equally."""
-    plans = [job.plan for job in jobs]
-    assert plans[0].model
-    model = plans[0].model.design
+def _stages_change(stages: _Stages, image: Array, crop: Region) -> Array:
+    """What the stages add to the part `crop` of an image, whose layers the jobs share equally."""
+    device, outline, trained, known, given = stages
+    model, top = trained.design, outline.kind.top
     channels, planes = model.shape.channels, model.shape.planes
     slices = len(image) // channels
-    wanted = [(part.start, part.stop) for part in crop]
-    wanted[0] = (wanted[0][0] // channels, wanted[0][1] // channels)
+    wanted = ((crop[0][0] // channels, crop[0][1] // channels), *crop[1:])
     pyramid = _pyramid(device, image, model.levels[0])
     variances = []
-    if jobs[0].variance is not None:
-        given = device.empty(len(jobs), *jobs[0].variance.shape)
-        for job, part in zip(jobs, given, strict=True):
-            device.convert(job.variance, part)
+    if given is not None:
         variances = _pyramid(device, given.reshape(-1, *given.shape[2:]), model.levels[0])
-    depth = slices // len(plans)
-    weights = device.constant(plans[0].model.digest, partial(packed_weights, plans[0].model))
+    depth = slices // outline.jobs
+    weights = device.constant(trained.digest, partial(packed_weights, trained))
 
     change = image  # The first level reads neither.
     state = image
     done = 0
-    regions = _regions(model, tuple(wanted), (slices, *image.shape[1:]), plans[0].corner[0])
+    regions = _regions(model, wanted, (slices, *image.shape[1:]), top)
     for folded, *computed in regions:
         level = model.levels[done]
         coarse_pitch = change.shape[-1]
@@ -318,7 +337,7 @@ def _stages_change(
         # apart, so that they fall in different sets of the cache.
         pitch = (columns + 31) // 16 * 16 | 16
         sizes = (slices, rows, columns, pitch)
-        first_row = plans[0].corner[0] >> level + 1
+        first_row = top >> level + 1
         noisy, u, spare = (device.empty(slices, rows, planes, pitch) for _ in range(3))
         inverse_noise = device.empty(slices, rows, pitch)
         states = [device.empty(slices, rows, STATES, pitch) for _ in computed[:2]]

@@ -16,6 +16,7 @@ from ...models.shapes import GRID, KNOTS, NODES, SCALES
 from ..operation import COPY, Operation, SelfTest
 from ..plan import Job, Overlap, Plan
 from .definition import LIGHT_REACH
+from .launches import Kind
 from .mosaic import Pattern
 from .noise import Exposure, Noise
 from .repair import GROWTH, RELAXATION, Faults
@@ -130,10 +131,10 @@ class Restoration(Operation):
 
     @classmethod
     def calls(cls, backend: Backend, jobs: list[Job[Any]]) -> list[Callable[[], None]]:
-        """Small images of one shape and model share their launches."""
+        """Small images of one shape and kind share their launches."""
         alike = defaultdict(list)
         for job in jobs:
-            alike[job.plan.model, job.source.shape, job.source.strides].append(job)
+            alike[Kind.of(job.plan), job.source.shape, job.source.strides].append(job)
         return [
             partial(restore, backend, group)
             for same in alike.values()

@@ -14,7 +14,7 @@ from ...backends.native.device import Cpu, kept_memory
 from ...backends.tiling import Tile, tiles
 from ..plan import Job
 from .definition import restored_values
-from .launches import launches_of, restore_tile, tables
+from .launches import Kind, Outline, Region, launch, restore_tile, tables
 
 if TYPE_CHECKING:
     from ...backends.cuda.backend import Cuda
@@ -26,7 +26,7 @@ _GPU_BYTES = 128  # for each value of a tile, roughly and generously
 
 
 def restore(backend: Any, jobs: list[Job[Restoration]], cpu: Cpu | None = None) -> None:
-    """Denoise views of one array, as (layers, y, x). They have the same shape, strides and model.
+    """Denoise views of one array, as (layers, y, x). They have the same shape, strides and `Kind`.
 
     The layers are one or three channels, or a volume's slices. A job with a `variance` must have
     sides that are multiples of GRID. The native backend works in the memory of a `cpu`, if given.
@@ -53,7 +53,7 @@ def _tile_on_numpy(jobs: list[Job[Restoration]], tile: Tile) -> None:
 
 def _tile_on_native(cpu: Cpu, jobs: list[Job[Restoration]], tile: Tile) -> None:
     with cpu.scope():
-        restore_tile(cpu, jobs, tile.crop)
+        restore_tile(cpu, jobs, _crop(tile))
 
 
 def _share_on_cuda(cuda: Cuda, jobs: list[Job[Restoration]]) -> None:
@@ -61,13 +61,15 @@ def _share_on_cuda(cuda: Cuda, jobs: list[Job[Restoration]]) -> None:
     plan, source, target, variance = jobs[0]
     lone = len(jobs) == 1 and isinstance(source, np.ndarray) and variance is None
     most = group_size(plan, source.size, cuda.together)
-    kind = plan.model, source.shape, source.dtype, target.dtype
+    kind = Kind.of(plan), source.shape, source.dtype, target.dtype
     request = SharedJob(jobs[0], kind, most, partial(_on_cuda, cuda))
     if not (lone and most > 1 and cuda.try_together(request)):
         _on_cuda(cuda, jobs)
 
 
 def _on_cuda(cuda: Cuda, jobs: list[Job[Restoration]]) -> None:
+    from ...backends.cuda import replay  # It loads CuPy.
+
     plan, source, target, _ = jobs[0]
     gpu = cuda.kernels()
     cost = _GPU_BYTES // (2 if len(plan.limits) == 3 else 1)
@@ -78,13 +80,11 @@ def _on_cuda(cuda: Cuda, jobs: list[Job[Restoration]]) -> None:
 
     def work(data: Array, result: Array, tile: Tile) -> None:
         job = _cut(jobs[0], tile)._replace(source=data, target=result)
-        if isinstance(job.variance, np.ndarray):
-            job = job._replace(variance=gpu.upload(job.variance))
-        launch = partial(restore_tile, gpu, [job], tile.crop)
-        if data.shape == source.shape and (key := launches_of(job)):
-            cuda.replay((key, repr(tile)), launch, (data, result), tables(gpu, [job]))
+        if job.variance is None:
+            settings = (gpu, Outline.of([job]), _crop(tile))
+            replay.launched(launch, settings, (data, result), tables(gpu, [job])).release()
         else:
-            launch()
+            restore_tile(gpu, [job._replace(variance=gpu.nearby(job.variance))], _crop(tile))
 
     sides = tile_sides(plan, source.shape, _CUDA_SIDE)
     divisible = [len(source) > len(plan.limits), True, True]
@@ -93,7 +93,7 @@ def _on_cuda(cuda: Cuda, jobs: list[Job[Restoration]]) -> None:
 
 def _together_on_cuda(cuda: Cuda, jobs: list[Job[Restoration]], size: int) -> None:
     plans, sources, targets, _ = zip(*jobs, strict=True)
-    whole = [slice(0, length) for length in sources[0].shape]
+    whole = tuple((0, length) for length in sources[0].shape)
     gpu = cuda.kernels()
     if size > cuda.room():
         progress.each((jobs[: len(jobs) // 2], jobs[len(jobs) // 2 :]), partial(_on_cuda, cuda))
@@ -109,6 +109,10 @@ def _together_on_cuda(cuda: Cuda, jobs: list[Job[Restoration]], size: int) -> No
         else:
             restore_tile(gpu, jobs, whole)
         cuda.memory.give_back()
+
+
+def _crop(tile: Tile) -> Region:
+    return tuple((part.start, part.stop) for part in tile.crop)
 
 
 def _cut(job: Job[Restoration], tile: Tile) -> Job[Restoration]:

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import gpudiff
 import gpudiff.formats
-from gpudiff.arrays import gpu
+from gpudiff.arrays.gpu import as_cupy
 from gpudiff.backends import progress, selection
 from gpudiff.backends import threads as threads_module
 from gpudiff.backends.cuda import kernels
@@ -24,14 +24,13 @@ from gpudiff.methods.checkup import jobs
 from gpudiff.models.model import shipped
 from gpudiff.operations.diffusion import launch_fused, launch_stepwise
 from gpudiff.operations.trained.plan import model_test
-from tests.cuda_double import pooled
 from tests.support import cli, load, noisy, photo, random, save
 
 OPERATIONS = [gpudiff.diffuse, gpudiff.denoise, gpudiff.filters.median]
 
 
-def logged(double, what):
-    return [entry[1:] for entry in double.log if entry[0] == what]
+def logged(gpu, what):
+    return [entry[1:] for entry in gpu.log if entry[0] == what]
 
 
 @pytest.mark.parametrize("operation", OPERATIONS)
@@ -45,21 +44,21 @@ def test_cupy_arrays_in_and_out(cupy, operation):
     )
 
 
-def test_arrays_stay_on_their_device_and_stream(cupy, double):
+def test_arrays_stay_on_their_device_and_stream(cupy, gpu, two_gpus):
     gpudiff.diffuse(random((4, 4)), backend="cuda")
     with cupy.cuda.Device(1), cupy.cuda.Stream(non_blocking=True) as stream:
         image = cupy.asarray(random((50, 60)))
         gpudiff.diffuse(image, kappa=30, backend="cuda")  # The first call runs the self-test.
-        double.log.clear()
+        gpu.log.clear()
         with cupy.cuda.Device(0):
             result = gpudiff.diffuse(image, kappa=30, backend="cuda")
     assert result.device.id == 1
-    assert {entry[:2] for entry in logged(double, "launch")} == {(1, stream.ptr)}
-    assert [size for *_, size in logged(double, "download")] == [4]  # whether all is finite
-    assert not logged(double, "upload")
+    assert {entry[:2] for entry in logged(gpu, "launch")} == {(1, stream.ptr)}
+    assert [size for *_, size in logged(gpu, "download")] == [4]  # whether all is finite
+    assert not logged(gpu, "upload")
 
 
-def test_torch_tensors_stay_on_their_device_and_stream(cupy, double, monkeypatch):
+def test_torch_tensors_stay_on_their_device_and_stream(cupy, gpu, monkeypatch):
     """A CPU build of torch cannot hold a CUDA tensor, so this stands in for the little we use."""
     stream = cupy.cuda.Stream(non_blocking=True)
 
@@ -80,24 +79,22 @@ def test_torch_tensors_stay_on_their_device_and_stream(cupy, double, monkeypatch
     types = {name: f"torch.{name}" for name in ("float16", "bfloat16", "float32")}
     with stream:
         tensor = Tensor(cupy.asarray(random((30, 40))))
-    double.log.clear()
+    gpu.log.clear()
     with monkeypatch.context() as patch:
         patch.setitem(sys.modules, "torch", SimpleNamespace(cuda=streams, **types))
         result = gpudiff.diffuse(tensor, kappa=30, backend="cuda")
-    assert {entry[1] for entry in logged(double, "launch")} == {stream.ptr}
-    assert [size for *_, size in logged(double, "download")] == [4]
+    assert {entry[1] for entry in logged(gpu, "launch")} == {stream.ptr}
+    assert [size for *_, size in logged(gpu, "download")] == [4]
     assert_allclose(
         result.array.get(stream), gpudiff.diffuse(random((30, 40)), kappa=30), atol=0.01
     )
 
 
-def test_integers_cross_the_bus_as_integers_and_channels_share_launches(double):
+def test_integers_cross_the_bus_as_integers_and_channels_share_launches(gpu):
     image = random((40, 50, 3), np.uint8)
     gpudiff.diffuse(image, kappa=30, backend="cuda")
-    assert [size for *_, size in logged(double, "upload") + logged(double, "download")] == [
-        6000
-    ] * 2
-    assert len(logged(double, "launch")) == 2
+    assert [size for *_, size in logged(gpu, "upload") + logged(gpu, "download")] == [6000] * 2
+    assert len(logged(gpu, "launch")) == 2
 
 
 def test_traffic_and_fluxes_per_pixel_step(cupy, double):
@@ -130,14 +127,14 @@ def test_the_fused_kernel_equals_the_plain_one(cupy):
         (partial(gpudiff.denoise, fast=True), 4_000_000),
     ],
 )
-def test_an_image_too_large_for_the_device_goes_in_tiles(double, monkeypatch, operation, capacity):
+def test_an_image_too_large_for_the_device_goes_in_tiles(gpu, operation, capacity):
     image = noisy(photo(side=300)).astype("f4")[:150]
     expected = operation(image, backend="cuda")
-    monkeypatch.setattr(double, "capacity", double.used() + capacity)
-    double.log.clear()
+    gpu.leave_free(capacity)
+    gpu.log.clear()
     assert_array_equal(operation(image, backend="cuda"), expected)
-    assert len(logged(double, "download")) > 1
-    monkeypatch.setattr(double, "capacity", 100)
+    assert len(logged(gpu, "download")) > 1
+    gpu.leave_free(100)
     with pytest.raises(MemoryError, match="use backend 'native'"):
         operation(image, backend="cuda")
 
@@ -157,7 +154,9 @@ def test_a_very_tall_image_past_2_to_the_31(cupy, double):
     assert_allclose(target[0, -256:].get(), expected[-256:], atol=1)
 
 
-def test_the_plain_kernel_past_2_to_the_31(cupy, double):
+def test_the_plain_kernel_past_2_to_the_31(cupy):
+    if cupy.cuda.runtime.memGetInfo()[0] < 18e9:
+        pytest.skip("This test needs 18 GB on the GPU.")
     from gpudiff.backends.cuda.device import GPU
 
     tail, plan = random((3, 128)), jobs()["diffuse rational"].plan
@@ -169,9 +168,9 @@ def test_the_plain_kernel_past_2_to_the_31(cupy, double):
     assert_allclose(target[0, -2:].get(), expected[-2:], atol=1e-3)
 
 
-def test_a_batch_overlaps_files_on_every_gpu(double, tmp_path, monkeypatch):
+def test_a_batch_overlaps_files_on_every_gpu(gpu, two_gpus, tmp_path, monkeypatch):
     for n in range(4):
-        save(tmp_path / f"in/{n}.png", random((30, 40), np.uint8, seed=n))
+        save(tmp_path / f"in/{n}.npy", random((30, 40), np.uint8, seed=n))
     together, write = threading.Barrier(4, timeout=120), gpudiff.formats.write
 
     def write_once_all_are_here(*arguments):
@@ -183,17 +182,22 @@ def test_a_batch_overlaps_files_on_every_gpu(double, tmp_path, monkeypatch):
         tmp_path / "in", tmp_path / "out", kappa=30, workers=4, backend="cuda"
     )
     assert (summary.count("done"), summary.backends) == (4, ["cuda"])
-    places = {entry[:2] for entry in logged(double, "launch")}
-    assert {device for device, _ in places} == {0, 1}
+    places = {entry[:2] for entry in logged(gpu, "launch")}
+    assert {device for device, _ in places} >= {0, 1}
     assert_allclose(
-        load(tmp_path / "out/3.png"), gpudiff.diffuse(load(tmp_path / "in/3.png"), kappa=30), atol=1
+        load(tmp_path / "out/3.npy"), gpudiff.diffuse(load(tmp_path / "in/3.npy"), kappa=30), atol=1
     )
 
 
 @pytest.mark.parametrize("steps", [1, 10])
-@pytest.mark.parametrize("ptx", [False, True])
-def test_fused_on_each_side_of_every_boundary(double, steps, ptx):
-    double.probe.ptx, strip = ptx, 256 - 2 * steps
+def test_nvrtcs_fused_code_on_each_side_of_every_boundary(double, steps):
+    double.probe.ptx = True
+    test_fused_on_each_side_of_every_boundary(None, steps)
+
+
+@pytest.mark.parametrize("steps", [1, 10])
+def test_fused_on_each_side_of_every_boundary(cupy, steps):
+    strip = 256 - 2 * steps
     shapes = [(3, n * strip + d) for n in (1, 2) for d in (-1, 0, 1)] + [(2, 1920)]
     for shape in shapes + [(128 * n + d, 3) for n in (1, 2) for d in (-1, 0, 1)]:
         run = partial(gpudiff.diffuse, random(shape), kappa=200, dt=0.25, iterations=steps)
@@ -201,7 +205,7 @@ def test_fused_on_each_side_of_every_boundary(double, steps, ptx):
 
 
 @pytest.mark.parametrize("job", ["grey-fast", "colour-fast", "colour-white-fast", "volume"])
-def test_stages_on_each_side_of_every_boundary(double, job):
+def test_stages_on_each_side_of_every_boundary(gpu, job):
     """A strip is 248 pixels wide, and a block 24 high; twice that at the next level."""
     sizes = [(2, 247), (3, 248), (2, 250), (23, 5), (24, 6), (26, 5), (49, 3), (2, 498)]
     for size in sizes[:: 1 if job == "grey-fast" else 3]:
@@ -209,52 +213,57 @@ def test_stages_on_each_side_of_every_boundary(double, job):
         assert test.mismatch(selection.load("cuda")) is None
 
 
-def test_an_image_of_one_tile_waits_once_asleep_and_sends_no_weights(double):
+def test_an_image_of_one_tile_waits_once_and_sends_no_weights(gpu):
     image = noisy(photo(colour=True, side=16)).astype("u1")
     run = partial(gpudiff.denoise, image, sigma=9, color="rgb", backend="cuda")
     run()
-    double.log.clear()
+    gpu.log.clear()
     run()
+    assert len(logged(gpu, "synchronise")) == 1
+    assert sum(size for *_, size in logged(gpu, "upload")) < image.nbytes + 6000
+
+
+def test_the_host_waits_asleep(double):
+    gpudiff.diffuse(random((8, 8)), kappa=30, backend="cuda")
     assert len(logged(double, "synchronise")) == len(logged(double, "sleep")) == 1
-    assert sum(size for *_, size in logged(double, "upload")) < image.nbytes + 6000
 
 
-def test_the_callers_stream_is_still_current_afterwards(cupy, double):
+def test_the_callers_stream_is_still_current_afterwards(cupy, gpu):
     (stream := cupy.cuda.Stream(non_blocking=True)).use()
     try:
         gpudiff.diffuse(random((8, 8)), kappa=30, backend="cuda")
         image = cupy.asarray(random((8, 8)))
-        double.log.clear()
+        gpu.log.clear()
         gpudiff.diffuse(image, kappa=30, backend="cuda")
         assert cupy.cuda.get_current_stream() is stream
-        assert {entry[1] for entry in logged(double, "launch")} == {stream.ptr}
+        assert {entry[1] for entry in logged(gpu, "launch")} == {stream.ptr}
     finally:
         stream.synchronize()
         cupy.cuda.Stream.null.use()
 
 
-def test_device_memory_does_not_grow_with_the_workers(cupy, double, monkeypatch):
+def test_device_memory_does_not_grow_with_the_workers(cupy, gpu):
     together = threading.Barrier(9)
 
     def work(_):
         together.wait(60)
         return gpudiff.diffuse(random((200, 200)), kappa=30, backend="cuda")
 
-    with pooled() as pool:
+    with gpu.pooled() as pool:
         gpudiff.diffuse(random((200, 200)), kappa=30, backend="cuda")
         alone = pool.total_bytes()
         with ThreadPoolExecutor(9) as threads:
             results = list(threads.map(work, range(9)))
         assert 0 < pool.total_bytes() <= 2 * alone
-    assert len({entry[1] for entry in logged(double, "launch")}) == 2
+    assert len({entry[1] for entry in logged(gpu, "launch")}) == 2
     assert_allclose(results[-1], gpudiff.diffuse(random((200, 200)), kappa=30), atol=0.01)
 
 
-def test_the_tiles_of_one_image_use_both_streams(double, monkeypatch):
+def test_the_tiles_of_one_image_use_both_streams(gpu, monkeypatch):
     monkeypatch.setattr("gpudiff.backends.cuda.backend._MOST_STAGED", 20_000)
     run = partial(gpudiff.diffuse, random((200, 200)), kappa=30, iterations=2)
     assert_allclose(run(backend="cuda"), run(), atol=0.01)
-    assert len({entry[1] for entry in logged(double, "launch")}) == 2
+    assert len({entry[1] for entry in logged(gpu, "launch")}) == 2
 
 
 def test_too_little_pinned_memory_makes_tiles(cupy, double, monkeypatch):
@@ -272,15 +281,15 @@ def test_tiles_fit_the_free_memory_where_allocations_never_fail(double, monkeypa
     assert 0 < double.peak <= double.capacity
 
 
-def test_stopping_ends_a_loop_of_tiles(double, monkeypatch):
-    monkeypatch.setattr(double, "capacity", double.used() + 100_000)
+def test_stopping_ends_a_loop_of_tiles(gpu):
+    gpu.leave_free(100_000)
     team = threads_module.Team()
     with team.member(), progress.listening(lambda _: team.stop()), pytest.raises(KeyboardInterrupt):
         gpudiff.diffuse(random((300, 300)), kappa=30, iterations=2, backend="cuda")
-    assert len(logged(double, "download")) == 1
+    assert len(logged(gpu, "download")) == 1
 
 
-def test_a_negated_tensor_keeps_its_sign(cupy, double, monkeypatch):
+def test_a_negated_tensor_keeps_its_sign(cupy, gpu, monkeypatch):
     """DLPack passes a tensor's memory, and not its flag that says "negated"."""
     memory = cupy.asarray(random((9, 9)))
     resolved = SimpleNamespace(resolve_neg=lambda: cupy.asarray(-random((9, 9))))
@@ -290,7 +299,7 @@ def test_a_negated_tensor_keeps_its_sign(cupy, double, monkeypatch):
         device=nullcontext, current_stream=lambda: SimpleNamespace(cuda_stream=0)
     )
     monkeypatch.setitem(sys.modules, "torch", SimpleNamespace(cuda=streams, float16=0, bfloat16=0))
-    with gpu.as_cupy(type("Tensor", (), fields | {"__module__": "torch"})()) as array:
+    with as_cupy(type("Tensor", (), fields | {"__module__": "torch"})()) as array:
         assert_array_equal(array.get(), -random((9, 9)))
 
 
@@ -302,11 +311,11 @@ def test_eight_threads_compile_a_source_once(double, monkeypatch):
     assert len(logged(double, "module")) == 1
 
 
-def test_a_zarr_stream_and_a_clusters_worker_use_every_gpu(double, tmp_path, monkeypatch):
+def test_a_zarr_stream_and_a_clusters_worker_use_every_gpu(gpu, two_gpus, tmp_path, monkeypatch):
     monkeypatch.setattr("gpudiff.pipeline.stores.TILE_BYTES", 4000)
     zarr.create_array(tmp_path / "a.zarr", data=random((90, 90)), chunks=(30, 30))
     cli("denoise", tmp_path / "a.zarr", tmp_path / "b.zarr", "--kappa", 30, "--backend", "cuda")
-    assert {entry[0] for entry in logged(double, "launch")} == {0, 1}
+    assert {entry[0] for entry in logged(gpu, "launch")} >= {0, 1}
     with ThreadPoolExecutor(1) as worker:
         jobs = [
             worker.submit(
@@ -314,4 +323,4 @@ def test_a_zarr_stream_and_a_clusters_worker_use_every_gpu(double, tmp_path, mon
             )
             for _ in range(2)
         ]
-    assert {job.result() for job in jobs} == {0, 1}
+    assert len({job.result() for job in jobs}) == 2

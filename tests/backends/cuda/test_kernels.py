@@ -13,8 +13,9 @@ from tests.cuda_double import machine_code
 ARCHITECTURES = os.environ.get("GPUDIFF_TEST_ARCHITECTURES", "75,80,89,90,120").split(",")
 TYPES = ("float", "double")
 STENCILS = re.findall(r"\bX\((\w+)\)", kernels.source("stencil"))
+SAMPLING = ("gather", "describe_blocks", "changing_steps", "find_extremes", "count_suspects")
 TEMPLATE_ARGUMENTS = {
-    **{name: [(t,) for t in TYPES] for name in ("blur", "central_conductance", "step")},
+    **{name: [(t,) for t in TYPES] for name in ("blur", "central_conductance", "step", *SAMPLING)},
     "fused": list(product(TYPES, range(5), ("false", "true"))),
     "filter": [
         *product(["float"], range(4), (0, 3, 5, 7)),
@@ -25,6 +26,11 @@ TEMPLATE_ARGUMENTS = {
 }
 
 
+@pytest.fixture
+def nvrtc(cupy):
+    """These tests need CuPy's compiler, and no device."""
+
+
 def instances(name):
     if name not in TEMPLATE_ARGUMENTS:
         return [name]
@@ -33,7 +39,7 @@ def instances(name):
 
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
 @pytest.mark.parametrize("file", sorted({*kernels.files().values()}))
-def test_compiles_without_spills(cupy, file, architecture):
+def test_compiles_without_spills(nvrtc, file, architecture):
     names = [
         each for name, home in kernels.files().items() if home == file for each in instances(name)
     ]
@@ -46,7 +52,7 @@ def test_compiles_without_spills(cupy, file, architecture):
 
 @pytest.mark.parametrize("architecture", [75, 86, 90])
 @pytest.mark.parametrize("number", range(len(SHAPES)))
-def test_a_stage_is_mostly_multiply_adds(cupy, number, architecture):
+def test_a_stage_is_mostly_multiply_adds(nvrtc, number, architecture):
     compiled = machine_code.compile_for([f"stage<{number}>"], architecture)
     mix = machine_code.stage_mix(compiled, number)
     share, loads = machine_code.shares(mix)
