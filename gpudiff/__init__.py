@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "1.5.0"
+__version__ = "1.4.0"
 __all__ = [
     "BackendError",
     "add_noise",

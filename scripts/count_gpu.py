@@ -251,7 +251,7 @@ def host() -> Iterator[Row]:
     """The host's own processor time."""
 
     def ratio(*job: object) -> float:
-        command = [sys.executable, release.ROOT / "scripts/measuring/host.py", *map(str, job)]
+        command = [sys.executable, *map(str, (release.ROOT / "scripts/measuring/host.py", *job))]
         trees = release.folder(), release.ROOT
         old, new = (float(subprocess.check_output(command, cwd=tree)) for tree in trees)
         return new / old

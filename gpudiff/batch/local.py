@@ -57,7 +57,7 @@ class Budget:
 def _announcing(gpus: int, small: bool) -> Iterator[Callable[[], None]]:
     """Tell this thread's GPU that a small picture is coming. The function takes that back."""
     gpu: Any = selection.if_allowed("cuda") if gpus and small else None
-    announce = gpu.meeting.announce if gpu else bool
+    announce: Any = gpu.meeting.announce if gpu else lambda _: None
     announce(True)
     try:
         yield partial(announce, False)

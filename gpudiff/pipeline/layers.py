@@ -5,8 +5,8 @@ is denoised as part of a colour picture of chroma's size, in floats.
 """
 
 from collections.abc import Callable, Iterator
-from functools import partial, reduce
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -87,8 +87,8 @@ def _reduced(luma: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
             (0, max(across * width - frame.shape[1], 0)),
         )
         padded = np.pad(frame, spare, "edge") if np.any(spare) else frame
-        rows = reduce(np.add, (padded[y::down][:height] for y in range(down)), np.uint32(0))
-        sums = reduce(np.add, (rows[:, x::across][:, :width] for x in range(across)))
+        rows: Any = sum((padded[y::down][:height] for y in range(down)), np.uint32(0))
+        sums = sum(rows[:, x::across][:, :width] for x in range(across))
         np.multiply(sums, np.float32(1 / (down * across)), out=total, dtype=np.float32)
     return small
 

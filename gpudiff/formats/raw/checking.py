@@ -83,7 +83,7 @@ def _look_by_a_sample(file: IO[bytes], stored: np.ndarray, tiles: Tiles) -> np.n
     with library.opened(copy) as raw:
         read = np.atleast_3d(raw.raw_image)[..., : stored.shape[2]]
         parts = ([each[tiles[n]][:_DECODED_ROWS] for each in (read, stored)] for n in sample)
-        if read.shape != stored.shape or not all(np.array_equal(*pair) for pair in parts):
+        if read.shape != stored.shape or not all(np.array_equal(a, b) for a, b in parts):
             return None
         read[...] = stored
         return library.look(raw)

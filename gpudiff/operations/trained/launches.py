@@ -117,7 +117,14 @@ def tables(device: Device, jobs: Sequence[Job[Restoration]]) -> np.ndarray:
     bounds = packed(Bounds(plan) for plan in plans if plan.bounds)
     size = Outline.of(jobs).pattern_size
     filters = [_filters(job, size).view(np.float32) for job in jobs if size]
-    parts = [by_stage.ravel(), items, bounds, packed(map(NoiseMap, plans)), *profiles, *filters]
+    parts: list[Any] = [
+        by_stage.ravel(),
+        items,
+        bounds,
+        packed(map(NoiseMap, plans)),
+        *profiles,
+        *filters,
+    ]
     return np.concatenate(parts, dtype=np.float32)
 
 
