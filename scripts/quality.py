@@ -19,6 +19,7 @@ import numpy as np
 import tifffile
 from measuring.channels import channels
 from measuring.scorecard import scorecard
+from measuring.stripes import sinograms
 from measuring.table import Row, print_table
 from measuring.video import against_ffmpeg
 from measuring.worst import worst
@@ -386,6 +387,7 @@ SECTIONS = {
             white,
             compression,
             stripes,
+            sinograms,
             specks,
             harm,
             spots,

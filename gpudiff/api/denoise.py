@@ -38,7 +38,7 @@ def denoise(
     pattern that would be removed with the noise is set aside first. An image with no noise worth
     removing is copied.
 
-    Unless stripes are removed or channels joined, no value leaves the input's range. Constant
+    Unless stripes are removed, no value leaves the input's range. Constant
     padding stays as it is. Results may improve between releases; those of `diffuse` with a given
     kappa do not change.
 

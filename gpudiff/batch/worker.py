@@ -23,7 +23,7 @@ from ..formats.conversion import as_floats, convert
 from ..formats.document import Document, FileError, SizeCheck
 from ..formats.table import FORMATS, is_zipped
 from ..pipeline import staging
-from ..pipeline.advice import JOINT
+from ..pipeline.documents import advise_on_channels
 from ..pipeline.views import count_pieces
 from ..settings.naming import as_flags
 from . import reading, videos
@@ -127,8 +127,6 @@ def process(
     together = unit.fingerprint([each.sha256 for each in stamps.values()])
 
     def staged(name: str, temporary: Path, details: Details) -> None:
-        if details.parameters and _wants_joint(recipe, source / name):
-            details.parameters[0].setdefault("suggested", []).append(JOINT)
         notes = details.notes + ([unit.group.note] if unit.group and unit.group.note else [])
         outcomes[name] = Staged(
             temporary, stamps[name], identify(temporary), details._replace(notes=notes), together
@@ -150,6 +148,8 @@ def process(
                 each = results(recipe, stack, "" if unit.named_by_user else first)
                 for name, (document, details) in zip(stack.members, each, strict=True):
                     with failing(outcomes, name):
+                        if name == first:
+                            _advise(recipe, stack.whole, source / name, details.parameters)
                         if (zipped := is_zipped(outputs[name].name)) != is_zipped(name):
                             document = replace(document or stack.members[name], zipped=zipped)
                         write = partial(emit, recipe, source / name, document)
@@ -158,10 +158,11 @@ def process(
     return [outcomes[name] for name in outputs]
 
 
-def _wants_joint(recipe: Recipe, path: Path) -> bool:
+def _advise(recipe: Recipe, document: Document, path: Path, records: list[dict[str, Any]]) -> None:
     """A diffusion scan has the weighting of each volume in a file beside it."""
-    unasked = isinstance(recipe.task, Filter) and recipe.task.choice.options.get("color") == "auto"
-    return unasked and Path(str(path).removesuffix(".gz")).with_suffix(".bval").exists()
+    if isinstance(task := recipe.task, Filter):
+        scan = Path(str(path).removesuffix(".gz")).with_suffix(".bval").exists()
+        advise_on_channels(document, task.choice, task.stacking, records, scan=scan)
 
 
 def dry_run(recipe: Recipe, source: Path, destination: Path, unit: Unit) -> dict[str, str]:

@@ -16,7 +16,9 @@ from ..backends import Backend, BackendError, selection, selftest
 from ..models.model import shipped
 from ..operations import Diffusion, Faults, Noise, Plan, Restoration, SelfTest, execute
 from ..operations.diffusion_gradient import DiffusionGradient
+from ..operations.joint.plan import joint_test
 from ..operations.series.plan import series_test
+from ..operations.stripes import stripes_test
 from ..operations.trained.plan import model_test
 from ..settings.parameters import CONDUCTANCE
 from .choosing import settings
@@ -150,6 +152,7 @@ def jobs() -> dict[str, SelfTest]:
             image = Image(np.random.default_rng(0).normal(128, 20, shape), 0)
             found[label] = plan_method(settings(name, **method.self_test), image)[0], shape
     tests = [SelfTest(name, *job) for name, job in (found | _MORE_JOBS).items()]
+    tests += [stripes_test(rows=False), stripes_test(rows=True), joint_test(2), joint_test(3)]
     models = ("grey", "colour", "volume", "colour-jpeg", "mosaic")
     return {test.name: test for test in (*tests, *map(model_test, map(shipped, models)))} | {
         "denoise fast": model_test(shipped("colour-fast")),

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from ..arrays.checking import check_spacing
-from ..arrays.image import Image
+from ..arrays.image import Facts, Image
 from ..arrays.lazy import LazyArray
 from ..arrays.sampling import cut_out
 from ..backends import work_type
 from ..models.model import shipped_for
-from ..noise import components, compression, mosaics
+from ..noise import compression, mosaics
 from ..noise.blocks import usable
 from ..noise.estimation import Channels, Estimate, estimates, row_estimates
 from ..noise.findings import Finding
@@ -25,19 +25,18 @@ from ..noise.sampling import sampled
 from ..noise.stacks import in_step
 from ..noise.temporal import some_frames
 from ..operations import (
-    Destriped,
     Faults,
     Interleaved,
-    Joint,
-    Noise,
+    InTurn,
     Pattern,
     PerChannel,
     Plan,
     Restoration,
     Stripes,
 )
+from ..operations.stripes import MOST_EXACT
 from ..settings.naming import named
-from . import deblocking, guarding, temporal_denoising
+from . import deblocking, guarding, joint, temporal_denoising
 from .records import describe
 from .restoring import (
     ChannelsPlan,
@@ -72,17 +71,23 @@ def plan(image: Image, given: list[dict[str, Any]]) -> Iterator[tuple[Plan, dict
 def _destriped(options: DenoiseOptions, image: Image) -> PlanWithEstimates:
     from ..noise import stripes  # It loads SciPy, which takes longer than a small picture does.
 
-    exact = _exact_values(image)
-    measured = []
+    found = [
+        run.estimate for frame in some_frames(image).values() for run in next(estimates(frame))
+    ]
+    mosaic = image.facts.mosaic or image.facts.pattern or all(each.mosaic for each in found)
+    period = mosaics.period_of(image) if mosaic and image.channels == 1 else (1, 1)
+    steps, findings = [], []
     for kind in ["columns", "rows"] if options.stripes == "both" else [options.stripes]:
-        measured.append(stripes.measure(image, rows=kind == "rows", exact=exact))
-        source = cut_out(image, [None] * len(image.plan_axes))
-        change = partial(_without_stripes, measured[-1], image)
-        image = replace(image, array=LazyArray(source, change, work_type(image.dtype)))
+        step, said = stripes.measure(image, rows=kind == "rows", exact=_exact(found), period=period)
+        findings += said
+        if step:
+            steps.append(step)
+            source = cut_out(image, [None] * len(image.plan_axes))
+            change = partial(_without_stripes, step, image)
+            image = replace(image, array=LazyArray(source, change, work_type(image.dtype)))
     (planned,) = _denoised([options], image)
-    for each in reversed(measured):
-        planned = planned._replace(plan=Destriped(each, (planned.plan,)))
-    return planned
+    plan = InTurn((*steps, planned.plan)) if steps else planned.plan
+    return PlanWithEstimates(plan, planned.estimates, (*findings, *planned.findings))
 
 
 def _without_stripes(
@@ -91,19 +96,15 @@ def _without_stripes(
     """Correct, in place, the values that come from some places of an image."""
     channels = [0] if image.channel_axis is None else places[image.channel_axis]
     there = stripes.at([channels, *(places[axis] for axis in image.plan_axes)])
-    image.planes(values)[...] = there.removed(image.planes(values))
+    there.definition(image.planes(values))
     return values
 
 
-def _exact_values(image: Image) -> tuple[float, ...]:
-    """Those of padding and of specks, which no stripe has moved."""
-    found = [
-        run.estimate.faults
-        for frame in some_frames(image).values()
-        for run in next(estimates(frame))
-    ]
-    values = {value for each in found for value in (each.pepper, each.salt, *dict(each.padding))}
-    return tuple(sorted(value for value in values if not np.isnan(value)))
+def _exact(found: list[Estimate]) -> tuple[float, ...]:
+    """The values of padding and of specks, which no stripe has moved."""
+    faults = (each.faults for each in found)
+    values = {value for each in faults for value in (each.pepper, each.salt, *dict(each.padding))}
+    return tuple(sorted(value for value in values if not np.isnan(value)))[:MOST_EXACT]
 
 
 def _denoised(by_image: list[DenoiseOptions], image: Image) -> Iterator[PlanWithEstimates]:
@@ -122,8 +123,7 @@ def _again(options: DenoiseOptions, image: Image, noisy: bool) -> PlanWithEstima
 
 
 def _by_channel(by_image: list[DenoiseOptions], image: Image) -> Iterator[PlanWithEstimates]:
-    turned = _across_slices(image, by_image[0].spacing)
-    order = tuple(map(image.plan_axes.index, turned.plan_axes))
+    turned, order = _across_slices(image, by_image[0].spacing)
     if image.time_axis is None:
         each = _frames_alone(by_image, turned)
     else:
@@ -134,21 +134,30 @@ def _by_channel(by_image: list[DenoiseOptions], image: Image) -> Iterator[PlanWi
 
 
 def _jointly(options: DenoiseOptions, image: Image) -> PlanWithEstimates:
-    """Channels that share too little are denoised one by one."""
-    found = components.find(image, options.sigma) if options.strength else None
-    if found is None:
-        planned = next(_denoised([replace(options, color="independent")], image))
-        effect = "The channels were denoised one by one, since they share too little."
-        return planned._replace(findings=(*planned.findings, Finding("apart", 1, 0.5, effect)))
-    turned = _across_slices(image, options.spacing)
-    order = tuple(map(image.plan_axes.index, turned.plan_axes))
-    white = [Estimate(Noise.white(1.0, 1), Faults(), (ends,), 1.0, 1.0) for ends in found.limits]
-    each = [restored(replace(options, sigma=None), turned, estimate).plan for estimate in white]
-    plans = tuple(PerChannel(((0, 1, component),), order) for component in each)
-    least_share = max(found.least_share, 1 - min(options.strength, 1) * (1 - options.grain))
-    sigmas = found.noise[np.isfinite(found.noise)].tolist()
-    shown = [replace(white[0], noise=Noise.white(sigma, 1), sigma=sigma) for sigma in sigmas]
-    return PlanWithEstimates(Joint(found.mean, found.noise, found.basis, plans, least_share), shown)
+    """Channels that would not gain are denoised as they are by default."""
+    found = joint_plan(options, image) if options.strength else None
+    if isinstance(found, PlanWithEstimates):
+        return found
+    planned = next(_denoised([replace(options, color="auto")], image))
+    return planned._replace(findings=(*planned.findings, found)) if found else planned
+
+
+def joint_plan(
+    options: DenoiseOptions, image: Image, most_error: float = 1.0
+) -> PlanWithEstimates | Finding:
+    """The plan for all channels together, if it leaves under that share of the default's error."""
+    turned, order = _across_slices(image, options.spacing)
+    spacing = options.spacing and tuple(options.spacing[axis] for axis in order)
+    alone = replace(options, color="independent", strength=1, grain=0, spacing=spacing)
+    facts = Facts(instrument=image.facts.instrument, linear=image.facts.linear)
+
+    def apart(part: Image) -> Plan:
+        return next(_by_channel([alone], replace(part, facts=facts))).plan
+
+    found = joint.planned(options, turned, apart, most_error)
+    if isinstance(found, Finding):
+        return found
+    return found._replace(plan=PerChannel(((0, image.channels, found.plan),), order))
 
 
 def _frames_alone(by_image: list[DenoiseOptions], image: Image) -> Iterator[list[ChannelsPlan]]:
@@ -184,13 +193,19 @@ def _is_a_series_of_mosaics(image: Image) -> bool:
     return image.facts.mosaic or bool(image.facts.pattern) or 2 * sum(votes) >= len(votes)
 
 
-def _across_slices(image: Image, spacing: tuple[float, ...] | None) -> Image:
-    """A volume is cut into slices across the axis along which its voxels are farthest apart."""
-    if len(image.shape) < 3:
-        return image
-    steps = check_spacing(image, spacing)
-    axis = max(range(3), key=lambda n: (image.shape[n] == 1, steps[n] * (1 - 0.05 * n)))
-    return replace(image, slice_axis=image.spatial_axes[axis])
+def _across_slices(
+    image: Image, spacing: tuple[float, ...] | None
+) -> tuple[Image, tuple[int, ...]]:
+    """A volume is cut into slices across the axis along which its voxels are farthest apart.
+
+    Returns the image with that axis first, and the new order of its axes.
+    """
+    turned = image
+    if len(image.shape) == 3:
+        steps = check_spacing(image, spacing)
+        axis = max(range(3), key=lambda n: (image.shape[n] == 1, steps[n] * (1 - 0.05 * n)))
+        turned = replace(image, slice_axis=image.spatial_axes[axis])
+    return turned, tuple(map(image.plan_axes.index, turned.plan_axes))
 
 
 def _channels(options: DenoiseOptions, image: Image, run: Channels) -> PlanWithEstimates:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..models.shapes import SCALES
 from ..noise.findings import Finding
-from ..operations import Destriped, Interleaved, Joint, PerChannel, Plan, restorations
+from ..operations import Interleaved, Joint, PerChannel, Plan, Stripes, restorations
 from .restoring import PlanWithEstimates
 
 
@@ -47,7 +47,7 @@ def describe(planned: PlanWithEstimates, *, untouched: bool) -> dict[str, Any]:
         "model": max(models, key=models.__getitem__, default=None),
         "confidence": _interned_percent(round(100 * max(each.likelihood for each in found))),
         "findings": [as_dict(each) for each in reversed(named.values())],
-        "copied": not (noisy or isinstance(plan, Destriped)),
+        "copied": not (noisy or any(isinstance(step, Stripes | Joint) for step in steps)),
     }
 
 

@@ -5,8 +5,9 @@ from ..noise.estimation import Estimate
 from ..noise.findings import UNCERTAIN, Finding
 
 # Between the first two likelihoods of noise a picture is copied, and named as doubtful. From the
-# second to the third, the share of the noise that is removed rises from none to all.
-UNLIKELY, LIKELY, SURE = 0.2, 0.5, 0.8
+# second to the third, the share of the noise that is removed rises from none to most, and from
+# the fourth it is all.
+UNLIKELY, LIKELY, SURE, _CERTAIN = 0.2, 0.5, 0.8, 0.97
 _INSTRUMENT_ODDS = 9  # What an instrument wrote is seldom free of noise.
 
 
@@ -17,14 +18,18 @@ def confidence(image: Image, estimate: Estimate) -> float:
 
 
 def share_to_remove(likelihood: float) -> tuple[float, tuple[Finding, ...]]:
-    """From 0 to 1, with a finding unless it is 1."""
-    if likelihood >= SURE:
+    """From 0 to 1, with a finding unless it is 1.
+
+    The share with the least expected error is the likelihood itself. In real doubt it is lower.
+    """
+    if likelihood >= _CERTAIN:
         return 1.0, ()
     if likelihood <= LIKELY:
         return 0.0, (left_in(likelihood, LIKELY),)
-    share = (likelihood - LIKELY) / (SURE - LIKELY)
+    share = min((likelihood - LIKELY) / (SURE - LIKELY), likelihood / _CERTAIN)
     effect = f"Only {share:.0%} of what looks like noise was removed, since it may be texture."
-    return share, (Finding(UNCERTAIN, likelihood, SURE, effect),)
+    name, limit = (UNCERTAIN, SURE) if likelihood < SURE else ("nearly_certain", _CERTAIN)
+    return share, (Finding(name, likelihood, limit, effect),)
 
 
 def left_in(likelihood: float, needed: float) -> Finding:

@@ -56,6 +56,7 @@ def find_pattern(image: Image) -> Pattern:
     y, x = np.indices((_PERIOD, _PERIOD)).reshape(2, -1)
     shading = np.linalg.qr(np.stack([1.0 + 0 * x, x, y, x * x, x * y, y * y], 1)).Q
     cells = cells - cells @ shading @ shading.T
+    cells /= np.abs(cells).max() or 1  # Their squares must not overflow.
     cells /= np.linalg.norm(cells, axis=1, keepdims=True) + 1e-300
     mean = cells.mean(0)
     patterns, bases = _candidates()

@@ -65,8 +65,9 @@ class Family:
 
 
 def _unpredictable(image: Image) -> np.ndarray | None:
-    found = components.find(image, None, _SAMPLED_VALUES) if image.channels <= _MOST_BANDS else None
-    return found.noise if found else None
+    if image.channels > _MOST_BANDS:
+        return None
+    return components.most_noise(components.sampled(image, _SAMPLED_VALUES))
 
 
 def _change(first: np.ndarray, second: np.ndarray) -> Curve | None:

@@ -4,15 +4,15 @@ Each has its plan, its halo, its definition in NumPy, and the launches of its ke
 is public.
 """
 
-from .arrangements import Interleaved, PerChannel, PerItem
+from .arrangements import Interleaved, InTurn, PerChannel, PerItem
 from .diffusion import Diffusion
 from .guard import Guarded
-from .joint import Joint
+from .joint.plan import Joint
 from .local_noise import LocalNoise
 from .operation import COPY, Copy, SelfTest
 from .plan import WHOLE, Plan, execute
 from .series.plan import Series
-from .stripes import Destriped, Stripes
+from .stripes import Stripes
 from .trained.mosaic import Pattern
 from .trained.noise import Exposure, Noise
 from .trained.plan import Restoration, restorations
@@ -23,11 +23,11 @@ __all__ = [
     "COPY",
     "WHOLE",
     "Copy",
-    "Destriped",
     "Diffusion",
     "Exposure",
     "Faults",
     "Guarded",
+    "InTurn",
     "Interleaved",
     "Joint",
     "LocalNoise",

@@ -1,4 +1,4 @@
-"""Plans that give each image of a batch, each channel or each interleaved plane its own plan."""
+"""Plans that arrange others: by image of a batch, by channel, by interleaved plane, or in turn."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -6,8 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..backends import Array
-from .plan import Job, Nested, Overlap, Plan
+from ..backends import Array, progress, work_type
+from .plan import Job, Nested, Overlap, Plan, execute, on_grid
 
 
 @dataclass(frozen=True)
@@ -99,3 +99,32 @@ class Interleaved(Nested):
         for (y, x), each in zip(np.ndindex(self.period), self.plans, strict=True):
             plane = np.s_[..., y::down, x::across]
             yield from each.jobs(source[plane], target[plane])
+
+
+@dataclass(frozen=True)
+class InTurn(Nested):
+    """Plans that follow each other. Between them the image is floats, where the source is."""
+
+    plans: tuple[Plan, ...]
+
+    def overlap(self, axes: int) -> Overlap:
+        """Their halos add up."""
+        halos, grids = np.swapaxes([plan.overlap(axes) for plan in self.plans], 0, 1)
+        return on_grid(halos.sum(0), grids.max(0))
+
+    def run(self, backend: Any, source: Array, target: Array) -> None:
+        """Each plan reads what the one before it wrote."""
+
+        def step(plan: Plan) -> None:
+            nonlocal source
+            dtype = work_type(source.dtype)
+            if plan is self.plans[-1]:
+                result = target
+            elif isinstance(source, np.ndarray):
+                result = np.empty_like(source, dtype)
+            else:
+                result = backend.kernels().empty(*source.shape, dtype=dtype)
+            execute(backend, plan, source, result)
+            source = result
+
+        progress.each(self.plans, step)

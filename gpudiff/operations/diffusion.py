@@ -58,7 +58,7 @@ class Diffusion(Operation):
     missing: bool = False
     kappas: tuple[float, ...] = ()
 
-    GPU_BYTES = 24
+    gpu_bytes = 24
 
     @property
     def plain(self) -> bool:

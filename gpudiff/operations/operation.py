@@ -27,16 +27,24 @@ class Operation(Plan):
     The methods `on_numpy`, `on_native` and `on_cuda` are for schedules that suit one backend.
     """
 
-    GPU_BYTES = 64  # of device memory for each value of a tile, roughly and generously
+    @property
+    def gpu_bytes(self) -> int:
+        """The device memory for each value of a tile, roughly and generously."""
+        return 64
 
     @property
     def halo(self) -> list[int]:
         """How far the whole plan looks along each of the last axes."""
         return []
 
+    @property
+    def grid(self) -> list[int]:
+        """What a part's start must be a multiple of, along each of the last axes."""
+        return []
+
     def overlap(self, axes: int) -> Overlap:
-        """A part may start anywhere."""
-        return [0] * (axes - len(self.halo)) + self.halo, [1] * axes
+        """The halo and the grid, for so many axes."""
+        return ([0] * axes + self.halo)[-axes:], ([1] * axes + self.grid)[-axes:]
 
     def definition(self, values: np.ndarray) -> np.ndarray:
         """The result for contiguous (channels, *spatial) floats, which it may overwrite."""
@@ -82,23 +90,27 @@ class Operation(Plan):
         gpu = cuda.kernels()
 
         def work(data: Array, result: Array, tile: Tile) -> None:
+            part = self.for_part(tile.outer[1:])
             if data.shape == result.shape:
-                self.launch(gpu, data, result)
+                part.launch(gpu, data, result)
             else:
-                self.launch(gpu, data, with_halo := gpu.empty(*data.shape, dtype=result.dtype))
+                part.launch(gpu, data, with_halo := gpu.empty(*data.shape, dtype=result.dtype))
                 gpu.convert(with_halo[tile.crop], result)
 
         axes = source.ndim - 1
-        halo, _ = Operation.overlap(self, source.ndim)
+        halo, grid = Operation.overlap(self, axes)
         divisible = [False] + [not self.needs_whole_image(axes)] * axes
-        cuda.in_tiles(work, source, target, list(source.shape), halo, divisible, self.GPU_BYTES)
+        sides = list(source.shape)
+        cuda.in_tiles(
+            work, source, target, sides, [0, *halo], divisible, self.gpu_bytes, [1, *grid]
+        )
 
 
 @dataclass(frozen=True)
 class Copy(Operation):
     """The plan that changes nothing but the type."""
 
-    GPU_BYTES = 24
+    gpu_bytes = 24
 
     def definition(self, values: np.ndarray) -> np.ndarray:
         """The values stay as they are."""

@@ -10,9 +10,9 @@ from ..backends import Array, Backend, work_type
 from ..backends.structs import Layout
 from ..settings.naming import named
 from .arrangements import PerItem
-from .joint import Joint
+from .joint.plan import Joint
 from .plan import Plan
-from .stripes import Destriped
+from .stripes import Stripes
 from .trained.plan import Restoration, restorations
 
 _SIDE, _SQUARES_ALONG, _MOST_PLANES = 16, 6, 256
@@ -21,6 +21,7 @@ _SIDE, _SQUARES_ALONG, _MOST_PLANES = 16, 6, 256
 # A square's mean may move by this times the largest deviation of the noise, and by this share of
 # the range: the stages blur the faintest shading, and integers are rounded.
 _DEVIATIONS, _RANGE_SHARE = 3.0, 0.02
+_JOINT_DEVIATIONS = 16.0  # Of a channel's mean noise, which at some places is five times as strong.
 
 
 _NOT_FINITE, _MOVED = 1, 2  # as in `kernels/cuda/arrays.cu`
@@ -103,10 +104,11 @@ def _faults_on_gpu(
 
 def _explained(plan: Plan) -> float:
     steps = list(plan.walk())
-    if joint := [step.noise for step in steps if isinstance(step, Joint)]:
-        return _DEVIATIONS * max(float(noise[np.isfinite(noise)].max()) for noise in joint)
-    stripes = sum(step.stripes.largest for step in steps if isinstance(step, Destriped))
-    return float(max(map(_by_noise, restorations(plan)), default=0) + stripes)
+    stripes = sum(step.largest for step in steps if isinstance(step, Stripes))
+    joint = [
+        _JOINT_DEVIATIONS * step.bands.deviation.max() for step in steps if isinstance(step, Joint)
+    ]
+    return float(max(joint or map(_by_noise, restorations(plan)), default=0) + stripes)
 
 
 def _by_noise(plan: Restoration) -> float:

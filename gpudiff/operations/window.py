@@ -54,7 +54,7 @@ class Window(Operation):
     nearness: float = 0.0  # the most that a value may differ from the centre, for "sigma"
     missing: bool = False
 
-    GPU_BYTES = 24
+    gpu_bytes = 24
 
     @property
     def halo(self) -> list[int]:

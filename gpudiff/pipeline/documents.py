@@ -10,7 +10,7 @@ from ..formats.document import Document
 from ..formats.table import FORMATS
 from ..methods.choosing import Settings
 from ..methods.planning import Record
-from . import views
+from . import advice, views
 from .filtering import Piece, fitted, prepare
 from .rounding import rounding_notes
 from .stacks import Stacking
@@ -40,6 +40,18 @@ def filter_document(
     return views.transform(document, operation, stacking), records
 
 
+def advise_on_channels(
+    document: Document, settings: Settings, stacking: Stacking, records: list[Record], *, scan: bool
+) -> None:
+    """Try `--color joint` if the file names channels, or is a diffusion `scan`."""
+    picture = document.pictures[0]
+    channels = [n for a, n in zip(picture.axes, picture.pixels.shape, strict=True) if a in "CS"]
+    many = scan or max(channels, default=0) >= advice.MANY_CHANNELS or "C" in (stacking.axes or "")
+    if many and picture.pixels.dtype.kind in "uif" and (joint := advice.as_joint(settings)):
+        piece = _piece(document, views.first_of(document, replace(stacking, joint=True)))
+        advice.on_channels(fitted(joint, piece), piece.image, records)
+
+
 def _piece(document: Document, view: views.View) -> Piece:
     picture = view.picture
     return Piece(
@@ -51,9 +63,6 @@ def _piece(document: Document, view: views.View) -> Piece:
         may_be_labels=not FORMATS[document.format].lossy,
         timed=view.timed,
         one_of_many=len(document.pictures) > 1 and not document.separate,
-        related_channels=picture.pixels.shape[picture.axes.index("C")]
-        if "C" in picture.axes
-        else 1,
     )
 
 

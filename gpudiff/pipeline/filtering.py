@@ -18,7 +18,7 @@ from ..noise.findings import Finding
 from ..noise.measures import interleaved_planes
 from ..noise.mosaics import period_of
 from ..operations import COPY, Interleaved, PerItem, Plan
-from .advice import suggestions
+from . import advice
 from .labels import non_image_kind
 
 _IN_IMAGE_UNITS = ("kappa", "sigma")
@@ -36,7 +36,6 @@ class Piece:
     may_be_labels: bool = False
     timed: bool = False  # Its source says that its row runs along time.
     one_of_many: bool = False
-    related_channels: int = 1  # that its source holds as other pieces
 
 
 @dataclass(frozen=True)
@@ -97,9 +96,8 @@ class PreparedFilter:
         ]
         if self.settings.method == "auto":
             middle = len(records) // 2
-            channels = max(piece.related_channels, image.channels)
             item = image.at(image.batch_axes[0], middle) if image.batch_axes else image
-            records[middle] |= suggestions(self.settings, item, records[middle], channels)
+            advice.on_stripes(self.settings, item, records[middle])
         if result is not None:
             afters = replace(image, array=result).items()
             for record, old, new in zip(records, image.items(), afters, strict=True):

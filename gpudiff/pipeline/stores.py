@@ -19,6 +19,7 @@ from ..formats.zarr import Multiscale
 from ..methods.choosing import Settings
 from ..methods.planning import Record
 from ..operations import WHOLE
+from . import advice
 from .filtering import Piece, PreparedFilter, fitted, prepare
 from .pyramids import Reduction
 from .rounding import rounding_notes
@@ -76,7 +77,6 @@ def filter_store(
             whole, facts=whole.facts._replace(frames="repeats" if related == "T" else "slices")
         )
     outer_axes = whole.batch_axes[:-1] if related else whole.batch_axes
-    channels = stored.shape[layout.axes.index("C")] if "C" in layout.axes else 1
     records = []
 
     def filter_piece(position: tuple[int, ...]) -> None:
@@ -87,7 +87,6 @@ def filter_store(
             may_be_labels=not layout.axes,
             timed=related == "T",
             one_of_many=prod(whole.batch_shape) > 1,
-            related_channels=channels,
         )
         prepared = prepare(piece, fitted(options.settings, piece), options.backend)
         inner = [axis for axis in range(stored.ndim) if axis not in place]
@@ -104,6 +103,9 @@ def filter_store(
         records.extend(prepared.records(written, notes[:1]))
 
     progress.each(list(np.ndindex(*(stored.shape[axis] for axis in outer_axes))), filter_piece)
+    if joint := advice.as_joint(options.settings):
+        bands = Piece(replace(options, settings=joint).image(layout, stored)[0], layout.spacing)
+        advice.on_channels(fitted(joint, bands), bands.image, records)
     return records
 
 

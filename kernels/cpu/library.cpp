@@ -4,10 +4,12 @@
 #include "rows.h"
 
 #include "../exposure.h"
+#include "../joint.h"
 #include "../jpeg.h"
 #include "../mosaic.h"
 #include "../repair.h"
 #include "../series/merging.h"
+#include "../stripes.h"
 #include "blur.h"
 #include "diffuse.h"
 #include "examining.h"

@@ -22,6 +22,7 @@ class Fault(NamedTuple):
     make: Callable[[np.ndarray, Random], Pair]
     grey: bool = False
     save: Callable[[Path, np.ndarray], None] | None = None
+    options: tuple[tuple[str, str], ...] = ()  # for `denoise`
 
 
 def _bytes(values: np.ndarray) -> np.ndarray:
@@ -58,6 +59,20 @@ def _one_extreme_value(picture: np.ndarray, rng: Random) -> Pair:
     truth, noisy = (each.astype(np.float32) for each in _white(10, picture, rng))
     truth[100, 100] = noisy[100, 100] = 1e7
     return truth, noisy
+
+
+def _stripes(picture: np.ndarray, rng: Random) -> Pair:
+    lines = picture.shape[1]
+    striped = picture * rng.normal(1, 0.02, lines) + rng.normal(0, 4, lines)
+    striped = rng.normal(striped, 3).astype(np.float32)
+    striped[:, rng.integers(1, lines - 1)] = 0
+    return picture, striped
+
+
+def _bands(picture: np.ndarray, rng: Random) -> Pair:
+    """Twelve mixtures of its colours, of which the sheet shows three."""
+    bands = picture @ rng.dirichlet(np.ones(3), 12).T
+    return bands, rng.normal(bands, 10).astype(np.float32)
 
 
 def _noisy_bytes(picture: np.ndarray, rng: Random) -> Pair:
@@ -144,4 +159,12 @@ FAULTS = {
     "Quality 25, cropped and saved at 90": Fault(_cropped_jpeg, save=_as_jpeg(90)),
     "Raw file, 6,000 electrons at white": Fault(partial(_mosaic, 6000), save=_as_dng),
     "Raw file, 300 electrons at white": Fault(partial(_mosaic, 300), save=_as_dng),
+    'None, with `color="joint"`': Fault(_none, options=(("color", "joint"),)),
+    'None, with `stripes="both"`': Fault(_none, options=(("stripes", "both"),)),
+    'Noise of 10 in 12 bands, with `color="joint"`': Fault(
+        _bands, options=(("color", "joint"), ("axes", "YXC"))
+    ),
+    'Stripes and a dead line, grey, with `stripes="columns"`': Fault(
+        _stripes, grey=True, options=(("stripes", "columns"),)
+    ),
 }

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from PIL import Image, ImageDraw
@@ -50,7 +50,7 @@ def trials(paths: Sequence[Path], fault: Fault) -> list[Trial]:
     ]
     befores = [before for _, before in pairs]
     if fault.save is None:
-        afters = list(map(gpudiff.denoise, befores))
+        afters = [gpudiff.denoise(before, **dict[str, Any](fault.options)) for before in befores]
     else:
         with TemporaryDirectory() as name:
             (source := Path(name, "in")).mkdir()
@@ -83,13 +83,19 @@ def scorecard(data: Path) -> Iterator[Row]:
     """The figures that have a pass line. Then it prints the whole table, and saves the sheet."""
     found, worst = {}, {}
     for name, fault in FAULTS.items():
-        each = sorted(trials(pictures(data), fault), key=lambda trial: trial.gain)
-        found[name], worst[name] = np.array([trial.gain for trial in each]), each[:_SHOWN]
+        each = trials(pictures(data), fault)
+        found[name] = np.array([trial.gain for trial in each])
+        worst[name] = sorted(each, key=lambda trial: trial.gain)[:_SHOWN]
     clean = np.r_[found["None"], found["None, grey"]]
     yield Row(f"clean pictures under {VISIBLE:.0f} dB", sum(clean < VISIBLE), 12, 2, 0, True)
     yield Row("- the worst", clean.min(), 30, 38)
     for name, most in ("JPEG of quality 60", 5), ("Raw file, 6,000 electrons at white", 10):
         yield Row(f"{name}: made worse", sum(found[name] < -WORSE), most, 0, 0, True)
+    yield Row(
+        "clean, with joint: the worst", found['None, with `color="joint"`'].min(), 30, _COPIED
+    )
+    harmed = (found['None, with `stripes="both"`'] < 35) & (found["None"] >= 35)
+    yield Row("clean, with stripes: those that fall under 35 dB", sum(harmed), 10, 0, 0, True)
     print("", *_table(found), sep="\n")
     _sheet(worst).save(SHEET)
     print(f"\nThe worst crops are in {SHEET}: each is the truth, the input and the result.")
@@ -116,9 +122,14 @@ def _sheet(worst: dict[str, list[Trial]]) -> Image.Image:
             ImageDraw.Draw(sheet).text((left, top + 1), caption, "black")
             crop = _most_harmed(trial)
             for n, values in enumerate(trial[1:]):
-                shown = Image.fromarray(values[crop].round().clip(0, 255).astype(np.uint8))
+                shown = Image.fromarray(_as_bytes(values[crop]))
                 sheet.paste(shown, (left + n * _CROP, top + _CAPTION))
     return sheet
+
+
+def _as_bytes(values: np.ndarray) -> np.ndarray:
+    shown = values[..., :3] if values.ndim == 3 else values
+    return shown.round().clip(0, 255).astype(np.uint8)
 
 
 def _most_harmed(trial: Trial) -> tuple[slice, slice]:

@@ -18,7 +18,7 @@ def counted(monkeypatch, owner, name):
 
 
 def test_stripes_are_removed_from_samples_alone(monkeypatch):
-    sizes = counted(monkeypatch, Stripes, "removed")
+    sizes = counted(monkeypatch, Stripes, "definition")
     record = record_of(noisy(SCENE + noisy(np.zeros(1200), 9), 10, 1), stripes="columns")
     assert record["sigma"] == pytest.approx(10, 0.1)
     assert 0 < sum(sizes) < SCENE.size / 3

@@ -187,12 +187,13 @@ def test_a_truncated_clip_is_named_and_leaves_nothing(tmp_path, suffix, options)
 
 def test_an_interruption_leaves_nothing(tmp_path, monkeypatch):
     source = encoded(tmp_path / "a.mp4", noisy(np.concatenate([PAN, PAN]), 15), "-crf 12")
-    filter_run = clips._filter_run
+    filter_run, runs = clips._filter_run, []
 
-    def interrupted(request, clip, run, earlier):
-        if earlier:
+    def interrupted(*arguments):
+        if runs:
             raise KeyboardInterrupt
-        return filter_run(request, clip, run, earlier)
+        runs.append(filter_run(*arguments))
+        return runs[0]
 
     monkeypatch.setattr(clips, "_LONGEST_RUN", 8)
     monkeypatch.setattr(clips, "_filter_run", interrupted)

@@ -37,3 +37,10 @@ def test_every_fault_gains_on_the_whole(pictures, fault):
     gains = scorecard.gains(pictures[::12], fault)
     assert gains.mean() > 0
     assert gains.min() > -4
+
+
+def test_the_options_spare_clean_pictures(pictures):
+    some = pictures[::3]
+    default = scorecard.gains(some, "None")
+    assert np.all(scorecard.gains(some, 'None, with `color="joint"`') >= default)
+    assert np.sum(scorecard.gains(some, 'None, with `stripes="both"`') < 35) <= 4

@@ -82,6 +82,9 @@ def test_torch_tensors_stay_on_their_device_and_stream(cupy, gpu, monkeypatch):
     gpu.log.clear()
     with monkeypatch.context() as patch:
         patch.setitem(sys.modules, "torch", SimpleNamespace(cuda=streams, **types))
+        patch.delitem(
+            sys.modules, "torch._dynamo", raising=False
+        )  # Another test may have loaded it.
         result = gpudiff.diffuse(tensor, kappa=30, backend="cuda")
     assert {entry[1] for entry in logged(gpu, "launch")} == {stream.ptr}
     assert [size for *_, size in logged(gpu, "download")] == [4]

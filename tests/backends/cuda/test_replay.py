@@ -24,7 +24,7 @@ def test_two_tiles_with_the_same_halo_keep_their_own_pixels(cupy, gpu, monkeypat
     on_device, empty, failures = cupy.asarray(image), cupy.empty, [MemoryError()]
 
     def one_fails(*arguments, **options):
-        if failures and gpu.log[-1][-1] == "normalise":
+        if failures and gpu.log and gpu.log[-1][-1] == "normalise":
             raise failures.pop()
         return empty(*arguments, **options)
 

@@ -1,0 +1,1 @@
+"""Denoising many channels as their principal components."""
