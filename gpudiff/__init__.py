@@ -15,6 +15,7 @@ __all__ = [
     "estimate_noise",
     "evolve",
     "filters",
+    "learn",
     "metrics",
     "segment",
     "set_threads",
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from .api.tune import tune
     from .backends import BackendError
     from .backends.threads import set_threads
+    from .learning import learn
     from .noise.adding import add_noise
     from .noise.measures import estimate_noise
 
@@ -42,6 +44,7 @@ _HOMES = {
     "edges": "api.edges",
     "estimate_noise": "noise.measures",
     "evolve": "api.diffuse",
+    "learn": "learning",
     "segment": "api.edges",
     "set_threads": "backends.threads",
     "tune": "api.tune",

@@ -15,6 +15,7 @@ except ImportError as error:
 
 from .api import operators
 from .methods.choosing import array_settings
+from .methods.table import MODEL
 from .settings import parameters as p
 
 __all__ = ["Denoise", "Diffuse", "diffuse"]
@@ -147,7 +148,7 @@ class Denoise(torch.nn.Module):
     sigma, strength : float or Tensor
         As in `gpudiff.denoise`, with `sigma` in the units of the input. A tensor has a value for
         each sample.
-    color, fast, assume_noisy, stripes, spacing, backend
+    color, fast, assume_noisy, stripes, model, spacing, backend
         As in `gpudiff.denoise`.
 
     Examples
@@ -166,6 +167,7 @@ class Denoise(torch.nn.Module):
         fast: bool = p.FAST.default,
         assume_noisy: bool = p.ASSUME_NOISY.default,
         stripes: str | None = p.STRIPES.default,
+        model: Any = None,
         spacing: Sequence[float] | None = p.SPACING.default,
         backend: str = p.BACKEND.default,
     ) -> None:
@@ -175,7 +177,15 @@ class Denoise(torch.nn.Module):
         self.sigma = None if sigma is None else torch.as_tensor(sigma, dtype=torch.float64)
         self.strength = torch.as_tensor(strength, dtype=torch.float64)
         steps = None if spacing is None else [float(step) for step in spacing]
-        self.options = (*given.values(), steps, p.BACKEND.check(backend))
+        self.options: tuple[Any, ...] = (*given.values(), steps, p.BACKEND.check(backend))
+        if model := MODEL.check(model):
+            self.model = operators.MODELS[model.digest] = model
+            self.options += (model.digest,)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if model := state.get("model"):  # It may have come from another process.
+            operators.MODELS[model.digest] = model
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         """Denoise a batch."""

@@ -10,7 +10,7 @@ import os
 import platform
 from itertools import chain
 
-from measuring import against, artefacts, flows, kernels, layers, media, programs, trained
+from measuring import against, artefacts, flows, kernels, layers, learning, media, programs, trained
 from measuring.table import print_table
 
 from gpudiff.backends import selection
@@ -35,6 +35,7 @@ SECTIONS = {
         artefacts.deblocking,
         artefacts.checks,
         layers.layers,
+        learning.learning,
         media.raw,
         media.video,
         media.video_memory,

@@ -18,6 +18,7 @@ import nibabel
 import numpy as np
 import tifffile
 from measuring.channels import channels
+from measuring.learning import learnt
 from measuring.scorecard import scorecard
 from measuring.stripes import sinograms
 from measuring.table import Row, print_table
@@ -388,6 +389,7 @@ SECTIONS = {
             compression,
             stripes,
             sinograms,
+            learnt,
             specks,
             harm,
             spots,

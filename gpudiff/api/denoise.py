@@ -67,8 +67,8 @@ def denoise(
         The share of the removed luma to put back, from 0 to 1. Colour noise stays away. For a
         photograph, 0.4 looks natural.
     model
-        The file of a trained model, to run in place of the one that would be chosen for the noise.
-        An image with other channels or slices than it was made for gets the default.
+        A model from `learn`, or its file. An image that it is not for, by its channels or by its
+        noise, gets the default and a warning.
     channel_axis
         "auto" takes a last axis of at most 4 entries as channels. None means no channels.
     batch_axis

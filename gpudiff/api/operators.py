@@ -11,9 +11,13 @@ from ..arrays.image import Image
 from ..arrays.running import run
 from ..methods.choosing import Settings, array_settings, settings
 from ..methods.diffusion import plan_diffusion
+from ..models.model import Model
 from ..operations.diffusion_gradient import DiffusionGradient
 from ..pipeline.filtering import filter_array
 from ..settings.parameters import KAPPA
+
+# An operator takes no objects, so it finds the layers' models here, by their digests.
+MODELS: dict[str | None, Model] = {}
 
 
 def _filtered(chosen: Settings, x: Tensor, backend: str) -> Tensor:
@@ -81,9 +85,14 @@ def _denoise(
     stripes: str | None,
     spacing: list[float] | None,
     backend: str,
+    digest: str | None = None,
 ) -> Tensor:
+    if digest and digest not in MODELS:
+        raise RuntimeError("This graph needs its model. First make a gpudiff.nn.Denoise with it.")
     given = {"color": color, "fast": fast, "assume_noisy": assume_noisy, "stripes": stripes}
-    chosen = array_settings("auto", sigma=sigma, strength=strength, spacing=spacing, **given)
+    chosen = array_settings(
+        "auto", model=MODELS.get(digest), sigma=sigma, strength=strength, spacing=spacing, **given
+    )
     return _filtered(chosen, x, backend)
 
 

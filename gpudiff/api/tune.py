@@ -31,11 +31,15 @@ _MOST_IMAGES = 4
 
 @dataclass(frozen=True)
 class Tuning:
-    """What `tune` found: `options` for `diffuse`, and the mean squared error that they leave."""
+    """What `tune` found: `options` for `diffuse`, and the mean squared error that they leave.
+
+    If there was a clean image, `default_mse` is the error that `denoise` leaves.
+    """
 
     options: dict[str, Any]
     mse: float
     estimated: bool
+    default_mse: float | None = None
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a preset, for `gpudiff batch --preset`."""
@@ -76,6 +80,7 @@ def tune(
     -------
     Tuning
         It has `options` for `diffuse`, `mse`, `estimated`, and `save(path)` to write a preset.
+        Given `clean`, its `default_mse` is the error of `denoise`, which is most often lower.
 
     Examples
     --------
@@ -88,14 +93,17 @@ def tune(
     given = settings("perona-malik", **options).options
     base = plan_diffusion(image, **{**given, "kappa": given["kappa"] or 1.0})
     values = _sample(image)
-    truth = None
+    auto = settings("auto", spacing=given["spacing"])
+    default = partial(filter_array, auto, Image(values, 0), backend)
+    truth = default_mse = None
     if clean is not None:
         if tuple(np.shape(clean)) != tuple(image.array.shape):
             shapes = f"{tuple(image.array.shape)} and {tuple(np.shape(clean))}"
             raise ValueError(f"The noisy and clean images must have one shape, but have {shapes}.")
         truth = _sample(inspect(clean, channel_axis, batch_axis, axes).frames_apart())
+        default_mse = float(np.nanmean((default() - truth) ** 2))
     elif sigma is None:
-        truth = filter_array(settings("auto", spacing=given["spacing"]), Image(values, 0), backend)
+        truth = default()
     if truth is not None:
         sigma = float(np.sqrt(np.nanmean((values - truth) ** 2)))
     best = Trial(0.0, replace(base, iterations=0))
@@ -105,7 +113,8 @@ def tune(
         best = selection.using(backend, None, lambda chosen: _best(search(chosen), base, fixed))
     found = {name: getattr(best.plan, name) for name in given if name != "spacing"}
     spacing = {"spacing": given["spacing"]} if given["spacing"] else {}
-    return Tuning(found | {"color": given["color"]} | spacing, max(best.error, 0.0), clean is None)
+    found |= {"color": given["color"]} | spacing
+    return Tuning(found, max(best.error, 0.0), clean is None, default_mse)
 
 
 def _sample(image: Image) -> np.ndarray:

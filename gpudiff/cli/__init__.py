@@ -11,6 +11,7 @@ from .. import __version__
 from ..settings.naming import as_flags
 from .compare import compare
 from .doctor import doctor
+from .learn import learn
 from .processing import batch, denoise, edges, noise
 from .study import report, tune
 from .terminal import print_message
@@ -57,7 +58,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[batch, denoise, edges, noise, compare, tune, report, doctor],
+    commands=[batch, denoise, edges, noise, compare, learn, tune, report, doctor],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="gpudiff")

@@ -6,7 +6,7 @@ _GROUPS = {
     "Common options": (
         "strength grain fast assume_noisy stripes format dtype report redo dry_run backend"
     ),
-    "Choosing the method": "method preset sigma color spacing stack axes channel_axis",
+    "Choosing the method": "method preset model sigma color spacing stack axes channel_axis",
     "Diffusion methods": (
         "kappa iterations dt conductance scheme presmooth time window speckle contrast"
     ),

@@ -42,7 +42,7 @@ def option(parameter: p.Parameter, *, default: bool = True) -> Decorator:
             f"{parameter.help} One of: "
             f"{', '.join(parameter.choices)}.{help.removeprefix(parameter.help)}"
         )
-    metavar = "Z,Y,X" if parameter.kind is tuple else metavar
+    metavar = {"spacing": "Z,Y,X", "model": "FILE"}.get(parameter.name, metavar)
     return click.option(*names, parameter.name, type=kind, metavar=metavar, help=help)
 
 

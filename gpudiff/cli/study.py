@@ -59,13 +59,18 @@ def tune(
     found.options["kappa"] *= abs(float(np.mean(noisy.picture.unit)))
     found.save(output)
     if as_json:
-        print_json({"options": found.options, "mse": found.mse, "estimated": found.estimated})
+        print_json(vars(found))
     else:
         searched = ("conductance", "kappa", "dt", "iterations")
         values = (found.options[name] for name in searched)
         click.echo("--conductance {} --kappa {:.4g} --dt {:.4g} --iterations {}".format(*values))
     if not found.estimated:
         print_message(f"Measured MSE: {found.mse:.4g}. Wrote {output}.")
+        if found.default_mse is not None and found.default_mse < found.mse:
+            print_message(
+                f"The default denoiser does better, with an MSE of {found.default_mse:.4g}. To use "
+                "it, leave out the preset. `gpudiff learn` may improve on it."
+            )
     else:
         basis = "an estimate of the error" if "sigma" in given else "the default denoiser's result"
         print_message(f"Tuned against {basis}, as there is no --reference. Wrote {output}.")

@@ -6,9 +6,10 @@ from typing import Any
 
 from ..settings import parameters as p
 from ..settings.naming import named
-from .table import METHOD, METHODS
+from .table import METHOD, METHODS, MODEL
 
-_NEWER = (p.FAST, p.CHANNELS, p.ASSUME_NOISY, p.STRIPES, p.GRAIN)  # than format 1 of the manifest
+# These options are newer than format 1 of the manifest.
+_NEWER = (p.FAST, p.CHANNELS, p.ASSUME_NOISY, p.STRIPES, p.GRAIN, MODEL)
 
 
 class PerImage(tuple[float, ...]):
@@ -45,10 +46,11 @@ class Settings:
         """The options as a manifest holds them.
 
         The newer ones are left out while they have their defaults, so that files which were
-        finished without them still count as finished.
+        finished without them still count as finished. A model is known by its digest.
         """
         newer = {o.name: o.default for o in _NEWER if o in METHODS[self.method].options}
-        return {k: v for k, v in self.options.items() if k not in newer or v != newer[k]}
+        stored = {k: v for k, v in self.options.items() if k not in newer or v != newer[k]}
+        return stored | ({"model": stored["model"].digest} if "model" in stored else {})
 
     def check_step(self) -> None:
         """Refuse a step that no image could take: that is a mistake in the request."""
@@ -89,15 +91,11 @@ def settings(method: str | None, **given: Any) -> Settings:
 def array_settings(method: str, **given: Any) -> Settings:
     """The same, with what only the functions for arrays take.
 
-    That is a function for the conductance, a model, and some options' values for each image.
+    That is a function for the conductance, and some options' values for each image.
     """
     special: dict[str, Any] = {}
     if callable(given.get("conductance")):
         special["conductance"] = given.pop("conductance")
-    if (model := given.pop("model", None)) is not None:
-        from ..models.model import Model  # It loads NumPy, which `--help` does without.
-
-        special["model"] = model if isinstance(model, Model) else Model.load(model)
     for option in (p.KAPPA, p.SIGMA, p.STRENGTH):
         values = given.get(option.name)
         if isinstance(values, list | tuple) or len(getattr(values, "shape", ())) > 0:

@@ -42,7 +42,8 @@ def parts(
     error = coding_error(quantisation)
     needed = _needed(max(run.estimate.noise.sigma for run in coded), quantisation)
     measurable = prod(side // SIDE for side in image.shape) >= FEWEST_BLOCKS
-    likelihood = measurable * max(verdict.confidence(image, run.estimate) for run in coded)
+    each_run = (verdict.confidence(image, run.estimate, options.model) for run in coded)
+    likelihood = measurable * max(each_run)
     if error >= _COARSE:  # It hides noise, but not all traces of a camera's.
         likelihood = max(likelihood, measurable * coded[0].estimate.noise.traits.camera)
     specks = error < _FINEST and any(run.estimate.faults.speck_share for run in coded)

@@ -14,7 +14,6 @@ from ..arrays.image import Facts, Image
 from ..arrays.lazy import LazyArray
 from ..arrays.sampling import cut_out
 from ..backends import work_type
-from ..models.model import shipped_for
 from ..noise import compression, mosaics
 from ..noise.blocks import usable
 from ..noise.estimation import Channels, Estimate, estimates, row_estimates
@@ -25,6 +24,7 @@ from ..noise.sampling import sampled
 from ..noise.stacks import in_step
 from ..noise.temporal import some_frames
 from ..operations import (
+    COPY,
     Faults,
     Interleaved,
     InTurn,
@@ -36,7 +36,7 @@ from ..operations import (
 )
 from ..operations.stripes import MOST_EXACT
 from ..settings.naming import named
-from . import deblocking, guarding, joint, temporal_denoising
+from . import deblocking, guarding, joint, own_model, temporal_denoising
 from .records import describe
 from .restoring import (
     ChannelsPlan,
@@ -53,6 +53,9 @@ def plan(image: Image, given: list[dict[str, Any]]) -> Iterator[tuple[Plan, dict
     Only `sigma` and `strength` may differ between the images.
     """
     by_image = [DenoiseOptions(**each) for each in given]
+    if (model := by_image[0].model) and model.scope and image.channels == 3:
+        color = model.scope.color if by_image[0].color == "auto" else by_image[0].color
+        by_image = [replace(each, color=color) for each in by_image]
     options = by_image[0]
     if options.color == "rgb" and image.channels not in (1, 3, 4):
         raise ValueError(
@@ -65,6 +68,9 @@ def plan(image: Image, given: list[dict[str, Any]]) -> Iterator[tuple[Plan, dict
     else:
         each = _denoised(by_image, image)
     for own, planned in zip(by_image, each, strict=True):
+        planned = planned._replace(
+            findings=planned.findings + own_model.passed_over(model, planned.plan)
+        )
         yield planned.plan, describe(planned, untouched=not own.strength) | {"spacing": spacing}
 
 
@@ -118,6 +124,11 @@ def _denoised(by_image: list[DenoiseOptions], image: Image) -> Iterator[PlanWith
         yield planned
 
 
+def unguarded(options: DenoiseOptions, image: Image) -> Plan:
+    """The plan for an image's noise, with no check of what that removes."""
+    return _again(options, image, False).plan
+
+
 def _again(options: DenoiseOptions, image: Image, noisy: bool) -> PlanWithEstimates:
     return next(_by_channel([replace(options, assume_noisy=options.assume_noisy or noisy)], image))
 
@@ -152,7 +163,7 @@ def joint_plan(
     facts = Facts(instrument=image.facts.instrument, linear=image.facts.linear)
 
     def apart(part: Image) -> Plan:
-        return next(_by_channel([alone], replace(part, facts=facts))).plan
+        return unguarded(alone, replace(part, facts=facts))
 
     found = joint.planned(options, turned, apart, most_error)
     if isinstance(found, Finding):
@@ -246,9 +257,8 @@ def _mosaic(
             )
     if not found:
         return None
-    planned = restored(options, image, replace(found, faults=Faults(padding=found.faults.padding)))
-    if not isinstance(planned.plan, Restoration):
-        return planned
-    return planned._replace(
-        plan=replace(planned.plan, model=shipped_for("mosaic", 3), pattern=pattern)
-    )
+    found = replace(found, faults=Faults(padding=found.faults.padding))
+    planned = restored(options, image, found, mosaic=True)
+    if not isinstance(planned.plan, Restoration) or planned.plan.deblocks:
+        return planned._replace(plan=COPY)
+    return planned._replace(plan=replace(planned.plan, pattern=pattern))

@@ -28,6 +28,8 @@ def choose(
         return settings(method, **options)
     try:
         stored = _load(Path(preset))
+        if isinstance(stored.get("model"), str):
+            stored["model"] = Path(preset).parent / stored["model"]
         with as_flags(False):
             named = settings(stored.pop("method", None), **stored).method
     except ValueError as error:

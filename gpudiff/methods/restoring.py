@@ -15,7 +15,7 @@ from ..noise.compression import earlier_coding_noise
 from ..noise.estimation import Estimate
 from ..noise.findings import Finding
 from ..operations import COPY, Exposure, Faults, LocalNoise, Noise, Plan, Restoration
-from . import verdict
+from . import own_model, verdict
 
 _NEGLIGIBLE = 1e-5  # Noise below this share of an image's range is lost in float32.
 _NEARLY_WHITE = 0.15  # Each band of such a spectrum is within about this share of white noise.
@@ -66,9 +66,11 @@ class PlanWithEstimates(NamedTuple):
     findings: tuple[Finding, ...] = ()  # beside those of the estimates
 
 
-def restored(options: DenoiseOptions, image: Image, estimate: Estimate) -> PlanWithEstimates:
+def restored(
+    options: DenoiseOptions, image: Image, estimate: Estimate, *, mosaic: bool = False
+) -> PlanWithEstimates:
     """The plan for one run of channels: a `Restoration`, or a copy if there is nothing to do."""
-    estimate = replace(estimate, likelihood=verdict.confidence(image, estimate))
+    estimate = replace(estimate, likelihood=verdict.confidence(image, estimate, options.model))
     share, doubts = verdict.share_to_remove(1.0 if options.assume_noisy else estimate.likelihood)
     extent = float(np.max(estimate.limits) - np.min(estimate.limits))
     estimate = estimate.noting(*doubts)
@@ -79,7 +81,7 @@ def restored(options: DenoiseOptions, image: Image, estimate: Estimate) -> PlanW
     if not (options.strength and extent >= 0):
         return PlanWithEstimates(COPY, [estimate])
     if share:
-        plan, findings = _denoising(options, image, estimate, share)
+        plan, findings = _denoising(options, image, estimate, share, mosaic=mosaic)
         return PlanWithEstimates(plan, [estimate.noting(*_of_faults(plan.faults), *findings)])
     if estimate.faults.speck_share:  # Lone bright pixels are part of a picture without noise.
         faults = replace(estimate.faults, hot_height=inf)
@@ -130,7 +132,7 @@ def deblocking_plan(
 
 
 def _denoising(
-    options: DenoiseOptions, image: Image, estimate: Estimate, share: float
+    options: DenoiseOptions, image: Image, estimate: Estimate, share: float, *, mosaic: bool
 ) -> tuple[Restoration, list[Finding]]:
     """Told too low a level, the stages would take some noise for structure.
 
@@ -156,12 +158,13 @@ def _denoising(
             step = log(min(steps[0] / min(steps), _THICKEST))
             model = shipped_for("volume", 1)
             noise = replace(noise, traits=noise.traits._replace(log_slice_step=step))
-    if options.model and options.model.design.shape[:2] == model.design.shape[:2]:
-        model = options.model
-    elif options.model:
-        effect = "The default model ran, since the given one is for other channels or slices."
-        channels = noise.channels, options.model.design.shape.channels
-        findings.append(Finding("other_model", *channels, effect))
+    model = shipped_for("mosaic", 3) if mosaic else model
+    if options.model:
+        found = own_model.objection(
+            options.model, model, estimate.noise, float(np.ptp(estimate.limits))
+        )
+        findings += [found] if found else []
+        model = model if found else options.model
     reach = exp(_TAIL_GROWTH * estimate.log_tails) * max(estimate.measured / noise.sigma, 1)
     plan = base_plan(model, noise, image, estimate)
     plan = replace(plan, share=share, grain=options.grain, most_change=_MOST_CHANGE * reach)

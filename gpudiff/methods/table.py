@@ -6,6 +6,7 @@ This module loads without NumPy, so that `--help` is quick. That is why it only 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from math import sqrt
+from os import PathLike
 from typing import Any
 
 from ..settings import parameters as p
@@ -32,6 +33,23 @@ class Step:
                 "leave it out."
             )
         return dt
+
+
+class _ModelFile(p.Parameter):
+    def check(self, value: Any) -> Any:
+        """The model itself, which is read if a file is named."""
+        if value is None:
+            return None
+        from ..models.model import Model  # It loads NumPy.
+
+        if isinstance(value, Model):
+            return value
+        return Model.load(value if isinstance(value, PathLike) else super().check(value))
+
+
+MODEL = _ModelFile(
+    "model", str, None, "Run this model, from `gpudiff learn`.", "a model or its file", bool
+)
 
 
 def heat_limit(spacing: Spacing) -> float:
@@ -116,7 +134,17 @@ def _stencil(name: str, dt: float, limit: Callable[[Spacing], float], *more: p.P
 _METHODS = (
     Method(
         "auto",
-        (p.SIGMA, p.STRENGTH, p.SPACING, p.FAST, p.CHANNELS, p.ASSUME_NOISY, p.STRIPES, p.GRAIN),
+        (
+            p.SIGMA,
+            p.STRENGTH,
+            p.SPACING,
+            p.FAST,
+            p.CHANNELS,
+            p.ASSUME_NOISY,
+            p.STRIPES,
+            p.GRAIN,
+            MODEL,
+        ),
         "methods.denoising:plan",
         {"sigma": 20.0, "fast": True},
         plans_batches=True,

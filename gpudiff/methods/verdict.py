@@ -1,6 +1,7 @@
 """Whether there is noise to remove, and how much of it to remove while that is in doubt."""
 
 from ..arrays.image import Image
+from ..models.model import Model
 from ..noise.estimation import Estimate
 from ..noise.findings import UNCERTAIN, Finding
 
@@ -11,9 +12,10 @@ UNLIKELY, LIKELY, SURE, _CERTAIN = 0.2, 0.5, 0.8, 0.97
 _INSTRUMENT_ODDS = 9  # What an instrument wrote is seldom free of noise.
 
 
-def confidence(image: Image, estimate: Estimate) -> float:
-    """The likelihood of noise, given what kind of file the image is from."""
-    weighed = estimate.likelihood * (_INSTRUMENT_ODDS if image.facts.instrument else 1)
+def confidence(image: Image, estimate: Estimate, model: Model | None) -> float:
+    """The likelihood of noise, given the kind of file, or that a `model` was learnt for it."""
+    instrument = image.facts.instrument or (model and model.scope)
+    weighed = estimate.likelihood * (_INSTRUMENT_ODDS if instrument else 1)
     return weighed / (weighed + 1 - estimate.likelihood)
 
 

@@ -3,6 +3,7 @@
 import hashlib
 import io
 import json
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cache
@@ -15,6 +16,7 @@ import numpy as np
 from .shapes import ORIENTATIONS, SCALES, SHAPES, STATES, Design, Purpose, Shape, Traits
 
 FORMAT = 5
+_LARGEST = 1 << 26  # bytes of a file, and of what it unpacks to
 SHIPPED = Path(__file__).with_name("weights")
 
 
@@ -38,6 +40,15 @@ class Adaptation(NamedTuple):
     edge_bias: np.ndarray
 
 
+class Scope(NamedTuple):
+    """The noise that a user's model learnt from. Each pair is the least and the most."""
+
+    sigma: tuple[float, float]
+    relative_sigma: tuple[float, float]  # over the image's range
+    coarseness: tuple[float, float]  # the deviation in the third band, over that in the finest
+    color: str  # how it took three channels: as "rgb" or "independent". "auto" if it saw none.
+
+
 @dataclass(frozen=True)
 class Model:
     """The stages of trained diffusion. Two models are equal if their files are."""
@@ -46,23 +57,59 @@ class Model:
     design: Design
     digest: str
     weights: dict[str, np.ndarray] = field(compare=False, repr=False)
+    scope: Scope | None = field(default=None, compare=False, repr=False)
+
+    def __str__(self) -> str:
+        return self.name
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Self:
         """Read a model's file. It holds arrays and text, and never code."""
         try:
-            data = Path(path).read_bytes()
-            weights = dict(np.lib.npyio.NpzFile(io.BytesIO(data)))
-            model = cls(
-                Path(path).stem, _design(weights), hashlib.sha256(data).hexdigest(), weights
-            )
-            model._check()
+            with Path(path).open("rb") as file:
+                return cls._from_bytes(Path(path).stem, file.read(_LARGEST))
         except Exception as error:  # NumPy, zipfile and json raise all sorts on a foreign file.
+            cause = getattr(error, "strerror", None) or str(error).rstrip(".")
             raise ValueError(
-                f"{path} cannot be read as a model of format {FORMAT}: {error}. "
-                "Give a file that gpudiff's training wrote."
+                f"{path} cannot be read as a model of format {FORMAT}: {cause}. "
+                "Give a file that `gpudiff learn` wrote."
             ) from error
+
+    @classmethod
+    def of(cls, weights: dict[str, Any], **described: Any) -> Self:
+        """A new model. Its `design`, and whatever else describes it, is kept as JSON."""
+        texts = {name: json.dumps(value) for name, value in described.items()}
+        return cls._from_bytes("learnt", _as_bytes(weights | texts | {"format": FORMAT}))
+
+    @classmethod
+    def _from_bytes(cls, name: str, data: bytes) -> Self:
+        arrays: Any = np.lib.npyio.NpzFile(io.BytesIO(data))
+        if sum(member.file_size for member in arrays.zip.infolist()) > _LARGEST:
+            raise ValueError("it is far too large")
+        design = _design(arrays)
+        if any(".npy" not in member for member in arrays.zip.namelist()):
+            raise ValueError("it holds other files than arrays")
+        try:
+            weights = dict(arrays)
+        except ValueError:  # NumPy would advise to unpickle them.
+            raise ValueError("it holds other things than numbers and text") from None
+        model = cls(name, design, hashlib.sha256(data).hexdigest(), weights, _scope(weights))
+        model._check()
         return model
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write its file, whole or not at all."""
+        partial = Path(f"{os.fspath(path)}.{os.getpid()}.tmp")
+        try:
+            partial.write_bytes(_as_bytes(self.weights))
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+    @property
+    def scores(self) -> dict[str, Any]:
+        """How a learnt model did on the images that were held out from it."""
+        return json.loads(str(self.weights.get("scores", "{}")))
 
     def _check(self) -> None:
         """The kernels trust these sizes."""
@@ -100,11 +147,31 @@ class Model:
         return list(map(Adaptation, np.exp(gain) / passed, state_bias, edge_bias))
 
 
+def _as_bytes(arrays: dict[str, Any]) -> bytes:
+    np.savez(file := io.BytesIO(), **arrays)
+    return file.getvalue()
+
+
 def _design(arrays: Any) -> Design:
-    if arrays["format"] != FORMAT:
+    if "format" in arrays and arrays["format"] != FORMAT:
         raise ValueError(f"its format is {arrays['format']}")
+    if not {"format", "design"} <= set(arrays):
+        raise ValueError("it holds no model")
     stated = json.loads(str(arrays["design"]))
     return Design(**stated | {"shape": Shape(*stated["shape"]), "levels": tuple(stated["levels"])})
+
+
+def _scope(arrays: dict[str, np.ndarray]) -> Scope | None:
+    if "scope" not in arrays:
+        return None
+    *ranges, color = Scope(**json.loads(str(arrays["scope"])))
+    if (
+        color not in ("auto", "rgb", "independent")
+        or not np.min(ends := np.array(ranges, float)) > 0
+    ):
+        raise ValueError("what it says of its noise is damaged")
+    sigma, relative, coarseness = ((low, high) for low, high in ends.tolist())
+    return Scope(sigma, relative, coarseness, str(color))
 
 
 @cache

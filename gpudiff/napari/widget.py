@@ -12,7 +12,7 @@ from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QFileDialog
 
 from ..methods import presets
-from ..methods.table import METHODS
+from ..methods.table import METHODS, MODEL
 from ..pipeline import staging
 from ..settings.parameters import STRIPES
 from .work import Job, chosen_options, layer_axes
@@ -36,7 +36,8 @@ class Denoiser(widgets.Container):
         self.strength = widgets.FloatSlider(label="Strength", value=1, min=0, max=3, step=0.05)
         lines = [("none", None), *((name, name) for name in STRIPES.choices)]
         self.stripes = widgets.ComboBox(label="Stripes", choices=lines)
-        self.method.changed.connect(self._offer_stripes)
+        self.model = widgets.FileEdit(label="Model", filter="*.npz", tooltip=MODEL.help)
+        self.method.changed.connect(self._offer_options)
         self.volume = widgets.CheckBox(text="The last three axes are a volume", value=True)
         self.series = widgets.CheckBox(text="The first axis is time: use its frames together")
         self.live = widgets.CheckBox(text="Preview the visible region", value=True)
@@ -47,7 +48,7 @@ class Denoiser(widgets.Container):
         self.status.native.setSizePolicy(self.apply.native.sizePolicy())
         self.status.min_height = 4 * self.status.native.fontMetrics().lineSpacing()
         self.status.native.setTextFormat(type(self.status.native.textFormat()).PlainText)
-        choices = [self.layer, self.method, self.strength, self.stripes]
+        choices = [self.layer, self.method, self.strength, self.stripes, self.model]
         super().__init__(
             widgets=[*choices, self.volume, self.series, self.live, self.apply, self.save]
         )
@@ -61,8 +62,12 @@ class Denoiser(widgets.Container):
         self._timer.timeout.connect(self._tick)
         self._timer.start(_TICK)
 
-    def _offer_stripes(self, method: str) -> None:
-        self.stripes.enabled = "stripes" in METHODS[method].defaults
+    def _offer_options(self, method: str) -> None:
+        self.stripes.enabled = self.model.enabled = "stripes" in METHODS[method].defaults
+
+    def _chosen(self) -> tuple[str, float, str | None, str | None]:
+        model = str(self.model.value.absolute()) if self.model.line_edit.value else None
+        return self.method.value, self.strength.value, self.stripes.value, model
 
     def _image_layers(self, _: object = None) -> list[tuple[str, Any]]:
         images = (x for x in self._viewer.layers if isinstance(x, napari.layers.Image))
@@ -78,8 +83,7 @@ class Denoiser(widgets.Container):
             volume=self.volume.value,
             series=self.series.value,
         )
-        chosen = (self.method.value, self.strength.value, self.stripes.value)
-        settings = (tuple(layer.scale), layer.rgb, axes, *chosen)
+        settings = (tuple(layer.scale), layer.rgb, axes, *self._chosen())
         if self._job is None or self._job[0] != settings or self._job[1].data is not data:
             self._job = settings, Job(data, *settings)
         return self._job[1]
@@ -144,7 +148,9 @@ class Denoiser(widgets.Container):
             preview.scale = layer.scale
             preview.translate = layer.translate + layer.rotate @ corner
             preview.contrast_limits = layer.contrast_limits
-            self.status.value = "Hide the preview layer to see the original."
+            self.status.value = (
+                " ".join(job.notes()) or "Hide the preview layer to see the original."
+            )
 
         self._shown = job, region
         self._start(job, region, show)
@@ -157,7 +163,8 @@ class Denoiser(widgets.Container):
 
         def show(values: np.ndarray) -> None:
             self.live.value = False
-            self.status.value = f"Added {self._add(layer, values, f'{layer.name} denoised').name}."
+            added = self._add(layer, values, f"{layer.name} denoised")
+            self.status.value = " ".join([f"Added {added.name}.", *job.notes()])
 
         self._start(job, tuple(slice(0, size) for size in job.data.shape[: layer.ndim]), show)
 
@@ -187,10 +194,7 @@ class Denoiser(widgets.Container):
         name, _ = QFileDialog.getSaveFileName(self.native, "Save a preset", "preset.json", "*.json")
         if not name:
             return
-        method = self.method.value
-        text = presets.dumps(
-            method, chosen_options(method, self.strength.value, self.stripes.value)
-        )
+        text = presets.dumps(self.method.value, chosen_options(*self._chosen()))
         try:
             staging.publish(Path(name), lambda file: file.write(text.encode()))
             self.status.value = f"Saved. Use it as: gpudiff batch IN OUT --preset {name}"

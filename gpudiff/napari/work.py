@@ -24,12 +24,13 @@ def layer_axes(shape: Sequence[int], method: str, *, volume: bool, series: bool)
     return time + space.rjust(len(shape) - len(time), "N")
 
 
-def chosen_options(method: str, strength: float, stripes: str | None) -> dict[str, Any]:
+def chosen_options(
+    method: str, strength: float, stripes: str | None, model: str | None = None
+) -> dict[str, Any]:
     """What the controls ask of a method."""
-    options = METHODS[method].at_strength(strength)
-    if stripes and "stripes" in METHODS[method].defaults:
-        options["stripes"] = stripes
-    return options
+    given = {"stripes": stripes, "model": model}
+    taken = {name: v for name, v in given.items() if v and name in METHODS[method].defaults}
+    return METHODS[method].at_strength(strength) | taken
 
 
 @dataclass
@@ -43,6 +44,7 @@ class Job:
     method: str
     strength: float
     stripes: str | None = None
+    model: str | None = None  # its file
     _filters: dict[tuple[int, ...], PreparedFilter] = field(default_factory=dict)
 
     def compute(self, region: Sequence[slice]) -> np.ndarray:
@@ -64,10 +66,14 @@ class Job:
         progress.each(list(np.ndindex(result.shape[first : first + count])), work)
         return result
 
+    def notes(self) -> list[str]:
+        """What the user must be told of the images so far."""
+        return sorted({note for each in list(self._filters.values()) for note in each.notes()})
+
     def _part(self, index: tuple[int, ...], image: Image, wanted: Sequence[slice]) -> np.ndarray:
         if index not in self._filters:
             method = METHODS[self.method]
-            options = chosen_options(self.method, self.strength, self.stripes)
+            options = chosen_options(self.method, self.strength, self.stripes, self.model)
             if "spacing" in method.defaults:
                 options["spacing"] = relative(np.abs(self.scale[-len(image.shape) :]).tolist())
             self._filters[index] = prepare(Piece(image), settings(self.method, **options), "auto")

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 UNCERTAIN = "uncertain"  # the name of the finding that noise may have been left in
+OTHER_MODEL = "other_model"  # and of the one that a user's model did not run
 
 
 class Finding(NamedTuple):

@@ -127,6 +127,7 @@ def filter_clip(
 ) -> tuple[Record, list[str]]:
     """Write the new video. Returns its record, and notes."""
     records: list[Record] = []
+    notes: set[str] = set()
     count = survey.frames
     done = 0
     with (
@@ -138,6 +139,7 @@ def filter_clip(
         encoding: Future[None] = encoder.submit(lambda: None)
         for run in runs:
             length = len(run.frames)
+            notes.update(note for _, each in run.filters for note in each.notes())
             with progress.part(done, count, length):
                 found = _filter_run(clip, run)
             records.append(_typical(found))
@@ -145,7 +147,7 @@ def filter_clip(
             encoding = encoder.submit(writer.write, run.frames)
             done += length
         encoding.result()
-    return _typical(records), writer.notes
+    return _typical(records), [*sorted(notes), *writer.notes]
 
 
 def _facts(clip: Clip, frames: list[Any]) -> Facts:

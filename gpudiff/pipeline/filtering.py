@@ -1,5 +1,6 @@
 """The one way from a piece of any source to its result: plan, filter, validate and record."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from math import prod
@@ -14,7 +15,7 @@ from ..backends.tiling import Tile, tiles_between
 from ..methods.choosing import Settings
 from ..methods.planning import Record, plan_method, with_time_axis_for
 from ..methods.records import as_dict
-from ..noise.findings import Finding
+from ..noise.findings import OTHER_MODEL, Finding
 from ..noise.measures import interleaved_planes
 from ..noise.mosaics import period_of
 from ..operations import COPY, Interleaved, PerItem, Plan
@@ -105,8 +106,14 @@ class PreparedFilter:
                     "change": _change(old, new),
                     "backend": selection.select(self.backend).name,
                 }
-        records[0] |= {"notes": list(notes)} if notes else {}
+        notes = [*notes, *self.notes()]
+        records[0] |= {"notes": notes} if notes else {}
         return records
+
+    def notes(self) -> list[str]:
+        """The findings that a user must be told of."""
+        findings = (each for record in self.chosen for each in record.get("findings", ()))
+        return sorted({each["effect"] for each in findings if each["name"] == OTHER_MODEL})
 
 
 def prepare(piece: Piece, settings: Settings, backend: str) -> PreparedFilter:
@@ -119,7 +126,10 @@ def prepare(piece: Piece, settings: Settings, backend: str) -> PreparedFilter:
 
 def filter_array(settings: Settings, image: Image, backend: str) -> Array:
     """Filter a caller's array. The result stays on its device, and that of a Dask array is lazy."""
-    return image.rewrap(prepare(Piece(image), settings, backend).apply())
+    prepared = prepare(Piece(image), settings, backend)
+    for note in prepared.notes():
+        warnings.warn(note, stacklevel=5)
+    return image.rewrap(prepared.apply())
 
 
 def _planned(settings: Settings, image: Image, backend: str) -> tuple[Plan, list[Record]]:

@@ -113,8 +113,13 @@ def first_of(document: Document, stacking: Stacking) -> View:
     """The first piece that `transform` would meet, or the first frame of one file of several."""
     if stacking.axes and len(document.pictures) == 1 and not stacking.letters(document.pictures[0]):
         stacking = Stacking()
-    picture = stacking.renamed(_stacks(document, stacking)[0])
-    return next(_pieces(picture, stacking.roles(picture)))
+    return next(all_of(document, stacking))
+
+
+def all_of(document: Document, stacking: Stacking) -> Iterator[View]:
+    """The pieces that `transform` would meet."""
+    for picture in map(stacking.renamed, _stacks(document, stacking)):
+        yield from _pieces(picture, stacking.roles(picture))
 
 
 def _pieces(picture: Picture, roles: Roles) -> Iterator[View]:

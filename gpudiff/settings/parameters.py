@@ -229,3 +229,6 @@ STACK = choice(
 LIMIT = count("limit", None, "Do only this many files, spread over the folder, as a trial.", 1)
 WORKERS = count("workers", None, "Files in progress at once. Left out, one a core.", 1)
 MEMORY = positive("memory", 2048.0, "Megabytes that the files in progress may take together.")
+
+
+STEPS = count("steps", 800, "How long to learn. Many scenes may gain from more steps.", 1)

@@ -31,12 +31,12 @@ print(min(times))
 _TREES = (release.folder, lambda: release.ROOT)
 
 
-def _camera(height: int, width: int, seed: int = 0) -> np.ndarray:
+def camera(height: int, width: int, seed: int = 0, strength: float = 1) -> np.ndarray:
     """Noise that a mosaic spread over neighbouring pixels, and that grows with brightness."""
     scene = np.pad(data.chelsea(), [(0, height), (0, width), (0, 0)], "symmetric")[:height, :width]
     noise = np.random.default_rng(seed).standard_normal(scene.shape, np.float32)
     noise = ndimage.gaussian_filter(noise, (0.7, 0.7, 0.5))
-    return to_bytes(scene + noise / noise.std() * np.sqrt(20 + 0.4 * scene))
+    return to_bytes(scene + strength * noise / noise.std() * np.sqrt(20 + 0.4 * scene))
 
 
 def _micrograph(side: int, seed: int = 0) -> np.ndarray:
@@ -44,6 +44,13 @@ def _micrograph(side: int, seed: int = 0) -> np.ndarray:
     cells = ndimage.gaussian_filter(rng.standard_normal((side, side), np.float32), 9)
     cells = ndimage.gaussian_filter((cells > cells.std()) * np.float32(40), 2)
     return (100 + 12 * rng.poisson(2 + cells) + rng.normal(0, 4, cells.shape)).astype(np.uint16)
+
+
+def release_seconds(image: np.ndarray, call: str) -> float:
+    """The time of a call in the release."""
+    with TemporaryDirectory() as folder:
+        np.save(path := Path(folder, "image.npy"), image)
+        return release.figure(_TIMED.format(path=str(path), call=call), release.folder())
 
 
 def _call(image: np.ndarray, call: str) -> tuple[float, float]:
@@ -59,7 +66,7 @@ def _call(image: np.ndarray, call: str) -> tuple[float, float]:
 
 def calls() -> Iterator[Row]:
     """Calls of the API."""
-    photo = _camera(3000, 4000)
+    photo = camera(3000, 4000)
     plain = "denoise(image)"
     volume = np.stack([photograph(192, 192, seed=z) for z in range(48)])
     frames = np.stack([photograph(512, 560, seed=time)[:, time : time + 512] for time in range(32)])
@@ -93,8 +100,8 @@ def _batch(folder: Path, tree: Path) -> Cost:
 def folders() -> Iterator[Row]:
     """The whole command."""
     kinds = [
-        ("200 PNGs of 512 x 512", 200, partial(_camera, 512, 512), "png", 1.3, 2),
-        ("12 JPEGs of 3 megapixels", 12, partial(_camera, 1500, 2000), "jpg", None, None),
+        ("200 PNGs of 512 x 512", 200, partial(camera, 512, 512), "png", 1.3, 2),
+        ("12 JPEGs of 3 megapixels", 12, partial(camera, 1500, 2000), "jpg", None, None),
         ("24 16-bit TIFFs of 1024 x 1024", 24, partial(_micrograph, 1024), "tif", None, None),
     ]
     for name, count, make, suffix, must, aim in kinds:
@@ -114,8 +121,8 @@ def series() -> Iterator[Row]:
     for name, scene, count, side, speed in (
         ("grey", _micrograph(512), 32, 512, 0),
         ("drifting grey", _micrograph(576), 32, 512, 1.3),
-        ("colour", _camera(512, 512), 32, 512, 0),
-        ("drifting colour", _camera(576, 576), 32, 512, 1.3),
+        ("colour", camera(512, 512), 32, 512, 0),
+        ("drifting colour", camera(576, 576), 32, 512, 1.3),
         ("grey", _micrograph(64), 256, 64, 0),
     ):
         shifts = ((-0.6 * speed * n, -speed * n, 0)[: scene.ndim] for n in range(count))

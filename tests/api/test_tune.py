@@ -2,7 +2,7 @@ import pytest
 
 import gpudiff
 from gpudiff import metrics
-from tests.support import data, load, noisy, photo, psnr
+from tests.support import cli, data, load, noisy, photo, psnr, save
 
 
 def test_tuning_beats_a_grid_and_reports_its_error():
@@ -30,3 +30,10 @@ def test_tuning_without_a_reference_is_nearly_as_good():
             gpudiff.diffuse(image, **gpudiff.tune(image, c).options) for c in (clean, None)
         )
         assert psnr(clean, blind) > psnr(clean, seeing) - 0.3
+
+
+def test_the_command_says_when_the_default_does_better(tmp_path):
+    clean, image = photo(side=64), noisy(photo(side=64))
+    files = save(tmp_path / "a.npy", image), "--reference", save(tmp_path / "b.npy", clean * 1.0)
+    said = cli("tune", *files, "-o", tmp_path / "preset.json").stderr
+    assert f"does better, with an MSE of {metrics.mse(clean, gpudiff.denoise(image)):.4g}" in said

@@ -16,7 +16,7 @@ IMAGE = noisy(photo(side=40)).astype("f4")
 
 
 def altered(path, name="grey-fast", **changes):
-    np.savez(path, **shipped(name).weights | changes)
+    np.savez_compressed(path, **shipped(name).weights | changes)
     return path
 
 
@@ -76,6 +76,8 @@ def design(**changes):
         {"mixing": np.full((4, 32, 32), np.nan, "f4")},
         {"mixing": np.zeros((4, 32, 32), "f8")},
         {"mixing": np.array([print], object)},
+        {"scope": '{"sigma": [0, 1]}'},
+        {"padding": np.zeros(1 << 27, "u1")},
     ],
 )
 def test_a_damaged_or_foreign_file_is_refused_by_name(tmp_path, changes):

@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 from qtpy.QtWidgets import QApplication, QFileDialog
 
 import gpudiff
+from gpudiff.models.model import SHIPPED
 from gpudiff.napari import work
 from tests.support import ROOT, load, noisy, photo
 
@@ -55,6 +56,9 @@ assert preview_equals(gpudiff.denoise(cat)).size < cat.size / 2
 label = widget.status.native
 assert label.heightForWidth(label.width()) <= label.height(), "The status is cut off."
 viewer.window.screenshot(folder / "napari.png", flash=False)
+widget.model.value = SHIPPED / "colour-fast.npz"
+preview_equals(gpudiff.denoise(cat, model=SHIPPED / "colour-fast.npz"))
+widget.model.line_edit.value = ""
 viewer.layers.clear()
 
 stack = noisy(np.stack([photo(side=64)] * 9), 15).astype("f4")

@@ -41,7 +41,8 @@ def test_docstrings(path):
 
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
 def test_examples(page, tmp_path, monkeypatch):
-    if any("import torch" in code for _, code in blocks(page)) and not find_spec("torch"):
+    needs_torch = any(re.search(r"import torch|gpudiff\.learn", code) for _, code in blocks(page))
+    if needs_torch and not find_spec("torch"):
         missing("torch")
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)

@@ -27,9 +27,10 @@ LAYERS = [
         "nn",
         "batch",
         "report",
+        "training",
+        "learning",
         "cli",
         "napari",
-        "training",
     ),
 ]
 

@@ -16,8 +16,8 @@ class Soap:
         self.mean = torch.zeros_like(torch.atleast_2d(parameter))
         self.square = torch.zeros_like(self.mean)
         *stack, rows, columns = self.mean.shape
-        self.covariances = [torch.zeros(*stack, n, n) for n in (rows, columns)]
-        self.left, self.right = torch.eye(rows), torch.eye(columns)
+        self.covariances = [self.mean.new_zeros(*stack, n, n) for n in (rows, columns)]
+        self.left, self.right = (torch.eye(n, device=parameter.device) for n in (rows, columns))
         self.steps = 0
 
     @torch.no_grad()  # type: ignore[untyped-decorator]

@@ -16,21 +16,27 @@ def plain_stage(inverse_noise: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor]
     """What flows out of each cell, and the next state. Images are (batch, y, x, planes)."""
     cells, state, gain, state_bias, gate_bias, *weights = inputs
     analysis, to_state, spread, mixing, to_edge, synthesis = weights
-    rows, columns = cells.shape[1:3]
+    grid = cells.shape[:3]
 
-    def taps(image: Tensor, mode: str) -> Tensor:
-        padded = functional.pad(image.permute(0, 3, 1, 2), (1,) * 4, mode).permute(0, 2, 3, 1)
-        return torch.stack([padded[:, n // 3 :, n % 3 :][:, :rows, :columns] for n in range(9)], 3)
+    def as_image(rows: Tensor) -> Tensor:
+        return rows.reshape(*grid, -1).permute(0, 3, 1, 2)
 
-    response = taps(cells, "replicate").flatten(3) @ analysis
-    size = response.abs() * gain[:, None, None] * inverse_noise[..., None]
-    near = (taps(state, "constant") * spread).sum(3)
-    state = (size @ to_state + near @ mixing + state_bias[:, None, None]).relu()
-    edge = state @ to_edge + gate_bias[:, None, None]
-    shares = (response / (1 + edge * edge) @ synthesis).unflatten(3, (9, -1))
-    return torch.stack([taps(shares[..., n, :], "constant")[..., 8 - n, :] for n in range(9)]).sum(
-        0
-    ), state
+    def as_rows(image: Tensor) -> Tensor:
+        return image.permute(0, 2, 3, 1).flatten(1, 2)
+
+    def as_filters(matrix: Tensor) -> Tensor:
+        return matrix.unflatten(1, (3, 3, -1)).permute(0, 3, 1, 2)
+
+    padded = functional.pad(as_image(cells), (1,) * 4, "replicate")
+    response = as_rows(functional.conv2d(padded, as_filters(analysis.T)))
+    near = functional.conv2d(as_image(state), as_filters(spread.T), None, 1, 1, 1, len(mixing))
+    passed_on = torch.baddbmm(state_bias[:, None], as_rows(near), mixing.expand(grid[0], -1, -1))
+    sizes = response.abs() @ (gain[..., None] * to_state)
+    state = passed_on.addcmul(sizes, inverse_noise.flatten(1)[..., None]).relu_()
+    edge = torch.baddbmm(gate_bias[:, None], state, to_edge.expand(grid[0], -1, -1))
+    flux = response / torch.addcmul(edge.new_ones(()), edge, edge)
+    change = functional.conv_transpose2d(as_image(flux), as_filters(synthesis), padding=1)
+    return change.permute(0, 2, 3, 1), state.unflatten(1, grid[1:])
 
 
 @cache

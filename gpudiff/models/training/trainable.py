@@ -10,7 +10,7 @@ from torch.nn import functional
 from ...operations.trained.noise import opponent_basis
 from .. import shapes
 from ..shapes import KNOTS, ORIENTATIONS, SCALES, STATES, Traits
-from .stage import FastStage
+from .stage import FastStage, plain_stage
 
 SUPPORT = 6  # A filter spans 3 x 3 cells of 2 x 2 pixels.
 
@@ -28,8 +28,10 @@ class NoiseInputs(NamedTuple):
 class TrainableModel(nn.Module):
     """Each kind of weight is one parameter, with the stage as its first axis."""
 
-    def __init__(self, design: shapes.Design) -> None:
+    def __init__(self, design: shapes.Design, *, compiled: bool = True) -> None:
+        """The `compiled` stages are faster, but need a C++ compiler and run only on the CPU."""
         super().__init__()
+        self.compiled = compiled
         self.shape, self.levels, *_ = design
         count = len(self.levels)
         filters = self.shape.filters
@@ -95,7 +97,8 @@ class TrainableModel(nn.Module):
                 state = _packed(functional.interpolate(_planar(state), scale_factor=2))
                 inverse = _inverse_noise(u.detach(), noise, level)
             seen = u if self.shape.slices == 1 else _with_neighbours(u, depth)
-            change, state = FastStage.apply(inverse, seen, state, *weights)
+            stage = FastStage.apply if self.compiled else plain_stage
+            change, state = stage(inverse, seen, state, *weights)
             u = u - change - fidelity * (u - noisy)
         return functional.pixel_shuffle(_planar(u), 2)
 
