@@ -188,7 +188,9 @@ class Denoise(torch.nn.Module):
             operators.MODELS[model.digest] = model
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
-        """Denoise a batch."""
+        """Denoise a batch, or one (C, H, W) picture."""
+        if x.dim() == 3:
+            return self.forward(x[None])[0]
         _check_layout(x, integers=True)
         _refuse_forward_mode(x)
         return operators.denoise(x, self.sigma, self.strength, *self.options)

@@ -29,8 +29,9 @@ from scipy import ndimage
 from skimage import color, feature
 
 import gpudiff
+from gpudiff.arrays.image import Facts
 from gpudiff.methods.choosing import settings
-from gpudiff.report.spots import light_kept
+from gpudiff.report.spots import measure
 
 SIGMAS = (15, 25, 50)
 PASS_LINES = {"set12": (32.30, 29.85, 26.55), "mcmaster": (33.8, 31.5, 28.3)}
@@ -237,7 +238,8 @@ def harm(data: Path) -> Iterator[Row]:
 def spots(_: Path) -> Iterator[Row]:
     """The share of a small spot's light that is kept, on a flat ground with white noise."""
     (ground,) = gaussian([np.full((600, 600, 1), 100.0)], 10)
-    for height, share in light_kept(ground, 10, settings("auto"), "auto").items():
+    found = measure(ground, Facts(instrument=True), 10, settings("auto"), "auto")
+    for height, share in found.on_even_ground.items() if found else ():
         yield Row(f"light kept by a spot of {height} times the noise", share)
 
 

@@ -6,10 +6,13 @@ skipped. gpudiff's own imports are left alone, so they fail as they would for a 
 
 import builtins
 import os
+import re
 import sys
 from importlib.util import find_spec
 
 import pytest
+
+EXCUSED = False
 
 
 class Absent:
@@ -19,6 +22,8 @@ class Absent:
         self._reason = f"{package} is not installed"
 
     def __getattr__(self, name):
+        if name.startswith("__array") and "PYTEST_CURRENT_TEST" in os.environ:
+            pytest.skip(self._reason)
         if name.startswith("_") or name.startswith("pytest"):
             raise AttributeError(name)
         return self
@@ -37,7 +42,15 @@ class Absent:
     __iter__ = None
 
 
+def skip_for_a_missing_codec(said):
+    """If a command has said that it lacks a package, on a machine where that is excused."""
+    if EXCUSED and (found := re.search(r"needs the package (\w+)", said)):
+        pytest.skip(f"{found[1]} is not installed")
+
+
 def excuse_missing_packages():
+    global EXCUSED
+    EXCUSED = True
     real = builtins.__import__
 
     def lenient(name, globals=None, locals=None, fromlist=(), level=0):

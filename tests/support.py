@@ -18,6 +18,7 @@ from gpudiff.arrays.checking import inspect
 from gpudiff.cli import main
 from gpudiff.methods.choosing import array_settings
 from gpudiff.methods.planning import plan_method
+from tests.absent import skip_for_a_missing_codec
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT.parent / "shared" / "data"
@@ -105,6 +106,7 @@ def save(path, pixels, **options):
 def cli(*arguments, status=0):
     """Run a command in this process. An exception that would be a traceback is raised."""
     result = CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
+    skip_for_a_missing_codec(result.output)
     assert result.exit_code == status, result.output
     return result
 

@@ -233,3 +233,8 @@ def test_forward_mode_is_refused():
     ):
         with pytest.raises(RuntimeError, match="no forward-mode derivative"):
             torch.func.jvp(function, (at,), (torch.ones_like(at),))
+
+
+def test_denoise_takes_one_picture_as_a_transform_must():
+    picture = torch.randn(3, 48, 48, generator=torch.Generator().manual_seed(0))
+    assert torch.equal(nn.Denoise()(picture), nn.Denoise()(picture[None])[0])

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from os import PathLike
+from typing import Any
 
 from ..arrays.checking import inspect, is_complex
 from ..arrays.tensors import outside_graphs
@@ -29,6 +30,7 @@ def denoise(
     axes: str | None = None,
     spacing: Sequence[float] | None = p.SPACING.default,
     backend: str = p.BACKEND.default,
+    return_info: bool = False,
 ) -> Array:
     """Remove noise, with nothing to set.
 
@@ -81,10 +83,14 @@ def denoise(
         The distance between voxels on each axis of a volume.
     backend
         "cuda", "native", "numpy", or "auto" for the first of those that works.
+    return_info
+        Also return what was found and done.
 
     Returns
     -------
-    A new array of the same shape, dtype and library, on the same device.
+    A new array of the same shape, dtype and library, on the same device. With `return_info`, that
+    and a dict such as a batch records for a file, with `sigma`, `copied`, `model`, `confidence` and
+    `findings`. For a batch of images, or for complex numbers, it is a list of such dicts.
 
     References
     ----------
@@ -102,9 +108,11 @@ def denoise(
         "auto", assume_noisy=assume_noisy, stripes=stripes, grain=grain, model=model, **given
     )
 
-    def denoised(values: Array) -> Array:
-        return filter_array(chosen, inspect(values, channel_axis, batch_axis, axes), backend)
-
-    return (
-        denoised(image.real) + 1j * denoised(image.imag) if is_complex(image) else denoised(image)
-    )
+    parts = (image.real, image.imag) if is_complex(image) else (image,)
+    images = [inspect(part, channel_axis, batch_axis, axes) for part in parts]
+    records: Any = [] if return_info else None
+    result, *imaginary = [filter_array(chosen, each, backend, records) for each in images]
+    result = result + 1j * imaginary[0] if imaginary else result
+    if not return_info:
+        return result
+    return result, records if images[0].batch_axes or len(records) > 1 else records[0]

@@ -35,6 +35,7 @@ def run(
     overwrite: bool = False,
     redo: bool = False,
     dry_run: bool = False,
+    mirror: bool = False,
     include: Sequence[str] = (),
     exclude: Sequence[str] = (),
     limit: int | None = p.LIMIT.default,
@@ -75,7 +76,9 @@ def run(
     redo : bool
         Process finished files again.
     dry_run : bool
-        Read each file, and write nothing.
+        Read and plan each file, estimate the run's time and disk space, and write nothing.
+    mirror : bool
+        Also copy the files that are no images, and keep every file's date.
     include, exclude : sequence of str
         Patterns such as "*.tif", for names or relative paths.
     limit : int, optional
@@ -112,7 +115,7 @@ def run(
     task = Filter(choose(preset, method, options), Stacking.checked(stack, axes))
     recipe = Recipe(task, format, quality, allow_loss, channel_axis, max_pixels, backend, dtype)
     schedule = Schedule(
-        overwrite, dry_run, include, exclude, workers, memory, scheduler, redo, limit
+        overwrite, dry_run, include, exclude, workers, memory, scheduler, redo, limit, mirror
     )
     source, destination = Path(source), Path(destination)
     if not (source.is_file() or is_store(source)):

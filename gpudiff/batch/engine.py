@@ -1,6 +1,7 @@
 """The course of a batch: find the files, pass over those that are done, do and record the rest."""
 
 import json
+import logging
 import os
 import time
 from collections.abc import Callable, Container, Sequence
@@ -15,10 +16,11 @@ from ..backends import selection
 from ..formats.table import is_read_as_video
 from ..pipeline import staging
 from ..settings import parameters as p
-from . import targets, videos, worker
+from . import mirror, targets, videos, worker
 from .advice import advice
 from .cluster import run_on_cluster
 from .discovery import Job, discover
+from .forecast import Forecast, Forecaster, lack_of_space
 from .isolation import guarding
 from .local import Finished, run_locally
 from .locking import claimed
@@ -49,6 +51,7 @@ class Schedule:
     scheduler: str | None = None
     redo: bool = False
     limit: int | None = p.LIMIT.default
+    mirror: bool = False
 
     def __post_init__(self) -> None:
         self.workers = p.WORKERS.check(self.workers)
@@ -77,11 +80,12 @@ def run_folder(
         exclude=schedule.exclude,
         streams=isinstance(recipe.task, Filter),
     )
-    targets.check_outputs(source, destination, found.jobs)
+    others = found.others if schedule.mirror else []
+    targets.check_outputs(source, destination, [*found.jobs, *map(Job, others, others)])
     batch.total = len(found.jobs) + len(found.unreadable)
     for name, problem in found.unreadable:
         batch.report(FileResult(name, None, "failed", problem))
-    outputs = [NAME, *(job.output for job in found.jobs)]
+    outputs = [NAME, *(job.output for job in found.jobs), *others]
     with nullcontext() if schedule.dry_run else claimed(destination, outputs):
         manifest = Manifest(destination)
         pending = []
@@ -107,10 +111,17 @@ def run_folder(
             manifest.add(entry | {"settings": settings, "version": __version__})
 
         batch.do(chosen, settled, record)
+        if schedule.mirror and not schedule.dry_run:
+            for job in (job for job, result in settled.items() if result.status == "unchanged"):
+                mirror.keep_date(source / job.input, destination / job.output)
+            batch.mirrored, more = mirror.copy_others(
+                source, destination, others, manifest, overwrite=schedule.overwrite
+            )
+            found.warnings += more
         if chosen and not schedule.dry_run:
             with suppress(OSError):  # The longer manifest is as good.
                 manifest.compact()
-    return batch.summary(found.others, found.warnings)
+    return batch.summary([] if schedule.mirror else found.others, found.warnings)
 
 
 def run_file(
@@ -147,6 +158,8 @@ class _Batch:
     total: int = 1  # files
     results: list[FileResult] = field(default_factory=list)
     idle_flags: list[dict[str, str]] = field(default_factory=list)  # of each file that was done
+    forecasts: list[Forecast] = field(default_factory=list)
+    mirrored: int = 0
     started: float = field(default_factory=time.perf_counter)
 
     def report(self, result: FileResult) -> None:
@@ -157,18 +170,23 @@ class _Batch:
     def do(self, pending: list[Unit], settled: Container[Job], record: Recorder) -> None:
         """A settled file is read for the sake of its stack, but its output stays as it is."""
         if self.schedule.dry_run:
+            forecaster = Forecaster(self.recipe, self.source, self.destination)
             for unit in pending:
-                self._forecast(unit, settled)
+                self._forecast(unit, forecaster.of(unit), settled)
         elif pending:
             with closing(self._outcomes(pending)) as finished:
                 for unit, outcomes in finished:
                     self._conclude(unit, outcomes, settled, record)
 
-    def _forecast(self, unit: Unit, settled: Container[Job]) -> None:
-        errors = worker.dry_run(self.recipe, self.source, self.destination, unit)
+    def _forecast(
+        self, unit: Unit, found: dict[str, Forecast | str], settled: Container[Job]
+    ) -> None:
         for job in (job for job in unit.jobs if job not in settled):
-            error = errors.get(job.input)
-            self.report(FileResult(*job, "failed" if error else "planned", error))
+            if isinstance(own := found[job.input], str):
+                self.report(FileResult(*job, "failed", own))
+            else:
+                self.forecasts.append(own)
+                self.report(FileResult(*job, "planned", parameters=tuple(own.parameters)))
 
     def _conclude(
         self, unit: Unit, outcomes: worker.Outcomes, settled: Container[Job], record: Recorder
@@ -182,20 +200,30 @@ class _Batch:
 
     def summary(self, skipped: list[str], warnings: list[str]) -> Summary:
         idle = self.idle_flags if len(self.idle_flags) == self.total else []
-        return Summary(
+        summary = Summary(
             self.recipe.settings()["method"],
             len(skipped),
             time.perf_counter() - self.started,
             sorted(self.results, key=lambda result: result.input),
             skipped,
             warnings + advice(self.recipe, self.results, idle),
+            self.mirrored,
         )
+        if self.schedule.dry_run:
+            summary.estimated_seconds = sum(each.seconds for each in self.forecasts)
+            summary.estimated_bytes = sum(each.size for each in self.forecasts)
+            summary.warnings += lack_of_space(self.destination, summary.estimated_bytes)
+        return summary
 
     def _outcomes(self, pending: list[Unit]) -> Finished:
         recipe, schedule = self.recipe, self.schedule
         sizes = {unit.jobs[0].input: _bytes(self.source, unit) for unit in pending}
         names = (unit.jobs[0].input for unit in pending if unit.video)
         frames = {name: videos.count_frames(self.source / name) for name in names}
+        for warning in lack_of_space(
+            self.destination / pending[0].jobs[0].output, sum(sizes.values())
+        ):
+            logging.getLogger("gpudiff").warning(f"Warning: {warning}")
         self.meter.expect(sizes, self.total - len(self.results), frames)
         if schedule.scheduler:
             folders = self.source.resolve(), self.destination.resolve()
@@ -222,6 +250,11 @@ class _Batch:
         target = self.destination / job.output
         parameters, notes, idle_flags = outcome.details
         self.idle_flags.append(idle_flags)
+        if self.schedule.mirror and outcome.temporary.is_file():
+            with suppress(OSError):  # Some file systems keep no such dates.
+                mirror.keep_date(self.source / job.input, outcome.temporary)
+                modified = outcome.temporary.stat().st_mtime_ns
+                outcome = outcome._replace(output=outcome.output._replace(modified=modified))
         entry = job._asdict() | {
             "parameters": parameters,
             "notes": notes,

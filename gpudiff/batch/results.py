@@ -41,6 +41,12 @@ def noise_of(records: Iterable[dict[str, Any]]) -> float | None:
     return median(sigmas) if sigmas else None
 
 
+def size_in_words(size: float) -> str:
+    """Bytes, to three digits."""
+    power = min(max(len(str(round(size))) - 1, 0) // 3, 4)
+    return f"{size / 1000**power:.3g} {('bytes', 'kB', 'MB', 'GB', 'TB')[power]}"
+
+
 def was_copied(file: FileResult) -> bool:
     """Whether this run found no noise worth removing in it."""
     records = file.parameters if file.status == "done" else ()
@@ -63,7 +69,8 @@ class Summary:
     """A whole batch.
 
     `skipped` counts the files that are not images, and `skipped_files` names them.
-    `warnings` are about the whole run, such as a folder that was passed over.
+    `warnings` are about the whole run, such as a folder that was passed over. `mirrored` counts the
+    other files that this run copied. A dry run estimates the real one's time and disk space.
     """
 
     method: str
@@ -72,6 +79,9 @@ class Summary:
     files: list[FileResult] = field(default_factory=list)
     skipped_files: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    mirrored: int = 0
+    estimated_seconds: float | None = None
+    estimated_bytes: int | None = None
 
     def count(self, status: str) -> int:
         """How many files ended with a status."""

@@ -16,6 +16,7 @@ from ..formats import zarr as layouts
 from ..formats.document import FileError, SizeCheck, optional_library
 from ..formats.limits import check_pixels
 from ..pipeline import staging, stores
+from ..pipeline.filtering import Piece, PreparedFilter, fitted, prepare
 from ..settings.parameters import MAX_PIXELS
 from .recipe import Recipe
 from .results import Details
@@ -63,6 +64,14 @@ def open_store(recipe: Recipe, source: Path) -> list[tuple[layouts.Multiscale, A
     for image, array in zip(images, arrays, strict=True):
         _filtering(recipe).image(image, array)
     return list(zip(images, arrays, strict=True))
+
+
+def first_filter(recipe: Recipe, source: Path) -> tuple[PreparedFilter, int]:
+    """That of a store's first image, and how many values all its images have."""
+    images, options = open_store(recipe, source), _filtering(recipe)
+    piece = Piece(next(options.image(*images[0])[0].items()), images[0][0].spacing)
+    prepared = prepare(piece, fitted(options.settings, piece), options.backend)
+    return prepared, sum(array.size for _, array in images)
 
 
 def _filtering(recipe: Recipe) -> stores.StoreOptions:

@@ -24,7 +24,6 @@ from ..formats.document import Document, FileError, SizeCheck
 from ..formats.table import FORMATS, is_zipped
 from ..pipeline import staging
 from ..pipeline.documents import advise_on_channels
-from ..pipeline.views import count_pieces
 from ..settings.naming import as_flags
 from . import reading, videos
 from .manifest import Stamp, stamp, stamp_unread
@@ -62,10 +61,13 @@ def results(recipe: Recipe, stack: Stack, name: str) -> Iterator[tuple[Document 
     for n, (original, result) in enumerate(
         zip(stack.members.values(), stack.split(after), strict=True)
     ):
-        # A record may be for one member, for several or for all.
-        own = records[n * len(records) // members : -(-(n + 1) * len(records) // members)]
         document = _to_write(recipe, original, result)
-        yield document, Details(own, notes + original.remarks, idle)
+        yield document, Details(records_of(records, n, members), notes + original.remarks, idle)
+
+
+def records_of(records: list[dict[str, Any]], n: int, members: int) -> list[dict[str, Any]]:
+    """Those of a stack's n-th member. A record may be for one member, for several or for all."""
+    return records[n * len(records) // members : -(-(n + 1) * len(records) // members)]
 
 
 def _to_write(recipe: Recipe, before: Document, after: Document) -> Document | None:
@@ -143,7 +145,7 @@ def process(
         if unit.video:
             staged(first, *videos.stream(recipe, source / first, outputs[first], reserve))
             return [outcomes[first]]
-        for stack in _stacks(recipe, source, unit, reserve, outcomes):
+        for stack in stacks(recipe, source, unit, reserve, outcomes):
             with failing(outcomes, *stack.members):
                 each = results(recipe, stack, "" if unit.named_by_user else first)
                 for name, (document, details) in zip(stack.members, each, strict=True):
@@ -165,30 +167,10 @@ def _advise(recipe: Recipe, document: Document, path: Path, records: list[dict[s
         advise_on_channels(document, task.choice, task.stacking, records, scan=scan)
 
 
-def dry_run(recipe: Recipe, source: Path, destination: Path, unit: Unit) -> dict[str, str]:
-    """Why files of a unit would fail, as far as reading them shows. This writes nothing."""
-    errors: dict[str, str] = {}
-    first = unit.jobs[0].input
-    target = destination / unit.jobs[0].output
-    with failing(errors, *(job.input for job in unit.jobs)), scratch.beside(target):
-        staging.check_writable(target)
-        if (source / first).is_dir():
-            from .streaming import open_store
-
-            open_store(recipe, source / first)
-            return errors
-        if unit.video:
-            videos.check(recipe, source / first)
-            return errors
-        for stack in _stacks(recipe, source, unit, None, errors):
-            with failing(errors, *stack.members):
-                count_pieces(stack.whole, recipe.stacking)
-    return errors
-
-
-def _stacks(
+def stacks(
     recipe: Recipe, source: Path, unit: Unit, reserve: SizeCheck | None, outcomes: dict[str, Any]
 ) -> Iterator[Stack]:
+    """Read a unit. Why a file of several cannot be read is put among the `outcomes`."""
     if not unit.group:
         name = unit.jobs[0].input
         yield reading.alone(name, reading.read(recipe, source / name, reserve))

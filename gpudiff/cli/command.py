@@ -12,7 +12,7 @@ _GROUPS = {
     ),
     "Window filters": "size mode alpha",
     "Choosing files": "include exclude limit max_pixels",
-    "Writing": "quality allow_loss overwrite",
+    "Writing": "quality mirror allow_loss overwrite",
     "Resources": "workers memory scheduler",
     "Messages": "as_json quiet help",
 }

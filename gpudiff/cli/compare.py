@@ -26,6 +26,7 @@ def _peak(text: str) -> float | str:
 @click.option(
     "--peak", type=_peak, metavar="[NUMBER|max]", help=f"{p.PEAK.help} Left out, the type's."
 )
+@options.flag("--fit", "First fit TEST to REFERENCE by a gain and an offset.")
 @options.REGION
 @options.CHANNEL_AXIS
 @click.option("--csv", "as_csv", is_flag=True, help="Print the result as CSV.")
@@ -54,8 +55,8 @@ def compare(
     backend = arguments.pop("backend") or p.BACKEND.default
     overwrite = arguments.pop("overwrite")
     if test is None or test.suffix.lower() in (".html", ".htm"):
-        if as_csv or as_json:
-            raise ValueError("--csv and --json are for two files or folders. Give the second.")
+        if as_csv or as_json or arguments["fit"]:
+            raise ValueError("--csv, --json and --fit are for two files or folders. Give both.")
         target = test or Path(f"{reference.name}.compare.html")
         _ladder(reference, target, given, arguments["channel_axis"], backend, overwrite=overwrite)
         return

@@ -135,7 +135,7 @@ OUTPUT = together(
     option(p.MAX_PIXELS),
     BACKEND,
     OVERWRITE,
-    flag("--dry-run", "Say what would be done, and write nothing."),
+    flag("--dry-run", "Say what would be done, and the time and space it needs. Write nothing."),
     JSON,
     flag("--quiet", "Print only failures."),
 )

@@ -37,6 +37,7 @@ def _report(help: str) -> options.Decorator:
 @options.STACK
 @options.OUTPUT
 @options.FOLDER
+@options.flag("--mirror", "Also copy the files that are no images, and keep all dates.")
 @_report(f"Write a contact sheet, by default to DST/{_SHEET}.")
 def batch(source: Path, destination: Path, report: str | None, **arguments: Any) -> None:
     """Denoise a folder, with its subfolders.
@@ -200,9 +201,10 @@ def _run(
     from .progress import Progress
 
     recipe = Recipe(task, **take(arguments, [field.name for field in fields(Recipe)]))
+    can_mirror = "mirror" in arguments
     schedule = Schedule(**take(arguments, [field.name for field in fields(Schedule)]))
     run = run_folder if folder else run_file
-    with Progress(**arguments) as progress:
+    with Progress(can_mirror=can_mirror, **arguments) as progress:
         summary = run(recipe, source, destination, schedule, progress.update, progress.meter)
     progress.conclude(summary)
     return summary

@@ -2,7 +2,7 @@
 
 import sys
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -11,8 +11,17 @@ import click
 from tqdm import tqdm
 
 from ..batch.meter import Count, Meter
-from ..batch.results import FileResult, Summary, is_uncertain, noise_of, was_copied, was_rewritten
+from ..batch.results import (
+    FileResult,
+    Summary,
+    is_uncertain,
+    noise_of,
+    size_in_words,
+    was_copied,
+    was_rewritten,
+)
 from ..report.text import printable
+from ..report.wording import forecast_in_words
 from .terminal import print_json, print_message
 
 _BAR = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}<{remaining}{postfix}]"
@@ -23,7 +32,8 @@ _SEEMS = {"--stripes": "These seem striped", "--color": "These seem to hold rela
 class Progress:
     """A bar on a terminal, and a line for each failure and note."""
 
-    def __init__(self, *, as_json: bool, quiet: bool) -> None:
+    def __init__(self, *, as_json: bool, quiet: bool, can_mirror: bool = False) -> None:
+        self._can_mirror = can_mirror
         self._as_json = as_json
         self._quiet = quiet
         self._bar: Any = None
@@ -73,6 +83,8 @@ class Progress:
             tqdm.write(printable(line), sys.stderr)
         if result.status == "planned" and not (self._as_json or self._quiet):
             click.echo(printable(f"{result.input} -> {result.output}"))
+            if verdict := forecast_in_words(result):
+                print_message(f"  It {verdict}.")
         if self._bar is not None:
             self._bar.set_description_str(f"files {self._files}/{total}", refresh=False)
 
@@ -103,6 +115,15 @@ class Progress:
             f"Files: {', '.join(counts)}. Method: {summary.method}.{backend} "
             f"Time: {summary.seconds:.1f} s."
         )
+        if summary.count("planned") and summary.estimated_seconds is not None:
+            print_message(
+                f"The run would take about {_duration(summary.estimated_seconds)}, and "
+                f"{size_in_words(summary.estimated_bytes or 0)} of disk space."
+            )
+        if summary.mirrored:
+            print_message(f"Copied {_files(summary.mirrored)} that gpudiff does not denoise.")
+        if summary.skipped_files and self._can_mirror:
+            print_message(f"Left behind: {_kinds(summary.skipped_files)}. --mirror copies them.")
         if found := _noise_found(summary):
             print_message(f"Noise: {found}.")
         if stacks := _stacks(summary):
@@ -140,6 +161,19 @@ def _left_as_they_were(summary: Summary) -> Iterator[str]:
 
 def _files(count: int) -> str:
     return f"{count} file" + ("s" if count != 1 else "")
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{max(seconds, 1):.0f} s"
+    return f"{seconds / 60:.0f} minutes" if seconds < 6000 else f"{seconds / 3600:.1f} hours"
+
+
+def _kinds(names: list[str]) -> str:
+    """The most common suffixes, with their counts."""
+    counts = Counter(Path(name).suffix.lower() or "with no suffix" for name in names)
+    common = [f"{count} {suffix}" for suffix, count in counts.most_common(2 * _NAMED)]
+    return ", ".join(common) + " and others" * (len(counts) > len(common))
 
 
 def _some(names: list[str]) -> str:

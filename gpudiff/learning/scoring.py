@@ -7,14 +7,11 @@ from scipy import ndimage
 
 from ..arrays.image import to_floats
 from ..models.model import Model
+from ..report.spots import false_spots
 from .examples import Example
 
 _WIDTHS = (0.4, 0.6, 0.8, 1.1, 1.5, 2.0, 3.0, 4.5)  # of the blurs
 _LEVELS = 8  # of brightness
-_SPOT, _CONFIRMED = (
-    0.6,
-    1 / 3,
-)  # deviations of the noise nearby; and the share that the reference shows
 _LEAST_ERROR = 0.01  # of the noise's variance, if a noisy reference hides the rest
 METHODS = ("model", "default", "blur")
 
@@ -54,22 +51,9 @@ def trial(example: Example, model: Model) -> Trial:
     blurs = (ndimage.gaussian_filter(images["noisy"], [0, *[w] * known.ndim]) for w in _WIDTHS)
     images["blur"] = min(blurs, key=error)
     errors = {name: error(images[name]) for name in METHODS}
-    spots = {name: _false_spots(images[name], images, known) for name in METHODS}
+    found = (false_spots(images[name], images["reference"], images["noisy"]) for name in METHODS)
+    spots = {name: int(np.sum(each & known)) for name, each in zip(METHODS, found, strict=True)}
     return Trial(example.scene, images, known, errors, spots)
-
-
-def _false_spots(result: np.ndarray, images: dict[str, np.ndarray], known: np.ndarray) -> int:
-    """Peaks that stand above their surroundings, where the reference shows little or nothing."""
-
-    def heights(values: np.ndarray) -> np.ndarray:
-        fine, coarse = (ndimage.gaussian_filter(values, w, axes=(-2, -1)) for w in (0.7, 3))
-        return fine - coarse
-
-    ours, theirs = heights(result), heights(images["reference"])
-    squares = np.square(images["noisy"] - images["reference"])
-    noise = np.sqrt(ndimage.gaussian_filter(squares, 6, axes=(-2, -1)))
-    peaks = (ours == ndimage.maximum_filter(ours, 5, axes=(-2, -1))) & (ours > _SPOT * noise)
-    return int(np.count_nonzero(peaks & (theirs < _CONFIRMED * ours) & known))
 
 
 def _nonlinearity(trial: Trial) -> float:

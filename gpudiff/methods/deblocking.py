@@ -24,7 +24,9 @@ from .restoring import (
     was_compressed,
 )
 
-_FINEST = 0.95  # Coding with less error than this, in levels, leaves under 0.3 dB to gain.
+# Errors of coding, in levels. Under the first, specks survive. Under the second, which is a quality
+# of 85, nobody sees the blocks, and to remove them would only make the file larger.
+_FINEST, _INVISIBLE = 0.95, 1.87
 # Under a coding with this much error, noise is hard to see, and the models for noise deblock too.
 # So noise that is as strong as the error needs only these odds, and any other far better ones.
 _COARSE, _LEAST_ODDS, _ODDS_POWER = 2.0, 0.05, 4
@@ -121,10 +123,10 @@ def _deblocked(
     options: DenoiseOptions, image: Image, estimate: Estimate, quantisation: Quantisation
 ) -> PlanWithEstimates:
     error = coding_error(quantisation)
-    if error < _FINEST:
-        effect = "The JPEG is too finely coded to gain from deblocking."
+    if error < _INVISIBLE:
+        effect = "The JPEG is so finely coded that its blocks cannot be seen."
         return PlanWithEstimates(
-            COPY, [estimate.noting(Finding("fine_jpeg", error, _FINEST, effect))]
+            COPY, [estimate.noting(Finding("fine_jpeg", error, _INVISIBLE, effect))]
         )
     # A slope of this much from one block to the next would have left a coefficient in them.
     hidden = quantisation.tables[0][1] * quantisation.unit
@@ -134,7 +136,7 @@ def _deblocked(
             COPY, [estimate.noting(Finding("flat_blocks", steps, hidden, effect))]
         )
     noise = coding_noise(quantisation)
-    finding = Finding("jpeg", error, _FINEST, "JPEG blocks and ringing were removed.")
+    finding = Finding("jpeg", error, _INVISIBLE, "JPEG blocks and ringing were removed.")
     found = replace(estimate, noise=noise, sigma=noise.sigma, faults=Faults(), peaked=False)
     found = replace(found, quantisation=quantisation).noting(finding)
     if not options.strength:

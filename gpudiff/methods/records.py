@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..models.shapes import SCALES
+from ..noise.estimation import overall_sigma
 from ..noise.findings import Finding
 from ..operations import Interleaved, Joint, PerChannel, Plan, Stripes, restorations
 from .restoring import PlanWithEstimates
@@ -29,10 +30,9 @@ def describe(planned: PlanWithEstimates, *, untouched: bool) -> dict[str, Any]:
     models = Counter(part.model.name for part in plans if part.model)
     faulty = any(each.noisy or each.noise.traits.compression for each in found)
     noisy = faulty if untouched else bool(plans)
-    sigmas = [e.noise.sigma if plans else e.sigma for e in found]
     planes_apart = any(isinstance(step, Interleaved) and min(step.period) > 1 for step in steps)
     return {
-        "sigma": float(np.hypot.reduce(sigmas) / np.sqrt(len(sigmas))),
+        "sigma": overall_sigma(found, as_removed=bool(plans)),
         "correlated": any(bool(bands[0, 2] > 1.5 * bands[0, 0]) for bands in spectra),
         "spectrum": _rounded(noise.spectrum),
         "direction": _rounded(noise.direction),

@@ -1,6 +1,6 @@
 """Estimating the noise in a sample: its spectrum, its direction, and its strength everywhere."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -191,3 +191,17 @@ def _noise(answer: network.Answer, nodes: Nodes, places: np.ndarray, channels: i
         Traits(answer.camera, answer.micrograph, log_tails=answer.log_tails),
         tuple(answer.direction.tolist()),
     )
+
+
+def overall_sigma(found: Sequence[Estimate], *, as_removed: bool = False) -> float:
+    """The root mean square over the channels, leaving out those that are empty.
+
+    The noise `as_removed` is taken to be there, however unlikely that is.
+    """
+    sigmas = [
+        each.noise.sigma if as_removed else each.sigma
+        for each in found
+        for low, high in each.limits
+        if high > low
+    ]
+    return float(np.hypot.reduce(sigmas) / np.sqrt(len(sigmas))) if sigmas else 0.0

@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays.checking import inspect
 from ..arrays.image import Image
 from ..backends import Array
-from .estimation import estimates
+from .estimation import estimates, overall_sigma
 from .sampling import sample_values
 
 
@@ -23,6 +23,7 @@ def estimate_noise(
 
     Noise that neighbouring pixels share, as a camera's, is counted in full. Where the noise varies
     with brightness or place, or among the images of a batch, this is its root mean square.
+    Empty channels do not count.
     An image without noise, such as a drawing, gives 0. Large images are sampled.
 
     Parameters
@@ -47,9 +48,7 @@ def estimate_noise(
 
 def measure_noise(image: Image) -> float:
     """One figure for all channels and items."""
-    runs = (run for item in estimates(image) for run in item)
-    sigmas = [run.estimate.sigma for run in runs for _ in range(run.first, run.end)]
-    return float(np.hypot.reduce(sigmas) / np.sqrt(len(sigmas)))
+    return overall_sigma([run.estimate for item in estimates(image) for run in item])
 
 
 def measure_contrast(image: Image) -> float:

@@ -1,5 +1,6 @@
 """A file's pictures as a source of pieces, and a new document as their sink."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +12,7 @@ from ..formats.table import FORMATS
 from ..methods.choosing import Settings
 from ..methods.planning import Record
 from . import advice, views
-from .filtering import Piece, fitted, prepare
+from .filtering import Piece, PreparedFilter, fitted, prepare
 from .rounding import rounding_notes
 from .stacks import Stacking
 
@@ -38,6 +39,16 @@ def filter_document(
         done += 1
 
     return views.transform(document, operation, stacking), records
+
+
+def filters(
+    document: Document, settings: Settings, stacking: Stacking, backend: str
+) -> Iterator[PreparedFilter]:
+    """The filter of each piece, which is not applied. Of complex numbers, that of the real part."""
+    for view in views.all_of(document, replace(stacking, joint=settings.joint)):
+        if view.values.dtype != bool:
+            piece = _piece(document, view._replace(values=view.values.real))
+            yield prepare(piece, fitted(settings, piece), backend)
 
 
 def advise_on_channels(

@@ -84,7 +84,9 @@ class PreparedFilter:
             self.plan, image, self.backend, dtype, target=target, tile=tile, validated=validated
         )
 
-    def records(self, result: Array = None, notes: Sequence[str] = ()) -> list[Record]:
+    def records(
+        self, result: Array = None, notes: Sequence[str] = (), *, advise: bool = True
+    ) -> list[Record]:
         """What was found and done for each image. Given the whole `result`, how much changed."""
         piece, image = self.piece, self.image
         if "left_alone" in self.chosen[0]:
@@ -95,7 +97,7 @@ class PreparedFilter:
             | _taken_for(piece, image)
             for each in self.chosen
         ]
-        if self.settings.method == "auto":
+        if advise and self.settings.method == "auto":
             middle = len(records) // 2
             item = image.at(image.batch_axes[0], middle) if image.batch_axes else image
             advice.on_stripes(self.settings, item, records[middle])
@@ -124,11 +126,18 @@ def prepare(piece: Piece, settings: Settings, backend: str) -> PreparedFilter:
     return PreparedFilter(piece, settings, image, plan, chosen, backend)
 
 
-def filter_array(settings: Settings, image: Image, backend: str) -> Array:
-    """Filter a caller's array. The result stays on its device, and that of a Dask array is lazy."""
+def filter_array(
+    settings: Settings, image: Image, backend: str, records: list[Record] | None = None
+) -> Array:
+    """Filter a caller's array. The result stays on its device, and that of a Dask array is lazy.
+
+    What was found and done is added to any `records`. Nothing more is measured for them.
+    """
     prepared = prepare(Piece(image), settings, backend)
     for note in prepared.notes():
         warnings.warn(note, stacklevel=5)
+    if records is not None:
+        records += prepared.records(advise=False)
     return image.rewrap(prepared.apply())
 
 

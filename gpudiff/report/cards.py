@@ -48,7 +48,7 @@ class Run:
 
 def card(file: FileResult, run: Run, *, exact: bool) -> str:
     """Its pictures are PNG if they are to be `exact`."""
-    described = wording.details(file, run.settings.method)
+    described = f"{wording.details(file, run.settings.method)} {wording.sizes(file)}".strip()
     title = f"<h3>{page.text(file.input)}</h3><p>{page.text(described)}</p>"
     try:
         pairs = run.pairs(file)
@@ -111,9 +111,10 @@ def _channel(old: View, new: View, sigma: float | None, run: Run, *, exact: bool
     if sigma:
         # Settings for a whole file, such as a colour, may not suit a part.
         with suppress(ValueError):
-            kept = spots.light_kept(before[crop], sigma, run.settings, run.backend)
-            unit = float(np.mean(np.abs(old.picture.unit)))
-            yield f"<p>{page.text(spots.in_words(kept, sigma * unit))}</p>"
+            found = spots.measure(before[crop], old.picture.facts, sigma, run.settings, run.backend)
+            if found:
+                unit = float(np.mean(np.abs(old.picture.unit)))
+                yield f"<p>{page.text(spots.in_words(found, sigma * unit))}</p>"
     if old.axes[0] == "T" and old.values.shape == new.values.shape:
         yield _trace(*([_centre(f) for f in side.values[:_MOST_FRAMES]] for side in (old, new)))
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import metrics
+from ..arrays.image import to_floats
 from ..batch.discovery import discover
 from ..batch.worker import explain
 from ..formats.conversion import frames
@@ -59,6 +60,7 @@ def _measure(
     test: Path,
     *,
     peak: metrics.Peak,
+    fit: bool,
     region: tuple[slice, slice] | None,
     channel_axis: int | str | None,
 ) -> dict[str, float | None]:
@@ -71,13 +73,16 @@ def _measure(
     ]:
         kinds = [f"{len(f)} x {f[0].pixels.shape} {f[0].pixels.dtype}" for f in (a, b)]
         floats = "f" in (a[0].pixels.dtype.kind, b[0].pixels.dtype.kind)
-        if not floats or len(a) != len(b):
+        if not (floats or fit) or len(a) != len(b):
             raise ValueError(
                 f"The images must match in size and depth, but are {kinds[0]} and {kinds[1]}."
             )
     clean, other = ([next(pieces(frame, "frames")).values for frame in side] for side in (a, b))
+    other = list(map(_fitted, other, clean)) if fit else other
     whole = [np.ma.concatenate([values.ravel() for values in side]) for side in (clean, other)]
     top = float(np.nanmax(whole[0].astype(float))) if peak == "max" else peak or a[0].white
+    if fit and not top and clean[0].dtype.kind != "f":
+        top = np.iinfo(clean[0].dtype).max
     similar = [
         metrics.ssim(x, y, peak=top, channel_axis=-1)
         for x, y in zip(clean, other, strict=True)
@@ -98,3 +103,18 @@ def _measure(
         "mean": mean,
         "std": deviation,
     }
+
+
+def _fitted(test: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """The line is fitted from the reference to the test. Reversed, it would shrink the noise."""
+    if test.shape != reference.shape:
+        raise ValueError(
+            f"The images must match in size, but are {reference.shape} and {test.shape}."
+        )
+    x, y = to_floats(reference), to_floats(test)
+    known = np.isfinite(x + y)
+    x_mean, y_mean = (each[known].mean() if known.any() else 0 for each in (x, y))
+    shared = np.vdot(x[known] - x_mean, y[known] - y_mean)
+    if not shared > 0:
+        raise ValueError("The images are too unlike for --fit. They must show the same scene.")
+    return x_mean + (y - y_mean) * (np.square(x[known] - x_mean).sum() / shared)

@@ -15,7 +15,7 @@ _LEAD = (
     "Each shows the part that changed most, at full size or enlarged. Drag a slider, or use the "
     "arrow keys: the original is on its left. Dim pictures are brightened, before and after alike. "
     "Shapes in what was removed mean that detail was lost. But faint detail can go without leaving "
-    "a shape, so each card says from what height spots keep their light."
+    "a shape, so the card of an instrument's image also has a test of faint spots."
 )
 
 
@@ -31,11 +31,16 @@ def write_sheet(summary: Summary, run: Run, target: Path, name: str) -> None:
     if failed:
         rows = [(file.input, file.error) for file in failed]
         parts += [page.heading("Failures"), page.table(("File", "Cause"), rows, "failures")]
-    if good:
-        shown = list(_cards(good, run))
-        parts += [page.heading("Index", _INDEX), _index(good, len(shown), summary.method)]
-        parts += cards.numbered_series(good, run)
+    copied = {file.input for file in good if wording.is_copy(file) and not wording.doubts(file)}
+    if changed := [file for file in good if file.input not in copied]:
+        shown = list(_cards(changed, run))
+        parts += [page.heading("Index", _INDEX), _index(changed, len(shown), summary.method)]
+        parts += cards.numbered_series(changed, run)
         parts += [page.heading("Before and after", _LEAD), *shown]
+    if copied:
+        names = ", ".join(sorted(copied)[:_MOST_CARDS]) + " and more" * (len(copied) > _MOST_CARDS)
+        parts.append(page.heading("Copied", f"No noise was found in {len(copied)}: {names}."))
+    if good:
         parts.append(page.heading("Methods", wording.methods_paragraph(summary, run.settings)))
     page.write(target, f"gpudiff: {name}", parts)
 

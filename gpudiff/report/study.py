@@ -174,9 +174,11 @@ class _Study:
         )
         if choice.method == "auto":
             yield from _noise_found(record)
-            if not record["copied"]:
-                kept = spots.light_kept(before, record["sigma"], choice, self.backend)
-                yield page.heading("Faint spots", spots.in_words(kept, record["sigma"]))
+            facts, sigma = self.image.facts, record["sigma"]
+            if not record["copied"] and (
+                found := spots.measure(before, facts, sigma, choice, self.backend)
+            ):
+                yield page.heading("Faint spots", spots.in_words(found, sigma))
 
     def snapshots(self, steps: Sequence[int], row: int) -> Iterator[str]:
         shown = {

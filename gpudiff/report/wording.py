@@ -3,7 +3,7 @@
 from typing import Any
 
 from .. import __version__
-from ..batch.results import FileResult, Summary, is_uncertain, noise_of
+from ..batch.results import FileResult, Summary, is_uncertain, noise_of, size_in_words
 from ..methods.choosing import Settings
 from ..methods.table import METHODS
 from . import page
@@ -31,15 +31,36 @@ def details(file: FileResult, method: str) -> str:
     return " ".join([*([_in_words(records, method)] if records else []), *file.notes])
 
 
+def sizes(file: FileResult) -> str:
+    """Before and after, if this run wrote it."""
+    if file.input_bytes is None or file.output_bytes is None:
+        return ""
+    return f"It took {size_in_words(file.input_bytes)}, and now {size_in_words(file.output_bytes)}."
+
+
+def forecast_in_words(file: FileResult) -> str:
+    """What the default method would do to a file."""
+    records = [record for record in file.parameters if "copied" in record]
+    if not records:
+        return "would be left as it is" * any("left_alone" in each for each in file.parameters)
+    if (sigma := noise_of(records)) is not None:
+        return f"would be denoised, for {_found(records, sigma)}"
+    why = "what may be noise or texture" if is_uncertain(file) else "no noise"
+    return f"would be copied, with {why}"
+
+
+def _found(records: list[dict[str, Any]], sigma: float) -> str:
+    kinds = (label for key, label in _FOUND.items() if any(r.get(key) for r in records))
+    return ", ".join([f"noise of standard deviation {sigma:.3g}", *kinds])
+
+
 def _in_words(records: list[dict[str, Any]], method: str) -> str:
     if method != "auto" or "sigma" not in records[0]:
         return page.describe(records[0]) + "."
     if (sigma := noise_of(records)) is None:
         return "It has no noise worth removing, and was copied."
-    kinds = (label for key, label in _FOUND.items() if any(r.get(key) for r in records))
-    found = [f"noise of standard deviation {sigma:.3g}", *kinds]
     how = f" Denoised {_STACKS[records[0]['stack']]}." if "stack" in records[0] else ""
-    return f"Found {', '.join(found)}.{how}"
+    return f"Found {_found(records, sigma)}.{how}"
 
 
 def change(file: FileResult) -> float:
@@ -56,7 +77,6 @@ def doubts(file: FileResult) -> list[str]:
         "it may still have noise (--assume-noisy removes it)": is_uncertain(file),
         "it changed very much": change(file) > _MUCH,
         f"it may need {' and '.join(flags)}": bool(flags),
-        "it was copied": _is_copy(file),
     }
     return [reason for reason, holds in reasons.items() if holds]
 
@@ -82,12 +102,13 @@ def methods_paragraph(summary: Summary, settings: Settings) -> str:
     taken = {record.get("stack") for file in good for record in file.parameters}
     if ways := [way for key, way in _STACKS.items() if key in taken]:
         sentences.append(f"Stacks were each processed {' or '.join(ways)}.")
-    if auto and (copied := sum(map(_is_copy, good))):
+    if auto and (copied := sum(map(is_copy, good))):
         sentences.append(
             f"Of {len(good)} files, {copied} had no noise to remove, and were not changed."
         )
     return " ".join(sentences)
 
 
-def _is_copy(file: FileResult) -> bool:
+def is_copy(file: FileResult) -> bool:
+    """Whether it had nothing to remove, in this run or an earlier one."""
     return bool(file.parameters) and all(record.get("copied") for record in file.parameters)

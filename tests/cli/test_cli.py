@@ -179,3 +179,13 @@ def test_emulate_gpu_runs_the_real_command(double):
     ]
     assert "Backend: cuda" in subprocess.run(command, capture_output=True, text=True).stderr
     assert np.abs(load("out/a.png") - diffuse(NOISY, kappa=30).astype(int)).max() <= 1
+
+
+def test_compare_fits_a_gain_and_an_offset_without_shrinking_the_noise(tmp_path):
+    clean = photo()
+    files = (
+        save(tmp_path / "long.png", clean),
+        save(tmp_path / "short.npy", noisy(clean, 40) / 5 + 20),
+    )
+    found = json.loads(cli("compare", *files, "--fit", "--json").stdout)["mean"]
+    assert found["psnr"] == pytest.approx(20 * np.log10(255 / 40), abs=0.15)

@@ -126,3 +126,10 @@ def test_writing_keeps_the_gain_and_says_what_it_costs(tmp_path, clean):
     growth = (tmp_path / "out/a.jpg").stat().st_size / source.stat().st_size
     assert file["output_bytes"] / file["input_bytes"] == growth < 5
     assert f"{growth:.1f} times their space" in done.stderr
+
+
+@pytest.mark.parametrize(("quality", "copied"), [(84, False), (85, True)])
+def test_a_clean_jpeg_of_quality_85_is_copied(tmp_path, quality, copied):
+    source = save(tmp_path / "a.jpg", photo(side=256), quality=quality)
+    cli("denoise", source, tmp_path / "b.jpg")
+    assert (source.read_bytes() == (tmp_path / "b.jpg").read_bytes()) == copied

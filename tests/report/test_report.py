@@ -10,6 +10,7 @@ import pytest
 import tifffile
 
 import gpudiff
+from gpudiff.arrays.image import Facts
 from gpudiff.batch import FileResult, Summary
 from gpudiff.methods.choosing import settings
 from gpudiff.pipeline.stacks import Stacking
@@ -18,7 +19,7 @@ from gpudiff.report.cards import Run
 from gpudiff.report.plots import knee
 from gpudiff.report.sheet import write_sheet
 from tests.report.browser import Browser
-from tests.support import cli, load, noisy, photo, save, to_bytes
+from tests.support import cli, grain, load, noisy, photo, save, to_bytes
 
 NAME = "<img src=x onerror=document.title=1><b>\"&'.png"
 PROBE = """(() => {
@@ -113,7 +114,7 @@ def test_the_keyboard_reaches_a_card_and_moves_its_slider(browser, tmp_path):
     assert browser.evaluate(CUT).endswith(" 2%)")
 
 
-def test_doubtful_files_come_first_and_one_figure_stands_everywhere(browser, tmp_path):
+def test_copied_files_come_last_and_one_figure_stands_everywhere(browser, tmp_path):
     clean = np.stack([photo(side=96)] * 2) * 9.0 + 500
     stack = np.stack([noisy(clean[0], 60), noisy(clean[1], 150)]).astype("u2")
     names = {"axes": "CYX", "Channel": {"Name": ["DAPI", "<b>actin"]}}
@@ -121,7 +122,7 @@ def test_doubtful_files_come_first_and_one_figure_stands_everywhere(browser, tmp
     tifffile.imwrite(tmp_path / "in/a.ome.tif", stack, metadata=names)
     terminal = cli("batch", tmp_path / "in", tmp_path / "out", "--report", "--grain", 0.2).stderr
     text = opened(browser, tmp_path / "out/gpudiff-report.html")["text"]
-    order = ["z clean.png\tit was copied", "a.ome.tif", "DAPI", "<b>actin", "Methods"]
+    order = ["a.ome.tif", "and now", "DAPI", "<b>actin", "found in 1: z clean.png", "Methods"]
     assert sorted(order, key=text.index) == order
     entries = (tmp_path / "out/.gpudiff-manifest.jsonl").read_text()
     sigma = next(json.loads(line)["sigma"] for line in entries.splitlines() if "a.ome" in line)
@@ -129,7 +130,7 @@ def test_doubtful_files_come_first_and_one_figure_stands_everywhere(browser, tmp
     assert f"standard deviation {sigma:.3g}" in text
     methods = text.rpartition("Methods")[2]
     assert all(part in methods for part in (gpudiff.__version__, "grain 0.2", f"of {sigma:.3g},"))
-    assert text.count("kept this much of their light") == 2
+    assert text.count("the count of false spots") == 2
 
 
 def test_a_report_of_10000_files_opens(browser, tmp_path):
@@ -148,10 +149,26 @@ def test_spots_show_what_a_method_keeps():
     flat = noisy(np.full((240, 240, 1), 100.0), 5)
     blur = settings("heat", iterations=10, dt=0.2)
     share = (1 - np.exp(-(3.75**2) / (2 * (1.5**2 + 4)))) / (1 - np.exp(-(3.75**2) / (2 * 1.5**2)))
-    assert [*spots.light_kept(flat, 5, blur, "auto").values()] == pytest.approx([share] * 6, 0.03)
-    kept = spots.light_kept(flat, 5, settings("auto"), "auto")
+    kept = spots.measure(flat, Facts(), 5, blur, "auto").on_even_ground
+    assert [*kept.values()] == pytest.approx([share] * 6, 0.03)
+    kept = spots.measure(flat, Facts(), 5, settings("auto"), "auto").on_even_ground
     assert kept[1] < 0.5 < 0.9 < kept[8]
-    assert "from a height of 20," in spots.in_words({1: 0.2, 2: 0.95, 3: 0.8, 4: 0.9, 6: 1}, 5)
+    found = spots.Spots({1: 0.2, 2: 0.95, 3: 0.9, 4: 0.9, 6: 1}, {3: 0.8}, 0, 1)
+    assert "from a height of 20," in spots.in_words(found, 5)
+
+
+def test_spots_are_measured_inside_structures_and_not_in_photographs():
+    cells = noisy(100 + 40 * grain((240, 240, 1), (2, 2, 0)), 5)
+    assert len(spots.measure(cells, Facts(), 5, settings("auto"), "auto").inside_structures) == 6
+    cat = to_bytes(noisy(photo(colour=True, side=240), 10))
+    assert spots.measure(cat, Facts(), 10, settings("auto"), "auto") is None
+
+
+def test_only_a_peak_that_the_truth_lacks_is_false():
+    truth = np.zeros((64, 64))
+    truth[19:22, 19:22] = 4
+    result = truth + np.roll(truth, 25, 1)
+    assert np.argwhere(spots.false_spots(result, truth, noisy(truth, 1))).tolist() == [[20, 45]]
 
 
 def test_the_ladder_shows_what_its_flags_give(browser, tmp_path, monkeypatch):

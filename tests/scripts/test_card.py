@@ -13,6 +13,8 @@ from packaging.requirements import Requirement
 
 from tests.support import ROOT
 
+FEW = "test_replay or test_sharing or test_a_folder_keeps_its_names"
+
 
 def bare_python(folder):
     """An environment with links to the few packages, and to those that they require."""
@@ -45,13 +47,14 @@ def try_gpu(tmp_path, *arguments):
 
 def test_all_steps_pass_on_the_emulated_device(double, tmp_path):
     """All test modules load. The tests themselves have run already, so only a few run again."""
-    status, report = try_gpu(tmp_path, "--minutes=20", "--tests=test_replay or test_sharing")
+    status, report = try_gpu(tmp_path, "--minutes=20", f"--tests={FEW}")
     assert status == 0, report
     assert re.findall("^## (.*)", report, re.MULTILINE)[1] == "timings"
     assert re.search(r"stage<\d> +\d+ launches +[\d.]+ ms +[\d.]+% of the peak", report)
     assert "cuda: ok" in report
     assert sum(map(int, re.findall(r"(\d+) passed", report))) >= 14
-    assert " skipped" not in report
+    assert re.search(r"SKIPPED.*imagecodecs is not installed", report)
+    assert not re.search(r"SKIPPED.*(test_replay|test_sharing)", report)
 
 
 def test_a_step_that_fails_or_hangs_stops_no_other(tmp_path):

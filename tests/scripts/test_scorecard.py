@@ -9,6 +9,8 @@ import pytest
 from scripts.measuring import scorecard
 from tests.support import data
 
+FINE = "JPEG of quality 90"
+
 
 @pytest.fixture
 def pictures():
@@ -32,7 +34,11 @@ def test_few_files_are_made_worse(pictures, fault, most_worse, greatest_loss):
     assert gains.mean() > 0.5
 
 
-@pytest.mark.parametrize("fault", [name for name in scorecard.FAULTS if "None" not in name])
+def test_fine_jpegs_are_copied(pictures):
+    assert not scorecard.gains(pictures[::12], FINE).any()
+
+
+@pytest.mark.parametrize("fault", [n for n in scorecard.FAULTS if "None" not in n and n != FINE])
 def test_every_fault_gains_on_the_whole(pictures, fault):
     gains = scorecard.gains(pictures[::12], fault)
     assert gains.mean() > 0
