@@ -180,18 +180,18 @@ def _of_pair(name: str, recording: Recording, values: int, rng: np.random.Genera
         )
     # The default's result has the brightness that a model's should have.
     example = Example(name, noisy, recording.spacing, ours, np.ones(0, bool))
-    reference, _ = _fitted(theirs, example.denoised(assume_noisy=True), noisy)
+    reference = _fitted(theirs, example.denoised(assume_noisy=True), noisy)
     return _with_reference(example, reference)
 
 
-def _fitted(values: np.ndarray, wanted: np.ndarray, image: Image) -> tuple[np.ndarray, float]:
+def _fitted(values: np.ndarray, wanted: np.ndarray, image: Image) -> np.ndarray:
     """Each colour of a mosaic has an offset of its own."""
-    result, gain = matching.fitted(values, wanted)
+    result = matching.fitted(values, wanted)
     down, across = np.shape(image.facts.pattern) if image.facts.pattern else (1, 1)
     for y, x in np.ndindex(down, across if down > 1 else 0):
         own = np.s_[..., y::down, x::across]
         result[own] += np.nanmean(wanted[own] - result[own])
-    return result, gain
+    return result
 
 
 def _with_reference(example: Example, reference: np.ndarray) -> Example:
@@ -208,34 +208,32 @@ def _of_repeats(
     if len(images) < 2:
         raise _SingleError("It is a single image.")
     frames = list(map(_floats, images))
-    # The median of a few is sharp even if the others drift.
-    middle = len(frames) // 2
-    anchor = np.median(frames[middle - 1 : middle + 2], 0) if len(frames) > 2 else frames[0]
+    means, gains = matching.light_of(frames)
+    middle = range(len(frames))[max(len(frames) // 2 - 2, 0) :][:5]
     kept, reasons = list[int](), Counter[str]()
     for n, frame in enumerate(frames):
+        anchor = np.mean([frames[m] for m in middle if m != n], 0)
         if any(np.array_equal(frame, frames[m], equal_nan=True) for m in kept):
             reasons["are copies"] += 1
-        elif not matching.show_one_scene(anchor, frame):
-            reasons["show another scene, or too little to tell"] += 1
         elif np.abs(matching.shift_between(anchor, frame)).max() > _STILL:
             reasons["moved"] += 1
-        elif abs(_gain_between(anchor, frame) - 1) > _BLEACHED:
+        elif not matching.show_one_scene(anchor, frame):
+            reasons["show another scene, or too little to tell"] += 1
+        elif abs(gains[n] - 1) > _BLEACHED:
             reasons["bleached, or had other light"] += 1
         else:
             kept.append(n)
     if len(kept) < 2:
         raise _UnusableError(f"Its exposures {reasons.most_common(1)[0][0]}. {WHAT_TO_RECORD}")
     dropped.update(reasons)
-    total = sum(frames[n] - anchor for n in kept)
+
+    def in_usual_light(n: int) -> np.ndarray:
+        return (frames[n] - float(means[n])) / float(gains[n])
+
+    total = np.sum([in_usual_light(n) for n in kept], 0)
     examples = []
     for n in some(kept, max(values // frames[0].size, 2)):
-        others = anchor + (total - (frames[n] - anchor)) / (len(kept) - 1)
+        others = (total - in_usual_light(n)) * float(gains[n] / (len(kept) - 1)) + float(means[n])
         example = Example(name, images[n], recording.spacing, others, np.ones(0), len(kept) - 1)
-        examples.append(_with_reference(example, _fitted(others, frames[n], images[n])[0]))
+        examples.append(_with_reference(example, others))
     return examples
-
-
-def _gain_between(first: np.ndarray, second: np.ndarray) -> float:
-    """Noise lowers the gain that is fitted in either direction, and by about as much."""
-    there, back = matching.fitted(first, second)[1], matching.fitted(second, first)[1]
-    return float(np.sqrt(abs(there / (back or 1))))

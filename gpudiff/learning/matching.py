@@ -9,7 +9,8 @@ MOST_SHIFT = 16  # pixels
 _SIDES = (4, 8, 16)  # of the blocks whose means are compared
 _ALIKE, _BEYOND_CHANCE = 0.5, 5.0  # a correlation; and that times the root of the count of blocks
 _GAIN_SPREAD, _SAME_GAIN = 0.1, 0.02  # between channels; and from 1
-_MOVED = 5.0  # deviations
+_SAME_LIGHT = 0.05  # of a scene's contrast, by which its mean may change
+_MOVED, _SURELY_SHIFTED = 5.0, 4.5  # deviations
 
 
 def _across(values: np.ndarray, width: float) -> list[float]:
@@ -36,7 +37,10 @@ def _block_means(values: np.ndarray, side: int) -> np.ndarray:
 
 
 def shift_between(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """How far the `second` must move along each axis to lie on the first."""
+    """How far the `second` must move along each axis to lie on the first.
+
+    In a dim or smooth scene the best match may be chance. The shift is then 0.
+    """
     middle = tuple(slice(max(n - 512, 0) // 2, (n + 512) // 2) for n in first.shape[1:])
     spectra = []
     for values in first, second:
@@ -56,7 +60,11 @@ def shift_between(first: np.ndarray, second: np.ndarray) -> np.ndarray:
         if 0 < at < near.shape[axis] - 1:
             before, top, after = near[*peak[:axis], at - 1 : at + 2, *peak[axis + 1 :]]
             shift[axis] += (after - before) / (2 * (2 * top - before - after) or 1)
-    return shift
+    moved = ndimage.fourier_shift(spectra[1], shift, detail.shape[-1])
+    ours, before, after = (fft.irfftn(each, detail.shape) for each in (*spectra, moved))
+    noise = ours - after * (np.vdot(ours, after) / (np.vdot(after, after) or 1))
+    chance = 64 * np.linalg.norm(_block_means(noise * (after - before), 8))
+    return shift * (np.vdot(ours, after - before) > _SURELY_SHIFTED * chance)
 
 
 def shifted(values: np.ndarray, shift: np.ndarray) -> np.ndarray:
@@ -88,12 +96,12 @@ def show_one_scene(first: np.ndarray, second: np.ndarray) -> bool:
     return False
 
 
-def fitted(values: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, float]:
-    """The values with the gain and offset that suit `wanted` best in each channel; and the gain."""
+def fitted(values: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The values with the gain and offset that suit `wanted` best in each channel."""
     x, y = (_block_means(each, 8).reshape(len(each), -1).astype(float) for each in (values, wanted))
     known = ~np.isnan(x + y).any(0)
     if known.sum() < 4:
-        return values, 1.0
+        return values
     (x_mean, x, x_unit), (y_mean, y, y_unit) = (_centred(each[:, known]) for each in (x, y))
     gain = np.vdot(x, y) / (np.vdot(x, x) or 1)
     # A channel with little contrast tells little of its own gain, and takes the common one.
@@ -104,10 +112,20 @@ def fitted(values: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, float]:
         np.reshape(each, (-1, *[1] * (values.ndim - 1))) for each in (x_mean, gains, y_mean)
     )
     before, factor, after = by_channel
-    return ((values - before) * factor + after).astype(wanted.dtype), float(gains.mean())
+    return ((values - before) * factor + after).astype(wanted.dtype)
+
+
+def light_of(frames: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Each exposure's mean, and its gain. A contrast that changes without the mean is chance."""
+    blocks = np.array([_block_means(frame, 16).ravel() for frame in frames], float)
+    means, centred, unit = _centred(blocks[:, ~np.isnan(blocks).any(0)])
+    contrasts = centred.std(1) / (usual := np.median(centred.std(1)) or 1)
+    changed = np.abs(means - np.median(means)) > _SAME_LIGHT * usual * unit
+    return means, np.where(changed, contrasts, 1)
 
 
 def _centred(table: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    table = table if table.size else np.zeros((len(table), 1))
     mean = table.mean(1)
     unit = float(np.abs(table - mean[:, None]).max()) or 1.0
     return mean, (table - mean[:, None]) / unit, unit

@@ -15,9 +15,10 @@ from skimage import data
 import gpudiff
 
 from . import release
+from .media import pan
 from .programs import Cost, python
 from .table import Row
-from .timing import in_turns, photograph, seconds, to_bytes
+from .timing import in_turns, photograph, to_bytes
 
 _TIMED = """
 import numpy, time, gpudiff
@@ -46,74 +47,66 @@ def _micrograph(side: int, seed: int = 0) -> np.ndarray:
     return (100 + 12 * rng.poisson(2 + cells) + rng.normal(0, 4, cells.shape)).astype(np.uint16)
 
 
-def release_seconds(image: np.ndarray, call: str) -> float:
-    """The time of a call in the release."""
-    with TemporaryDirectory() as folder:
-        np.save(path := Path(folder, "image.npy"), image)
-        return release.figure(_TIMED.format(path=str(path), call=call), release.folder())
+def _speed_and_memory(name: str, old: Cost, new: Cost, must: float, aim: float) -> Iterator[Row]:
+    yield Row(f"{name}: times as fast as {release.COMMIT}", old.seconds / new.seconds, must, aim)
+    yield Row("- peak memory over its", new.megabytes / old.megabytes, 1, 0.5, at_most=True)
 
 
-def _call(image: np.ndarray, call: str) -> tuple[float, float]:
-    """The release's time over ours, and our peak memory over its."""
+def timed_call(image: np.ndarray, call: str, tree: Path) -> Cost:
+    """The least time of a call on an image, and its process's peak memory."""
     with TemporaryDirectory() as folder:
         np.save(path := Path(folder, "image.npy"), image)
-        code = _TIMED.format(path=str(path), call=call)
-        old, new = np.min([[release.figure(code, tree()) for tree in _TREES] for _ in range(2)], 0)
+        least = release.figure(_TIMED.format(path=str(path), call=call), tree)
         once = f"import numpy, gpudiff; image = numpy.load({str(path)!r}); gpudiff.{call}"
-        before, after = (python("-c", once, tree=tree()).megabytes for tree in _TREES)
-    return old / new, after / before
+        return Cost(least, python("-c", once, tree=tree).megabytes)
 
 
 def calls() -> Iterator[Row]:
     """Calls of the API."""
-    photo = camera(3000, 4000)
     plain = "denoise(image)"
     volume = np.stack([photograph(192, 192, seed=z) for z in range(48)])
-    frames = np.stack([photograph(512, 560, seed=time)[:, time : time + 512] for time in range(32)])
-    jobs = [
-        ("12 megapixels with a camera's noise", photo, plain, 1.4, 2.2),
-        ("- fast, over the old fast", photo, "denoise(image, fast=True)", None, None),
-        ("a micrograph of 3000 x 3000", _micrograph(3000), plain, 1.4, 2.2),
-        ("white noise, grey", photograph(1500, 1500), plain, 1.4, 2.2),
-        ("white noise, colour", photograph(1500, 1500, colour=True), plain, 1.4, 2.2),
-        ("a volume", volume, plain, 1.4, 2.2),
-        ("32 frames of 512 x 512 as a series", frames, "denoise(image, axes='TYX')", 1.3, 2),
-    ]
-    for fast in (False, True):
-        time = seconds(partial(gpudiff.denoise, photo, fast=fast), 5)
-        yield Row(
-            f"12 megapixels with a camera's noise{', fast' if fast else ''}: seconds",
-            time,
-            digits=1,
-        )
-    for name, image, call, must, aim in jobs:
-        speed, memory = _call(image, call)
-        yield Row(f"{name}: times as fast as {release.COMMIT}", speed, must, aim)
-        yield Row("- peak memory over its", memory, 1.1, at_most=True)
+    for name, image, call, must, aim in (
+        ("a micrograph of 3000 x 3000", _micrograph(3000), plain, 1.5, 2.5),
+        ("a photograph of 256 x 256", camera(256, 256), plain, 2, 4),
+        ("white noise", photograph(1500, 1500, colour=True), plain, 1, 1.5),
+        ("a volume", volume, plain, 1, 1.5),
+        ("diffuse", photograph(2048, 2048), "diffuse(image, kappa=30)", 1, 1.5),
+    ):
+        old, new = (timed_call(image, call, tree()) for tree in _TREES)
+        yield from _speed_and_memory(name, old, new, must, aim)
+        if must > 1:
+            fast = timed_call(image, "denoise(image, fast=True)", release.ROOT)
+            yield Row("- fast, over the default", new.seconds / fast.seconds, 1.4, 2)
 
 
-def _batch(folder: Path, tree: Path) -> Cost:
+def _batch(folder: Path, tree: Path, *flags: str) -> Cost:
     shutil.rmtree(folder / "out", ignore_errors=True)
-    return python("-m", "gpudiff", "batch", folder / "in", folder / "out", "--quiet", tree=tree)
+    return python(
+        "-m", "gpudiff", "batch", folder / "in", folder / "out", "--quiet", *flags, tree=tree
+    )
+
+
+def _jpegs(count: int, height: int, width: int, noise: float, quality: int, folder: Path) -> None:
+    for n in range(count):
+        Image.fromarray(camera(height, width, n, noise)).save(folder / f"{n}.jpg", quality=quality)
 
 
 def folders() -> Iterator[Row]:
     """The whole command."""
-    kinds = [
-        ("200 PNGs of 512 x 512", 200, partial(camera, 512, 512), "png", 1.3, 2),
-        ("12 JPEGs of 3 megapixels", 12, partial(camera, 1500, 2000), "jpg", None, None),
-        ("24 16-bit TIFFs of 1024 x 1024", 24, partial(_micrograph, 1024), "tif", None, None),
-    ]
-    for name, count, make, suffix, must, aim in kinds:
+    for name, write, must, aim in (
+        ("noisy JPEGs of 12 megapixels", partial(_jpegs, 6, 3000, 4000, 1, 92), 1.5, 2.5),
+        ("clean ones of quality 92", partial(_jpegs, 6, 3000, 4000, 0, 92), 5, 10),
+        ("clean ones of 512 x 512, quality 75", partial(_jpegs, 60, 512, 512, 0, 75), 1.6, 3),
+        ("a noisy H.264 clip of 720p", lambda folder: pan(720, 1280, folder / "a.mp4"), 1.6, 4),
+    ):
         with TemporaryDirectory() as place:
-            (noisy := Path(place, "in")).mkdir()
-            for n in range(count):
-                Image.fromarray(make(n)).save(noisy / f"{n}.{suffix}", quality=92)
-            old, new = np.min(
-                [[_batch(Path(place), tree()) for tree in _TREES] for _ in range(2)], 0
-            )
-        yield Row(f"batch of {name}: times as fast as {release.COMMIT}", old[0] / new[0], must, aim)
-        yield Row("- peak memory over its", new[1] / old[1], 1.1, at_most=True)
+            Path(place, "in").mkdir()
+            write(Path(place, "in"))
+            old, new = (_batch(Path(place), tree()) for tree in _TREES)
+            yield from _speed_and_memory(f"batch of {name}", old, new, must, aim)
+            if must < 5:
+                fast = _batch(Path(place), release.ROOT, "--fast")
+                yield Row("- fast, over the default", new.seconds / fast.seconds, 1.4, 2)
 
 
 def series() -> Iterator[Row]:

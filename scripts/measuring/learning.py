@@ -14,7 +14,7 @@ from gpudiff.metrics import psnr
 from gpudiff.models.model import Model
 
 from . import release
-from .against import camera, release_seconds
+from .against import camera, timed_call
 from .programs import python
 from .table import Row
 from .timing import to_bytes
@@ -68,7 +68,7 @@ def learning() -> Iterator[Row]:
             )
             Image.fromarray(part).save(clean / f"{n}.png")
         cost = python("-m", "gpudiff", "learn", noisy, clean, "-o", Path(name, "m.npz"), "--quiet")
-    photo = release_seconds(camera(3000, 4000), "denoise(image)")
+    photo = timed_call(camera(3000, 4000), "denoise(image)", release.folder()).seconds
     yield Row("learn, on 50 pairs: seconds", cost.seconds, digits=0)
     name = f"- over those of denoise on 12 megapixels at {release.COMMIT}"
     yield Row(name, cost.seconds / photo, 150, 50, 0, at_most=True)

@@ -11,7 +11,7 @@ from scipy import ndimage
 from gpudiff.learning import examples, matching, sources
 from gpudiff.pipeline.stacks import Stacking
 from tests.learning.instrument import exposure, pairs, scene
-from tests.support import cli, error, save
+from tests.support import cli, discs, error, grain, save
 
 
 def gathered(noisy, clean=None, **stacking):
@@ -142,3 +142,17 @@ def test_the_command_refuses_an_output_that_exists(tmp_path):
     said = cli("learn", tmp_path / "in", "-o", tmp_path / "model.npz", status=2).stderr
     assert "--overwrite" in said
     assert (tmp_path / "model.npz").read_text() == "mine"
+
+
+@pytest.mark.parametrize("photons", [1, 30])
+def test_dim_and_smooth_repeats_are_not_taken_to_have_moved(photons):
+    light = photons * np.abs(1 + 0.4 * grain((256, 256), 10))
+    taught, _, notes = gathered([np.random.default_rng(0).poisson(light, (8, 256, 256))])
+    assert (len(taught), notes) == (8, "")
+    assert error(taught[0].reference[0], light) == pytest.approx(np.sqrt(photons / 7), rel=0.05)
+
+
+def test_one_small_object_is_enough_to_show_a_shift():
+    clean = 100 + 300 * discs(1, 200)
+    found = matching.shift_between(exposure(clean, 0)[None], np.roll(clean, 2, 1)[None])
+    assert_allclose(found, (0, -2), atol=0.2)

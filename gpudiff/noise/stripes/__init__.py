@@ -19,12 +19,13 @@ _SPIKE = 100.0  # times the range of nearly all values
 
 
 class _Columns(NamedTuple):
-    """A plane's correction, `value + slope * value + shift`, at one node or at all."""
+    """A plane's correction, `value + slope * value + unit * shift`, at one node or at all."""
 
     slopes: np.ndarray
     shifts: np.ndarray
     dead: np.ndarray
     largest: float = 0.0  # of the changes
+    unit: float = 0.0
     change: float = 0.0  # their root mean square
     kept: int = 0  # straight edges that were taken for the scene
 
@@ -49,13 +50,13 @@ def measure(
         for y, x in np.ndindex(down, across):
             found[index, y, x] = _of_columns(plane[y::down, x::across], exact, nodes)
     held = max(len(each.shifts) for each in found.values())
-    unit = max(float(np.abs(each.shifts).max()) for each in found.values()) or 1.0
+    unit = max(each.unit for each in found.values()) or 1.0
     stack = (image.channels, *sizes[:-2])
     corrections = np.empty((*stack, 2, down * held, width), np.float32)
     dead = np.zeros((*stack, width), bool)
     for (index, y, x), each in found.items():
         slopes, shifts = corrections[index][:, y * held : (y + 1) * held, x::across]
-        slopes[...], shifts[...] = each.slopes, each.shifts / unit
+        slopes[...], shifts[...] = each.slopes, each.shifts * (each.unit / unit)
         dead[index][x::across] |= each.dead
     along = np.arange(length)
     places = ((along // down * down / starts[-1]).clip(max=1) * (held - 1)) + along % down * held
@@ -123,9 +124,9 @@ def _of_columns(plane: np.ndarray, exact: tuple[float, ...], nodes: int) -> _Col
     (factors, added, result), kept = correction.find(
         values, -centre / unit, nodes, positive=low >= 0
     )
-    slopes, shifts = np.zeros((2, len(added), len(live)))
-    slopes[:, live], shifts[:, live] = factors - 1, unit * added - centre * (factors - 1)
+    slopes, shifts = np.zeros((2, len(added), len(live)), np.float32)
+    slopes[:, live], shifts[:, live] = factors - 1, added - centre / unit * (factors - 1)
     changes = result - np.nan_to_num(values)
     # Rows that were not read may hold brighter values.
     largest = max(nothing.largest, 2 * unit * float(np.abs(changes).max()))
-    return _Columns(slopes, shifts, dead, largest, unit * float(changes.std()), kept)
+    return _Columns(slopes, shifts, dead, largest, unit, unit * float(changes.std()), kept)
