@@ -19,7 +19,7 @@ from . import matching
 from .sources import WHAT_TO_RECORD, Recording, Scene, some
 
 SMALLEST = 32  # pixels along y and x
-_MOST_SCENES, _MOST_VALUES = 200, 10_000_000  # in all, which bounds the memory
+_MOST_SCENES, _MOST_VALUES = 200, 20_000_000  # in all, which bounds the memory
 _LARGEST_PART, _FEWEST_INPUTS = 3_000_000, 8  # values; and exposures that a scene's share must hold
 _GRID = 48  # A part starts where JPEG's blocks and every mosaic's pattern do.
 _MOST_SLICES, _CANDIDATES = 32, 4
