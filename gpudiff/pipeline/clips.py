@@ -1,6 +1,6 @@
 """A video as a source of pieces, and its encoder as their sink, a run of frames at a time.
 
-While one run is denoised, the next is decoded and planned, and the last is encoded.
+While one run is denoised, the last is encoded. If a GPU denoises it, the next is planned meanwhile.
 """
 
 from collections.abc import Generator, Iterator
@@ -15,7 +15,7 @@ import numpy as np
 
 from ..arrays.checking import inspect
 from ..arrays.image import Facts
-from ..backends import progress
+from ..backends import progress, selection
 from ..backends.threads import check_stopped
 from ..backends.tiling import tiles_between
 from ..formats.video.reading import Clip, opened
@@ -128,13 +128,15 @@ def filter_clip(
     """Write the new video. Returns its record, and notes."""
     records: list[Record] = []
     notes: set[str] = set()
+    on_gpu = selection.select(options.backend).name == "cuda"  # A CPU has no time to spare.
     count = survey.frames
     done = 0
     with (
         opened(source) as clip,
         writing(clip, source, survey, output) as writer,
         ThreadPoolExecutor(1) as encoder,
-        closing(_ahead(_planned_runs(options, clip, count))) as runs,
+        closing(_planned_runs(options, clip, count)) as planned,
+        closing(_ahead(planned) if on_gpu else planned) as runs,
     ):
         encoding: Future[None] = encoder.submit(lambda: None)
         for run in runs:
@@ -166,7 +168,9 @@ def _ahead(runs: Iterator[_PlannedRun]) -> Generator[_PlannedRun, None, None]:
             yield run
 
 
-def _planned_runs(options: VideoOptions, clip: Clip, count: int) -> Iterator[_PlannedRun]:
+def _planned_runs(
+    options: VideoOptions, clip: Clip, count: int
+) -> Generator[_PlannedRun, None, None]:
     earlier: list[list[np.ndarray]] = []
     for frames, following in _runs(clip, count, options.run_length(clip), options.halo):
         own = [clip.format.planes(frame) for frame in frames]

@@ -241,3 +241,15 @@ def test_hdr_levels_are_kept(tmp_path):
     found = probed(target, "side_data", "-show_frames")
     assert "10000000/10000" in json.dumps(found)
     assert error(decoded(target), PAN) < 0.7 * error(decoded(source), PAN)
+
+
+def test_runs_that_are_planned_ahead_for_a_gpu_give_the_same_video(cupy, tmp_path, monkeypatch):
+    frames = noisy(np.concatenate([PAN, PAN])[:20, :32, :32], 15)
+    source = encoded(tmp_path / "a.mkv", frames, "-c:v ffv1 -pix_fmt gray")
+    monkeypatch.setattr(clips, "_LONGEST_RUN", 8)
+    for backend in "cuda", "numpy":
+        cli("denoise", source, tmp_path / f"{backend}.mkv", "--fast", "--backend", backend)
+    ours, theirs, before = (
+        decoded(tmp_path / f"{name}.mkv", frames.shape[1:]) for name in ("cuda", "numpy", "a")
+    )
+    assert error(ours, theirs) < 0.3 < 4 < error(ours, before)
