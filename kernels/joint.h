@@ -4,6 +4,7 @@
 #include "pixels.h"
 
 constexpr int kNeighbours = 19, kVarianceReach = 3;
+constexpr float kLog2OfE = 1.44269504f;
 constexpr Index kPixelsTogether = kRunLength < 16 ? kRunLength : 16;
 
 // One channel. If it takes no part, its `deviation` is 0.
@@ -105,7 +106,7 @@ GD_KERNEL void find_variance(Span span, JointTerms terms, const float* roughness
     }
     const float found = total ? sum / total - float(terms.usual_roughness) : 0;
     const float beyond_chance = 1 - square(0.25f) / maximum(square(found), square(0.25f));
-    variance[i] = bounded(expf(found * beyond_chance), 0.03f, 30.0f);
+    variance[i] = bounded(exp2f(kLog2OfE * found * beyond_chance), 0.03f, 30.0f);
   }
 }
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from ..noise import components
 from ..noise.estimation import Estimate
 from ..noise.findings import Finding
 from ..operations import Faults, Joint, Noise, Plan, Restoration, execute
+from ..operations.joint.definition import Bands
 from .restoring import DenoiseOptions, PlanWithEstimates, restored
 
 _TRIAL = {2: [96, 96], 3: [10, 32, 32]}
@@ -43,10 +45,8 @@ def planned(
             found.bands, found.basis, plans, found.least_kept, found.usual_roughness, local
         )
 
-    sides = zip(values.shape[1:], _TRIAL[values.ndim - 1], strict=True)
-    middle = values[:, *(slice(max(n - side, 0) // 2, (n + side) // 2) for n, side in sides)]
     with progress.listening(None):
-        error = _relative_error(plan_for(whole), apart, middle)
+        error = _relative_error(plan_for(whole), apart, _fullest_part(values, found.bands))
     if error > most_error:
         effect = "The channels were not denoised jointly, since that did worse in a trial."
         return Finding("apart", error, most_error, effect)
@@ -58,6 +58,18 @@ def planned(
         [replace(white[0], noise=Noise.white(sigma, 1), sigma=sigma) for sigma in sigmas],
         (Finding("joint", error, most_error, effect),),
     )
+
+
+def _fullest_part(values: np.ndarray, bands: Bands) -> np.ndarray:
+    """The middle of a sample, unless far more of another part is known."""
+    known = ~np.isnan(bands.whitened(values)[0])
+    axes = []
+    for size, side in zip(known.shape, _TRIAL[known.ndim], strict=True):
+        starts = [max(size - side, 0) // 2, *range(0, size - side, side), max(size - side, 0)]
+        axes.append([slice(start, start + side) for start in starts])
+    parts = list(product(*axes))
+    counts = np.array([known[part].sum() for part in parts])
+    return values[:, *parts[np.argmax(2 * counts > counts.max())]]
 
 
 def _relative_error(plan: Joint, apart: Callable[[Image], Plan], values: np.ndarray) -> float:
@@ -84,8 +96,6 @@ def _relative_error(plan: Joint, apart: Callable[[Image], Plan], values: np.ndar
         estimate = change**2 + noise[tried] * (2 * passed / _NUDGE - noise[tried])
         return float(estimate[:, known].mean())
 
-    if not known.any():
-        return 0.0
     ours, theirs = error(plan, slice(None)), error(apart(Image(values[tried], 0)), tried)
     theirs = min(theirs, 1.0)  # That is the error of a copy.
     floor = _UNSURE - min(ours, theirs, 0)

@@ -58,7 +58,7 @@ class Diffusion(Operation):
     missing: bool = False
     kappas: tuple[float, ...] = ()
 
-    gpu_bytes = 24
+    gpu_bytes = 32
 
     @property
     def plain(self) -> bool:

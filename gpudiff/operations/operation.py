@@ -29,7 +29,7 @@ class Operation(Plan):
 
     @property
     def gpu_bytes(self) -> int:
-        """The device memory for each value of a tile, roughly and generously."""
+        """The device memory for each float32 value of a tile, roughly and generously."""
         return 64
 
     @property
@@ -100,10 +100,8 @@ class Operation(Plan):
         axes = source.ndim - 1
         halo, grid = Operation.overlap(self, axes)
         divisible = [False] + [not self.needs_whole_image(axes)] * axes
-        sides = list(source.shape)
-        cuda.in_tiles(
-            work, source, target, sides, [0, *halo], divisible, self.gpu_bytes, [1, *grid]
-        )
+        sides, cost = list(source.shape), self.gpu_bytes * work_type(source.dtype).itemsize // 4
+        cuda.in_tiles(work, source, target, sides, [0, *halo], divisible, cost, [1, *grid])
 
 
 @dataclass(frozen=True)

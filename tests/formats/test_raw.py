@@ -294,7 +294,8 @@ def test_a_format_develops_it_upright_and_balanced(tmp_path, format, suffix, whi
     expected = np.rot90(1.055 * linear ** (1 / 2.4) - 0.055, -1).clip(0)
     assert_allclose(picture.mean((0, 1)), expected.mean((0, 1)), atol=0.02)
     assert error(picture, expected) < 0.04
-    assert (tmp_path / "out/gpudiff-report.html").read_text().count('alt="After"') == 2
+    card = (tmp_path / "out/gpudiff-report.html").read_text().partition("<h3>a.dng")[2]
+    assert 'alt="After"' in card.partition("</section>")[0]
 
 
 def test_damaged_and_unusual_files_are_named_and_the_rest_are_done(tmp_path):

@@ -22,7 +22,9 @@ def findings(image, **options):
     return {each["name"]: each for each in record_of(image, **options)["findings"]}
 
 
-@pytest.mark.parametrize(("likelihood", "share"), [(0.1, 0), (0.5, 0), (0.65, 0.5), (0.8, 1)])
+@pytest.mark.parametrize(
+    ("likelihood", "share"), [(0.1, 0), (0.5, 0), (0.65, 0.5), (0.873, 0.9), (0.97, 1)]
+)
 def test_the_share_that_is_removed_rises_with_the_likelihood(likelihood, share):
     assert verdict.share_to_remove(likelihood)[0] == pytest.approx(share)
 

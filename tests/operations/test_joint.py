@@ -180,3 +180,10 @@ def test_only_channels_that_gain_are_named(tmp_path, suffix):
             group.attrs["multiscales"] = [{"version": "0.4", "axes": axes, "datasets": [level]}]
     said = cli("batch", tmp_path / "in", tmp_path / "out").stderr
     assert f"related channels: bands.{suffix}. If so, pass --color joint." in said
+
+
+def test_the_trial_finds_pixels_around_an_empty_middle():
+    clean = np.tile(cube(), (2, 2, 1)) + 8 * grain((192, 192, BANDS), (3, 3, 0), 5)
+    image = noisy(clean, 5)
+    image[40:152, 40:152] = np.nan
+    assert "trial" in why_apart(image)

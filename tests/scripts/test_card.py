@@ -53,7 +53,7 @@ def test_all_steps_pass_on_the_emulated_device(double, tmp_path):
     assert re.search(r"stage<\d> +\d+ launches +[\d.]+ ms +[\d.]+% of the peak", report)
     assert "cuda: ok" in report
     assert sum(map(int, re.findall(r"(\d+) passed", report))) >= 14
-    assert re.search(r"SKIPPED.*imagecodecs is not installed", report)
+    assert re.search(r"SKIPPED.*(imagecodecs|tifffile) is not installed", report)
     assert not re.search(r"SKIPPED.*(test_replay|test_sharing)", report)
 
 

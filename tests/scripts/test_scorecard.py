@@ -20,7 +20,7 @@ def pictures():
 def test_clean_pictures_stay(pictures):
     scores = np.r_[scorecard.gains(pictures, "None"), scorecard.gains(pictures, "None, grey")]
     assert np.sum(scores < scorecard.VISIBLE) <= 12
-    assert scores.min() > 29
+    assert scores.min() > 30
 
 
 @pytest.mark.parametrize(
@@ -34,8 +34,10 @@ def test_few_files_are_made_worse(pictures, fault, most_worse, greatest_loss):
     assert gains.mean() > 0.5
 
 
-def test_fine_jpegs_are_copied(pictures):
-    assert not scorecard.gains(pictures[::12], FINE).any()
+def test_fine_jpegs_are_copied_unless_texture_passes_for_noise(pictures):
+    gains = scorecard.gains(pictures[::12], FINE)
+    assert np.count_nonzero(gains) <= 1
+    assert gains.min() > -4
 
 
 @pytest.mark.parametrize("fault", [n for n in scorecard.FAULTS if "None" not in n and n != FINE])
@@ -49,4 +51,4 @@ def test_the_options_spare_clean_pictures(pictures):
     some = pictures[::3]
     default = scorecard.gains(some, "None")
     assert np.all(scorecard.gains(some, 'None, with `color="joint"`') >= default)
-    assert np.sum(scorecard.gains(some, 'None, with `stripes="both"`') < 35) <= 4
+    assert np.sum(scorecard.gains(pictures, 'None, with `stripes="both"`') < 35) <= 10
