@@ -13,6 +13,7 @@ from typing import Any
 
 from .. import __version__
 from ..backends import selection
+from ..backends.threads import thread_count
 from ..formats.table import is_read_as_video
 from ..pipeline import staging
 from ..settings import parameters as p
@@ -170,7 +171,8 @@ class _Batch:
     def do(self, pending: list[Unit], settled: Container[Job], record: Recorder) -> None:
         """A settled file is read for the sake of its stack, but its output stays as it is."""
         if self.schedule.dry_run:
-            forecaster = Forecaster(self.recipe, self.source, self.destination)
+            workers = min(self.schedule.workers or thread_count(), len(pending))
+            forecaster = Forecaster(self.recipe, self.source, self.destination, workers)
             for unit in pending:
                 self._forecast(unit, forecaster.of(unit), settled)
         elif pending:

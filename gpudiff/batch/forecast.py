@@ -14,11 +14,9 @@ from ..backends import progress
 from ..backends.tiling import Tile, select
 from ..formats.document import Document
 from ..formats.table import FORMATS
-from ..formats.video.reading import opening
 from ..methods.planning import Record
-from ..pipeline import documents, staging
+from ..pipeline import clips, documents, staging
 from ..pipeline.filtering import PreparedFilter
-from ..pipeline.stacks import Stacking
 from ..pipeline.views import count_pieces
 from . import videos, worker
 from .manifest import stamp_unread
@@ -27,7 +25,7 @@ from .results import size_in_words
 from .tasks import Filter
 from .units import Unit
 
-_TIMED_SIDES = {2: (384, 384), 3: (12, 128, 128), 4: (9, 8, 64, 64)}  # of a part, by its axes
+_TIMED_PIXELS, _TIMED_SLICES = 400_000, 12  # of a part
 _CODING = 2.0  # times the time of reading, for reading and writing
 # A result's bytes: over those of a JPEG that is deblocked, and for each value in a lossy format.
 _DEBLOCKED, _LOSSY = 2.5, 0.15
@@ -44,7 +42,8 @@ class Forecast(NamedTuple):
 class Forecaster:
     """It reads and plans every file, and times each kind of plan once, on a small part."""
 
-    def __init__(self, recipe: Recipe, source: Path, destination: Path) -> None:
+    def __init__(self, recipe: Recipe, source: Path, destination: Path, workers: int) -> None:
+        self._workers = workers  # that share the reading, the planning and the writing
         self._recipe, self._source, self._destination = recipe, source, destination
         self._rates: dict[object, float] = {}
 
@@ -58,7 +57,7 @@ class Forecaster:
                 return {first: self._of_a_stream(self._source / first, video=unit.video)}
             started = time.perf_counter()
             for stack in worker.stacks(self._recipe, self._source, unit, None, found):
-                seconds = _CODING * (time.perf_counter() - started)
+                seconds = _CODING * (time.perf_counter() - started) / self._workers
                 with worker.failing(found, *stack.members):
                     records, work = self._planned(self._filters(stack.whole))
                     count = len(stack.members)
@@ -80,26 +79,21 @@ class Forecaster:
     def _of_a_stream(self, path: Path, *, video: bool) -> Forecast:
         """A video is judged by its first frames, and a Zarr store by its first image."""
         recipe = self._recipe
-        assert isinstance(recipe.task, Filter)
         if video:
             survey = videos.check(recipe, path)
-            stacking = Stacking("frames" if recipe.stacking.stack == "frames" else "series")
-            prepared = next(
-                documents.filters(opening(path), recipe.task.choice, stacking, recipe.backend)
-            )
-            values = survey.frames * survey.pixels * prepared.image.channels
+            filters, share = clips.first_filters(videos.options_of(recipe), path, survey)
         else:
             from .streaming import first_filter
 
             prepared, values = first_filter(recipe, path)
-        records, seconds = self._planned([prepared])
-        seconds *= values / prod(prepared.image.array.shape)
-        return Forecast(records[:1], seconds, stamp_unread(path).size)
+            filters, share = [prepared], prod(prepared.image.array.shape) / values
+        records, seconds = self._planned(filters)
+        return Forecast(records[:1], seconds / share, stamp_unread(path).size)
 
     def _planned(self, filters: Iterable[PreparedFilter]) -> tuple[list[Record], float]:
         records, seconds, started = [], 0.0, time.perf_counter()
         for prepared in filters:
-            seconds += time.perf_counter() - started
+            seconds += (time.perf_counter() - started) / self._workers
             records += (own := prepared.records(advise=False))
             for item, record in zip(prepared.items(), own, strict=False):
                 if not (record.get("copied") or "left_alone" in record):
@@ -110,10 +104,18 @@ class Forecaster:
     def _rate(self, item: PreparedFilter, record: Record) -> float:
         """Seconds for each value."""
         image = item.image
-        key = record.get("model"), record.get("color"), len(image.plan_axes), image.dtype
+        # A series is planned for all of its frames, so only its height and width are cut.
+        sizes = [image.array.shape[axis] for axis in image.plan_axes]
+        stack = (
+            sizes[:-2]
+            if image.time_axis is not None
+            else [min(n, _TIMED_SLICES) for n in sizes[:-2]]
+        )
+        side = max(round((_TIMED_PIXELS / prod(stack)) ** 0.5), 32)
+        part = tuple(slice(0, n) for n in (*stack, *(min(n, side) for n in sizes[-2:])))
+        scale = prod(each.stop for each in part).bit_length() // 2  # Small images cost more.
+        key = record.get("model"), record.get("color"), len(sizes), scale
         if key not in self._rates:
-            each = zip(image.plan_axes, _TIMED_SIDES[len(image.plan_axes)], strict=True)
-            part = tuple(slice(0, min(image.array.shape[axis], side)) for axis, side in each)
             values = np.asanyarray(select(image.array, image.with_channels(part, slice(None))))
             for _ in range(2):  # The first run also checks the kernels.
                 started = time.perf_counter()

@@ -38,17 +38,20 @@ def check(recipe: Recipe, source: Path) -> Survey:
     return found
 
 
+def options_of(recipe: Recipe) -> clips.VideoOptions:
+    """What a recipe asks for a video."""
+    assert isinstance(recipe.task, Filter)
+    return clips.VideoOptions(recipe.task.choice, recipe.stacking.stack != "frames", recipe.backend)
+
+
 def stream(
     recipe: Recipe, source: Path, target: Path, reserve: SizeCheck | None
 ) -> tuple[Path, Details]:
     """Filter a video into a temporary file beside `target`, whose suffix chooses the container."""
-    assert isinstance(recipe.task, Filter)
     found = check(recipe, source)
     if reserve:
         reserve(found.frames * found.pixels, clips.MEMORY // COPIES)
-    options = clips.VideoOptions(
-        recipe.task.choice, recipe.stacking.stack != "frames", recipe.backend
-    )
+    options = options_of(recipe)
     suffix = target.suffix.lower()
     ends = {containers.CONTAINERS[each] for each in (suffix, source.suffix.lower())}
     same = len(ends) == 1 and not recipe.quality

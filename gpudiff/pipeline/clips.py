@@ -122,6 +122,15 @@ def record_if_clean(options: VideoOptions, source: Path, survey: Survey) -> Reco
     return _typical(records) | {"change": 0.0}
 
 
+def first_filters(
+    options: VideoOptions, source: Path, survey: Survey
+) -> tuple[list[PreparedFilter], float]:
+    """Those of the first run's layers, and the share of the video that they stand for."""
+    with opened(source) as clip, closing(_planned_runs(options, clip, survey.frames)) as runs:
+        run = next(runs)
+    return [prepared for _, prepared in run.filters], len(run.frames) / survey.frames
+
+
 def filter_clip(
     options: VideoOptions, source: Path, survey: Survey, output: Output
 ) -> tuple[Record, list[str]]:

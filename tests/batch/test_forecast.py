@@ -5,6 +5,7 @@ import shutil
 
 import numpy as np
 import pytest
+import tifffile
 import zarr
 
 from tests.support import cli, noisy, photo, save, to_bytes
@@ -48,3 +49,14 @@ def test_a_disk_that_is_too_small_gets_a_warning(tmp_path, monkeypatch, flags):
     said = cli("batch", tmp_path / "in", tmp_path / "out", *flags).stderr
     assert "The results need about 131 kB" in said
     assert "has 2 kB free" in said
+
+
+@pytest.mark.parametrize("flags", [[], ["--stack=series"], ["--stack=volume"], ["--method=srad"]])
+def test_stacks_and_other_methods_have_a_forecast(tmp_path, flags):
+    frames = noisy(np.stack([photo(side=48)] * 14), 10).clip(1).astype("f4")
+    (tmp_path / "in").mkdir()
+    tifffile.imwrite(tmp_path / "in/a.tif", frames)
+    for n, frame in enumerate(frames):
+        save(tmp_path / f"in/{n}.npy", frame)
+    forecast = batch(tmp_path, "--dry-run", *flags)
+    assert (forecast["planned"], forecast["estimated_seconds"] > 0) == (15, True)

@@ -253,3 +253,10 @@ def test_runs_that_are_planned_ahead_for_a_gpu_give_the_same_video(cupy, tmp_pat
         decoded(tmp_path / f"{name}.mkv", frames.shape[1:]) for name in ("cuda", "numpy", "a")
     )
     assert error(ours, theirs) < 0.3 < 4 < error(ours, before)
+
+
+def test_a_dry_run_gives_a_videos_verdict(tmp_path):
+    encoded(tmp_path / "in/a.mp4", noisy(PAN, 15), "-crf 12")
+    said = cli("batch", tmp_path / "in", tmp_path / "out", "--dry-run").stderr
+    assert "It would be denoised" in said
+    assert not (tmp_path / "out").exists()

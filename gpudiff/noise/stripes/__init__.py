@@ -109,7 +109,7 @@ def _of_columns(plane: np.ndarray, exact: tuple[float, ...], nodes: int) -> _Col
     plane = np.where(np.isin(plane, exact) | dead, np.nan, plane)
     live = ~np.isnan(plane).all(0)
     values = plane[:, live]
-    slopes, shifts = np.zeros((2, 1, len(live)))
+    slopes, shifts = np.zeros((2, 1, len(live)), np.float32)
     nothing = _Columns(slopes, shifts, dead, extent * bool(dead.any()))
     if np.isnan(np.diff(values, axis=1)).all() or live.sum() < _FEWEST:
         return nothing
