@@ -244,7 +244,8 @@ def test_hdr_levels_are_kept(tmp_path):
 
 
 def test_runs_that_are_planned_ahead_for_a_gpu_give_the_same_video(cupy, tmp_path, monkeypatch):
-    frames = noisy(np.concatenate([PAN, PAN])[:20, :32, :32], 15)
+    pytest.importorskip("av")
+    frames = noisy(np.stack([photo(colour=True)[:32, t : t + 32] for t in range(20)]), 15)
     source = encoded(tmp_path / "a.mkv", frames, "-c:v ffv1 -pix_fmt gray")
     monkeypatch.setattr(clips, "_LONGEST_RUN", 8)
     for backend in "cuda", "numpy":
