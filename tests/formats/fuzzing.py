@@ -1,6 +1,6 @@
 """Fuzzing the parsers that we wrote: python -m tests.formats.fuzzing PARSER SECONDS.
 
-That needs atheris (pip install --group fuzz). `test_damage.py` runs a short, seeded version.
+That needs atheris (pip install --group fuzz). `test_formats_damaged.py` runs a short version.
 """
 
 import io

@@ -246,6 +246,25 @@ def test_a_hole_in_a_tile_is_refused(tmp_path):
     assert "there is a hole" in cli("denoise", source, tmp_path / "b.dng", status=1).stderr
 
 
+@pytest.mark.parametrize("name", ["a.dng", "a.tif"])
+@pytest.mark.parametrize(
+    ("after_the_marker", "garbled"),
+    [(1, b"\xcd"), (4, b"\3"), (5, b"\3"), (20, b"\xf0"), (21, b"\x40")],
+    ids=["no table", "another's table", "too many codes", "too few values", "too large a value"],
+)
+def test_a_garbled_huffman_table_is_refused(tmp_path, name, after_the_marker, garbled):
+    source = tmp_path / name
+    if name == "a.dng":
+        dng(source, exposed(MOSAIC * 9000), **LOSSLESS)
+    else:
+        tifffile.imwrite(source, (MOSAIC * 9000).astype("u2"), **LOSSLESS)
+    data = source.read_bytes()
+    at = data.rindex(b"\xff\xc4") + after_the_marker
+    source.write_bytes(data[:at] + garbled + data[at + 1 :])
+    with pytest.raises(FileError, match="a table is garbled"):
+        gpudiff.formats.read(source)
+
+
 def test_values_beyond_the_stated_depth_are_refused(tmp_path):
     source = dng(tmp_path / "a.dng", exposed(MOSAIC * 9000), **LOSSLESS)
     with tifffile.TiffFile(source, mode="r+") as file:

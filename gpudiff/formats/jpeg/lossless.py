@@ -1,18 +1,19 @@
 """Lossless JPEG (ITU-T T.81, Annex H), in a file of its own or in the tiles of a DNG."""
 
 import re
+from collections.abc import Iterator
 
 import imagecodecs
 import numpy as np
 
 from ..document import FileError
-from .segments import SCAN, split
+from .segments import FRAMES, SCAN, split
 
 FRAME = 0xC3
 _TABLES, _RESTART_INTERVAL = 0xC4, 0xDD
 _HOLE = bytes(64)
 _MOST_SPARE = 8  # bytes after a scan's last value
-_DAMAGED = "It is damaged: {} in its lossless JPEG data. Copy it again from its source."
+_DAMAGED = "It is damaged: {} in its JPEG data. Copy it again from its source."
 
 
 def encode(pixels: np.ndarray, bits: int, colours: str = "UNKNOWN") -> bytes:
@@ -27,6 +28,8 @@ def check(data: bytes) -> None:
     """Raise a FileError if part of the data is lost. The decoders would make up the rest."""
     segments, end = split(data)
     frame = next((each for each in segments if each[1] == FRAME), None)
+    if not _has_a_sound_header(segments):
+        raise FileError(_DAMAGED.format("a header or a table is garbled"))
     scans = [n for n, each in enumerate(segments) if each[1] == SCAN]
     if frame is None or len(scans) != 1:
         return
@@ -41,6 +44,23 @@ def check(data: bytes) -> None:
         return
     if _zeros_leave_the_range(segments, frame) or not _has_its_length(data, segments, frame, coded):
         raise FileError(_DAMAGED.format("there is a hole"))
+
+
+def _has_a_sound_header(segments: list[bytes]) -> bool:
+    """What libjpeg refuses, imagecodecs gives to a second decoder, which crashes on bad tables."""
+    tables = list(_tables(segments))
+    frames = [each for each in segments if each[1] in FRAMES]
+    possible = (
+        0 < len(lengths) == len(sizes) and np.sum(0.5**lengths) <= 1 for _, lengths, sizes in tables
+    )
+    if len(frames) != 1 or not all(possible):
+        return False
+    if frames[0][1] != FRAME:
+        return True
+    defined = {number for number, _, sizes in tables if max(sizes) <= 16}
+    scans = [each for each in segments if each[1] == SCAN and len(each) > 4]
+    used = [selector >> 4 for scan in scans for selector in scan[6 : 6 + 2 * scan[4] : 2]]
+    return frames[0][9:10] == bytes([len(used) % 256]) and defined >= {*used} > set()
 
 
 def _zeros_leave_the_range(segments: list[bytes], frame: bytes) -> bool:
@@ -79,12 +99,17 @@ def _has_its_length(data: bytes, segments: list[bytes], frame: bytes, coded: byt
 
 def _code_lengths(segments: list[bytes]) -> np.ndarray:
     """(tables, sizes): the length of the Huffman code for each size of difference."""
-    lengths = np.zeros((4, 17), int)
+    found = np.zeros((4, 17), int)
+    for number, lengths, sizes in _tables(segments):
+        found[number & 3, np.minimum(list(sizes), 16)] = lengths
+    return found
+
+
+def _tables(segments: list[bytes]) -> Iterator[tuple[int, np.ndarray, bytes]]:
+    """Each Huffman table's number, the lengths of its codes, and what they stand for."""
     for segment in (each for each in segments if each[1] == _TABLES):
         rest = segment[4:]
         while len(rest) > 17:
-            each = np.repeat(np.arange(1, 17), list(rest[1:17]))
-            for size, length in zip(rest[17:], each, strict=False):
-                lengths[rest[0] & 3, min(size, 16)] = length
-            rest = rest[17 + len(each) :]
-    return lengths
+            lengths = np.repeat(np.arange(1, 17), list(rest[1:17]))
+            yield rest[0], lengths, rest[17 : 17 + len(lengths)]
+            rest = rest[17 + len(lengths) :]

@@ -12,7 +12,7 @@ from ..document import FileError
 
 SCAN, _END, _COMMENT = 0xDA, 0xD9, 0xFE
 _APP1, _XMP, _MOST_DATA = 0xE1, b"http://ns.adobe.com/xap/1.0/\0", 65533
-_FRAMES = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
+FRAMES = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
 _COSINE_FRAMES = {0xC0, 0xC1, 0xC2, 0xC9, 0xCA}
 _HUFFMAN_FRAMES, _PROGRESSIVE = (0xC0, 0xC1, 0xC2), 0xC2
 _MARKER = re.compile(rb"\xff[^\x00\x01\xff\xd0-\xd8]")
@@ -72,13 +72,13 @@ def _segment(marker: int, data: bytes) -> bytes:
 
 def frame_of(segments: list[bytes]) -> bytes | None:
     """The segment that gives the picture's size and how it is coded."""
-    return next((each for each in segments if each[1] in _FRAMES), None)
+    return next((each for each in segments if each[1] in FRAMES), None)
 
 
 def check_complete(segments: list[bytes], pixels: int, *, ended: bool) -> None:
     """Raise a FileError if part of the picture is missing or garbled."""
     # simplejpeg would overrun its buffer on any other kind, which cannot be decoded smaller.
-    if not {each[1] for each in segments} & _FRAMES <= _COSINE_FRAMES:
+    if not {each[1] for each in segments} & FRAMES <= _COSINE_FRAMES:
         raise FileError("It is a hierarchical or other rare kind of JPEG. Convert it to PNG first.")
     frame = next((s for s in segments if s[1] in _HUFFMAN_FRAMES), None)
     scans = [segment for segment in segments if segment[1] == SCAN]

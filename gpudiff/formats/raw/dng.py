@@ -8,7 +8,6 @@ import tifffile
 
 from .. import ifd
 from ..document import FileError, SizeCheck
-from ..jpeg import lossless, segments
 from ..tiff import checking, pages
 from . import tags
 from .exif import maker_note_offset
@@ -36,7 +35,7 @@ def read(path: Path, admit: SizeCheck, notes: list[str]) -> Negative:
             sensor = kept if is_first else _without(own, pages.STORAGE)
             if tags.NOISE_PROFILE in first:
                 sensor.setdefault(tags.NOISE_PROFILE, first[tags.NOISE_PROFILE])
-            _check_tiles(file, page)
+            checking.check_jpeg_tiles(file, page)
             stored = page.asarray()
             stored = np.moveaxis(stored, 0, -1) if page.axes[0] == "S" else np.atleast_3d(stored)
             negative = Negative(stored, main, sensor, dialect.order, maker_note_offset(file, main))
@@ -83,20 +82,6 @@ def _check_whole(page: Any, size: int) -> None:
             f"It is truncated: it has {size:,} of {ends.max():,} bytes. "
             "Copy it again from its source."
         )
-
-
-def _check_tiles(file: IO[bytes], page: Any) -> None:
-    """JPEG's decoders paint over lost data without a word."""
-    if page.compression not in (tags.LOSSLESS_JPEG, tags.LOSSY_JPEG):
-        return
-    for offset, count in zip(page.dataoffsets, page.databytecounts, strict=True):
-        file.seek(offset)
-        data = file.read(count)
-        if page.compression == tags.LOSSLESS_JPEG:
-            lossless.check(data)
-        elif not page.jpegtables:
-            coded, end = segments.split(data)
-            segments.check_complete(coded, 0, ended=end is not None)
 
 
 def _without(directory: ifd.Directory, codes: set[int]) -> ifd.Directory:

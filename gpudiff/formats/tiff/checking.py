@@ -7,10 +7,12 @@ from typing import IO, Any
 
 from .. import ifd
 from ..document import FileError
+from ..jpeg import lossless, segments
 from ..limits import check_frames
 
 _LOOP = "It is damaged: the TIFF's pages lead back to each other. Copy it again from its source."
 _DEEPEST = 8
+_JPEG, _LOSSY_JPEG_OF_A_DNG = 7, 34892
 
 
 def check_chain(file: IO[bytes], size: int) -> None:
@@ -54,6 +56,21 @@ def check_segments(page: Any) -> None:
         )
 
 
+def check_jpeg_tiles(file: IO[bytes], page: Any) -> None:
+    """JPEG's decoders paint over lost data without a word."""
+    compression = page.keyframe.compression
+    if compression not in (_JPEG, _LOSSY_JPEG_OF_A_DNG):
+        return
+    shared_tables = (page.jpegtables or b"").removesuffix(b"\xff\xd9")
+    for offset, count in zip(page.dataoffsets, page.databytecounts, strict=False):
+        file.seek(offset)
+        if data := file.read(count):  # A sparse file leaves out its empty tiles.
+            lossless.check(shared_tables + data)
+        if compression == _LOSSY_JPEG_OF_A_DNG and not shared_tables:
+            coded, end = segments.split(data)
+            segments.check_complete(coded, 0, ended=end is not None)
+
+
 def check_pages(tiff: Any, found: list[Any], file: IO[bytes]) -> None:
     """Check the pages that `tree` found."""
     if not found:
@@ -77,6 +94,8 @@ def check_pages(tiff: Any, found: list[Any], file: IO[bytes]) -> None:
         raise FileError(
             "It is truncated: part of the TIFF lies past its end. Copy it again from its source."
         )
+    for page in found:
+        check_jpeg_tiles(file, page)
     # tifffile makes an entry for each plane that the description claims.
     claims = re.findall(r"<(?:\w+:)?Pixels\b[^>]*>", tiff.ome_metadata or "")
     sizes = (re.findall(r"\sSize[ZCT]=.(\d{1,18})", claim) for claim in claims)
