@@ -26,6 +26,10 @@ def read(path: Path, admit: SizeCheck, notes: list[str]) -> Negative:
             every = [page.aspage() for page, _ in checking.tree(tiff)]
             page = _sensors_page(every)
             _check_whole(page, path.stat().st_size)
+            if not page.size:
+                raise FileError(
+                    "It is damaged: its raw image has no pixels. Copy it again from its source."
+                )
             admit(page.size // page.samplesperpixel, 4 * page.size)
             dialect = ifd.Dialect(tiff.byteorder, tiff.is_bigtiff)
             first, own = (dialect.read(file, each.offset) for each in (every[0], page))
