@@ -5,11 +5,11 @@
 
 constexpr int kKnots = GD_KNOTS, kNodes = GD_NODES;
 
-// The noise of one item: its curve over brightness, and its map. The last two are for `exposure.h`.
+// The noise of one item: its curve over brightness, and its map. The last three serve `exposure.h`.
 struct NoiseMap {
   float darkest, inverse_span, curve[kKnots];
   float corner[2], nodes_per_pixel[2], places[kNodes * kNodes];
-  float most_change, origin, light_share;
+  float most_change, origin, black, light_share;
 };
 
 // Row i of the rotation from Channels to luma and chroma.

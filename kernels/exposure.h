@@ -4,6 +4,7 @@
 #include "cells.h"
 
 constexpr int kLightSide = 8;
+constexpr float kClippedNoise = 2;  // `CLIPPED_NOISE` in the definition
 
 // Elements are blocks. Each gets the mean of the light that `change` removes.
 GD_KERNEL void removed_light(Span span, const NoiseMap* maps, Index layers, Index height,
@@ -49,7 +50,7 @@ GD_KERNEL void restore_light(Span span, const NoiseMap* maps, Index layers, Inde
   const Index rows = height / kLightSide, columns = width / kLightSide;
   for_each_row(span, columns, [&](Index row, Span part) {
     const NoiseMap& map = maps[row / height / layers];
-    const float origin = map.origin, share = map.light_share;
+    const float origin = map.origin, black = map.black, share = map.light_share;
     if (share == 0) return;
     const Index shifted = row % height + kLightSide / 2, next = shifted / kLightSide;
     const float* const above = light + (row / height * rows + clamp(next - 1, rows)) * columns;
@@ -63,7 +64,10 @@ GD_KERNEL void restore_light(Span span, const NoiseMap* maps, Index layers, Inde
       GD_INDEPENDENT
       for (int n = 0; n < kLightSide; ++n) {
         const float across = (n + 0.5f) / kLightSide - 0.5f, before = image[at + n] - origin;
-        const float added = share * (here + across * (across < 0 ? -left : right));
+        const float removed = here + across * (across < 0 ? -left : right);
+        const float all_clipped = kClippedNoise * square(image[at + n] + change[at + n] - black);
+        const float clipped = minimum(maximum(removed, 0.0f) / (all_clipped + 1e-6f), 1.0f);
+        const float added = share * removed * (1 - clipped);
         change[at + n] = sqrtf(maximum(square(before + change[at + n]) + added, 0.0f)) - before;
       }
     }

@@ -23,9 +23,8 @@ _TOO_LOW = 1.15  # A given level is suspect if the measured one is this times as
 _SPECKLE = 1.04  # Grey noise whose second band is this times its first is an instrument's.
 _UNEVEN = 1.5  # the most of the noise over the least, on its map
 _THICKEST = 10  # The model for volumes saw slices up to this many pixels apart.
-# sRGB is near a square of the distance from this share of white. Not all that denoising removes
-# is noise, so not all of its light is given back.
-_CURVE_ORIGIN, _LIGHT_SHARE = -0.055, 0.7
+# sRGB is near a square of the distance from this share of white.
+_CURVE_ORIGIN = -0.055
 _MAY_BE_CURVED = 0.1  # Under this likelihood of a tone curve, there is too little light to give.
 # No value of Gaussian noise lies this many deviations out. Heavier tails reach further.
 _MOST_CHANGE, _TAIL_GROWTH = 6.5, 1.5
@@ -173,7 +172,7 @@ def _denoising(
     if photograph and low >= 0 and estimate.tone_mapped > _MAY_BE_CURVED:
         effect = "Dark areas got back the light that a tone curve took from them."
         findings.append(Finding("tone_curve", estimate.tone_mapped, _MAY_BE_CURVED, effect))
-        light = _LIGHT_SHARE * min(estimate.tone_mapped / verdict.LIKELY, 1)
+        light = min(estimate.tone_mapped / verdict.LIKELY, 1)
         exposure = Exposure(light, _CURVE_ORIGIN * white_level(image.dtype, high))
         plan = replace(plan, exposure=exposure)
     return plan, findings

@@ -122,6 +122,34 @@ def test_photon_noise_goes_from_bright_cells_and_their_light_stays(peak, ground)
     assert result.sum() == pytest.approx(counts.sum(), rel=0.02)
 
 
+def shadows_of_a_phone(light, gain):
+    """The truth, the picture and its result, where noise came before the sRGB curve."""
+
+    def developed(linear):
+        linear = linear.clip(0, 1)
+        return 255 * np.where(linear < 0.0031, 12.92 * linear, 1.055 * linear ** (1 / 2.4) - 0.055)
+
+    clean = light * (1 + 0.3 * np.dstack([discs(9, 192, seed) for seed in range(3)]))
+    noise = np.dstack([grain(clean.shape[:2], 0.6, seed) for seed in range(3)])
+    image = to_bytes(developed(clean + noise * np.sqrt(gain * clean)))
+    result, info = denoise(image, return_info=True)
+    assert "tone_curve" in [finding["name"] for finding in info["findings"]]
+    return developed(clean), image, result
+
+
+@pytest.mark.parametrize("light", [0.004, 0.015])
+def test_shadows_get_back_the_light_that_a_tone_curve_took(light):
+    clean, image, result = shadows_of_a_phone(light, 0.004)
+    assert abs(np.mean(result - clean)) < 0.4 * np.mean(clean - image)
+
+
+def test_shadows_that_clipping_has_brightened_get_little_light():
+    clean, image, result = shadows_of_a_phone(0.002, 0.012)
+    whole_light = np.sqrt(np.mean((image + 14.0) ** 2)) - 14  # sRGB is near this square law.
+    assert clean.mean() < image.mean()
+    assert result.mean() - image.mean() < (whole_light - image.mean()) / 3
+
+
 def test_speckle_goes():
     clean = np.where(discs(8) > 0.3, 1, 0.05)
     image = clean * np.random.default_rng(1).gamma(4, 0.25, clean.shape)

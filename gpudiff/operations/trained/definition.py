@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 
 LIGHT_REACH = 3 * GRID  # Light is averaged over blocks of the grid, blurred and interpolated.
+# Noise on black is half clipped away. Its variance is then about this times its squared mean.
+CLIPPED_NOISE = 2
 _TAPS = [(dy, dx) for dy in range(3) for dx in range(3)]
 
 
@@ -114,7 +116,10 @@ def _exposed(plan: Restoration, image: np.ndarray, change: np.ndarray) -> np.nda
         first = np.floor(pixels).astype(int)
         low, high = (light.take(index, axis, mode="clip") for index in (first, first + 1))
         light = low + (high - low) * (pixels - first).astype("f4").reshape(-1, *[1] * (2 - axis))
-    return np.sqrt(np.maximum(after * after + np.float32(plan.exposure.share) * light, 0)) - before
+    above_black = image + change + np.float32(plan.offset / plan.noise.sigma)
+    clipped = np.clip(light / (CLIPPED_NOISE * above_black**2 + 1e-6), 0, 1)
+    added = np.float32(plan.exposure.share) * light * (1 - clipped)
+    return np.sqrt(np.maximum(after * after + added, 0)) - before
 
 
 def _change(

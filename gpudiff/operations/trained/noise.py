@@ -58,7 +58,8 @@ class Exposure(NamedTuple):
     """Putting back the light that a tone curve took from a noisy picture.
 
     Light is taken as the square of a value's distance from `origin`. Of the light that denoising
-    removes from a neighbourhood, the result gets back this `share`.
+    removes from a neighbourhood, the result gets back this `share`. It gets less near black, where
+    clipping has brightened the noise already.
     """
 
     share: float = 0.0

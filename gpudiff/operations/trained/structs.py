@@ -68,14 +68,15 @@ class NoiseMap(Structure):
         ("corner", c_float * 2),
         ("nodes_per_pixel", c_float * 2),
         ("places", c_float * NODES**2),
-        *((name, c_float) for name in ("most_change", "origin", "light_share")),
+        *((name, c_float) for name in ("most_change", "origin", "black", "light_share")),
     )
 
     def __init__(self, plan: Restoration) -> None:
         darkest, span = plan.span
         noise = plan.noise
         steps = tuple((NODES - 1) / length for length in plan.size)
-        light = ((plan.exposure.origin - plan.offset) / noise.sigma, plan.exposure.share)
+        origin, black = ((at - plan.offset) / noise.sigma for at in (plan.exposure.origin, 0))
+        light = (origin, black, plan.exposure.share)
         places = (plan.corner, steps, noise.places)
         super().__init__(darkest, 1 / span, noise.curve, *places, plan.most_change, *light)
 
