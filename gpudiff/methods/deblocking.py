@@ -3,6 +3,8 @@
 from dataclasses import replace
 from math import prod
 
+import numpy as np
+
 from ..arrays.image import Image, Quantisation
 from ..models.model import shipped_for
 from ..noise.blocks import FEWEST_BLOCKS
@@ -30,6 +32,9 @@ _FINEST, _INVISIBLE = 0.95, 1.87
 # Under a coding with this much error, noise is hard to see, and the models for noise deblock too.
 # So noise that is as strong as the error needs only these odds, and any other far better ones.
 _COARSE, _LEAST_ODDS, _ODDS_POWER = 2.0, 0.05, 4
+# Such a coding makes noise and texture alike. Over these likelihoods, the share of the estimate
+# that is believed rises to all of it. Real noise loses next to nothing by that.
+_NEARLY_CERTAIN, _BELIEVED_IN_DOUBT = (0.9, 0.99), 0.75
 _SURELY_COARSER = 2.0  # times the last coding's error. That of an earlier one is only estimated.
 
 
@@ -102,11 +107,12 @@ def _of_channel(quantisation: Quantisation, run: Channels) -> Quantisation:
 def _with_noise(
     options: DenoiseOptions, image: Image, run: Channels, quantisation: Quantisation
 ) -> PlanWithEstimates:
-    # What is not noise is then the coding's error, so doubt is no reason to remove less.
-    options = (
-        replace(options, assume_noisy=True) if coding_error(quantisation) >= _COARSE else options
-    )
-    planned = restored(options, image, replace(run.estimate, quantisation=quantisation))
+    estimate = replace(run.estimate, quantisation=quantisation)
+    if coding_error(quantisation) >= _COARSE and not options.assume_noisy:
+        # The coding's error is there in any case, so doubt lowers the level and not the share.
+        options = replace(options, assume_noisy=True)
+        estimate = _lowered_by_doubt(estimate)
+    planned = restored(options, image, estimate)
     plan = planned.plan
     if not (isinstance(plan, Restoration) and plan.model) or plan.noise.traits.compression:
         return planned
@@ -117,6 +123,16 @@ def _with_noise(
     finding = Finding("jpeg", coding_error(own), 0, effect)
     plan = replace(plan, model=model, noise=with_compression(plan.noise, own))
     return PlanWithEstimates(plan, [each.noting(finding) for each in planned.estimates])
+
+
+def _lowered_by_doubt(estimate: Estimate) -> Estimate:
+    share = float(np.interp(estimate.likelihood, _NEARLY_CERTAIN, (_BELIEVED_IN_DOUBT, 1)))
+    if share == 1:
+        return estimate
+    effect = f"Only {share:.0%} of the estimated noise was believed, since it may be texture."
+    finding = Finding("nearly_certain", estimate.likelihood, _NEARLY_CERTAIN[1], effect)
+    noise = replace(estimate.noise, sigma=share * estimate.noise.sigma)
+    return replace(estimate, noise=noise).noting(finding)
 
 
 def _deblocked(
