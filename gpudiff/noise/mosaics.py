@@ -4,18 +4,18 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from ..arrays.image import Image
 from ..arrays.sampling import take
 from ..operations import Faults, Noise, Pattern
 from ..operations.trained.mosaic import colours_at, demosaic, remosaic
+from . import floor
 from .estimation import Estimate, estimate_of
 from .examining.features import knot_levels
 from .examining.statistics import split
 from .findings import Finding
 from .patterns import BAYER, QUAD_BAYER, X_TRANS
-from .relatives import Curve, Relatives
+from .relatives import Relatives
 from .sampling import from_values, indices
 
 _PERIOD = 12  # Every pattern repeats within this.
@@ -24,7 +24,6 @@ _EXPLAINED = 0.95  # the share of the differences between places that the colour
 _ABOVE_CHANCE = 3.0
 _BELIED = 1.6  # times the measured deviation. Texture can only raise that, so less is believed.
 _CHROMA_WIDTH = 1.5  # pixels
-_REACH, _SAMPLES_PER_WEIGHT = 2, 10  # of the windows whose principal components are taken
 
 
 @cache
@@ -85,8 +84,10 @@ def estimate(image: Image, pattern: Pattern, sigma: float | None, whole: Estimat
     sample = from_values(without_colour(values, colours)[None]).mosaic()
     numbered = np.arange(np.size(pattern)).reshape(np.shape(pattern))
     places = colours_at(tuple(map(tuple, numbered)), *chosen)
-    relatives = Relatives(colours=_by_colour(values, colours, places) if sigma is None else None)
-    found = estimate_of(sample, image, sigma, relatives)
+    weakest = floor.measured(values, colours, places) if sigma is None else None
+    found = estimate_of(
+        sample, image, sigma, Relatives(colours=weakest.colours if weakest else None)
+    )
     white = Noise.white(found.noise.sigma, 3)  # as a sensor's noise is
     noise = replace(found.noise, spectrum=white.spectrum, direction=white.direction)
     found = replace(
@@ -97,48 +98,20 @@ def estimate(image: Image, pattern: Pattern, sigma: float | None, whole: Estimat
         tone_mapped=0.0,
         coding=None,
     )
-    return found if sigma is not None else as_stated(found, image)
+    if weakest is None:
+        return found
+    stated = as_stated(found, image)
+    return stated if stated.noise != found.noise else _under_texture(stated, weakest.evenness)
 
 
-def _by_colour(values: np.ndarray, colours: np.ndarray, places: np.ndarray) -> Curve:
-    """For each colour of each block: its mean, and the most noise that it can have.
-
-    Texture grows with the signal and noise only with its root, so a dark colour shows noise best.
-    """
-    blocks, colours, places = split(np.stack([values, colours, places]))
-    whole = np.isfinite(blocks).all((1, 2))
-    if not whole.any():
-        return np.zeros(0), np.zeros(0)
-    low, high = blocks[whole].min(), blocks[whole].max()
-    inner = np.s_[whole, _REACH:-_REACH, _REACH:-_REACH]
-    light = (blocks[whole] - low) / ((high - low) or 1)
-    windows = sliding_window_view(light, (2 * _REACH + 1,) * 2, (1, 2))
-    squares = np.zeros(windows.shape[:3])
-    for place in np.unique(places):
-        here = places[inner] == place
-        squares[here] = _least_component(windows[here].reshape(-1, (2 * _REACH + 1) ** 2))
-    own = colours[inner] == np.arange(3)[:, None, None, None]
-    counts = own.sum((2, 3)).clip(1)
-    mean = ((own * blocks[inner]).sum((2, 3)) / counts).ravel()
-    deviation = (high - low) * np.sqrt((own * squares).sum((2, 3)) / counts).ravel()
-    # What is clipped, or may be, shows too little.
-    usable = (deviation > 0) & (mean - low > deviation) & (high - mean > 2 * deviation)
-    return mean[usable], deviation[usable]
-
-
-def _least_component(windows: np.ndarray) -> np.ndarray:
-    """For each row, a square whose mean is at least the variance of the noise in its middle value.
-
-    White noise is as strong along every principal component, and texture is least along the last.
-    A darker neighbour has less noise, but no less than in proportion to its light.
-    """
-    count, size = windows.shape
-    if count < _SAMPLES_PER_WEIGHT * size:
-        return np.ones(count)
-    means = windows.mean(0) + 1e-12
-    scaled = (windows - means) / np.sqrt(np.minimum(means / means[size // 2], 1))
-    last = np.linalg.eigh(scaled.T @ scaled)[1][:, 0]
-    return np.square(scaled @ last / (1 - np.sqrt(size / count)))  # The least of many is too low.
+def _under_texture(found: Estimate, evenness: float) -> Estimate:
+    """With less noise, if even the weakest components are mostly texture."""
+    if (share := floor.share_believed(evenness)) == 1:
+        return found
+    noise = replace(found.noise, sigma=share * found.noise.sigma)
+    effect = "Less noise was removed, since fine texture hides how much there is."
+    finding = Finding("hidden_noise", evenness, floor.SHOWING, effect)
+    return replace(found, noise=noise, sigma=min(found.sigma, noise.sigma)).noting(finding)
 
 
 def of_a_plane(whole: Estimate, own: Estimate) -> Estimate:
@@ -157,9 +130,9 @@ def as_stated(measured: Estimate, image: Image) -> Estimate:
     noise = measured.noise
     if not image.facts.noise_level or noise.brightest <= noise.darkest:
         return measured
-    slope, floor = image.facts.noise_level
+    slope, at_black = image.facts.noise_level
     levels = knot_levels(noise.darkest, noise.brightest)
-    stated = np.sqrt(slope * levels.clip(0) + floor) / noise.sigma
+    stated = np.sqrt(slope * levels.clip(0) + at_black) / noise.sigma
     excess = float(np.median(stated / noise.curve))
     if not (stated.all() and excess < _BELIED):
         effect = "The noise was measured, since the file states far more than its pixels show."

@@ -19,6 +19,7 @@ _FUNCTIONS: dict[str, Any] = {
     "noise.rules.is_posterised": False,
     "noise.rules.against_rgb": (),
     "noise.rules.is_uneven": False,
+    "noise.floor.share_believed": 1.0,
     "noise.extremes.fences": None,
     "noise.stacks.with_shared_likelihood": lambda frames, *_: list(frames),
     "noise.padding.has_a_solid_rim": True,

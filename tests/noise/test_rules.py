@@ -158,12 +158,20 @@ def gravel_between_puddles():
     return share_left(noisy(clean, 1, 1), clean, assume_noisy=True) < 3
 
 
+def sand_under_colour_filters():
+    """No colour is dark and no area is calm, so nothing bounds its noise."""
+    light = 3000 * (1 + 0.08 * grain(X.shape, 0.5)) * np.take([0.5, 1, 1, 0.6], Y % 2 * 2 + X % 2)
+    raw = Image(RNG(1).poisson(light).astype("f4"), None, facts=Facts(pattern=((0, 1), (1, 2))))
+    result = filter_array(settings("auto", assume_noisy=True), raw, "auto")
+    return error(result, light) < 1.3 * error(raw.array, light)
+
+
 def gravel_under_colour_filters():
     """Its texture is a share of the light, so the dark colour shows how little noise there is."""
     light = 4000 * (1 + 0.08 * grain(X.shape, 0.3)) * np.take([0.02, 1, 1, 0.3], Y % 2 * 2 + X % 2)
     raw = Image(RNG(1).poisson(light).astype("f4"), None, facts=Facts(pattern=((0, 1), (1, 2))))
     result = filter_array(settings("auto", assume_noisy=True), raw, "auto")
-    return error(result, light) < 2 * error(raw.array, light)
+    return error(result, light) < 1.3 * error(raw.array, light)
 
 
 def one_huge_pixel():
@@ -206,6 +214,7 @@ CASES = {
     "other_bands": texture_whose_contrast_changes,
     "repeats": texture_that_repeats,
     "flatten_if_nearly_even": even_noise,
+    "share_believed": sand_under_colour_filters,
     "is_mosaic": mosaic,
     "is_a_smooth_curve": smooth_curve,
     "is_posterised": four_levels,
