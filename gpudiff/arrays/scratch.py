@@ -7,8 +7,8 @@ import tempfile
 import threading
 import time
 import weakref
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from math import prod
 from pathlib import Path
@@ -16,19 +16,16 @@ from typing import IO, Any
 
 import numpy as np
 
+from ..settings.context import holding
+
 LARGEST_IN_MEMORY = 1 << 28  # bytes
 _SHED_EVERY = 0.02  # seconds
 _folder = ContextVar[Path | None]("folder", default=None)
 
 
-@contextmanager
-def beside(target: Path) -> Iterator[None]:
+def beside(target: Path) -> AbstractContextManager[Path]:
     """Keep this thread's scratch files on the output's disk. The system's own may be memory."""
-    token = _folder.set(next(parent for parent in target.absolute().parents if parent.is_dir()))
-    try:
-        yield
-    finally:
-        _folder.reset(token)
+    return holding(_folder, next(parent for parent in target.absolute().parents if parent.is_dir()))
 
 
 def temporary_file() -> IO[bytes]:

@@ -4,7 +4,7 @@ This module says what each of them does, and has the rules of arithmetic that al
 """
 
 from collections.abc import Callable, Hashable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Protocol
 
 import numpy as np
@@ -16,25 +16,29 @@ class BackendError(RuntimeError):
     """A backend cannot run here. The message gives the cause and the fix."""
 
 
-class Backend(Protocol):
+class Backend:
     """Where operations run, on (channels, *spatial) views of any strides and type.
 
-    All backends take NumPy arrays, and `cuda` takes CuPy arrays too.
+    All backends take NumPy arrays, and `cuda` takes CuPy arrays too. These methods are the host's.
     """
 
     name: str
-    together: int  # how many values of small images are worth denoising in one go
+    together = 0  # how many values of small images are worth denoising in one go
 
     def describe(self) -> str:
         """The hardware and versions in use."""
+        return f"NumPy {np.__version__}"
 
     def survey(self, source: Array) -> tuple[bool, bool]:
         """Whether floats hold a NaN, and whether they hold an infinity."""
+        ends = [np.fmin.reduce(source, None), np.fmax.reduce(source, None)]
+        return bool(np.isnan(source.max())), bool(np.isinf(ends).any())
 
     def on_host(
         self, source: Array, target: Array
     ) -> AbstractContextManager[tuple[np.ndarray, np.ndarray]]:
         """The source's values on the host, and an array there whose values end up in the target."""
+        return nullcontext((source, target))
 
     def check(self, key: Hashable, name: str, test: Callable[[], str | None]) -> None:
         """Run a self-test, once for each key. Raise a BackendError if it returns a mismatch."""

@@ -1,37 +1,18 @@
 """The NumPy backend. It runs the definition of each operation."""
 
-from collections.abc import Callable, Hashable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable
 
 import numpy as np
 
-from . import store, work_type
+from . import Backend, store, work_type
 from .threads import for_each
 from .tiling import Tile, tiles
 
 
-class NumPy:
-    """The backend that always works."""
+class NumPy(Backend):
+    """The backend that always works. The others are checked against it."""
 
-    name, together = "numpy", 0
-
-    def describe(self) -> str:
-        """The version in use."""
-        return f"NumPy {np.__version__}"
-
-    def survey(self, source: np.ndarray) -> tuple[bool, bool]:
-        """Whether floats hold a NaN, and whether they hold an infinity."""
-        ends = [np.fmin.reduce(source, None), np.fmax.reduce(source, None)]
-        return bool(np.isnan(source.max())), bool(np.isinf(ends).any())
-
-    def on_host(
-        self, source: np.ndarray, target: np.ndarray
-    ) -> AbstractContextManager[tuple[np.ndarray, np.ndarray]]:
-        """The arrays themselves."""
-        return nullcontext((source, target))
-
-    def check(self, key: Hashable, name: str, test: Callable[[], str | None]) -> None:
-        """The definitions are what the other backends are checked against."""
+    name = "numpy"
 
     def in_tiles(
         self,

@@ -3,13 +3,14 @@
 import os
 import threading
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import AbstractContextManager, suppress
 from contextvars import ContextVar
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
+from ..settings.context import holding
 from ..settings.parameters import BACKEND
 from . import Backend, BackendError, cuda
 from .native import Native
@@ -23,14 +24,9 @@ _lock = threading.Lock()
 _chosen: ContextVar[str | None] = ContextVar("backend", default=None)
 
 
-@contextmanager
-def choosing(name: str) -> Iterator[None]:
+def choosing(name: str) -> AbstractContextManager[str]:
     """Within this, all work goes to that backend, such as that of an estimate."""
-    token = _chosen.set(requested(name))
-    try:
-        yield
-    finally:
-        _chosen.reset(token)
+    return holding(_chosen, requested(name))
 
 
 def if_allowed(name: str, device: int | None = None) -> Any:

@@ -3,12 +3,13 @@
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from contextvars import ContextVar
 from ctypes import c_int
 from queue import SimpleQueue
 from typing import TypeVar
 
+from ..settings.context import holding
 from ..settings.parameters import count
 
 Item = TypeVar("Item")
@@ -30,13 +31,12 @@ class Team:
     @contextmanager
     def member(self) -> Iterator[None]:
         """Count this thread in for a while."""
-        token = _team.set(self)
         self.members[threading.get_ident()] = c_int(0)
         try:
-            yield
+            with holding(_team, self):
+                yield
         finally:
             del self.members[threading.get_ident()]
-            _team.reset(token)
 
     @contextmanager
     def waiting(self) -> Iterator[None]:
@@ -108,7 +108,7 @@ class _Helpers:
                 self.threads.append(threading.Thread(target=self._serve, daemon=True))
                 self.threads[n].start()
 
-    def dismiss(self) -> None:
+    def close(self) -> None:
         """End the threads. They are daemons, so that a Ctrl-C here cannot hang the exit."""
         for _ in self.threads:
             self.tasks.put(None)
@@ -127,12 +127,8 @@ def same_helpers() -> Iterator[_Helpers]:
     if helpers := _helpers.get():
         yield helpers
         return
-    token = _helpers.set(helpers := _Helpers())
-    try:
+    with closing(_Helpers()) as helpers, holding(_helpers, helpers):
         yield helpers
-    finally:
-        _helpers.reset(token)
-        helpers.dismiss()
 
 
 def for_each(work: Callable[[Item, c_int], None], items: Sequence[Item], *, brief: bool) -> None:

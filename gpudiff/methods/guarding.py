@@ -49,9 +49,8 @@ _FIELD_SPREAD, _COMBING_SPREAD = (1, 1), (5, guard.SIDE)
 _IN_FIELDS, _LONGER_GAINS = 0.6, 0.1
 _FLOOR_QUANTILE, _FLOOR_MARGIN = 0.15, 1.25
 
-Planner = Callable[
-    [Image, bool], PlanWithEstimates
-]  # The flag says that the image has noise for sure.
+# The flag says that the image has noise for sure.
+Planner = Callable[[Image, bool], PlanWithEstimates]
 
 
 class _Trial(NamedTuple):

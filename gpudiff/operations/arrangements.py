@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from ..backends import Array, progress, work_type
-from .plan import Job, Nested, Overlap, Plan, execute, on_grid
+from .plan import Job, Nested, Overlap, Plan, added_up, execute
 
 
 @dataclass(frozen=True)
@@ -109,8 +109,7 @@ class InTurn(Nested):
 
     def overlap(self, axes: int) -> Overlap:
         """Their halos add up."""
-        halos, grids = np.swapaxes([plan.overlap(axes) for plan in self.plans], 0, 1)
-        return on_grid(halos.sum(0), grids.max(0))
+        return added_up([plan.overlap(axes) for plan in self.plans])
 
     def run(self, backend: Any, source: Array, target: Array) -> None:
         """Each plan reads what the one before it wrote."""

@@ -15,7 +15,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ..backends import Array, Backend, store, work_type
 from ..backends.threads import for_each
 from ..backends.tiling import Tile, tiles
-from .plan import Overlap, Plan, execute, on_grid
+from .plan import Overlap, Plan, added_up, execute
 from .trained.repair import Faults, find_padding
 
 SIDE, STEP = 32, 16  # of blocks
@@ -53,9 +53,7 @@ class Guarded(Plan):
     def overlap(self, axes: int) -> Overlap:
         """The steps follow each other, so their halos add up."""
         own = [0] * (axes - 2) + [_REACH] * 2, [1] * (axes - 2) + [STEP] * 2
-        steps = [own, *(plan.overlap(axes) for plan in (self.trial, *self.inner))]
-        halos, grids = np.swapaxes(steps, 0, 1)
-        return on_grid(halos.sum(0), grids.max(0))
+        return added_up([own, *(plan.overlap(axes) for plan in (self.trial, *self.inner))])
 
     def for_part(self, outer: Sequence[slice]) -> Self:
         """The same part of both plans."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -108,7 +108,7 @@ class Operation(Plan):
 class Copy(Operation):
     """The plan that changes nothing but the type."""
 
-    gpu_bytes = 24
+    gpu_bytes, CHANNELS_APART = 24, True
 
     def definition(self, values: np.ndarray) -> np.ndarray:
         """The values stay as they are."""
@@ -117,10 +117,6 @@ class Copy(Operation):
     def launch(self, device: Device, source: Array, target: Array) -> None:
         """One conversion."""
         device.convert(source, target)
-
-    def as_channels(self, plans: Sequence[Plan], *, flat: bool) -> Plan | None:
-        """A batch of copies is one copy."""
-        return self if all(plan == self for plan in plans) else None
 
     def jobs(self, source: Array, target: Array) -> Iterator[Job[Any]]:
         """A kernel takes at most four axes."""

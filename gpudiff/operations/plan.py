@@ -31,6 +31,7 @@ class Plan:
     """All that a backend needs to know, already checked and resolved."""
 
     TAKES_ANY_VALUE = False  # If not, the image is searched for NaN, and an infinity is refused.
+    CHANNELS_APART = False  # It treats each channel alone, and all of them alike.
 
     @property
     def inner(self) -> Sequence["Plan"]:
@@ -39,7 +40,7 @@ class Plan:
 
     def overlap(self, axes: int) -> Overlap:
         """For each axis: the halo that makes a part's result exact, and the grid of its start."""
-        return on_grid(*np.max([plan.overlap(axes) for plan in self.inner], 0))
+        return _on_grid(*np.max([plan.overlap(axes) for plan in self.inner], 0))
 
     def for_part(self, outer: Sequence[slice]) -> Self:
         """The plan for that part of an image."""
@@ -66,7 +67,8 @@ class Plan:
 
     def as_channels(self, plans: Sequence["Plan"], *, flat: bool) -> "Plan | None":
         """One plan that takes a batch's images as its channels. Their `plans` start with this."""
-        return None
+        alike = self.CHANNELS_APART and all(plan is self or plan == self for plan in plans)
+        return self if alike else None
 
     def jobs(self, source: Array, target: Array) -> Iterator[Job[Any]]:
         """The work on an image. A plan that only arranges others gives their jobs."""
@@ -106,7 +108,13 @@ class Nested(Plan):
         return self.mapped(lambda plan: plan.with_denoising(change, axes))
 
 
-def on_grid(halo: np.ndarray, grid: np.ndarray) -> Overlap:
+def added_up(overlaps: Sequence[Overlap]) -> Overlap:
+    """That of steps which follow each other."""
+    halos, grids = np.swapaxes(overlaps, 0, 1)
+    return _on_grid(halos.sum(0), grids.max(0))
+
+
+def _on_grid(halo: np.ndarray, grid: np.ndarray) -> Overlap:
     """A halo that is rounded up to its grid, and that grid."""
     return (halo + -halo % grid).tolist(), grid.tolist()
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from ctypes import Structure, c_double, c_int64
 from dataclasses import dataclass
 from functools import partial
@@ -19,7 +19,7 @@ from ..backends.structs import Layout, c_type, type_code
 from ..backends.tiling import in_rounds
 from ..settings.parameters import MODE
 from .operation import Operation, SelfTest
-from .plan import Job, Overlap, Plan
+from .plan import Job, Overlap
 
 if TYPE_CHECKING:
     from ..backends.cuda.backend import Cuda
@@ -54,7 +54,7 @@ class Window(Operation):
     nearness: float = 0.0  # the most that a value may differ from the centre, for "sigma"
     missing: bool = False
 
-    gpu_bytes = 24
+    gpu_bytes, CHANNELS_APART = 24, True
 
     @property
     def halo(self) -> list[int]:
@@ -70,10 +70,6 @@ class Window(Operation):
         """Any part may turn out to have holes to fill."""
         halo, grid = super().overlap(axes)
         return [_NEAREST_VALUE * reach for reach in halo], grid
-
-    def as_channels(self, plans: Sequence[Plan], *, flat: bool) -> Plan | None:
-        """The images need the same plan."""
-        return self if all(plan is self or plan == self for plan in plans) else None
 
     def jobs(self, source: Array, target: Array) -> Iterator[Job[Any]]:
         """The slices of a volume go through as the channels of a flat image do."""

@@ -96,7 +96,7 @@ def filter_store(
         def filter_item(numbered: tuple[int, PreparedFilter]) -> None:
             n, item = numbered
             own_place = place | dict.fromkeys(row, n)
-            _in_tiles(item, stored, result, own_place, partial(_named, once, layout), notes)
+            _in_tiles(item, stored, result, own_place, once, layout.levels[0], notes)
 
         progress.each(list(enumerate(prepared.items())), filter_item)
         written = _at(replace(whole, array=dask.array.from_zarr(result)), place).array
@@ -107,10 +107,6 @@ def filter_store(
         bands = Piece(replace(options, settings=joint).image(layout, stored)[0], layout.spacing)
         advice.on_channels(fitted(joint, bands), bands.image, records)
     return records
-
-
-def _named(once: Once, layout: Multiscale, key: object, work: Callable[[], None]) -> None:
-    once((layout.levels[0], key), work)
 
 
 def _at(image: Image, place: dict[int, int]) -> Image:
@@ -125,6 +121,7 @@ def _in_tiles(
     result: Any,
     place: dict[int, int],
     once: Once,
+    name: str,
     notes: list[str],
 ) -> None:
     """Filter the image that lies at some `place` on the other axes, and add to the `notes`."""
@@ -153,7 +150,7 @@ def _in_tiles(
         result[index(wanted)] = target[crop]
 
     tiles = item.tiles(_cuts(shape, chunks, item_size, halo))
-    jobs = [partial(once, (place, tile.inner), partial(work, tile)) for tile in tiles]
+    jobs = [partial(once, (name, (place, tile.inner)), partial(work, tile)) for tile in tiles]
     cuda.spread(jobs, selection.gpus_in_use(item.backend))
 
 

@@ -1,20 +1,16 @@
 """Naming an option in a message as its reader would type it: as an argument, or as a flag."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
+
+from .context import holding
 
 _flags = ContextVar("flags", default=False)
 
 
-@contextmanager
-def as_flags(flags: bool = True) -> Iterator[None]:
+def as_flags(flags: bool = True) -> AbstractContextManager[bool]:
     """Make this thread's messages name flags, for a while."""
-    token = _flags.set(flags)
-    try:
-        yield
-    finally:
-        _flags.reset(token)
+    return holding(_flags, flags)
 
 
 def names_flags() -> bool:

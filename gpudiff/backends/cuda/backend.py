@@ -10,8 +10,7 @@ from typing import Any
 import cupy
 import numpy as np
 
-from .. import Array, progress, selftest
-from ..numpy import NumPy
+from .. import Array, Backend, progress, selftest
 from ..structs import Layout
 from ..tiling import Tile, tiles
 from .device import GPU, Gpu, download, mirror, using
@@ -33,7 +32,7 @@ _NO_TILES = (
 TileWork = Callable[[Array, Array, Tile], None]
 
 
-class Cuda:
+class Cuda(Backend):
     """The GPU backend, for one device."""
 
     name, together = "cuda", 1 << 22
@@ -103,7 +102,7 @@ class Cuda:
     def survey(self, source: Array) -> tuple[bool, bool]:
         """Whether floats hold a NaN, and whether they hold an infinity."""
         if isinstance(source, np.ndarray):
-            return NumPy().survey(source)
+            return super().survey(source)
         with self.placed(source):
             flags = cupy.zeros(1, np.int32)
             GPU.launch("survey", source.size, source, Layout(source), flags)

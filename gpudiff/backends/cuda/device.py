@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import cupy
 import numpy as np
 
+from ...settings.context import holding
 from .. import Array
 from ..structs import Layout, Span
 from ..threads import check_stopped
@@ -50,15 +51,9 @@ def issue(launch: Launch) -> None:
     launch.kernel(launch.grid, launch.block, launch.arguments)
 
 
-@contextmanager
-def recording() -> Iterator[list[Launch]]:
+def recording() -> AbstractContextManager[list[Launch]]:
     """The launches within this block."""
-    launches: list[Launch] = []
-    token = _recorded.set(launches)
-    try:
-        yield launches
-    finally:
-        _recorded.reset(token)
+    return holding(_recorded, [])
 
 
 def _argument(value: Any) -> Any:

@@ -4,18 +4,17 @@ import ctypes
 import threading
 import warnings
 from collections.abc import Callable, Hashable
-from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 
-from .. import selftest
+from .. import Backend, selftest
 from ..structs import Layout
 from ..threads import thread_count
 from .device import Cpu, boxes_of
 from .library import Library
 
 
-class Native:
+class Native(Backend):
     """The CPU backend."""
 
     name, together = "native", 1 << 18
@@ -57,9 +56,3 @@ class Native:
             "survey", boxes, source.size, source, Layout(source), ctypes.byref(found)
         )
         return bool(found.value & 1), bool(found.value & 2)
-
-    def on_host(
-        self, source: np.ndarray, target: np.ndarray
-    ) -> AbstractContextManager[tuple[np.ndarray, np.ndarray]]:
-        """The arrays themselves."""
-        return nullcontext((source, target))

@@ -8,11 +8,11 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
+from ...settings.context import holding
 from ..document import FileError, optional_library
 
-CODECS = (
-    threading.Lock()
-)  # The plug-ins that code JPEG and JPEG 2000 are not safe from two threads.
+# The plug-ins that code JPEG and JPEG 2000 are not safe from two threads.
+CODECS = threading.Lock()
 _silenced = ContextVar("silenced", default=False)
 
 
@@ -27,9 +27,9 @@ def pydicom(doing: str) -> Iterator[Any]:
     warnings.filterwarnings("ignore", module=r"pydicom|gpudiff\.formats\.dicom")
     for name in ("pydicom", "pydicom.pixels.decoders.base", "pydicom.pixels.encoders.base"):
         logging.getLogger(name).addFilter(_may_speak)
-    token = _silenced.set(True)
     try:
-        yield library
+        with holding(_silenced, True):
+            yield library
     except (FileError, MemoryError):
         raise
     except Exception as error:
@@ -39,5 +39,3 @@ def pydicom(doing: str) -> Iterator[Any]:
             f"It is a truncated, damaged or unusual DICOM: {doing} failed with "
             f"{type(error).__name__}. Export it again from its source, uncompressed."
         ) from None
-    finally:
-        _silenced.reset(token)
