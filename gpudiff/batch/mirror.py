@@ -26,7 +26,7 @@ def copy_others(
         original, target = source / name, destination / name
         try:
             if not original.is_file():
-                warnings.append(f"{name} was not copied, since it is no ordinary file.")
+                warnings.append(f"{name} was not copied, since it is not a regular file.")
             elif target.is_file() and stamp(original).sha256 == stamp(target).sha256:
                 keep_date(original, target)
             elif os.path.lexists(target) and not (overwrite or manifest.entry_for(name)):

@@ -24,7 +24,10 @@ def _peak(text: str) -> float | str:
 @click.argument("reference", type=options.PATH)
 @click.argument("test", type=options.PATH, required=False)
 @click.option(
-    "--peak", type=_peak, metavar="[NUMBER|max]", help=f"{p.PEAK.help} Left out, the type's."
+    "--peak",
+    type=_peak,
+    metavar="[NUMBER|max]",
+    help=f"{p.PEAK.help} The default is the range of the pixel type.",
 )
 @options.flag("--fit", "First fit TEST to REFERENCE by a gain and an offset.")
 @options.REGION
@@ -37,17 +40,17 @@ def _peak(text: str) -> float | str:
 def compare(
     reference: Path, test: Path | None, as_csv: bool, as_json: bool, **arguments: Any
 ) -> None:
-    """Measure two files or folders against each other, or try one at several settings.
+    """Compare two files or folders, or try settings on one.
 
     Given two, it prints MSE, PSNR in dB and SSIM, and the mean and standard deviation of TEST.
 
-    Given one picture, it writes a page with a ladder of strengths and grains, and the flags for
-    each. TEST may then be the page's name, which ends in .html.
+    Given one picture, it writes a page with crops at several strengths and grain settings, and the
+    flags for each. TEST may then be the page's name, which ends in .html.
 
     \b
     Examples:
       gpudiff compare clean.png result.png
-      gpudiff compare noisy.jpg ladder.html
+      gpudiff compare noisy.jpg settings.html
     """
     from ..report import comparison
 
@@ -61,7 +64,9 @@ def compare(
         _ladder(reference, target, given, arguments["channel_axis"], backend, overwrite=overwrite)
         return
     if given:
-        raise ValueError(f"{_as_flags(given)} is for a ladder. Give one picture, or leave it out.")
+        raise ValueError(
+            f"{_as_flags(given)} is for trying settings. Give one picture, or leave it out."
+        )
     if as_csv and as_json:
         raise ValueError("Choose one of --csv and --json.")
     rows = list(comparison.compare(reference, test, **arguments))

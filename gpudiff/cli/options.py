@@ -144,10 +144,13 @@ FOLDER = together(
         "--include",
         multiple=True,
         metavar="PATTERN",
-        help="Take only these, such as '*.tif'. May be repeated.",
+        help="Process only the files that match, such as '*.tif'. May be repeated.",
     ),
     click.option(
-        "--exclude", multiple=True, metavar="PATTERN", help="Leave these out. May be repeated."
+        "--exclude",
+        multiple=True,
+        metavar="PATTERN",
+        help="Skip the files that match. May be repeated.",
     ),
     flag("--redo", "Process the files that are already done again."),
     option(p.LIMIT),

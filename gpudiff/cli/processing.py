@@ -37,13 +37,13 @@ def _report(help: str) -> options.Decorator:
 @options.STACK
 @options.OUTPUT
 @options.FOLDER
-@options.flag("--mirror", "Also copy the files that are no images, and keep all dates.")
-@_report(f"Write a contact sheet, by default to DST/{_SHEET}.")
+@options.flag("--mirror", "Also copy the files that are not images, and keep all dates.")
+@_report(f"Write a before-and-after page, by default to DST/{_SHEET}.")
 def batch(source: Path, destination: Path, report: str | None, **arguments: Any) -> None:
     """Denoise a folder, with its subfolders.
 
     Names, formats, depth and metadata are kept. Run it again to finish an interrupted batch: files
-    that are done are passed over.
+    that are done are skipped.
 
     \b
     Examples:
@@ -60,7 +60,7 @@ def batch(source: Path, destination: Path, report: str | None, **arguments: Any)
 @options.OUTPUT
 @_report("Write a page of before and after, by default to OUT.html.")
 def denoise(source: Path, destination: Path, report: str | None, **arguments: Any) -> None:
-    """Denoise one file, or stream one Zarr store.
+    """Denoise one file, video or Zarr store.
 
     OUT's suffix chooses its format.
 
@@ -123,7 +123,7 @@ def noise(
 ) -> None:
     """Add noise to a file or a folder, to make test images.
 
-    Left out, sigma is 25 in 8-bit images, and the same share of white in others.
+    By default, sigma is 25 in 8-bit images, and the same share of white in others.
     """
     from ..batch.tasks import AddNoise
     from ..noise.adding import check_noise

@@ -40,7 +40,7 @@ def tune(
     """Find the best diffusion for an image, and write a preset.
 
     Searches kappa, dt, iterations and conductance, except those that are given. With no reference,
-    the result of the default denoiser stands in. Use the preset with `batch --preset`.
+    the default denoiser's result is used as one. Use the preset with `batch --preset`.
     """
     import numpy as np
 
@@ -88,7 +88,9 @@ def tune(
     show_default=True,
     help="When to take snapshots.",
 )
-@click.option("--row", type=int, help="The row whose profile is drawn. Left out, the middle one.")
+@click.option(
+    "--row", type=int, help="The row whose profile is drawn. The default is the middle one."
+)
 @options.REGION
 @options.METHOD
 @options.CHANNEL_AXIS

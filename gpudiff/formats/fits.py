@@ -98,7 +98,7 @@ def read(path: Path, admit: SizeCheck) -> Document:
     if others := [h.name for h in hdus if _is_image(h) and not any(h is each for each in science)]:
         names = ", ".join(list(dict.fromkeys(others))[:12])
         document.remarks.append(
-            f"These extensions are not taken for measurements, and stay as they are: {names}."
+            f"These extensions are not science images, and stay as they are: {names}."
         )
     return document
 

@@ -109,8 +109,10 @@ SPACING = Parameter(
     lambda v: len(v) in (2, 3) and min(v) > 0,
 )
 SIGMA = number("sigma", None, "Standard deviation of the noise, in the image's units.")
-STRENGTH = number("strength", 1.0, "Below 1 keeps more grain; above 1 smooths more.")
-GRAIN = number("grain", 0.0, "Share of the removed luma to put back, with no colour noise.", 1)
+STRENGTH = number(
+    "strength", 1.0, "A value below 1 leaves some noise, and one above 1 smooths more."
+)
+GRAIN = number("grain", 0.0, "Keep this share of the grain, without its colour noise.", 1)
 SIZE = Parameter(
     "size",
     int,
@@ -126,12 +128,12 @@ FAST = Parameter(
     "fast",
     bool,
     False,
-    "Take fewer steps: faster, and nearly as clean.",
+    "Use a smaller model, which is faster and nearly as clean.",
     "true or false",
     lambda v: True,
 )
 ASSUME_NOISY = replace(
-    FAST, name="assume_noisy", help="Remove the best estimate of the noise, even if it looks clean."
+    FAST, name="assume_noisy", help="Remove the estimated noise even if the image looks clean."
 )
 CHANNELS = choice(
     "color",
@@ -143,8 +145,10 @@ STRIPES = replace(
     default=None,
 )
 WINDOW = number("window", 4.0, "Find directions over about this many pixels.", 100)
-TIME = number("time", None, "How long to diffuse. A blur of this long has variance 2 x time.")
-SPECKLE = number("speckle", None, "The speckle's deviation over its mean.", 100)
+TIME = number(
+    "time", None, "How long to diffuse. A plain blur would have a variance of twice this."
+)
+SPECKLE = number("speckle", None, "The speckle's standard deviation, divided by its mean.", 100)
 EDGE_CONTRAST = positive("contrast", 3.0, "Slopes above this many times the typical one are edges.")
 ITK_STEPS, SRAD_STEPS = replace(ITERATIONS, default=5), replace(ITERATIONS, default=25)
 EDGE_PRESMOOTH, FIBRE_PRESMOOTH = replace(PRESMOOTH, default=1.0), replace(PRESMOOTH, default=0.5)
@@ -169,9 +173,9 @@ AXES = Parameter(
 NOISE = choice("kind", ("gaussian", "salt-and-pepper", "poisson", "none"), "The kind of noise.")
 AMOUNT = number("amount", 0.05, "Share of values that salt-and-pepper noise replaces.", 1)
 PHOTONS = positive("photons", 100.0, "Photons in a white pixel, for Poisson noise.")
-CONTRAST = number("contrast", 1.0, "Factor on differences from the mean, before the noise.")
+CONTRAST = number("contrast", 1.0, "Scale the contrast by this factor before adding noise.")
 SEED = count("seed", 0, "The same seed gives the same noise.")
-LOW = number("low", None, "Edges run on while their strength is above this.")
+LOW = number("low", None, "An edge continues while its strength is above this.")
 HIGH = number("high", None, "Edges start where their strength is above this.")
 THRESHOLD = Parameter(
     "threshold", float, None, "Segment at this level.", "a finite number", math.isfinite
@@ -214,20 +218,27 @@ QUALITY = Parameter(
     int,
     None,
     (
-        "Quality of JPEG, JPEG XL, WebP, AVIF, HEIC and video output. Left out, JPEG is at least "
-        "as fine as its source."
+        "Quality of JPEG, JPEG XL, WebP, AVIF, HEIC and video output. By default, a JPEG is at "
+        "least as fine as its source."
     ),
     "a whole number from 1 to 100",
     lambda v: 1 <= v <= 100,
 )
-MAX_PIXELS = count("max_pixels", 1_000_000_000, "Refuse files of more pixels, over all frames.", 1)
+MAX_PIXELS = count(
+    "max_pixels",
+    1_000_000_000,
+    "Refuse a file with more pixels than this, counting all its frames.",
+    1,
+)
 STACK = choice(
     "stack",
     ("auto", "volume", "frames", "series"),
     "Filter a stack in 3-D, each of its frames alone, or as frames in time that help each other.",
 )
-LIMIT = count("limit", None, "Do only this many files, spread over the folder, as a trial.", 1)
-WORKERS = count("workers", None, "Files in progress at once. Left out, one a core.", 1)
+LIMIT = count("limit", None, "Process only this many files, spread over the folder.", 1)
+WORKERS = count(
+    "workers", None, "How many files to process at once. The default is one for each core.", 1
+)
 MEMORY = positive("memory", 2048.0, "Megabytes that the files in progress may take together.")
 
 
