@@ -90,7 +90,8 @@ def denoise(
     -------
     A new array of the same shape, dtype and library, on the same device. With `return_info`, that
     and a dict such as a batch records for a file, with `sigma`, `copied`, `model`, `confidence` and
-    `findings`. For a batch of images, or for complex numbers, it is a list of such dicts.
+    `findings`. For a batch of images, or for complex numbers, it is a list of such dicts. A file's
+    `suggested` takes extra work, and is left out. So are `change` and `backend` for a lazy result.
 
     References
     ----------

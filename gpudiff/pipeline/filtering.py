@@ -131,14 +131,15 @@ def filter_array(
 ) -> Array:
     """Filter a caller's array. The result stays on its device, and that of a Dask array is lazy.
 
-    What was found and done is added to any `records`. Nothing more is measured for them.
+    What was found and done is added to any `records`. No other flag is tried for them.
     """
     prepared = prepare(Piece(image), settings, backend)
     for note in prepared.notes():
         warnings.warn(note, stacklevel=5)
+    result = prepared.apply()
     if records is not None:
-        records += prepared.records(advise=False)
-    return image.rewrap(prepared.apply())
+        records += prepared.records(None if image.library == "dask" else result, advise=False)
+    return image.rewrap(result)
 
 
 def _planned(settings: Settings, image: Image, backend: str) -> tuple[Plan, list[Record]]:

@@ -17,7 +17,7 @@ def test_an_array_gets_the_record_of_its_file(tmp_path):
     assert_array_equal(result, denoise(image))
     said = cli("denoise", save(tmp_path / "a.npy", image), tmp_path / "b.npy", "--json").stdout
     (record,) = json.loads(said)["files"][0]["parameters"]
-    assert json.loads(json.dumps(info)).items() <= record.items()
+    assert json.loads(json.dumps(info)) == record
     assert info["sigma"] == pytest.approx(estimate_noise(image))
 
 
