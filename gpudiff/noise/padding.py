@@ -22,13 +22,13 @@ def find(values: np.ndarray, *, together: bool) -> tuple[tuple[float, int], ...]
         if counts[index] < 2:
             break
         equal = values == candidates[index]
-        solid = _in_lines(equal) | _in_lines(equal.swapaxes(1, 2)).swapaxes(1, 2)
+        solid = _in_lines(equal)
         rim = ~equal & (count_near(solid, 1) > 0)
-        alike = count_near(equal, 1)
         steps = np.abs(values[rim] - candidates[index])
-        if has_a_solid_rim(8 - alike[rim]) and differs_from_jpeg_patches(
-            counts[index] / counts.sum(), steps
-        ):
+        if not differs_from_jpeg_patches(counts[index] / counts.sum(), steps):
+            continue
+        alike = count_near(equal, 1)
+        if has_a_solid_rim(8 - alike[rim]):
             strays = int(np.count_nonzero(equal & (alike < 2)))
             found.append((float(candidates[index]), least_line(strays, len(steps))))
     return tuple(found)
@@ -40,11 +40,11 @@ def has_zero_holes(values: np.ndarray) -> bool:
     Specks of pepper touch only by chance.
     """
     holes = values == 0
-    others = values[~holes & ~np.isnan(values)]
-    if np.count_nonzero(holes) < _FEWEST_HOLES or not others.size:
+    if np.count_nonzero(holes) < _FEWEST_HOLES:
         return False
-    step = lower_median(changing_steps(np.where(holes, np.nan, values)))
-    apart = np.quantile(others, 0.001) > _HOLE_DEPTH * step > 0
+    others = np.where(holes, np.nan, values)
+    depth = _HOLE_DEPTH * lower_median(changing_steps(others))
+    apart = depth > 0 and np.count_nonzero(others <= depth) < np.count_nonzero(others > depth) / 999
     return bool(apart and count_near(holes, 1)[holes].mean() > 8 * holes.mean() + 1)
 
 
@@ -79,5 +79,10 @@ def _constant_lines(values: np.ndarray, together: bool) -> np.ndarray:
 
 
 def _in_lines(marked: np.ndarray) -> np.ndarray:
-    whole = _parts(marked).all(3).repeat(_LINE, 2)
-    return np.pad(whole, ((0, 0), (0, 0), (0, marked.shape[2] % _LINE)))
+    """The aligned parts of rows and of columns that are wholly marked."""
+    found = np.zeros(marked.shape, bool)
+    for axes in (0, 1, 2), (0, 2, 1):
+        parts, lines = _parts(marked.transpose(axes)), _parts(found.transpose(axes))
+        likely = np.argwhere(parts[..., 0] & parts[..., -1])
+        lines[*likely[parts[*likely.T].all(1)].T] = True
+    return found

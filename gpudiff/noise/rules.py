@@ -29,7 +29,7 @@ def is_plainly_white(noise: Noise, likelihood: float, summary: np.ndarray) -> bo
 
 def is_a_drawing(answer: Answer, blocks: Blocks) -> bool:
     """Flat squares pass for a coding's blocks. But a coding leaves many values around each edge."""
-    return answer.compressed > 0.5 and len(np.unique(blocks.pixels())) < _FEWEST_CODED_VALUES
+    return answer.compressed > 0.5 and _has_few_values(blocks)
 
 
 def is_posterised(blocks: Blocks) -> bool:
@@ -39,9 +39,13 @@ def is_posterised(blocks: Blocks) -> bool:
     pixels = blocks.pixels()
     lit = pixels[..., _PATCH:] > pixels.min()
     repeated = lit & (pixels[..., _PATCH:] == pixels[..., :-_PATCH])
-    return (
-        bool(repeated.sum() > _SOLID * lit.sum()) and len(np.unique(pixels)) < _FEWEST_CODED_VALUES
-    )
+    return bool(repeated.sum() > _SOLID * lit.sum()) and _has_few_values(blocks)
+
+
+def _has_few_values(blocks: Blocks) -> bool:
+    """The blocks' lowest values settle it for most pictures, which saves sorting all pixels."""
+    few = len(np.unique(blocks.statistics()["low"][:, 0])) < _FEWEST_CODED_VALUES
+    return few and len(np.unique(blocks.pixels())) < _FEWEST_CODED_VALUES
 
 
 def is_a_smooth_curve(answer: Answer, blocks: Blocks) -> bool:

@@ -2,12 +2,14 @@
 
 import io
 from bisect import bisect_left
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 import imagecodecs
 import numpy as np
+import simplejpeg
 from PIL import Image
 from PIL.JpegImagePlugin import JpegImageFile, get_sampling
 
@@ -51,10 +53,18 @@ def decode(data: bytes, admit: SizeCheck) -> Document:
     image = JpegImageFile(io.BytesIO(data))
     admit(image.width * image.height, image.width * image.height * len(image.getbands()))
     check_complete(segments, image.width * image.height, ended=end is not None)
-    picture = Picture.flat(np.asarray(image), cmyk=image.mode == "CMYK")
+    picture = Picture.flat(_pixels(image, data), cmyk=image.mode == "CMYK")
     picture.facts = Facts(quantisation=quantisation(image))
     source = source._replace(options=_coding(image), sample=_sample(picture.pixels))
     return _document(picture, image.info, source)
+
+
+def _pixels(image: JpegImageFile, data: bytes) -> np.ndarray:
+    """simplejpeg gives Pillow's pixels without its two copies, but reads fewer layouts."""
+    if image.mode == "RGB":
+        with suppress(ValueError):
+            return simplejpeg.decode_jpeg(data)
+    return np.asarray(image)
 
 
 def _decode_lossless(data: bytes, frame: bytes, source: _Source, admit: SizeCheck) -> Document:
@@ -149,27 +159,33 @@ def _standard_tables(quality: int) -> np.ndarray:
 
 def _keeping_the_gain(source: _Source, pixels: np.ndarray) -> dict[str, Any]:
     """The coarsest coding, from the source's own, that rounds little of the filtering away."""
-    result = _sample(pixels)
+    result = np.ascontiguousarray(_sample(pixels))
+    picture = _image(result)
     tables = np.array(source.options["qtables"])
 
     def at(quality: int, subsampling: int) -> dict[str, Any]:
         standard = _standard_tables(quality)[np.arange(len(tables)).clip(0, 1)]
         return {"qtables": np.minimum(tables, standard).tolist(), "subsampling": subsampling}
 
-    def error(coding: dict[str, Any]) -> float:
-        options = source.options | coding | {"progressive": False}
-        _image(result).save(coded := io.BytesIO(), "JPEG", **options)
-        decoded = np.asarray(JpegImageFile(io.BytesIO(coded.getvalue())))
-        return float(np.mean((decoded - result.astype(np.float32)) ** 2))
+    @cache
+    def error(quality: int, subsampling: int) -> float:
+        options = source.options | at(quality, subsampling) | {"progressive": False}
+        picture.save(coded := io.BytesIO(), "JPEG", **options)
+        data = coded.getvalue()
+        return _mean_square(_pixels(JpegImageFile(io.BytesIO(data)), data), result)
 
-    change = np.mean((source.sample - result.astype(np.float32)) ** 2)
-    allowed = _TOLERATED * change + _UNSEEN
+    allowed = _TOLERATED * _mean_square(source.sample, result) + _UNSEEN
     subsampling = source.options["subsampling"]
-    if subsampling and error(at(_FINEST, subsampling)) > error(at(_FINEST, 0)) + allowed:
+    if subsampling and error(_FINEST, subsampling) > error(_FINEST, 0) + allowed:
         subsampling = 0
-    allowed += error(at(_FINEST, subsampling))
-    first = bisect_left(_QUALITIES, True, key=lambda n: error(at(n, subsampling)) <= allowed)
+    allowed += error(_FINEST, subsampling)
+    first = bisect_left(_QUALITIES, True, key=lambda n: error(n, subsampling) <= allowed)
     return at(_QUALITIES[min(first, len(_QUALITIES) - 1)], subsampling)
+
+
+def _mean_square(a: np.ndarray, b: np.ndarray) -> float:
+    difference = np.subtract(a, b, dtype=np.float32)
+    return float(np.square(difference, out=difference).mean())
 
 
 def write(document: Document, file: IO[bytes], quality: int | None) -> None:
