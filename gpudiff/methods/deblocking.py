@@ -159,7 +159,7 @@ def _deblocked(
         return PlanWithEstimates(COPY, [found])
     # The coefficients of subsampled chroma cannot be told from the decoded pixels.
     tables = quantisation.tables[: 3 if quantisation.subsampling == (1, 1) else 1]
-    model = shipped_for("compression", len(estimate.limits))
+    model = shipped_for("compression", len(estimate.limits), fast=options.fast)
     plan = replace(
         deblocking_plan(model, options, image, found),
         origin=quantisation.origin,

@@ -32,6 +32,8 @@ DESIGNS = {
     "grey-fast": Design(shapes.GREY, (2, 1, 0, 0), "noise", fast=True),
     "colour-fast": Design(shapes.SLIM_COLOUR, (2, 2, 1, 0), "noise", fast=True),
     "colour-white-fast": Design(shapes.COLOUR, (2, 1, 0), "white noise", fast=True),
+    "grey-jpeg-fast": Design(shapes.GREY, (2, 1, 0, 0), "compression", fast=True),
+    "colour-jpeg-fast": Design(shapes.SLIM_COLOUR, (2, 1, 0, 0), "compression", fast=True),
 }
 
 
@@ -198,6 +200,22 @@ _RECIPES = (
     _recipe("colour-white-fast", COLOUR | {"white": 70}, 0.04, Schedule(4_000, 2e-4, 0.3), 60_000),
     _recipe("grey-jpeg", {"coded": 1}, 0, Schedule(14_000, 1e-3), 100_000),
     _recipe("colour-jpeg", {"coded": 1}, 0, Schedule(14_000, 1e-3), 100_000),
+    _recipe(
+        "grey-jpeg-fast",
+        {"coded": 1},
+        0,
+        Schedule(16_000, 3e-3),
+        60_000,
+        Parent(_RELEASE, "grey-jpeg", (0, 1, 3, 7)),
+    ),
+    _recipe(
+        "colour-jpeg-fast",
+        {"coded": 1},
+        0,
+        Schedule(40_000, 4e-3),
+        60_000,
+        Parent(_RELEASE, "colour-fast", (0, 2, 3, 3)),
+    ),
     _recipe(
         "grey-recompressed",
         {"recompressed": 1},
