@@ -107,7 +107,8 @@ def _series(
     found = [estimate for span in measured for estimate in span.frames]
     frames = list(map(alone, found))
     noisy = [plan for plan in frames if isinstance(plan, Restoration)]
-    noisy = noisy or [plan for _, plan in strays if isinstance(plan, Restoration)]
+    # A key frame may be a stray, and its blocks alone are no reason to code a whole video again.
+    noisy = noisy or [p for _, p in strays if isinstance(p, Restoration) and not p.deblocks]
     if not noisy:
         return None
     unit = float(np.median([plan.noise.sigma for plan in [p for p in noisy if p.model] or noisy]))

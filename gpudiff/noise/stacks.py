@@ -21,14 +21,18 @@ def in_step(frames: list[list[Channels]]) -> list[list[Channels]]:
 
 
 def with_shared_likelihood(frames: Sequence[Estimate], reach: int = _NEIGHBOURS) -> list[Estimate]:
-    """The median within `reach`. Alone, some frames would be copied and their neighbours not."""
+    """The median within `reach`. Alone, some frames would be copied and their neighbours not.
+
+    All frames passed through one codec, so the likelihood of its blocks is the median of them all.
+    """
     measured = np.array([frame.noise.sigma > 0 for frame in frames])
     likelihoods = np.array([frame.likelihood for frame in frames])
+    compressed = float(np.median([frame.compressed for frame in frames]))
     results = []
     for n, frame in enumerate(frames):
         near = np.s_[max(n - reach, 0) : n + reach + 1]
         shared = float(np.median(likelihoods[near][measured[near]])) if measured[n] else 0.0
-        results.append(replace(frame, likelihood=shared))
+        results.append(replace(frame, likelihood=shared, compressed=compressed))
     return results
 
 

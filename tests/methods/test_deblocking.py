@@ -10,6 +10,7 @@ from PIL import Image
 from scipy import fft
 
 from gpudiff import denoise
+from gpudiff.models.model import shipped
 from gpudiff.noise.examining.statistics import split
 from gpudiff.noise.jpeg import standard_tables
 from gpudiff.operations.trained import scheduling
@@ -38,6 +39,17 @@ def test_a_file_of_any_coding_is_cleaned(tmp_path, coding):
     source = save(tmp_path / "a.jpg", FACE, **{"quality": 30} | coding)
     cli("denoise", source, tmp_path / "b.png")
     assert gain(FACE, load(source), load(tmp_path / "b.png")) > 1
+
+
+@pytest.mark.parametrize("clean", [FACE, photo(side=192)], ids=["colour", "grey"])
+def test_fast_deblocks_nearly_as_well_with_a_smaller_model(clean):
+    coded = as_jpeg(clean, 30)
+    (usual, default), (quick, fast) = (
+        denoise(coded, fast=f, return_info=True) for f in (False, True)
+    )
+    assert gain(clean, coded, quick) > 0.8 * gain(clean, coded, usual) > 0.8
+    costs = [shipped(info["model"]).design.multiply_adds for info in (default, fast)]
+    assert costs[0] > 1.4 * costs[1]
 
 
 def test_cmyk_is_cleaned(tmp_path):

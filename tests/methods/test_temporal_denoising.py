@@ -212,3 +212,12 @@ def test_chunks_of_time_leave_no_seams(monkeypatch):
 def test_wrong_axes(options, message):
     with pytest.raises(ValueError, match=message):
         denoise(STILL, **options)
+
+
+def test_noisy_frames_beside_a_long_clean_stretch_come_out_cleaner():
+    """The background of the clean stretch needs no model, and the next frames share in it."""
+    clean = np.stack([STILL[0]] * 128)
+    frames = np.concatenate([clean[:64], noisy(clean[64:], 15)])
+    result = together(frames, fast=True)
+    assert_allclose(result[:60], clean[:60], atol=0.01)
+    assert max(error(result[time], clean[time]) for time in range(68, 128)) < 15 / 2

@@ -13,7 +13,7 @@ import gpudiff
 from gpudiff.batch.meter import Meter
 from gpudiff.formats.video import containers
 from gpudiff.pipeline import clips
-from tests.support import cli, error, noisy, photo, save, to_bytes, tool
+from tests.support import cli, data, error, load, noisy, photo, save, to_bytes, tool
 
 HEIGHT, WIDTH = 96, 128
 PAN = np.stack(
@@ -139,6 +139,14 @@ def test_sound_subtitles_chapters_rotation_and_uneven_times_are_kept(tmp_path, s
             for x in (before, after)
         ]
         assert rows[0] == rows[1] != []
+
+
+@pytest.mark.parametrize("name", ["city", "walk"])
+def test_one_blocky_frame_does_not_have_a_clean_clip_coded_again(tmp_path, name):
+    frames = np.stack(list(map(load, data(f"series/{name}/*.png"))))
+    source = encoded(tmp_path / "in/a.mkv", frames, "-c:v libx264 -crf 23 -pix_fmt yuv420p")
+    assert gpudiff.batch.run(tmp_path / "in", tmp_path / "out").copied == 1
+    assert (tmp_path / "out/a.mkv").read_bytes() == source.read_bytes()
 
 
 def test_a_clean_clip_is_copied(tmp_path):

@@ -135,7 +135,8 @@ class _Run:
                 )
         clean = self._stages([plan], mean[None], variance_of(steps, plan, mean, 1)[None])[0]
         smooth = steps.blur(clean, _SMOOTH_REACH)
-        for whole, detail in zip((mean, clean), self._backgrounds[slot], strict=True):
+        # The mean is overwritten last, since with no model it is also the clean one.
+        for whole, detail in (clean, self._backgrounds[slot].clean), (mean, mean):
             steps.copy(steps.weighted_sum(1, whole, -1, smooth), detail)
         self._spans[slot] = span
 
