@@ -1,7 +1,7 @@
 """The benchmark's sections that time the default against the last release, in turns."""
 
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -23,13 +23,14 @@ from .timing import in_turns, photograph, to_bytes
 _TIMED = """
 import numpy, time, gpudiff
 image, times = numpy.load({path!r}), []
-while sum(times) < 2 or len(times) < 3:
+while sum(times) < 1 or len(times) < 2:
     start = time.perf_counter()
     gpudiff.{call}
     times.append(time.perf_counter() - start)
-print(min(times))
+with open({result!r}, "w") as file:
+    print(min(times), file=file)
 """
-_TREES = (release.folder, lambda: release.ROOT)
+_ROUNDS = 3
 
 
 def camera(height: int, width: int, seed: int = 0, strength: float = 1) -> np.ndarray:
@@ -47,18 +48,28 @@ def _micrograph(side: int, seed: int = 0) -> np.ndarray:
     return (100 + 12 * rng.poisson(2 + cells) + rng.normal(0, 4, cells.shape)).astype(np.uint16)
 
 
-def _speed_and_memory(name: str, old: Cost, new: Cost, must: float, aim: float) -> Iterator[Row]:
+def _compared(
+    name: str, cost: Callable[[Path, bool], Cost], must: float, aim: float, *, with_fast: bool
+) -> Iterator[Row]:
+    """The least `cost` in each checkout, and with `fast`. Taking turns evens out busy spells."""
+    ways = [(release.folder(), False), (release.ROOT, False), *[(release.ROOT, True)] * with_fast]
+    rounds = [[cost(*way) for way in ways] for _ in range(_ROUNDS)]
+    old, new, *fast = (Cost(*each) for each in np.min(rounds, 0))
     yield Row(f"{name}: times as fast as {release.COMMIT}", old.seconds / new.seconds, must, aim)
+    yield Row("- seconds", new.seconds, digits=3)
     yield Row("- peak memory over its", new.megabytes / old.megabytes, 1, 0.5, at_most=True)
+    for each in fast:
+        yield Row("- fast, over the default", new.seconds / each.seconds, 1.4, 2)
 
 
-def timed_call(image: np.ndarray, call: str, tree: Path) -> Cost:
+def timed_call(image: np.ndarray, call: str, tree: Path, fast: bool = False) -> Cost:
     """The least time of a call on an image, and its process's peak memory."""
+    call = call.replace(")", ", fast=True)") if fast else call
     with TemporaryDirectory() as folder:
-        np.save(path := Path(folder, "image.npy"), image)
-        least = release.figure(_TIMED.format(path=str(path), call=call), tree)
-        once = f"import numpy, gpudiff; image = numpy.load({str(path)!r}); gpudiff.{call}"
-        return Cost(least, python("-c", once, tree=tree).megabytes)
+        path, result = Path(folder, "image.npy"), Path(folder, "seconds.txt")
+        np.save(path, image)
+        peak = python("-c", _TIMED.format(path=str(path), call=call, result=str(result)), tree=tree)
+        return Cost(float(result.read_text()), peak.megabytes)
 
 
 def calls() -> Iterator[Row]:
@@ -72,18 +83,13 @@ def calls() -> Iterator[Row]:
         ("a volume", volume, plain, 1, 1.5),
         ("diffuse", photograph(2048, 2048), "diffuse(image, kappa=30)", 1, 1.5),
     ):
-        old, new = (timed_call(image, call, tree()) for tree in _TREES)
-        yield from _speed_and_memory(name, old, new, must, aim)
-        if must > 1:
-            fast = timed_call(image, "denoise(image, fast=True)", release.ROOT)
-            yield Row("- fast, over the default", new.seconds / fast.seconds, 1.4, 2)
+        yield from _compared(name, partial(timed_call, image, call), must, aim, with_fast=must > 1)
 
 
-def _batch(folder: Path, tree: Path, *flags: str) -> Cost:
+def _batch(folder: Path, tree: Path, fast: bool) -> Cost:
     shutil.rmtree(folder / "out", ignore_errors=True)
-    return python(
-        "-m", "gpudiff", "batch", folder / "in", folder / "out", "--quiet", *flags, tree=tree
-    )
+    flags = ["--quiet", *["--fast"] * fast]
+    return python("-m", "gpudiff", "batch", folder / "in", folder / "out", *flags, tree=tree)
 
 
 def _jpegs(count: int, height: int, width: int, noise: float, quality: int, folder: Path) -> None:
@@ -102,11 +108,8 @@ def folders() -> Iterator[Row]:
         with TemporaryDirectory() as place:
             Path(place, "in").mkdir()
             write(Path(place, "in"))
-            old, new = (_batch(Path(place), tree()) for tree in _TREES)
-            yield from _speed_and_memory(f"batch of {name}", old, new, must, aim)
-            if must < 5:
-                fast = _batch(Path(place), release.ROOT, "--fast")
-                yield Row("- fast, over the default", new.seconds / fast.seconds, 1.4, 2)
+            cost = partial(_batch, Path(place))
+            yield from _compared(f"batch of {name}", cost, must, aim, with_fast=must < 5)
 
 
 def series() -> Iterator[Row]:

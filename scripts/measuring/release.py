@@ -1,5 +1,6 @@
-"""A built copy of the last release, to measure against."""
+"""A built copy of the last release, or of the commit in GPUDIFF_AGAINST, to measure against."""
 
+import os
 import subprocess
 import sys
 import tarfile
@@ -8,7 +9,7 @@ from io import BytesIO
 from pathlib import Path
 from tempfile import gettempdir
 
-ROOT, COMMIT = Path(__file__).parents[2], "84e942e"
+ROOT, COMMIT = Path(__file__).parents[2], os.environ.get("GPUDIFF_AGAINST", "84e942e")
 _BUILD = """
 import hatch_build, pathlib
 hatch_build.compile_libraries(pathlib.Path.cwd(), pathlib.Path.cwd() / "gpudiff.libs")
