@@ -52,7 +52,7 @@ print(sum(spent))
 
 def instructions(code: Any) -> Iterator[Row]:
     """The trained stage for each shape of model, and the fused diffusion kernel."""
-    for number, name in enumerate(("grey", "colour", "volume", "fast colour")):
+    for number, name in enumerate(("grey", "wide colour", "volume", "slim colour")):
         for architecture in ARCHITECTURES:
             compiled = code.compile_for([f"stage<{number}>"], architecture)
             share, loads = code.shares(code.stage_mix(compiled, number))

@@ -32,9 +32,9 @@ _FINEST, _INVISIBLE = 0.95, 1.87
 # Under a coding with this much error, noise is hard to see, and the models for noise deblock too.
 # So noise that is as strong as the error needs only these odds, and any other far better ones.
 _COARSE, _LEAST_ODDS, _ODDS_POWER = 2.0, 0.05, 4
-# Such a coding makes noise and texture alike. Over these likelihoods, the share of the estimate
-# that is believed rises to all of it. Real noise loses next to nothing by that.
-_NEARLY_CERTAIN, _BELIEVED_IN_DOUBT = (0.9, 0.99), 0.75
+# Such a coding makes noise and texture alike. Over these likelihoods, the share of the noise beyond
+# the coding's error that is put down to texture falls to none.
+_NEARLY_CERTAIN, _MOST_DOUBT = (0.9, verdict.CERTAIN), 0.7
 _SURELY_COARSER = 2.0  # times the last coding's error. That of an earlier one is only estimated.
 
 
@@ -108,10 +108,13 @@ def _with_noise(
     options: DenoiseOptions, image: Image, run: Channels, quantisation: Quantisation
 ) -> PlanWithEstimates:
     estimate = replace(run.estimate, quantisation=quantisation)
-    if coding_error(quantisation) >= _COARSE and not options.assume_noisy:
+    coarse = coding_error(quantisation) >= _COARSE
+    if coarse:  # Much of what is removed is then the coding's error, which took no light.
+        estimate = replace(estimate, tone_mapped=0.0)
+    if coarse and not options.assume_noisy:
         # The coding's error is there in any case, so doubt lowers the level and not the share.
         options = replace(options, assume_noisy=True)
-        estimate = _lowered_by_doubt(estimate)
+        estimate = _lowered_by_doubt(estimate, coding_error(quantisation) * quantisation.unit)
     planned = restored(options, image, estimate)
     plan = planned.plan
     if not (isinstance(plan, Restoration) and plan.model) or plan.noise.traits.compression:
@@ -125,9 +128,12 @@ def _with_noise(
     return PlanWithEstimates(plan, [each.noting(finding) for each in planned.estimates])
 
 
-def _lowered_by_doubt(estimate: Estimate) -> Estimate:
-    share = float(np.interp(estimate.likelihood, _NEARLY_CERTAIN, (_BELIEVED_IN_DOUBT, 1)))
-    if share == 1:
+def _lowered_by_doubt(estimate: Estimate, error: float) -> Estimate:
+    """What exceeds the coding's `error` may be texture, unless it looks like a camera's noise."""
+    doubt = np.interp(estimate.likelihood, _NEARLY_CERTAIN, (_MOST_DOUBT, 0))
+    doubt *= 1 - estimate.noise.traits.camera
+    share = float(1 - doubt * max(1 - error / (estimate.noise.sigma or error), 0))
+    if round(share, 2) == 1:
         return estimate
     effect = f"Only {share:.0%} of the estimated noise was believed, since it may be texture."
     finding = Finding("nearly_certain", estimate.likelihood, _NEARLY_CERTAIN[1], effect)

@@ -8,7 +8,7 @@ from ..noise.findings import UNCERTAIN, Finding
 # Between the first two likelihoods of noise a picture is copied, and named as doubtful. From the
 # second to the third, the share of the noise that is removed rises from none to most, and from
 # the fourth it is all.
-UNLIKELY, LIKELY, SURE, _CERTAIN = 0.2, 0.5, 0.8, 0.97
+UNLIKELY, LIKELY, SURE, CERTAIN = 0.2, 0.5, 0.8, 0.99
 _INSTRUMENT_ODDS = 9  # What an instrument wrote is seldom free of noise.
 
 
@@ -24,13 +24,13 @@ def share_to_remove(likelihood: float) -> tuple[float, tuple[Finding, ...]]:
 
     The share with the least expected error is the likelihood itself. In real doubt it is lower.
     """
-    if likelihood >= _CERTAIN:
+    if likelihood >= CERTAIN:
         return 1.0, ()
     if likelihood <= LIKELY:
         return 0.0, (left_in(likelihood, LIKELY),)
-    share = min((likelihood - LIKELY) / (SURE - LIKELY), likelihood / _CERTAIN)
+    share = min((likelihood - LIKELY) / (SURE - LIKELY), likelihood / CERTAIN)
     effect = f"Only {share:.0%} of what looks like noise was removed, since it may be texture."
-    name, limit = (UNCERTAIN, SURE) if likelihood < SURE else ("nearly_certain", _CERTAIN)
+    name, limit = (UNCERTAIN, SURE) if likelihood < SURE else ("nearly_certain", CERTAIN)
     return share, (Finding(name, likelihood, limit, effect),)
 
 

@@ -186,6 +186,6 @@ def test_the_stage_for_avx512_on_any_processor(native, tmp_path, monkeypatch):
     )
     backend = Native()
     monkeypatch.setattr(backend.library._library, "stage", ctypes.CDLL(str(library)).stage)
-    for model in "grey", "colour", "volume", "colour-fast":
+    for model in "grey", "colour-white", "volume", "colour-fast":
         test = model_test(shipped(model), (19, 230))
         assert test.mismatch(backend) is None

@@ -23,7 +23,7 @@ def findings(image, **options):
 
 
 @pytest.mark.parametrize(
-    ("likelihood", "share"), [(0.1, 0), (0.5, 0), (0.65, 0.5), (0.873, 0.9), (0.97, 1)]
+    ("likelihood", "share"), [(0.1, 0), (0.5, 0), (0.65, 0.5), (0.891, 0.9), (0.99, 1)]
 )
 def test_the_share_that_is_removed_rises_with_the_likelihood(likelihood, share):
     assert verdict.share_to_remove(likelihood)[0] == pytest.approx(share)

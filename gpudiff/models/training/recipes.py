@@ -21,10 +21,10 @@ ESTIMATOR_POOL = 48_000
 DESIGNS = {
     "grey": Design(shapes.GREY, (2, 2, 1, 1, 1, 1, 0, 0), "noise"),
     "grey-white": Design(shapes.GREY, (2, 1, 1, 0, 0, 0, 0, 0, 0), "white noise"),
-    "colour": Design(shapes.COLOUR, (2, 2, 1, 1, 1, 0), "noise"),
+    "colour": Design(shapes.SLIM_COLOUR, (2, 2, 1, 1, 1, 0), "noise"),
     "colour-white": Design(shapes.COLOUR, (2, 1, 1, 0, 0, 0, 0), "white noise"),
     "grey-jpeg": Design(shapes.GREY, (2, 1, 1, 0, 0, 0, 0, 0), "compression"),
-    "colour-jpeg": Design(shapes.COLOUR, (2, 1, 1, 0, 0, 0), "compression"),
+    "colour-jpeg": Design(shapes.SLIM_COLOUR, (2, 1, 1, 0, 0, 0), "compression"),
     "grey-recompressed": Design(shapes.GREY, (2, 1, 1, 0, 0, 0, 0), "earlier compression"),
     "colour-recompressed": Design(shapes.COLOUR, (2, 1, 1, 0, 0), "earlier compression"),
     "mosaic": Design(shapes.COLOUR, (2, 1, 1, 0, 0), "mosaic"),
@@ -167,6 +167,7 @@ VOLUME = {
     "tilt_series": 10,
 }
 _RELEASE, _FIRST_WITH_TEXTURES = "84e942e", "3bf6ec5"
+_WEIGHTS = "gpudiff/models/weights"
 
 
 def _recipe(
@@ -191,7 +192,14 @@ _RECIPES = (
         Schedule(42_000, 2e-3, 0.15),
     ),
     _recipe("grey", GREY, 0.2, Schedule(100_000, 1e-3, 0.2), 300_000),
-    _recipe("colour", COLOUR, 0.12, Schedule(24_000, 6e-4, 0.2), 300_000),
+    _recipe(
+        "colour",
+        COLOUR,
+        0.12,
+        Schedule(60_000, 1.2e-3, 0.2),
+        300_000,
+        Parent("dccc0e9", "colour-fast", (0, 1, 2, 2, 2, 3), _WEIGHTS),
+    ),
     _recipe("grey-white", GREY_WHITE, 0.01, Schedule(6_000, 2e-4, 0.3), 300_000),
     _recipe("colour-white", COLOUR_WHITE, 0.01, Schedule(4_000, 1.5e-4, 0.3), 200_000),
     _recipe("volume", VOLUME, 0.12, Schedule(2_000, 2e-4, 0.3, 0.8), 100_000),
@@ -199,7 +207,14 @@ _RECIPES = (
     _recipe("colour-fast", COLOUR | {"phone": 25}, 0.12, Schedule(5_000, 3e-4, 0.3), 60_000),
     _recipe("colour-white-fast", COLOUR | {"white": 70}, 0.04, Schedule(4_000, 2e-4, 0.3), 60_000),
     _recipe("grey-jpeg", {"coded": 1}, 0, Schedule(14_000, 1e-3), 100_000),
-    _recipe("colour-jpeg", {"coded": 1}, 0, Schedule(14_000, 1e-3), 100_000),
+    _recipe(
+        "colour-jpeg",
+        {"coded": 1},
+        0,
+        Schedule(40_000, 3e-3),
+        100_000,
+        Parent("6ef0f48", "colour-jpeg-fast", (0, 1, 1, 2, 2, 3), _WEIGHTS),
+    ),
     _recipe(
         "grey-jpeg-fast",
         {"coded": 1},
