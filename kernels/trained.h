@@ -47,10 +47,14 @@ struct Cells {
   Index states_out;
   Index first_row;  // where row 0 lies in the whole image's grid
   Index depth;      // Each run of this many slices is an item, with its own adaptation.
+  Index ring;       // If not 0, arrays hold only so many rows in turn. It is a power of two.
 
-  GD_FN Index row(Index z, Index y, int planes) const { return (z * rows + y) * planes * pitch; }
+  GD_FN Index held(Index row) const { return kRunLength > 1 ? row & (ring - 1) : row; }
+  GD_FN Index row(Index z, Index y, int planes) const {
+    return held(z * rows + y) * planes * pitch;
+  }
   GD_FN Index coarse_row(Index z, Index y, int planes) const {
-    return (z * (rows / 2) + y / 2) * planes * coarse_pitch;
+    return held(z * (rows / 2) + y / 2) * planes * coarse_pitch;
   }
   // The n-th of the `count` slices around z. At either end, the one neighbour serves twice.
   GD_FN Index slice(Index z, int n, int count) const {

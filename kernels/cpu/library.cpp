@@ -16,5 +16,5 @@
 #include "filter.h"
 #include "grid.h"
 #include "speckle.h"
-#include "stage.h"
+#include "stream.h"
 #include "survey.h"

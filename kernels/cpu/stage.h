@@ -28,13 +28,23 @@ template <class S> class StageBand {
             kLine + (1 + 4 * kShares + (grid_.states_in == kCoarseStates) * 3 * kStates) * pitch_,
             job.failed) {}
 
-  void run(Index z, Index top, Index bottom) {
+  // Begins a band of rows. Returns the rows that it will read.
+  Span start(Index z, Index top, Index bottom) {
     z_ = z, top_ = top, bottom_ = bottom, enlarged_[0] = enlarged_[1] = enlarged_[2] = -1;
-    const Index first = maximum(top - 1, Index(0));
-    for (Index y = first - (first + grid_.first_row) % 2; y <= bottom; y += 2) {
-      if (y < grid_.rows) spread_fluxes(y);
-      for (Index done = maximum(y - 1, top); done < minimum(y + 1, bottom); ++done) update(done);
-    }
+    pair_ = pair_of(maximum(top - 1, Index(0)));
+    return {pair_ - 1, pair_of(bottom) + 3};
+  }
+
+  // `next_pair` reads the rows before this one.
+  Index end_of_next_inputs() const { return pair_ + 3; }
+
+  // Returns the first row that is still to do.
+  Index next_pair() {
+    if (pair_ < grid_.rows) spread_fluxes(pair_);
+    Index done = maximum(pair_ - 1, top_);
+    for (; done < minimum(pair_ + 1, bottom_); ++done) update(done);
+    pair_ += 2;
+    return done;
   }
 
  private:
@@ -55,6 +65,8 @@ template <class S> class StageBand {
     const float* cells[4][S::kSlices];
     StateRow state[4];
   };
+
+  Index pair_of(Index y) const { return y - (y + grid_.first_row) % 2; }
 
   // Scratch rows: zeros; four rows of the outflows, by dx; three of enlarged coarse states.
   float* line(Index n) const { return memory_.data() + kLine + n * pitch_; }
@@ -269,7 +281,7 @@ template <class S> class StageBand {
   const Index left_, right_;  // the columns whose fluxes are needed
   const Index pitch_;         // of the scratch rows
   Scratch<float> memory_;
-  Index z_, top_, bottom_, enlarged_[3];
+  Index z_, top_, bottom_, pair_, enlarged_[3];
 };
 
 // `rows` counts through the rows to compute, slice after slice.
@@ -283,7 +295,8 @@ void run_stage(Span rows, const void* weights, const void* adapted, const StageJ
     StageBand<S> band(*(const Stage<S>*)weights, ((const Adaptation<S>*)adapted)[item], job);
     if (job.failed) return;
     for_each_row({rows.begin, end}, height, [&](Index slice, Span part) {
-      band.run(first + slice, top + part.begin, top + part.end);
+      band.start(first + slice, top + part.begin, top + part.end);
+      while (band.next_pair() < top + part.end) continue;
     });
     rows.begin = end;
   }

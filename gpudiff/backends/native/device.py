@@ -109,17 +109,20 @@ class Cpu:
         """Run a kernel over `count` elements."""
         self.share(kernel, count, int(2 * count * cost), *arguments)
 
-    def share(self, kernel: str, count: int, updates: int, *arguments: Any) -> None:
+    def share(
+        self, kernel: str, count: int, updates: int, *arguments: Any, equally: bool = False
+    ) -> None:
         """Run a kernel whose work is so many pixel `updates`.
 
-        Each thread takes a long span. Short ones follow, for whichever thread is free first.
+        Each thread takes a long span. Short ones follow, for whichever thread is free first,
+        unless it is shared `equally`.
         """
         threads = parts(updates)
         if threads == 1:
             check_stopped()
             self.library.call(kernel, Span(0, count), *arguments)
             return
-        shares = [0.875, 0.125] if count > 64 * threads else [1.0]
+        shares = [0.875, 0.125] if count > 64 * threads and not equally else [1.0]
         ends = [0.0, *accumulate(share / threads for share in shares for _ in range(threads))]
         spans = [Span(*pair) for pair in pairwise(sorted({round(count * end) for end in ends}))]
         for_each(lambda span, _: self.library.call(kernel, span, *arguments), spans, brief=True)

@@ -12,7 +12,7 @@ from .. import BackendError
 
 INSTRUCTION_SETS = {"baseline": 16, "avx2": 32, "avx512": 64}  # and their vectors' bytes
 _SUFFIX = ".dll" if sys.platform == "win32" else ".so"
-_ALLOCATING = ("blur_planes", "diffuse", "filter", "stage")  # The other kernels return nothing.
+_ALLOCATING = ("blur_planes", "diffuse", "filter", "stage", "stream")  # The others return nothing.
 _FIX = "Install a C++17 compiler (g++ or clang++), then reinstall gpudiff with --no-cache-dir."
 
 

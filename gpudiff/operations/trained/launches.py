@@ -5,42 +5,24 @@ from __future__ import annotations
 from collections.abc import Sequence
 from ctypes import sizeof
 from functools import partial
-from itertools import accumulate, groupby, pairwise
-from math import prod
+from itertools import accumulate, pairwise
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ...backends import Array, Device
-from ...backends.native.device import Cpu
 from ...backends.structs import Layout
 from ...models.model import Model, conditions
-from ...models.shapes import GRID, SHAPES, STATES, Design
+from ...models.shapes import GRID, STATES, Design
 from ..plan import Job
 from . import jpeg, mosaic
 from .definition import LIGHT_REACH
 from .repair import GROWTH, RELAXATION
-from .structs import Bounds, Cells, Faults, Item, Levels, NoiseMap, packed
+from .stages import Inputs, Region, stages_change
+from .structs import Bounds, Faults, Item, Levels, NoiseMap, packed
 
 if TYPE_CHECKING:
     from .plan import Restoration
-
-
-Region = tuple[tuple[int, int], ...]  # (begin, end) along z, y and x
-
-
-STAGE_STRIP = 124  # cells, as in `kernels/cuda/stage.cu`
-
-
-def packed_weights(model: Model) -> np.ndarray:
-    """A row for each stage, laid out as `Stage` in `kernels/trained.h`."""
-    rows = []
-    for stage in model.stages:
-        # The synthesis goes from [filter][tap][channel][part] to [filter][part][tap][channel].
-        by_part = stage.synthesis.reshape(len(stage.synthesis), -1, 4).swapaxes(1, 2)
-        by_part = np.pad(by_part, ((0, 0), (0, 0), (0, -by_part.shape[2] % 4)))
-        rows.append(np.concatenate([part.ravel() for part in stage._replace(synthesis=by_part)]))
-    return np.array(rows, np.float32)
 
 
 class Prepared(NamedTuple):
@@ -292,121 +274,8 @@ def _fill(device: Device, holes: Array) -> Array:
     return image
 
 
-def _regions(model: Design, crop: Region, grid: Sequence[int], top: int) -> list[list[Region]]:
-    """For each level from the coarsest, the cells to fold and then those that each stage computes.
-
-    Working back from the `crop`, each stage needs two more cells on every side than it gives.
-    The CPU takes the rows of fluxes in pairs, which are counted from the whole image's first row.
-    The grid's own first row of pixels is `top`.
-    """
-    levels = []
-    region = crop
-    reach = (model.shape.slices // 2, 2, 2)
-    for level, same in groupby(reversed(model.levels)):
-        (begin, end), columns = ((begin // 2, -(-end // 2)) for begin, end in region[1:])
-        sizes = (grid[0], grid[1] >> level + 1, grid[2] >> level + 1)
-        first_row = top >> level + 1
-        begin = max(begin - (first_row + begin + 1) % 2, 0)
-        end = min(end + (first_row + end + 1) % 2, sizes[1])
-        region = (region[0], (begin, end), columns)
-        regions: list[Region] = [region]
-        for _ in same:
-            spans = zip(region, reach, sizes, strict=True)
-            region = tuple((max(a - by, 0), min(b + by, size)) for (a, b), by, size in spans)
-            regions.append(region)
-        levels.append(regions[::-1])
-    return levels[::-1]
-
-
 def _stages_change(stages: _Stages, image: Array, crop: Region) -> Array:
-    """What the stages add to the part `crop` of an image, whose layers the jobs share equally."""
-    device, outline, trained, known, given = stages
-    model, top = trained.design, outline.kind.top
-    channels, planes = model.shape.channels, model.shape.planes
-    slices = len(image) // channels
-    wanted = ((crop[0][0] // channels, crop[0][1] // channels), *crop[1:])
-    pyramid = _pyramid(device, image, model.levels[0])
-    variances = []
-    if given is not None:
-        variances = _pyramid(device, given.reshape(-1, *given.shape[2:]), model.levels[0])
-    depth = slices // outline.jobs
-    weights = device.constant(trained.digest, partial(packed_weights, trained))
-
-    change = image  # The first level reads neither.
-    state = image
-    done = 0
-    regions = _regions(model, wanted, (slices, *image.shape[1:]), top)
-    for folded, *computed in regions:
-        level = model.levels[done]
-        coarse_pitch = change.shape[-1]
-        rows, columns = (side // 2 for side in pyramid[level].shape[1:])
-        # Rows have room for a whole vector at their end. They are an odd number of cache lines
-        # apart, so that they fall in different sets of the cache.
-        pitch = (columns + 31) // 16 * 16 | 16
-        sizes = (slices, rows, columns, pitch)
-        first_row = top >> level + 1
-        noisy, u, spare = (device.empty(slices, rows, planes, pitch) for _ in range(3))
-        inverse_noise = device.empty(slices, rows, pitch)
-        states = [device.empty(slices, rows, STATES, pitch) for _ in computed[:2]]
-        states_in = Cells.COARSE if done else Cells.NONE
-        inputs = (channels, pyramid[level], change, known.maps, known.profile, 2 << level)
-        grid = Cells(*sizes, *zip(*folded, strict=True), coarse_pitch, states_in, depth=depth)
-        device.launch("fold", _count(folded), grid, *inputs, noisy, u, inverse_noise, cost=planes)
-        if variances:
-            device.launch("given_noise", _count(folded), grid, variances[level], inverse_noise)
-        for n, region in enumerate(computed):
-            last = n + 1 == len(computed)
-            options = (coarse_pitch, states_in, last, not last or level > 0, first_row, depth)
-            grid = Cells(*sizes, *zip(*region, strict=True), *options)
-            arrays = (weights[done], known.adaptations[done], u, noisy, state, inverse_noise)
-            _stage(device, SHAPES.index(model.shape), grid, *arrays, spare, states[n % 2])
-            u, spare = spare, u
-            state = states[n % 2]
-            states_in = Cells.SAME
-            done += 1
-        change = u
-    unfolded = device.empty(*image.shape)
-    finest = (channels, change, known.maps, inverse_noise)
-    device.launch("unfold", _count(region), grid, *finest, unfolded, cost=planes)
-    return unfolded
-
-
-def _stage(device: Any, shape: int, cells: Cells, *arrays: Array) -> None:
-    """Run a stage of the `shape`-th shape. `kernels/trained.h` names the arrays."""
-    if isinstance(device, Cpu):  # on bands of rows
-        slices, rows, columns = (b - a for a, b in zip(cells.begin, cells.end, strict=True))
-        device.share("stage", slices * rows, 500 * slices * rows * columns, shape, cells, *arrays)
-    else:
-        blocks, rows = stage_blocks(cells, device.multiprocessors())
-        device.launch_blocks(f"stage<{shape}>", blocks, 128, cells, np.int32(rows), *arrays)
-
-
-def stage_blocks(cells: Cells, processors: int) -> tuple[int, int]:
-    """How many blocks a stage takes, and the rows of each.
-
-    A block repeats two rows of its neighbours' work, so blocks are as tall as they can be while
-    each multiprocessor gets three. In a small image, one each will do.
-    """
-    slices, rows, columns = (b - a for a, b in zip(cells.begin, cells.end, strict=True))
-    depth = min(slices, cells.depth)
-
-    def cut(most_rows: int) -> tuple[int, int]:
-        bands = -(-rows // most_rows)
-        strips = -(-(depth * bands * (columns + 4) - 4) // STAGE_STRIP)
-        return slices // depth * strips, -(-rows // bands)
-
-    wishes = [(n, 3) for n in (96, 64, 48, 32, 24)] + [(n, 1) for n in (24, 16, 12, 8, 6, 5)]
-    return next((cut(n) for n, each in wishes if cut(n)[0] >= each * processors), cut(4))
-
-
-def _pyramid(device: Device, image: Array, halvings: int) -> list[Array]:
-    levels = [image]
-    for _ in range(halvings):
-        layers, height, width = levels[-1].shape
-        levels.append(device.empty(layers, height // 2, width // 2))
-        device.launch("halve", levels[-1].size, levels[-2], width // 2, levels[-1])
-    return levels
-
-
-def _count(region: Region) -> int:
-    return prod(end - begin for begin, end in region)
+    device, outline, model, known, variances = stages
+    tables = (known.adaptations, known.maps, known.profile)
+    inputs = Inputs(image, variances, *tables, outline.jobs, outline.kind.top)
+    return stages_change(device, model, inputs, crop)

@@ -14,7 +14,8 @@ from ...backends.native.device import Cpu, kept_memory
 from ...backends.tiling import Tile, tiles
 from ..plan import Job
 from .definition import restored_values
-from .launches import Kind, Outline, Region, launch, restore_tile, tables
+from .launches import Kind, Outline, launch, restore_tile, tables
+from .stages import Region
 
 if TYPE_CHECKING:
     from ...backends.cuda.backend import Cuda

@@ -108,10 +108,18 @@ class Cells(Structure):
         ("begin", c_int64 * 3),
         ("end", c_int64 * 3),
         *((name, c_int64) for name in ("coarse_pitch", "states_in", "last", "states_out")),
-        *((name, c_int64) for name in ("first_row", "depth")),
+        *((name, c_int64) for name in ("first_row", "depth", "ring")),
     )
 
     NONE, SAME, COARSE = range(3)  # the values of `states_in`
+
+
+class StreamStep(Structure):
+    """Folding the image into one level's cells, or a stage on them."""
+
+    _fields_ = (("grid", Cells), ("level", c_int64), ("stage", c_int64))
+
+    FOLD = -1  # in place of a stage's number
 
 
 def packed(structures: Iterable[Structure]) -> np.ndarray:

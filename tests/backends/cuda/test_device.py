@@ -11,7 +11,7 @@ import gpudiff
 from gpudiff.backends import progress, selection
 from gpudiff.backends import threads as threads_module
 from gpudiff.models.model import shipped
-from gpudiff.operations.trained import launches, scheduling
+from gpudiff.operations.trained import scheduling, stages
 from gpudiff.operations.trained.plan import model_test
 from tests.cuda_double import pooled
 from tests.support import load, noisy, photo, random, save, to_bytes
@@ -54,9 +54,9 @@ def test_a_stage_has_a_block_for_each_multiprocessor(device, gpu, monkeypatch, p
 def test_tall_blocks_give_the_same_result(device, gpu, monkeypatch):
     """Blocks are at their tallest only where each multiprocessor has several."""
     test = model_test(shipped("grey-fast"), (200, 60))
-    rows, cut = [], launches.stage_blocks
+    rows, cut = [], stages.stage_blocks
     monkeypatch.setattr(
-        launches, "stage_blocks", lambda cells, _: rows.append(cut(cells, 0)[1]) or cut(cells, 0)
+        stages, "stage_blocks", lambda cells, _: rows.append(cut(cells, 0)[1]) or cut(cells, 0)
     )
     assert test.mismatch(selection.load("cuda")) is None
     assert max(rows) > 48
