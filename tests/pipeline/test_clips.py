@@ -13,7 +13,7 @@ import gpudiff
 from gpudiff.batch.meter import Meter
 from gpudiff.formats.video import containers
 from gpudiff.pipeline import clips
-from tests.support import cli, data, error, load, noisy, photo, save, to_bytes, tool
+from tests.support import cli, data, error, load, noisy, photo, python, save, to_bytes, tool
 
 HEIGHT, WIDTH = 96, 128
 PAN = np.stack(
@@ -104,6 +104,16 @@ def test_a_lossless_clip_stays_lossless(tmp_path, suffix, options):
     cli("denoise", source, target := tmp_path / f"b.{suffix}", "--iterations", "0")
     assert target.read_bytes() != source.read_bytes()
     assert_array_equal(decoded(target), decoded(source))
+
+
+@pytest.mark.parametrize("byte", ["1", "254"])
+def test_two_frames_of_h265_whatever_the_heap_holds(tmp_path, byte):
+    """x265 takes their decoding times from memory that it never set, and glibc can fill that."""
+    source = encoded(tmp_path / "a.mp4", noisy(PAN[:2], 15), "-c:v libx265 -pix_fmt yuv420p")
+    arguments = ["denoise", str(source), str(target := tmp_path / "b.mp4"), "--iterations", "1"]
+    done = python(f"from gpudiff.cli import main; main({arguments})", MALLOC_PERTURB_=byte)
+    assert done.returncode == 0, done.stderr
+    assert len(decoded(target)) == 2
 
 
 @pytest.mark.parametrize(("suffix", "text"), [("mp4", "mov_text"), ("mkv", "srt")])

@@ -44,7 +44,7 @@ class VideoTrack:
         self._output = output
         self._source_tick = source.time_base
         self._times: dict[int, tuple[int, int]] = {}  # of the recent frames, by their numbers
-        self._count = self._muxed = 0
+        self._count = 0
         described = {kind.name for kind in frames[0].side_data}
         copied = choice.own and (clip.cropped or not described.isdisjoint(ONLY_BY_COPYING))
         if copied:
@@ -100,14 +100,15 @@ class VideoTrack:
 
     def finish(self) -> None:
         """Write what the encoder still holds."""
-        self._mux(self._encoder.encode(None))
+        packets = self._encoder.encode(None)
+        if self._encoder.name == "libx265" and self._count <= 2:
+            for number, packet in enumerate(packets, -self._count):
+                packet.dts = number  # x265 leaves these uninitialised until a third frame comes.
+        self._mux(packets)
 
     def _mux(self, packets: list[Any]) -> None:
         for packet in packets:
             number = packet.pts if packet.dts is None else packet.dts
-            if number < -_MOST_REORDERED:  # x265 has no time to decode a clip of two frames at.
-                number = self._muxed - self._count
-            self._muxed += 1
             time, duration = self._times[max(number, 0)]
             self._times.pop(number - _MOST_REORDERED, None)
             packet.pts, packet.duration = self._times[packet.pts]
