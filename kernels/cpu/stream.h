@@ -101,7 +101,8 @@ template <class S> class Stream {
     own.noisy = before.noisy, own.inverse_noise = before.inverse_noise;
     const StageJob job{own.grid,          before.cells, own.noisy,  before.states,
                        own.inverse_noise, own.cells,    own.states, job_.failed};
-    const auto& adapted = ((const Adaptation<S>*)job_.adapted)[step.stage * own.grid.slices + z_];
+    const Index items = own.grid.slices / own.grid.depth, item = z_ / own.grid.depth;
+    const auto& adapted = ((const Adaptation<S>*)job_.adapted)[step.stage * items + item];
     new (&own.stage) StageBand<S>(((const Stage<S>*)job_.weights)[step.stage], adapted, job);
   }
 

@@ -168,6 +168,19 @@ def test_a_star_that_the_sample_misses_is_the_same_in_any_tile(native, monkeypat
     assert_array_equal(gpudiff.denoise(image, backend="native"), whole)
 
 
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("model", ["grey", "grey-white", "colour", "colour-jpeg", "mosaic"])
+def test_one_pass_equals_the_definition_in_every_band(native, model, threads):
+    """The image is tall enough to go round each ring of rows many times."""
+    gpudiff.set_threads(threads)
+    assert model_test(shipped(model), (1100, 90)).mismatch(Native()) is None
+
+
+def test_one_pass_over_the_slices_of_a_volume(native):
+    test = model_test(shipped("grey"), (19, 40))._replace(shape=(1, 5, 19, 40))
+    assert test.mismatch(Native()) is None
+
+
 def test_the_stage_for_avx512_on_any_processor(native, tmp_path, monkeypatch):
     """The same source with vectors of 64 bytes, which the compiler makes of this machine's."""
     flags = [f"-D{name}={value}" for name, value in (macros() | {"GD_VECTOR_BYTES": 64}).items()]
@@ -182,10 +195,11 @@ def test_the_stage_for_avx512_on_any_processor(native, tmp_path, monkeypatch):
     ]
     library = tmp_path / "wide.so"
     subprocess.run(
-        [tool("g++"), *flags, ROOT / "kernels/cpu/stage.h", "-w", "-o", library], check=True
+        [tool("g++"), *flags, ROOT / "kernels/cpu/stream.h", "-w", "-o", library], check=True
     )
     backend = Native()
-    monkeypatch.setattr(backend.library._library, "stage", ctypes.CDLL(str(library)).stage)
+    for kernel in "stage", "stream":
+        monkeypatch.setattr(backend.library._library, kernel, ctypes.CDLL(str(library))[kernel])
     for model in "grey", "colour-white", "volume", "colour-fast":
         test = model_test(shipped(model), (19, 230))
         assert test.mismatch(backend) is None
