@@ -99,28 +99,41 @@ GD_FN bool is_hot(const Around& at, double value, double height) {
   return (nearest - top_nearest) / 3 - ground < 0.1 * above && above > 3 * (second - lowest);
 }
 
+// Calls `use` with a zero of the type to compute in. Floats hold short integers with bits to spare.
+template <class Use> GD_FN void with_exact_type(Index type, Use use) {
+  if (type == kU8 || type == kU16 || type == kI8 || type == kI16) return use(0.0f);
+  use(0.0);
+}
+
+template <class T> GD_FN T capped(double positive) {
+  return T(sizeof(T) == 4 ? minimum(positive, 1e30) : positive);
+}
+
 // Elements are the image's pixels, unless a comment says otherwise.
 GD_KERNEL void normalise(Span span, const char* sources, Layout from, const Item* items,
                          Index height, Index width, float* __restrict__ image) {
-  for_each_run(span, width, [&](Index row, Span part) {
-    const Item& item = items[row / height / from.shape[kChannel]];
-    const char* const source = sources + item.source;
-    const double offset = item.levels.offset, scale = 1 / item.levels.unit;
-    const Index layer = row / height % from.shape[kChannel],
-                y = reflect(row % height, from.shape[kZ]);
-    const Index inside = maximum(minimum(part.end, from.shape[kX]) - part.begin, Index(0));
-    double values[kRunLength];
-    read_run(source + from.offset(layer, y, 0, part.begin), from, inside, values);
-    for (Index i = 0; i < part.end - part.begin - inside; ++i) {
-      values[kRunLength > 1 ? inside + i : 0] =
-          Around(source, from, layer, y, part.begin + inside + i)(0, 0);
-    }
-    float* const out = image + row * width + part.begin;
-    const float far = float(item.levels.farthest);
-    for (Index i = 0; i < part.end - part.begin; ++i) {
-      const float value = float((values[i] - offset) * scale);
-      out[i] = value > far ? far : value < -far ? -far : value;  // NaN passes.
-    }
+  with_exact_type(from.type, [&](auto zero) {
+    using T = decltype(zero);
+    for_each_run(span, width, [&](Index row, Span part) {
+      const Item& item = items[row / height / from.shape[kChannel]];
+      const char* const source = sources + item.source;
+      const T offset = T(item.levels.offset), scale = capped<T>(1 / item.levels.unit);
+      const Index layer = row / height % from.shape[kChannel],
+                  y = reflect(row % height, from.shape[kZ]);
+      const Index inside = maximum(minimum(part.end, from.shape[kX]) - part.begin, Index(0));
+      T values[kRunLength];
+      read_run(source + from.offset(layer, y, 0, part.begin), from, inside, values);
+      for (Index i = 0; i < part.end - part.begin - inside; ++i) {
+        values[kRunLength > 1 ? inside + i : 0] =
+            T(Around(source, from, layer, y, part.begin + inside + i)(0, 0));
+      }
+      float* const out = image + row * width + part.begin;
+      const float far = float(item.levels.farthest);
+      for (Index i = 0; i < part.end - part.begin; ++i) {
+        const float value = float((values[i] - offset) * scale);
+        out[i] = value > far ? far : value < -far ? -far : value;  // NaN passes.
+      }
+    });
   });
 }
 
@@ -204,55 +217,58 @@ GD_KERNEL void finish(Span span, const char* sources, Layout from, const Item* i
                       const float* holes, const float* image, const float* change, Index height,
                       Index width, Index filled, Index changed, Index first, Index top, Index left,
                       char* targets, Layout to) {
-  for_each_run(span, to.shape[kX], [&](Index row, Span part) {
-    const Index n = row / to.shape[kZ] / to.shape[kChannel], y = top + row % to.shape[kZ];
-    const Index layer = first + row / to.shape[kZ] % to.shape[kChannel];
-    const Levels& levels = items[n].levels;
-    const char* const source = sources + items[n].source;
-    char* const target = targets + items[n].target;
-    const Index count = part.end - part.begin, x = left + part.begin;
-    const Index pixel = ((n * from.shape[kChannel] + layer) * height + y) * width + x;
-    const double low = levels.low[layer % levels.channels],
-                 high = levels.high[layer % levels.channels];
-    const double unit = levels.unit, share = levels.share;
-    double values[kRunLength], steps[kRunLength];
-    read_run(source + from.offset(layer, y, 0, x), from, count, values);
-    const float* const own = change + pixel;
-    if (changed) {
-      for (Index i = 0; i < count; ++i) steps[i] = share * own[i];
-    } else {
-      for (Index i = 0; i < count; ++i) steps[i] = 0;
-    }
-    for (Index n = 0; changed && levels.grain && n < levels.channels; ++n) {
-      const float* const other = own + (n - layer % levels.channels) * height * width;
-      const double weight = share * levels.grain / levels.channels;
-      for (Index i = 0; i < count; ++i) steps[i] -= weight * other[i];
-    }
-    for (Index i = 0; filled && i < count; ++i) {
-      if (is_known(holes[pixel + i]) || values[i] != values[i]) continue;
-      if (holes[pixel + i] > 0) {
-        steps[i] = 0;
+  with_exact_type(from.type, [&](auto zero) {
+    using T = decltype(zero);
+    for_each_run(span, to.shape[kX], [&](Index row, Span part) {
+      const Index n = row / to.shape[kZ] / to.shape[kChannel], y = top + row % to.shape[kZ];
+      const Index layer = first + row / to.shape[kZ] % to.shape[kChannel];
+      const Levels& levels = items[n].levels;
+      const char* const source = sources + items[n].source;
+      char* const target = targets + items[n].target;
+      const Index count = part.end - part.begin, x = left + part.begin;
+      const Index pixel = ((n * from.shape[kChannel] + layer) * height + y) * width + x;
+      const T low = T(levels.low[layer % levels.channels]),
+              high = T(levels.high[layer % levels.channels]);
+      const T unit = capped<T>(levels.unit), share = T(levels.share);
+      T values[kRunLength], steps[kRunLength];
+      read_run(source + from.offset(layer, y, 0, x), from, count, values);
+      const float* const own = change + pixel;
+      if (changed) {
+        for (Index i = 0; i < count; ++i) steps[i] = share * own[i];
       } else {
-        values[i] = levels.offset + unit * image[pixel + i];
+        for (Index i = 0; i < count; ++i) steps[i] = 0;
       }
-    }
-    Index outside = 0;
-    for (Index i = 0; i < count; ++i) {
-      values[i] += unit * steps[i];
-      outside |= (values[i] < low) | (values[i] > high);
-    }
-    for (Index i = 0; outside && i < count; ++i) {
-      if (!(values[i] < low || values[i] > high)) continue;
-      if (filled && holes[pixel + i] > 0 && !is_known(holes[pixel + i])) continue;
-      const Around at(source, from, layer, y, x + i);
-      double least = low, most = high;
-      GD_ROLLED
-      for (int n = 0; n < 25; ++n) {
-        const double other = at(n / 5 - 2, n % 5 - 2);
-        least = other < least ? other : least, most = other > most ? other : most;
+      for (Index n = 0; changed && levels.grain && n < levels.channels; ++n) {
+        const float* const other = own + (n - layer % levels.channels) * height * width;
+        const T weight = T(share * levels.grain / levels.channels);
+        for (Index i = 0; i < count; ++i) steps[i] -= weight * other[i];
       }
-      values[i] = minimum(maximum(values[i], least), most);
-    }
-    write_run(values, count, target + to.offset(layer - first, y - top, 0, part.begin), to);
+      for (Index i = 0; filled && i < count; ++i) {
+        if (is_known(holes[pixel + i]) || values[i] != values[i]) continue;
+        if (holes[pixel + i] > 0) {
+          steps[i] = 0;
+        } else {
+          values[i] = T(levels.offset) + unit * image[pixel + i];
+        }
+      }
+      int outside = 0;
+      for (Index i = 0; i < count; ++i) {
+        values[i] += unit * steps[i];
+        outside |= (values[i] < low) | (values[i] > high);
+      }
+      for (Index i = 0; outside && i < count; ++i) {
+        if (!(values[i] < low || values[i] > high)) continue;
+        if (filled && holes[pixel + i] > 0 && !is_known(holes[pixel + i])) continue;
+        const Around at(source, from, layer, y, x + i);
+        T least = low, most = high;
+        GD_ROLLED
+        for (int n = 0; n < 25; ++n) {
+          const T other = T(at(n / 5 - 2, n % 5 - 2));
+          least = other < least ? other : least, most = other > most ? other : most;
+        }
+        values[i] = minimum(maximum(values[i], least), most);
+      }
+      write_run(values, count, target + to.offset(layer - first, y - top, 0, part.begin), to);
+    });
   });
 }

@@ -47,7 +47,10 @@ __attribute__((noinline)) void write_run(const T* from, Index count, char* to,
       const T* const values = from + x;
       S* __restrict out = step == sizeof(S) ? (S*)first : buffer;
       for (Index i = 0; i < n; ++i) out[i] = narrow<S>(values[i]);
-      if (step != sizeof(S)) {
+      if (step == 3 * sizeof(S)) {
+#pragma GCC unroll 8
+        for (Index i = 0; i < n; ++i) ((S*)first)[3 * i] = buffer[i];
+      } else if (step != sizeof(S)) {
 #pragma GCC unroll 8
         for (Index i = 0; i < n; ++i) *(S*)(first + i * step) = buffer[i];
       }
