@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from .plan import Restoration
 
 
-_NUMPY_SIDE, _NATIVE_SIDE, _CUDA_SIDE = 768, 1280, 2048  # A native tile takes about 300 MB.
+_NUMPY_SIDE, _NATIVE_SIDE, _CUDA_SIDE = 768, 1280, 2048
 _GPU_BYTES = 128  # for each value of a tile, roughly and generously
 
 
