@@ -6,7 +6,7 @@ import numpy as np
 
 from ..backends import Array, selection
 from ..backends.tiling import select
-from . import gpu
+from . import gpu, scratch
 from .image import Image, to_host
 
 
@@ -48,11 +48,13 @@ def take(image: Image, indices: list[np.ndarray]) -> np.ndarray:
 def cut_out(image: Image, indices: Sequence[np.ndarray | None]) -> Array:
     """The array at some indices, or at all, along each of `plan_axes`. A lazy one stays lazy."""
     array = to_host(image.array) if image.library in ("cupy", "torch") else image.array
-    each = zip(image.with_channels(indices, None), array.shape, strict=True)
-    return select(
-        array,
-        [
-            slice(None) if at is None or np.array_equal(at, np.arange(size)) else at
-            for at, size in each
-        ],
-    )
+    wholes = list(map(np.arange, array.shape))
+    places = [
+        slice(None) if at is None or np.array_equal(at, whole) else at
+        for at, whole in zip(image.with_channels(indices, None), wholes, strict=True)
+    ]
+    several = sum(not isinstance(at, slice) for at in places) > 1
+    if several and isinstance(array, np.ndarray) and scratch.is_large(array.shape, array.dtype):
+        # One axis at a time is faster, but would first copy whole planes.
+        return array[np.ix_(*(whole[at] for whole, at in zip(wholes, places, strict=True)))]
+    return select(array, places)

@@ -94,7 +94,9 @@ def windows() -> Iterator[Row]:
         yield Row(f"median, {image.dtype}, against SciPy", scipy / time, 50, digits=0)
         yield Row(f"median, {image.dtype}, against OpenCV", opencv / time, 0.5, 1)
         for name in ("trimmed_mean", "sigma", "snn_mean"):
-            ours = partial(getattr(gpudiff.filters, name), image, 5, backend="native")
+            # Values at the very edge of sigma's range count alike only if float32 holds that edge.
+            options = {"sigma": 15} if name == "sigma" else {}
+            ours = partial(getattr(gpudiff.filters, name), image, 5, backend="native", **options)
             require_close(ours(), ours(backend="numpy"), 1, "its NumPy definition")
             ratio = scipy / seconds(ours, 1)
             yield Row(f"{name}, {image.dtype}, against SciPy's median", ratio, 20, digits=0)
