@@ -40,18 +40,21 @@ def restore(backend: Any, jobs: list[Job[Restoration]], cpu: Cpu | None = None) 
     side = _NUMPY_SIDE if backend.name == "numpy" else _NATIVE_SIDE
     pieces = tiles(source.shape, tile_sides(plan, source.shape, side), plan.halo, plan.grid)
     with kept_memory() as memory:
-        device = Cpu(backend.library, memory) if backend.name == "native" and not cpu else cpu
-        progress.each(pieces, lambda tile: _on_host(device, [_cut(j, tile) for j in jobs], tile))
+        if backend.name == "numpy":
+            work = _tile_on_numpy
+        else:
+            work = partial(_tile_on_native, cpu or Cpu(backend.library, memory))
+        progress.each(pieces, lambda tile: work([_cut(job, tile) for job in jobs], tile))
 
 
-def _on_host(cpu: Cpu | None, jobs: list[Job[Restoration]], tile: Tile) -> None:
-    """By the kernels, or with no `cpu`, by the definition."""
-    if cpu:
-        with cpu.scope():
-            restore_tile(cpu, jobs, _crop(tile))
-    else:
-        for plan, source, target, variance in jobs:
-            store(restored_values(plan, source.astype(float), variance)[tile.crop], target)
+def _tile_on_numpy(jobs: list[Job[Restoration]], tile: Tile) -> None:
+    for plan, source, target, variance in jobs:
+        store(restored_values(plan, source.astype(float), variance)[tile.crop], target)
+
+
+def _tile_on_native(cpu: Cpu, jobs: list[Job[Restoration]], tile: Tile) -> None:
+    with cpu.scope():
+        restore_tile(cpu, jobs, _crop(tile))
 
 
 def _share_on_cuda(cuda: Cuda, jobs: list[Job[Restoration]]) -> None:

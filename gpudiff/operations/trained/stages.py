@@ -34,6 +34,17 @@ class Inputs(NamedTuple):
     top: int  # the row of the whole image at which they start
 
 
+class _Work(NamedTuple):
+    """The steps of a model, and their arrays. Each pyramid starts at full size."""
+
+    design: Design
+    steps: list[StreamStep]
+    inputs: Inputs
+    weights: Array
+    images: list[Array]
+    variances: list[Array]  # empty unless they were given
+
+
 def stages_change(device: Device, model: Model, inputs: Inputs, crop: Region) -> Array:
     """What the stages add to the part `crop` of an image."""
     design = model.design
@@ -43,12 +54,13 @@ def stages_change(device: Device, model: Model, inputs: Inputs, crop: Region) ->
         variances = _pyramid(device, given.reshape(-1, *given.shape[2:]), design.levels[0])
     weights = device.constant(model.digest, partial(packed_weights, model))
     steps = list(_steps(design, inputs, crop))
+    work = _Work(design, steps, inputs, weights, images, variances)
     slices, rows, columns = _sides(steps[-1].grid)
     updates = _STAGE_COST * slices * rows * columns * len(design.levels)
     threads = parts(updates) if isinstance(device, Cpu) and design.shape.slices == 1 else 0
     if threads and slices * rows >= threads * min(rows, _FEWEST_ROWS):
-        return _in_one_pass(device, design, steps, inputs, weights, images, variances, updates)
-    return _in_turn(device, design, steps, inputs, weights, images, variances)
+        return _in_one_pass(device, work, updates)
+    return _in_turn(device, work)
 
 
 def _steps(design: Design, inputs: Inputs, crop: Region) -> Iterator[StreamStep]:
@@ -75,37 +87,23 @@ def _steps(design: Design, inputs: Inputs, crop: Region) -> Iterator[StreamStep]
                 done, states_in = done + 1, Cells.SAME
 
 
-def _in_one_pass(
-    cpu: Any,
-    design: Design,
-    steps: list[StreamStep],
-    inputs: Inputs,
-    weights: Array,
-    images: list[Array],
-    variances: list[Array],
-    updates: int,
-) -> Array:
+def _in_one_pass(cpu: Any, work: _Work, updates: int) -> Array:
     """Each stage of a level runs two rows behind the one before it."""
+    design, steps, inputs, weights, images, variances = work
     lag = 2 * max(map(design.levels.count, design.levels)) + 4
     for step in steps:
         step.grid.ring = 1 << (lag - 1).bit_length()
     result = cpu.empty(*inputs.image.shape)
     model = (SHAPES.index(design.shape), packed(steps), len(steps), weights, inputs.adaptations)
+    # The kernel takes three sizes of each. Any array can stand in for one that it will not read.
     pyramids = (*(images * 3)[:3], int(bool(variances)), *((variances or images) * 3)[:3])
     arguments = (*model, inputs.maps, inputs.profile, *pyramids, result)
     cpu.share("stream", prod(_sides(steps[-1].grid)[:2]), updates, *arguments, equally=True)
     return result
 
 
-def _in_turn(
-    device: Device,
-    design: Design,
-    steps: list[StreamStep],
-    inputs: Inputs,
-    weights: Array,
-    images: list[Array],
-    variances: list[Array],
-) -> Array:
+def _in_turn(device: Device, work: _Work) -> Array:
+    design, steps, inputs, weights, images, variances = work
     channels, planes = design.shape.channels, design.shape.planes
     u = state = inputs.image  # The first level reads neither.
     for level, same in groupby(steps, lambda step: step.level):
