@@ -18,7 +18,9 @@ STEPS = "tests/operations/series/test_launches.py -k cuda"
 DEVICE, MEMORY, RECORDINGS = (
     f"gpudiff/backends/cuda/{name}.py" for name in ("device", "memory", "replay")
 )
-LAUNCHES, SCHEDULING = (f"gpudiff/operations/trained/{n}.py" for n in ("launches", "scheduling"))
+LAUNCHES, STAGES, SCHEDULING = (
+    f"gpudiff/operations/trained/{n}.py" for n in ("launches", "stages", "scheduling")
+)
 REPLAY, SHARING = (f"tests/backends/cuda/test_{name}.py" for name in ("replay", "sharing"))
 FILLING, OWN_CODE = (
     "tests/backends/cuda/test_device.py",
@@ -40,7 +42,7 @@ class Mutation(NamedTuple):
 
 MUTATIONS = [
     Mutation(STAGE, "z = grid.begin[0] + ", "z = "),
-    Mutation(LAUNCHES, "np.int32(rows)", "np.int32(min(rows, 16))"),
+    Mutation(STAGES, "np.int32(rows)", "np.int32(min(rows, 16))"),
     Mutation(
         DEVICE, "                wait()\n                _constants", "                _constants"
     ),
@@ -48,8 +50,8 @@ MUTATIONS = [
     Mutation(STAGE, "item * slices + ", ""),
     Mutation(STAGE, "thread < kStrip && x", "thread <= kStrip && x", BOUNDARIES),
     Mutation(STAGE, "minimum(bottom + 2, height)", "minimum(bottom + 1, height)"),
-    Mutation(LAUNCHES, "(columns + 4) - 4", "(columns + 2) - 4", BOUNDARIES),
-    Mutation(LAUNCHES, ">= each * processors", ">= each"),
+    Mutation(STAGES, "(columns + 4) - 4", "(columns + 2) - 4", BOUNDARIES),
+    Mutation(STAGES, ">= each * processors", ">= each"),
     Mutation(
         DEVICE, "Span(begin, min(begin + most, count))", "Span(begin, min(begin + most - 1, count))"
     ),
