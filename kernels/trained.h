@@ -28,6 +28,8 @@ template <class S> struct alignas(16) Stage {
   float to_edge[kStates][S::kFilters];
   float synthesis[S::kFilters][4][S::kShares];  // by pixel of the cell, then (dy, dx, channel)
   float fidelity[S::kPlanes];
+  // It uses only the first so many filters, states, and states of the stage before it.
+  int filters, states, states_in;
 };
 
 // The part of a stage that depends on the image's noise.

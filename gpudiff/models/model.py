@@ -13,7 +13,18 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from .shapes import ORIENTATIONS, SCALES, SHAPES, STATES, Design, Purpose, Shape, Traits
+from .shapes import (
+    ORIENTATIONS,
+    SCALES,
+    SHAPES,
+    STATES,
+    WIDTH_STEP,
+    Design,
+    Purpose,
+    Shape,
+    Traits,
+    Width,
+)
 
 FORMAT = 5
 _LARGEST = 1 << 26  # bytes of a file, and of what it unpacks to
@@ -139,12 +150,30 @@ class Model:
         """Each stage's weights, from coarse to fine."""
         return list(map(Stage, *(self.weights[name] for name in Stage._fields)))
 
+    @property
+    def widths(self) -> list[Width]:
+        """How many filters and states each stage uses. The others have only zeros for weights."""
+        w = self.weights
+        filters = np.count_nonzero(w["to_state"], 2) + np.count_nonzero(w["synthesis"], 2)
+        states = np.count_nonzero(w["to_edge"], 2)
+        states[:-1] += np.count_nonzero(w["mixing"][1:], 2)
+        return list(map(Width, map(_used, filters), map(_used, states)))
+
+    @property
+    def multiply_adds(self) -> float:
+        """The work for one pixel."""
+        return self.design.narrowed_to(self.widths)
+
     def adapt(self, conditioning: np.ndarray, powers: np.ndarray) -> list[Adaptation]:
         """Adapt each stage. A response is measured against the noise that its filter passes."""
         passed = np.sqrt(powers @ self.weights["band_shares"])
         biases = conditioning @ self.weights["biases"]
         state_bias, edge_bias, gain = np.split(biases, [STATES, -passed.shape[1]], 1)
         return list(map(Adaptation, np.exp(gain) / passed, state_bias, edge_bias))
+
+
+def _used(counts: np.ndarray) -> int:
+    return (int(np.flatnonzero(counts).max(initial=0)) // WIDTH_STEP + 1) * WIDTH_STEP
 
 
 def _as_bytes(arrays: dict[str, Any]) -> bytes:

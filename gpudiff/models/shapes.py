@@ -1,9 +1,11 @@
 """The shapes of the trained models. Training, NumPy and the kernels all take them from here."""
 
+from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 GRID = 8  # the side of the coarsest cell, in pixels. Tiles start at multiples of it.
 STATES = 32  # edge states in each cell
+WIDTH_STEP = 4  # A stage uses a multiple of this many filters and states.
 SCALES = 4  # Haar bands in the spectrum of the noise
 KNOTS = 12  # of the curve that gives the noise at each brightness
 NODES = 9  # on each axis of the map that gives the noise at each place
@@ -33,6 +35,13 @@ class Traits(NamedTuple):
     log_enlargement: float = 0.0  # of the picture, since it was compressed
 
 
+class Width(NamedTuple):
+    """How many of its filters and states a stage uses. The rest come last, and have no effect."""
+
+    filters: int
+    states: int
+
+
 class Shape(NamedTuple):
     """A stage works on cells of 2 x 2 pixels, held as four planes for each channel."""
 
@@ -52,8 +61,13 @@ class Shape(NamedTuple):
 
     @property
     def multiply_adds(self) -> int:
-        """The work for one cell in one stage."""
-        return self.filters * (self.taps + 9 * self.planes + 2 * STATES) + STATES * (STATES + 9)
+        """The work for one cell in one stage of full width."""
+        return self.narrowed_to(Width(self.filters, STATES), STATES)
+
+    def narrowed_to(self, width: Width, states_in: int) -> int:
+        """The work for one cell in a stage that is narrower, and gets so many states."""
+        filters, states = width
+        return filters * (self.taps + 9 * self.planes + 2 * states) + states_in * (states + 9)
 
 
 # "noise" is any noise in a flat picture. The others are special cases, with models of their own.
@@ -70,8 +84,14 @@ class Design(NamedTuple):
 
     @property
     def multiply_adds(self) -> float:
-        """The work for one pixel."""
-        return sum(self.shape.multiply_adds / 4 ** (level + 1) for level in self.levels)
+        """The work for one pixel, with every stage at full width."""
+        return self.narrowed_to([Width(self.shape.filters, STATES)] * len(self.levels))
+
+    def narrowed_to(self, widths: Sequence[Width]) -> float:
+        """The work for one pixel, with stages of these widths."""
+        states_in = [0, *(width.states for width in widths[:-1])]
+        works = map(self.shape.narrowed_to, widths, states_in)
+        return sum(work / 4 ** (level + 1) for work, level in zip(works, self.levels, strict=True))
 
 
 # The kernels are compiled for these.
@@ -81,7 +101,12 @@ GREY, COLOUR, VOLUME, SLIM_COLOUR = SHAPES
 
 def macros() -> dict[str, int]:
     """The macros that give the kernels these shapes."""
-    values = {"GD_STATES": STATES, "GD_KNOTS": KNOTS, "GD_NODES": NODES}
+    values = {
+        "GD_STATES": STATES,
+        "GD_KNOTS": KNOTS,
+        "GD_NODES": NODES,
+        "GD_WIDTH_STEP": WIDTH_STEP,
+    }
     for n, shape in enumerate(SHAPES):
         values |= {f"GD_{name.upper()}_{n}": value for name, value in shape._asdict().items()}
     return values

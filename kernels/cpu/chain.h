@@ -65,7 +65,7 @@ template <class S> class Chain {
   GD_FN void sense(Work& work, int r, const float* inverse_noise, Run* states,
                    Between between) const {
     Run* const sizes = work.taps;
-    for (int f = 0; f < kFilters; ++f) {
+    for (int f = 0, filters = w_.filters; f < filters; ++f) {
       GD_UNROLL
       for (int v = 0; v < kRun; ++v) sizes[f][v] = magnitude(work.flux[r][f][v]);
     }
@@ -94,7 +94,7 @@ template <class S> class Chain {
   template <class Between>
   GD_FN void synthesise(Work& work, Run (&shares)[4][kShares], Between between) const {
     Run* const mixed = work.taps;
-    for (int f = 0; f < kFilters; ++f) {
+    for (int f = 0, filters = w_.filters; f < filters; ++f) {
       GD_UNROLL
       for (int v = 0; v < kRun; ++v) {
         mixed[f][v] = work.flux[0][f][v] + work.flux[1][f][v];
@@ -114,11 +114,13 @@ template <class S> class Chain {
   static GD_FN Floats zero(int, int) { return Floats{}; }
 
   Panels<kRowTaps, kFilters> analysis(int n) const {
-    return Panels<kRowTaps, kFilters>([&](int i, int o) { return analysis_weight(w_, n, i, o); });
+    return Panels<kRowTaps, kFilters>(kRowTaps, w_.filters,
+                                      [&](int i, int o) { return analysis_weight(w_, n, i, o); });
   }
 
   Panels<kFilters, kShares> synthesis(int n) const {
-    return Panels<kFilters, kShares>([&](int i, int o) { return synthesis_weight(w_, n, i, o); });
+    return Panels<kFilters, kShares>(w_.filters, kShares,
+                                     [&](int i, int o) { return synthesis_weight(w_, n, i, o); });
   }
 
   const Stage<S>& w_;
@@ -126,9 +128,11 @@ template <class S> class Chain {
   const Panels<kRowTaps, kFilters> analysis_[4] = {analysis(0), analysis(1), analysis(2),
                                                    analysis(3)};
   const Panels<kFilters, kStates> to_state_{
-      [&](int i, int o) { return adapted_.gain[i] * w_.to_state[i][o]; }};
-  const Panels<kStates, kStates> mixing_{[&](int i, int o) { return w_.mixing[i][o]; }};
-  const Panels<kStates, kFilters> to_edge_{[&](int i, int o) { return w_.to_edge[i][o]; }};
+      w_.filters, w_.states, [&](int i, int o) { return adapted_.gain[i] * w_.to_state[i][o]; }};
+  const Panels<kStates, kStates> mixing_{w_.states_in, w_.states,
+                                         [&](int i, int o) { return w_.mixing[i][o]; }};
+  const Panels<kStates, kFilters> to_edge_{w_.states, w_.filters,
+                                           [&](int i, int o) { return w_.to_edge[i][o]; }};
   const Panels<kFilters, kShares> synthesis_[4] = {synthesis(0), synthesis(1), synthesis(2),
                                                    synthesis(3)};
 };

@@ -10,40 +10,74 @@ constexpr int kRun = 3, kOutputs = 8;  // 24 of 32, with the weights four to a r
 #else
 constexpr int kRun = 3, kOutputs = 4;  // 12 of 16
 #endif
-constexpr int kRunCells = kRun * kLanes<float>;
+constexpr int kRunCells = kRun * kLanes<float>, kInputStep = GD_WIDTH_STEP;
 using Run = Floats[kRun];
 
 // A matrix in the order that `multiply` reads it, so that it streams through the cache.
+// It has room for In x Out weights, and uses the first `inputs` x `outputs`.
 template <int In, int Out> struct Panels {
   static constexpr int kWidth = Out % kOutputs ? (kVectorBytes == 64 ? 6 : 4) : kOutputs;
-  template <class Weight> explicit Panels(Weight weight) {
-    for (int o = 0; o < Out; ++o) {
-      for (int i = 0; i < In; ++i) at[o / kWidth][i][o % kWidth] = weight(i, o);
+  template <class Weight>
+  Panels(int inputs, int outputs, Weight weight) : inputs(inputs), outputs(outputs) {
+    float (*to)[kWidth] = at;
+    for (int o = 0; o < outputs; o += kWidth) {
+      for (int i = 0; i < inputs; ++i, ++to) {
+        for (int k = 0; k < kWidth; ++k) (*to)[k] = weight(i, o + k);
+      }
     }
   }
-  alignas(64) float at[Out / kWidth][In][kWidth];
+  const int inputs, outputs;
+  alignas(64) float at[Out / kWidth * In][kWidth];
 };
 
-// For each output o and vector v: finish(o, v, start(o, v) + sum over i of weights[i][o] in[i][v]).
-// `between` is called once for each block of outputs.
-template <int In, int Out, class Start, class Finish, class Between>
-GD_FN void multiply(const Panels<In, Out>& weights, const Run* in, Start start, Finish finish,
-                    Between between) {
-  constexpr int kWidth = Panels<In, Out>::kWidth;
+// Adds the products of the inputs before `end` to a block of sums, and moves `panel` past their
+// weights. There are a multiple of kInputStep of them, and at least that many.
+#if defined(GD_X86) && GD_VECTOR_BYTES == 32
+// This needs all 16 registers. Left to themselves, compilers keep some sums in memory.
+#define GD_ADD_OUTPUT(i, k, a, b, c)   \
+  "vbroadcastss 16*" #i "+4*" #k       \
+  "(%12), %%ymm15\n"                   \
+  "vfmadd231ps %%ymm15, %%ymm12, %" #a \
+  "\n"                                 \
+  "vfmadd231ps %%ymm15, %%ymm13, %" #b \
+  "\n"                                 \
+  "vfmadd231ps %%ymm15, %%ymm14, %" #c "\n"
+// clang-format off
+#define GD_ADD_INPUT(i)                                       \
+  "vmovaps 96*" #i "(%13), %%ymm12\n"                         \
+  "vmovaps 96*" #i "+32(%13), %%ymm13\n"                      \
+  "vmovaps 96*" #i "+64(%13), %%ymm14\n"                      \
+  GD_ADD_OUTPUT(i, 0, 0, 1, 2) GD_ADD_OUTPUT(i, 1, 3, 4, 5)   \
+  GD_ADD_OUTPUT(i, 2, 6, 7, 8) GD_ADD_OUTPUT(i, 3, 9, 10, 11)
+
+GD_FN void add_products(Run (&sum)[4], const float (*&panel)[4], const Run* in, const Run* end) {
+  static_assert(kInputStep == 4);
+  asm("1:\n"
+      GD_ADD_INPUT(0) GD_ADD_INPUT(1) GD_ADD_INPUT(2) GD_ADD_INPUT(3)
+      "add $4*16, %12\n"
+      "add $4*96, %13\n"
+      "cmp %14, %13\n"
+      "jb 1b"
+      : "+x"(sum[0][0]), "+x"(sum[0][1]), "+x"(sum[0][2]), "+x"(sum[1][0]), "+x"(sum[1][1]),
+        "+x"(sum[1][2]), "+x"(sum[2][0]), "+x"(sum[2][1]), "+x"(sum[2][2]), "+x"(sum[3][0]),
+        "+x"(sum[3][1]), "+x"(sum[3][2]), "+&r"(panel), "+&r"(in)
+      : "r"(end)
+      : "xmm12", "xmm13", "xmm14", "xmm15", "cc", "memory");
+}
+// clang-format on
+#else
+template <int Width>
+GD_FN void add_products(Run (&sum)[Width], const float (*&panel)[Width], const Run* in,
+                        const Run* end) {
   GD_ROLLED
-  for (int o = 0; o < Out; o += kWidth) {
-    between(o, kWidth);
-    Floats sum[kWidth][kRun];
+  do {
     GD_UNROLL
-    for (int k = 0; k < kWidth * kRun; ++k) sum[k / kRun][k % kRun] = start(o + k / kRun, k % kRun);
-    const float (*panel)[kWidth] = weights.at[o / kWidth];
-#pragma GCC unroll 4
-    for (int i = 0; i < In; ++i) {
+    for (int i = 0; i < kInputStep; ++i) {
       Floats x[kRun];
       GD_UNROLL
       for (int v = 0; v < kRun; ++v) x[v] = rounded(in[i][v]);
       GD_UNROLL
-      for (int k = 0; k < kWidth * kRun; ++k) {
+      for (int k = 0; k < Width * kRun; ++k) {
 #ifdef __aarch64__
         sum[k / kRun][k % kRun] += load(panel[i] + k / kRun / 4 * 4)[k / kRun % 4] * x[k % kRun];
 #else
@@ -51,6 +85,26 @@ GD_FN void multiply(const Panels<In, Out>& weights, const Run* in, Start start, 
 #endif
       }
     }
+    panel += kInputStep, in += kInputStep;
+  } while (in < end);
+}
+#endif
+
+// For each output o and vector v: finish(o, v, start(o, v) + sum over i of weights[i][o] in[i][v]).
+// `between` is called once for each block of outputs.
+template <int In, int Out, class Start, class Finish, class Between>
+GD_FN void multiply(const Panels<In, Out>& weights, const Run* in, Start start, Finish finish,
+                    Between between) {
+  constexpr int kWidth = Panels<In, Out>::kWidth;
+  const float (*panel)[kWidth] = weights.at;
+  const Run* const end = in + weights.inputs;
+  GD_ROLLED
+  for (int o = 0, outputs = weights.outputs; o < outputs; o += kWidth) {
+    between(o, kWidth);
+    Run sum[kWidth];
+    GD_UNROLL
+    for (int k = 0; k < kWidth * kRun; ++k) sum[k / kRun][k % kRun] = start(o + k / kRun, k % kRun);
+    add_products(sum, panel, in, end);
     GD_UNROLL
     for (int k = 0; k < kWidth * kRun; ++k) finish(o + k / kRun, k % kRun, sum[k / kRun][k % kRun]);
   }

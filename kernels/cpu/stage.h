@@ -79,7 +79,7 @@ template <class S> class StageBand {
     if (grid_.states_in == kSameStates)
       return {job_.state + grid_.row(z_, y, kStates), grid_.pitch};
     float* const rows = line(1 + 4 * kShares + y / 2 % 3 * kStates);
-    for (int s = 0; enlarged_[y / 2 % 3] != y / 2 && s < kStates; ++s) {
+    for (int s = 0; enlarged_[y / 2 % 3] != y / 2 && s < w_.states_in; ++s) {
       const float* const from =
           job_.state + grid_.coarse_row(z_, y, kStates) + s * grid_.coarse_pitch;
       float* __restrict const to = rows + s * pitch_;
@@ -126,7 +126,7 @@ template <class S> class StageBand {
     StateRow state[] = {rows.state[0], rows.state[1], rows.state[2], rows.state[3]};
     for (StateRow& row : state) row.first += x;
     GD_ROLLED
-    for (int s = 0; s < kStates; ++s) {
+    for (int s = 0, count = w_.states_in; s < count; ++s) {
       GD_UNROLL
       for (const StateRow& row : state) fetch_soon(row.first + kAhead * row.pitch);
       Run upper{}, lower{};
@@ -186,7 +186,7 @@ template <class S> class StageBand {
       }
     });
     const int vectors = keeps ? (right_ - x + kL - 1) / kL : 0;
-    for (int s = 0; vectors && s < kStates; ++s) {
+    for (int s = 0, count = vectors ? w_.states : 0; s < count; ++s) {
       GD_UNROLL
       for (int v = 0; v < kRun; ++v) {
         if (v < vectors) store(kept + s * pitch + v * kL, states[s][v]);
@@ -244,7 +244,7 @@ template <class S> class StageBand {
       }
       chain_.analyse(work, [&](int n, int o, int count) {
         const StateRow state = rows.state[n];
-        if (o < kStates) prefetch(state.first + o * state.pitch + x, state.pitch, count);
+        if (o < w_.states_in) prefetch(state.first + o * state.pitch + x, state.pitch, count);
       });
       GD_ROLLED
       for (int r = 0; r < 2; ++r) {

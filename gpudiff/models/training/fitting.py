@@ -10,6 +10,7 @@ import torch
 
 from ..model import FORMAT
 from . import pictures
+from .pruning import Pruning
 from .recipes import DESIGNS, Parent, Recipe, Schedule
 from .scenes import Scenes
 from .simulator import Simulator
@@ -45,20 +46,24 @@ class Run(NamedTuple):
 def train(run: Run, scenes: Scenes, output: Path) -> Any:
     """Fit a model, going on from a checkpoint if a run left one."""
     torch.manual_seed(run.seed)
-    steps, peak_rate, averaged_share, parent_share = run.schedule
+    steps, peak_rate, averaged_share, parent_share, work = run.schedule
     model = run.recipe.model(run.parent)
     mean = deepcopy(model)
     optimisers = [Soap(parameter) for parameter in model.parameters()]
+    pruning = Pruning(model, DESIGNS[run.recipe.name], work, steps) if work < 1 else None
     rng = np.random.default_rng(run.seed)
     done = averaged = 0
     checkpoint = output.with_suffix(".checkpoint")
     if checkpoint.exists():
-        model, mean, optimisers, rng, done, averaged = torch.load(checkpoint, weights_only=False)
+        state = torch.load(checkpoint, weights_only=False)
+        model, mean, optimisers, pruning, rng, done, averaged = state
     examples = run.recipe.examples(Simulator(scenes, rng))
     losses = []
     for step in range(done + 1, steps + 1):
         loss = examples.loss(model)
         loss.backward()
+        if pruning:
+            pruning.step(step)
         if torch.nn.utils.clip_grad_norm_(model.parameters(), 2.0).isfinite():
             rate = min(step / _WARM_UP, (1 + step / _HALF_LIFE) ** -0.5) * (1 - step / steps)
             for optimiser in optimisers:
@@ -71,10 +76,16 @@ def train(run: Run, scenes: Scenes, output: Path) -> Any:
                 total.data.lerp_(latest.data, 1 / averaged)
         if step % SAVE_EVERY == 0:
             print(f"step {step}: loss {np.mean(losses[-SAVE_EVERY:]):.4f}", flush=True)
-            state = (model, mean, optimisers, rng, step, averaged)
+            state = (model, mean, optimisers, pruning, rng, step, averaged)
             torch.save(state, checkpoint.with_suffix(".part"))
             checkpoint.with_suffix(".part").replace(checkpoint)
             save(model, run.making(step), output)
+    if pruning:
+        mean.filter_gates, mean.state_gates = (
+            model.filter_gates.detach(),
+            model.state_gates.detach(),
+        )
+        mean.put_unused_last()
     if run.parent and parent_share:
         ours, theirs = mean.arrays(), run.recipe.model(run.parent).arrays()
         mean.start_from(

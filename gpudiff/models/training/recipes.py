@@ -60,12 +60,14 @@ class Schedule(NamedTuple):
     """The result is the mean of the weights over the last share `averaged` of the steps.
 
     That is then averaged with the parent's weights, which have the share `parent_share`.
+    The stages are pruned until they do the share `work` of what they would at full width.
     """
 
     steps: int
     rate: float
     averaged: float = 0.1
     parent_share: float = 0.0
+    work: float = 1.0
 
 
 class Recipe(NamedTuple):
@@ -170,6 +172,10 @@ _RELEASE, _FIRST_WITH_TEXTURES = "84e942e", "3bf6ec5"
 _WEIGHTS = "gpudiff/models/weights"
 
 
+def _at_full_width(name: str) -> Parent:
+    return Parent("2e8b04c", name, None, _WEIGHTS)
+
+
 def _recipe(
     name: str,
     shares: dict[str, int],
@@ -178,7 +184,7 @@ def _recipe(
     steps_from_nothing: int,
     parent: Parent | None = None,
 ) -> Recipe:
-    from_nothing = Schedule(steps_from_nothing, 5e-3)
+    from_nothing = Schedule(steps_from_nothing, 5e-3, work=onwards.work)
     return Recipe(name, shares, low_share, parent or Parent(_RELEASE, name), onwards, from_nothing)
 
 
@@ -191,18 +197,34 @@ _RECIPES = (
         Schedule(18_000, 6e-4, 0.3, 0.6),
         Schedule(42_000, 2e-3, 0.15),
     ),
-    _recipe("grey", GREY, 0.2, Schedule(100_000, 1e-3, 0.2), 300_000),
+    _recipe(
+        "grey", GREY, 0.2, Schedule(60_000, 1.2e-3, 0.2, work=0.45), 300_000, _at_full_width("grey")
+    ),
     _recipe(
         "colour",
         COLOUR | {"compressed": 20},
         0.12,
-        Schedule(24_000, 7e-4, 0.2),
+        Schedule(44_000, 1.2e-3, 0.2, work=0.62),
         300_000,
-        Parent("1f01bd7", "colour", None, _WEIGHTS),
+        _at_full_width("colour"),
     ),
     _recipe("grey-white", GREY_WHITE, 0.01, Schedule(6_000, 2e-4, 0.3), 300_000),
-    _recipe("colour-white", COLOUR_WHITE, 0.01, Schedule(4_000, 1.5e-4, 0.3), 200_000),
-    _recipe("volume", VOLUME, 0.12, Schedule(2_000, 2e-4, 0.3, 0.8), 100_000),
+    _recipe(
+        "colour-white",
+        COLOUR_WHITE,
+        0.01,
+        Schedule(18_000, 7e-4, 0.2, work=0.66),
+        200_000,
+        _at_full_width("colour-white"),
+    ),
+    _recipe(
+        "volume",
+        VOLUME,
+        0.12,
+        Schedule(20_000, 8e-4, 0.2, work=0.6),
+        100_000,
+        _at_full_width("volume"),
+    ),
     _recipe("grey-fast", GREY | {"white": 70}, 0.12, Schedule(6_000, 4e-4, 0.3), 36_000),
     _recipe("colour-fast", COLOUR | {"phone": 25}, 0.12, Schedule(5_000, 3e-4, 0.3), 60_000),
     _recipe("colour-white-fast", COLOUR | {"white": 70}, 0.04, Schedule(4_000, 2e-4, 0.3), 60_000),
@@ -211,9 +233,9 @@ _RECIPES = (
         "colour-jpeg",
         {"coded": 1},
         0,
-        Schedule(40_000, 3e-3),
+        Schedule(24_000, 1.5e-3, work=0.62),
         100_000,
-        Parent("6ef0f48", "colour-jpeg-fast", (0, 1, 1, 2, 2, 3), _WEIGHTS),
+        _at_full_width("colour-jpeg"),
     ),
     _recipe(
         "grey-jpeg-fast",

@@ -54,13 +54,20 @@ class TrainableModel(nn.Module):
         biases = torch.zeros(count, 1 + bands + len(Traits()) + SCALES, STATES + 2 * filters)
         biases[:, 0, STATES : STATES + filters] = 0.1
         self.biases = nn.Parameter(biases)
+        # A gate is 0 for a filter or state that `pruning.py` has taken out.
+        self.filter_gates = nn.Buffer(torch.ones(count, filters), persistent=False)
+        self.state_gates = nn.Buffer(torch.ones(count, STATES), persistent=False)
 
     def arrays(self) -> dict[str, Tensor]:
         """The weights as they are shipped. Filters sum to zero, so brightness does not matter."""
         analysis = self.analysis.unflatten(1, (-1, self.shape.channels, 4))
+        filters, states = self.filter_gates[..., None], self.state_gates[..., None]
         return dict(self.named_parameters()) | {
             "analysis": (analysis - analysis.mean((1, 3), keepdim=True)).flatten(1, 3),
-            "synthesis": self.synthesis / 9,
+            "to_state": self.to_state * filters,
+            "mixing": self.mixing * states.roll(1, 0),
+            "to_edge": self.to_edge * states,
+            "synthesis": self.synthesis * (filters / 9),
             "fidelity": self.fidelity / 4,
             "band_shares": torch.softmax(self.band_shares * 6, 1),
         }
@@ -73,6 +80,29 @@ class TrainableModel(nn.Module):
             "band_shares": (arrays["band_shares"] + 1e-12).log() / 6,
         }
         self.load_state_dict({name: (arrays | undone)[name] for name in self.state_dict()})
+        self.filter_gates.copy_(arrays["to_state"].any(2))
+        self.state_gates.copy_(arrays["to_edge"].any(2))
+
+    def put_unused_last(self) -> None:
+        """Reorder each stage's filters and states, which changes no result."""
+        w = {name: weights.detach().clone() for name, weights in self.arrays().items()}
+        before = torch.arange(STATES)
+        for n in range(len(self.levels)):
+            f, s = ((~w[k][n].any(1)).argsort(stable=True) for k in ("to_state", "to_edge"))
+            everything = slice(None)
+            for name, rows, columns in (
+                ("analysis", everything, f),
+                ("to_state", f, s),
+                ("spread", everything, before),
+                ("mixing", before, s),
+                ("to_edge", s, f),
+                ("synthesis", f, everything),
+                ("band_shares", everything, f),
+                ("biases", everything, torch.cat([s, STATES + f, STATES + len(f) + f])),
+            ):
+                w[name][n] = w[name][n][rows][:, columns]
+            before = s
+        self.start_from(w)
 
     def forward(self, image: Tensor, noise: NoiseInputs, depth: int = 1) -> Tensor:
         """Denoise (images, opponent channels, y, x). Each run of `depth` images is a volume."""

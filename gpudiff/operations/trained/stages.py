@@ -11,7 +11,7 @@ import numpy as np
 from ...backends import Array, Device
 from ...backends.native.device import Cpu, parts
 from ...models.model import Model
-from ...models.shapes import SHAPES, STATES, Design
+from ...models.shapes import SHAPES, STATES, WIDTH_STEP, Design
 from .structs import Cells, StreamStep, packed
 
 Region = tuple[tuple[int, int], ...]  # (begin, end) along z, y and x
@@ -186,12 +186,15 @@ def _regions(model: Design, crop: Region, grid: Sequence[int], top: int) -> list
 
 def packed_weights(model: Model) -> np.ndarray:
     """A row for each stage, laid out as `Stage` in `kernels/trained.h`."""
-    rows = []
-    for stage in model.stages:
+    rows, states_in = [], WIDTH_STEP  # The first stage reads zeros.
+    for stage, width in zip(model.stages, model.widths, strict=True):
         # The synthesis goes from [filter][tap][channel][part] to [filter][part][tap][channel].
         by_part = stage.synthesis.reshape(len(stage.synthesis), -1, 4).swapaxes(1, 2)
         by_part = np.pad(by_part, ((0, 0), (0, 0), (0, -by_part.shape[2] % 4)))
-        rows.append(np.concatenate([part.ravel() for part in stage._replace(synthesis=by_part)]))
+        counts = np.array([*width, states_in, 0], np.int32).view(np.float32)
+        arrays = (*stage._replace(synthesis=by_part), counts)
+        rows.append(np.concatenate([each.ravel() for each in arrays]))
+        states_in = width.states
     return np.array(rows, np.float32)
 
 
