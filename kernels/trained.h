@@ -2,7 +2,8 @@
 // `operations/trained/definition.py` defines it. The GD_ macros come from `models/shapes.py`.
 //
 // A stage works on cells of 2 x 2 pixels, held as four planes a channel. An array of cells or of
-// states is indexed [slice][row][plane][column], and its rows are `pitch` long.
+// states is indexed [slice][row][plane][column], and its rows are `pitch` long. One of states has a
+// plane for each that its stage uses.
 #pragma once
 #include "portable.h"
 

@@ -138,7 +138,7 @@ def _timed_jobs(*, large: bool) -> dict[str, tuple[Plan, tuple[int, ...], float]
         timed[f"denoise {name}, {' x '.join(map(str, size))}"] = (
             plan,
             (channels, *size),
-            model.design.multiply_adds * prod(size),
+            model.multiply_adds * prod(size),
         )
     return timed
 

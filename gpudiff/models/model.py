@@ -6,7 +6,7 @@ import json
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, cached_property
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -150,7 +150,7 @@ class Model:
         """Each stage's weights, from coarse to fine."""
         return list(map(Stage, *(self.weights[name] for name in Stage._fields)))
 
-    @property
+    @cached_property
     def widths(self) -> list[Width]:
         """How many filters and states each stage uses. The others have only zeros for weights."""
         w = self.weights
@@ -218,9 +218,9 @@ def shipped_designs() -> dict[str, Design]:
 
 @cache
 def shipped_for(purpose: Purpose, channels: int, *, fast: bool = False) -> Model:
-    """The package's model for a purpose. If no fast one has it, that for any noise stands in."""
+    """The package's model for a purpose."""
     names = {(d.purpose, d.shape.channels, d.fast): name for name, d in shipped_designs().items()}
-    return shipped(names.get((purpose, channels, fast)) or names["noise", channels, fast])
+    return shipped(names[purpose, channels, fast])
 
 
 def conditions(

@@ -77,11 +77,11 @@ template <class S> class StageBand {
   StateRow states(Index y) {
     if (y < 0 || y >= grid_.rows || grid_.states_in == kNoStates) return {line(0), 0};
     if (grid_.states_in == kSameStates)
-      return {job_.state + grid_.row(z_, y, kStates), grid_.pitch};
+      return {job_.state + grid_.row(z_, y, w_.states_in), grid_.pitch};
     float* const rows = line(1 + 4 * kShares + y / 2 % 3 * kStates);
     for (int s = 0; enlarged_[y / 2 % 3] != y / 2 && s < w_.states_in; ++s) {
       const float* const from =
-          job_.state + grid_.coarse_row(z_, y, kStates) + s * grid_.coarse_pitch;
+          job_.state + grid_.coarse_row(z_, y, w_.states_in) + s * grid_.coarse_pitch;
       float* __restrict const to = rows + s * pitch_;
       for (Index x = maximum(left_ - 1, Index(0)) / 2, end = right_ / 2 + 1; x < end; ++x) {
         to[2 * x] = to[2 * x + 1] = from[x];
@@ -172,7 +172,7 @@ template <class S> class StageBand {
                      const Run* nearby) const {
     const Index pitch = grid_.pitch, above = grid_.row(z_, maximum(y - 1, Index(0)), kPlanes) + x;
     const bool keeps = grid_.states_out && y >= top_ && y < bottom_;
-    float* const kept = keeps ? job_.next_state + grid_.row(z_, y, kStates) + x : nullptr;
+    float* const kept = keeps ? job_.next_state + grid_.row(z_, y, w_.states) + x : nullptr;
     const float* const inverse_noise = job_.inverse_noise + grid_.row(z_, y, 1) + x;
     const float* const* const below = rows.cells[2 + r];
     Run states[kStates];

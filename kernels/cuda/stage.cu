@@ -48,10 +48,10 @@ GD_FN void add_products(Sums (&sums)[Panels], const float* weights, const float*
 }
 
 // sums += weights^T rows, where `weights` and `rows` point at this thread's part of each.
-template <int In, int Out = kStates, int Panels>
-GD_FN void multiply(Sums (&sums)[Panels], const float* weights, const float* rows) {
+template <int Out = kStates, int Panels>
+GD_FN void multiply(Sums (&sums)[Panels], const float* weights, const float* rows, int inputs) {
   GD_ROLLED
-  for (int first = 0; first < In; first += 4) {
+  for (int first = 0; first < inputs; first += 4) {
     GD_UNROLL
     for (int i = first; i < first + 4; ++i) {
       add_products(sums, weights + i * Out, four(rows + i * kPitch).at);
@@ -96,6 +96,7 @@ __global__ void __launch_bounds__(kThreads, 1)
                *const weights = weight_memory->at;
   float *const scales = scale_memory->at, *const spread = spread_memory->at;
 
+  const int filters = w->filters, states = w->states, states_in = w->states_in;
   const int thread = threadIdx.x, cell = thread % 32 * 4, output = thread / 32 * 4;
   const int pitched = grid.end[2] - grid.begin[2] + 4, height = grid.rows, pitch = grid.pitch;
   const int bands = int(grid.end[1] - grid.begin[1] + block_rows - 1) / block_rows;
@@ -140,10 +141,11 @@ __global__ void __launch_bounds__(kThreads, 1)
       const bool present = grid.states_in != kNoStates && incoming == y + 1 && input_x == x - 2;
       const int step = coarse ? grid.coarse_pitch : pitch;
       const float* const from =
-          state + (coarse ? grid.coarse_row(z, incoming, kStates) + input_x / 2
-                          : grid.row(z, incoming, kStates) + input_x);
+          state + (coarse ? grid.coarse_row(z, incoming, states_in) + input_x / 2
+                          : grid.row(z, incoming, states_in) + input_x);
       GD_UNROLL
-      for (int s = 0; s < kStates; ++s) rows[s * kPitch + thread] = present ? from[s * step] : 0;
+      for (int s = 0; s < kStates; ++s)
+        rows[s * kPitch + thread] = present && s < states_in ? from[s * step] : 0;
     }
     const bool has_flux = y >= 0 && y <= minimum(bottom, height - 1);
     const bool in_image = x >= 1 && x <= minimum(grid.end[2] + 1, grid.columns);
@@ -199,7 +201,7 @@ __global__ void __launch_bounds__(kThreads, 1)
       fetch<kStates * kStates>(weights, w->mixing[0]);
       __syncthreads();
       start(h, bias.state_bias + output);
-      multiply<kStates>(h, weights + output, rows + cell);
+      multiply(h, weights + output, rows + cell, states_in);
 
       const Four scale = four(scales + cell);
       GD_UNROLL
@@ -217,8 +219,7 @@ __global__ void __launch_bounds__(kThreads, 1)
         }
         __syncthreads();
         const float* const part = weights + first * kPanel * kStates + output;
-        panels == 2 ? multiply<2 * kPanel>(h, part, rows + cell)
-                    : multiply<kPanel>(h, part, rows + cell);
+        multiply(h, part, rows + cell, minimum(panels * kPanel, filters - first * kPanel));
       }
 
       __syncthreads();
@@ -230,14 +231,16 @@ __global__ void __launch_bounds__(kThreads, 1)
       }
       __syncthreads();
       if (grid.states_out && writes && y >= top && y < bottom) {
-        float* const to = next_state + grid.row(z, y, kStates) + x;
+        float* const to = next_state + grid.row(z, y, states) + x;
         GD_UNROLL
-        for (int s = 0; s < kStates; ++s) to[s * pitch] = rows[s * kPitch + thread + 1];
+        for (int s = 0; s < kStates; ++s) {
+          if (s < states) to[s * pitch] = rows[s * kPitch + thread + 1];
+        }
       }
       // Edges are found two panels at a time: all at once, they would not fit the registers.
       const auto find_fluxes = [&](int first, auto& edge) {
         start(edge, bias.edge_bias + first * kPanel + output);
-        multiply<kStates, kFilters>(edge, weights + first * kPanel + output, rows + cell);
+        multiply<kFilters>(edge, weights + first * kPanel + output, rows + cell, states);
         GD_UNROLL
         for (int k = 0; k < int(sizeof edge / sizeof(float)); ++k) {
           float& value = response[first + k / 16][k / 4 % 4][k % 4];
@@ -259,8 +262,9 @@ __global__ void __launch_bounds__(kThreads, 1)
         publish(mine, response[panel], as_it_is);
         __syncthreads();
         // Each warp sums the outflows of one pixel of the cells.
+        const int used = minimum(kPanel, filters - panel * kPanel);
         GD_ROLLED
-        for (int first = 0; first < kPanel; first += S::kChannels == 1 ? 4 : 1) {
+        for (int first = 0; first < used; first += S::kChannels == 1 ? 4 : 1) {
           GD_UNROLL
           for (int f = first; f < first + (S::kChannels == 1 ? 4 : 1); ++f) {
             float fluxes[6];

@@ -23,7 +23,7 @@ import gpudiff
 from gpudiff.backends import selection
 from gpudiff.backends.cuda import device, kernels
 from gpudiff.methods.checkup import peak_multiply_adds
-from gpudiff.models.shapes import SHAPES
+from gpudiff.models.shapes import SHAPES, Width
 from gpudiff.operations.trained.structs import Cells
 
 _PICTURE = Path(__file__).parents[2] / "tests/pictures/cat.png"
@@ -112,7 +112,9 @@ def _least_seconds(name: str, arguments: tuple[Any, ...], card: Limits) -> float
         return sum(each.nbytes for each in arrays.values()) / card.bytes
     cells = Cells.from_buffer_copy(arguments[0].tobytes())
     count = prod(end - begin for begin, end in zip(cells.begin, cells.end, strict=True))
-    return count * SHAPES[int(name[-2])].multiply_adds / card.multiply_adds
+    filters, states, states_in, _ = arguments[2][-4:].get().view(np.int32).tolist()
+    work = SHAPES[int(name[-2])].narrowed_to(Width(filters, states), states_in)
+    return float(count * work / card.multiply_adds)
 
 
 def time_job(job: Callable[..., Any], image: np.ndarray, card: Limits) -> bool:

@@ -41,7 +41,7 @@ def peak() -> float:
 
 def denoise_seconds(model: str, pixels: int) -> float:
     """The time of the multiply-adds in a model's matrices, at the peak."""
-    return pixels * shipped(model).design.multiply_adds / peak()
+    return pixels * shipped(model).multiply_adds / peak()
 
 
 def codec_seconds(noisy: Path, result: Path) -> float:

@@ -48,7 +48,7 @@ def test_fast_deblocks_nearly_as_well_with_a_smaller_model(clean):
         denoise(coded, fast=f, return_info=True) for f in (False, True)
     )
     assert gain(clean, coded, quick) > 0.8 * gain(clean, coded, usual) > 0.8
-    costs = [shipped(info["model"]).design.multiply_adds for info in (default, fast)]
+    costs = [shipped(info["model"]).multiply_adds for info in (default, fast)]
     assert costs[0] > 1.4 * costs[1]
 
 

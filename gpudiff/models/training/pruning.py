@@ -16,6 +16,8 @@ from .trainable import TrainableModel
 _MEMORY = 0.998  # of the running mean of the harm
 _FIRST_STEP, _CLOSING_STEPS = 500, 300
 _SPAN = 0.5  # the share of a run in which gates close
+# With 16 filters at full size, colour loses a decibel that the estimate does not foresee.
+_NARROWEST, _NARROWEST_IF_FAST = Width(32, WIDTH_STEP), Width(24, WIDTH_STEP)
 
 
 class Pruning:
@@ -48,12 +50,13 @@ class Pruning:
 
     def _drop_the_least_useful(self) -> None:
         widths, offers = self._widths(), []
+        narrowest = _NARROWEST_IF_FAST if self._design.fast else _NARROWEST
         for stage, kind in product(range(len(widths)), range(2)):
             harms = np.where(self._kept[kind][stage], self._harms[kind][stage], np.inf)
             least = harms.argsort()[:WIDTH_STEP].tolist()
             narrower = widths.copy()
             narrower[stage, kind] -= WIDTH_STEP
-            if narrower[stage, kind]:
+            if narrower[stage, kind] >= narrowest[kind]:
                 saved = self._work(widths) - self._work(narrower)
                 offers.append((harms[least].sum() / saved, kind, stage, least))
         _, kind, stage, least = min(offers)

@@ -29,7 +29,8 @@ DESIGNS = {
     "colour-recompressed": Design(shapes.COLOUR, (2, 1, 1, 0, 0), "earlier compression"),
     "mosaic": Design(shapes.COLOUR, (2, 1, 1, 0, 0), "mosaic"),
     "volume": Design(shapes.VOLUME, (2, 1, 1, 0, 0, 0, 0, 0, 0), "volume"),
-    "grey-fast": Design(shapes.GREY, (2, 1, 0, 0), "noise", fast=True),
+    "grey-fast": Design(shapes.GREY, (2, 2, 1, 1, 0), "noise", fast=True),
+    "grey-white-fast": Design(shapes.GREY, (2, 1, 0, 0), "white noise", fast=True),
     "colour-fast": Design(shapes.SLIM_COLOUR, (2, 2, 1, 0), "noise", fast=True),
     "colour-white-fast": Design(shapes.COLOUR, (2, 1, 0), "white noise", fast=True),
     "grey-jpeg-fast": Design(shapes.GREY, (2, 1, 0, 0), "compression", fast=True),
@@ -172,8 +173,8 @@ _RELEASE, _FIRST_WITH_TEXTURES = "84e942e", "3bf6ec5"
 _WEIGHTS = "gpudiff/models/weights"
 
 
-def _at_full_width(name: str) -> Parent:
-    return Parent("2e8b04c", name, None, _WEIGHTS)
+def _at_full_width(name: str, stages: tuple[int, ...] | None = None) -> Parent:
+    return Parent("2e8b04c", name, stages, _WEIGHTS)
 
 
 def _recipe(
@@ -198,13 +199,13 @@ _RECIPES = (
         Schedule(42_000, 2e-3, 0.15),
     ),
     _recipe(
-        "grey", GREY, 0.2, Schedule(60_000, 1.2e-3, 0.2, work=0.45), 300_000, _at_full_width("grey")
+        "grey", GREY, 0.2, Schedule(70_000, 1.2e-3, 0.2, work=0.53), 300_000, _at_full_width("grey")
     ),
     _recipe(
         "colour",
         COLOUR | {"compressed": 20},
         0.12,
-        Schedule(44_000, 1.2e-3, 0.2, work=0.62),
+        Schedule(36_000, 1e-3, 0.2, work=0.82),
         300_000,
         _at_full_width("colour"),
     ),
@@ -213,7 +214,7 @@ _RECIPES = (
         "colour-white",
         COLOUR_WHITE,
         0.01,
-        Schedule(18_000, 7e-4, 0.2, work=0.66),
+        Schedule(18_000, 7e-4, 0.2, work=0.74),
         200_000,
         _at_full_width("colour-white"),
     ),
@@ -221,19 +222,41 @@ _RECIPES = (
         "volume",
         VOLUME,
         0.12,
-        Schedule(20_000, 8e-4, 0.2, work=0.6),
+        Schedule(20_000, 8e-4, 0.2, work=0.62),
         100_000,
         _at_full_width("volume"),
     ),
-    _recipe("grey-fast", GREY | {"white": 70}, 0.12, Schedule(6_000, 4e-4, 0.3), 36_000),
-    _recipe("colour-fast", COLOUR | {"phone": 25}, 0.12, Schedule(5_000, 3e-4, 0.3), 60_000),
+    _recipe(
+        "grey-fast",
+        GREY,
+        0.12,
+        Schedule(18_000, 2.5e-3, work=0.56),
+        60_000,
+        _at_full_width("grey", (0, 1, 2, 5, 7)),
+    ),
+    _recipe(
+        "grey-white-fast",
+        GREY | {"white": 70},
+        0.12,
+        Schedule(6_000, 4e-4, 0.3),
+        36_000,
+        Parent(_RELEASE, "grey-fast"),
+    ),
+    _recipe(
+        "colour-fast",
+        COLOUR | {"phone": 25},
+        0.12,
+        Schedule(16_000, 1.5e-3, work=0.66),
+        60_000,
+        _at_full_width("colour-fast"),
+    ),
     _recipe("colour-white-fast", COLOUR | {"white": 70}, 0.04, Schedule(4_000, 2e-4, 0.3), 60_000),
     _recipe("grey-jpeg", {"coded": 1}, 0, Schedule(14_000, 1e-3), 100_000),
     _recipe(
         "colour-jpeg",
         {"coded": 1},
         0,
-        Schedule(24_000, 1.5e-3, work=0.62),
+        Schedule(24_000, 1.5e-3, work=0.81),
         100_000,
         _at_full_width("colour-jpeg"),
     ),
@@ -249,9 +272,9 @@ _RECIPES = (
         "colour-jpeg-fast",
         {"coded": 1},
         0,
-        Schedule(40_000, 4e-3),
+        Schedule(14_000, 2e-3, work=0.68),
         60_000,
-        Parent(_RELEASE, "colour-fast", (0, 2, 3, 3)),
+        _at_full_width("colour-jpeg-fast"),
     ),
     _recipe(
         "grey-recompressed",

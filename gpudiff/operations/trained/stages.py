@@ -11,7 +11,7 @@ import numpy as np
 from ...backends import Array, Device
 from ...backends.native.device import Cpu, parts
 from ...models.model import Model
-from ...models.shapes import SHAPES, STATES, WIDTH_STEP, Design
+from ...models.shapes import SHAPES, WIDTH_STEP, Design
 from .structs import Cells, StreamStep, packed
 
 Region = tuple[tuple[int, int], ...]  # (begin, end) along z, y and x
@@ -37,7 +37,7 @@ class Inputs(NamedTuple):
 class _Work(NamedTuple):
     """The steps of a model, and their arrays. Each pyramid starts at full size."""
 
-    design: Design
+    model: Model
     steps: list[StreamStep]
     inputs: Inputs
     weights: Array
@@ -54,7 +54,7 @@ def stages_change(device: Device, model: Model, inputs: Inputs, crop: Region) ->
         variances = _pyramid(device, given.reshape(-1, *given.shape[2:]), design.levels[0])
     weights = device.constant(model.digest, partial(packed_weights, model))
     steps = list(_steps(design, inputs, crop))
-    work = _Work(design, steps, inputs, weights, images, variances)
+    work = _Work(model, steps, inputs, weights, images, variances)
     slices, rows, columns = _sides(steps[-1].grid)
     updates = _STAGE_COST * slices * rows * columns * len(design.levels)
     threads = parts(updates) if isinstance(device, Cpu) and design.shape.slices == 1 else 0
@@ -89,44 +89,55 @@ def _steps(design: Design, inputs: Inputs, crop: Region) -> Iterator[StreamStep]
 
 def _in_one_pass(cpu: Any, work: _Work, updates: int) -> Array:
     """Each stage of a level runs two rows behind the one before it."""
-    design, steps, inputs, weights, images, variances = work
-    lag = 2 * max(map(design.levels.count, design.levels)) + 4
+    model, steps, inputs, weights, images, variances = work
+    shape, levels, *_ = model.design
+    lag = 2 * max(map(levels.count, levels)) + 4
     for step in steps:
         step.grid.ring = 1 << (lag - 1).bit_length()
     result = cpu.empty(*inputs.image.shape)
-    model = (SHAPES.index(design.shape), packed(steps), len(steps), weights, inputs.adaptations)
+    stages = (SHAPES.index(shape), packed(steps), len(steps), weights, inputs.adaptations)
     # The kernel takes three sizes of each. Any array can stand in for one that it will not read.
     pyramids = (*(images * 3)[:3], int(bool(variances)), *((variances or images) * 3)[:3])
-    arguments = (*model, inputs.maps, inputs.profile, *pyramids, result)
+    arguments = (*stages, inputs.maps, inputs.profile, *pyramids, result)
     cpu.share("stream", prod(_sides(steps[-1].grid)[:2]), updates, *arguments, equally=True)
     return result
 
 
 def _in_turn(device: Device, work: _Work) -> Array:
-    design, steps, inputs, weights, images, variances = work
-    channels, planes = design.shape.channels, design.shape.planes
-    u = state = inputs.image  # The first level reads neither.
-    for level, same in groupby(steps, lambda step: step.level):
-        fold, *stages = same
-        grid, coarse = fold.grid, u
-        cells = prod(_sides(grid))
-        lines = (grid.slices, grid.rows)
-        noisy, u, spare = (device.empty(*lines, planes, grid.pitch) for _ in range(3))
-        inverse_noise = device.empty(*lines, grid.pitch)
-        states = [device.empty(*lines, STATES, grid.pitch) for _ in stages[:2]]
-        sources = (channels, images[level], coarse, inputs.maps, inputs.profile, 2 << level)
-        device.launch("fold", cells, grid, *sources, noisy, u, inverse_noise, cost=planes)
-        if variances:
-            device.launch("given_noise", cells, grid, variances[level], inverse_noise)
-        for n, step in enumerate(stages):
+    """All levels use the same arrays, which have room for the finest."""
+    model, steps, inputs, weights, images, variances = work
+    shape, finest = model.design.shape, steps[-1].grid
+    noisy, u, spare = (device.empty(shape.planes * _room(finest)) for _ in range(3))
+    inverse_noise = device.empty(_room(finest))
+    grids = (step.grid for step in steps if step.stage != step.FOLD)
+    kept = [
+        _room(grid) * width.states * grid.states_out
+        for grid, width in zip(grids, model.widths, strict=True)
+    ]
+    state, spare_state = (device.empty(max([1, *kept[n::2]])) for n in (1, 0))
+    for step in steps:
+        grid, level, cells = step.grid, step.level, prod(_sides(step.grid))
+        if step.stage == step.FOLD:
+            sources = (shape.channels, images[level], u, inputs.maps, inputs.profile, 2 << level)
+            results = (noisy, spare, inverse_noise)
+            device.launch("fold", cells, grid, *sources, *results, cost=shape.planes)
+            if variances:
+                device.launch("given_noise", cells, grid, variances[level], inverse_noise)
+        else:
             own = (weights[step.stage], inputs.adaptations[step.stage])
-            arrays = (*own, u, noisy, state, inverse_noise, spare, states[n % 2])
-            _stage(device, SHAPES.index(design.shape), step.grid, *arrays)
-            u, spare, state = spare, u, states[n % 2]
-    result, grid = device.empty(*inputs.image.shape), steps[-1].grid
-    finest = (channels, u, inputs.maps, inverse_noise)
-    device.launch("unfold", prod(_sides(grid)), grid, *finest, result, cost=planes)
+            arrays = (*own, u, noisy, state, inverse_noise, spare, spare_state)
+            _stage(device, SHAPES.index(shape), grid, *arrays)
+            state, spare_state = spare_state, state
+        u, spare = spare, u
+    result = device.empty(*inputs.image.shape)
+    arguments = (finest, shape.channels, u, inputs.maps, inverse_noise, result)
+    device.launch("unfold", prod(_sides(finest)), *arguments, cost=shape.planes)
     return result
+
+
+def _room(grid: Cells) -> int:
+    """The floats that one plane takes, over all the slices."""
+    return int(grid.slices * grid.rows * grid.pitch)
 
 
 def _stage(device: Any, shape: int, cells: Cells, *arrays: Array) -> None:
