@@ -16,6 +16,7 @@ from ..noise.findings import Finding
 from ..noise.temporal import Measured, colour_of, measure
 from ..operations import COPY, Copy, Exposure, Faults, Noise, Plan, Restoration, Series
 from ..operations.series.frames import stand_in
+from ..operations.series.plan import FAST_WINDOW
 from .restoring import ChannelsPlan, DenoiseOptions, for_any_noise, restored
 
 _SPAN = 64  # about this many frames make one background
@@ -42,6 +43,8 @@ def parts(options: DenoiseOptions, image: Image) -> list[ChannelsPlan]:
         light = timeline.changing_light(some_values[times, slice(*channels)])
         strays = tuple((time, alone[time][channels]) for time in unlike)
         plan = _series(partial(_plan_for, options, frame), spans, each, light, strays)
+        if plan and options.fast:
+            plan = replace(plan, window_length=FAST_WINDOW)
         typical = (restored(options, frame, span.frames[_typical(span)]) for span in each)
         shown = [planned.estimates[0].noting(*_of_the_series(each, unlike)) for planned in typical]
         found.append(ChannelsPlan(*channels, plan or COPY, shown))

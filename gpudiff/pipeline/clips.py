@@ -23,7 +23,7 @@ from ..formats.video.survey import Survey
 from ..formats.video.writing import Output, writing
 from ..methods.choosing import Settings
 from ..methods.planning import Record
-from ..operations import Series
+from ..operations.series.plan import WINDOW
 from ..settings.naming import as_flags
 from . import layers
 from .filtering import Piece, PreparedFilter, fitted, prepare
@@ -32,7 +32,7 @@ MEMORY = 1_500_000_000  # about the bytes that a clip in progress takes
 _RUN_BYTES = 360_000_000  # of a run's layers and their results
 _SHORTEST_RUN, _LONGEST_RUN = 8, 64  # frames
 _LOOKED_AT = 3  # frames, at the start, the middle and the end of each run
-_HALO = Series.WINDOW // 2
+_HALO = WINDOW // 2
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from ..trained.plan import Restoration, model_test, restorations
 from ..trained.scheduling import restore
 from . import definition, frames, launches
 
+WINDOW, FAST_WINDOW = 9, 5  # how many frames are merged
 _SENT_WHOLE = 1 << 28  # bytes
 _NO_WINDOW = (
     "The GPU has too little free memory for a window of these frames. "
@@ -45,13 +46,12 @@ class Series(Operation):
     wanted: range
     first: int = 0
     strays: tuple[tuple[int, Plan], ...] = ()
-
-    WINDOW = 9
+    window_length: int = WINDOW
 
     def window(self, time: int) -> range:
         """The nearest frames."""
-        start = max(min(time - self.WINDOW // 2, len(self.frames) - self.WINDOW), 0)
-        return range(start, min(start + self.WINDOW, len(self.frames)))
+        start = max(min(time - self.window_length // 2, len(self.frames) - self.window_length), 0)
+        return range(start, min(start + self.window_length, len(self.frames)))
 
     def backgrounds_at(self, time: int) -> dict[int, float]:
         """The share of each span's mean in a frame's background, which changes smoothly."""
@@ -69,7 +69,7 @@ class Series(Operation):
     @property
     def reach(self) -> int:
         """How far a frame looks along time."""
-        return max(3 * max(end - first for first, end in self.spans) // 2 + 1, self.WINDOW) + 1
+        return max(3 * max(end - first for first, end in self.spans) // 2 + 1, WINDOW) + 1
 
     @property
     def inner(self) -> Sequence[Plan]:
