@@ -9,6 +9,8 @@ from itertools import islice
 from statistics import median
 from typing import Any
 
+import numpy as np
+
 from ..backends import cuda, progress, selection, threads
 from ..formats.document import SizeCheck
 from .meter import COPIES, Meter
@@ -19,6 +21,9 @@ Finished = Generator[tuple[Unit, Outcomes], None, None]
 
 _SHARING_A_GPU = 32  # small files in progress, which share their launches
 _SMALL_FILE, _SMALL_PICTURE = 1 << 20, 1 << 21  # bytes on disk, and pixels
+# Once a block of this size was freed, glibc keeps smaller ones for the next file. Otherwise each of
+# them comes from the system again, a page fault at a time.
+_REUSED_BYTES = 31 << 20
 
 
 class Budget:
@@ -80,6 +85,7 @@ def run_locally(
     `sizes` has each unit's bytes, by its first name. A thread's kernels use the cores of those
     that have no work, so all stay busy to the end.
     """
+    np.empty(_REUSED_BYTES, np.uint8)
     gpus = selection.gpus_in_use(backend)
     # With a thread more for each GPU, the codecs keep the cores busy while others wait on it.
     usual = threads.thread_count() + gpus

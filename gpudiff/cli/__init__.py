@@ -1,5 +1,7 @@
 """The commands. Each imports what it needs when it runs, so that `--help` is quick."""
 
+import atexit
+import gc
 import logging
 import sys
 import warnings
@@ -15,6 +17,9 @@ from .learn import learn
 from .processing import batch, denoise, edges, noise
 from .study import report, tune
 from .terminal import print_message
+
+# To search all objects for cycles at the exit would take as long as a small picture does.
+atexit.register(gc.freeze)
 
 
 class _Notices(logging.Handler):

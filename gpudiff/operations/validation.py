@@ -77,8 +77,9 @@ def _faults_on_host(
     )
     change = np.subtract(after, before, dtype=work_type(source.dtype))
     limits = np.resize(allowed, len(source))[chosen[0]].astype(change.dtype).reshape(-1, 1, 1, 1, 1)
-    most = max(moved.sum((3, 4), np.int16).max() for moved in (change > limits, change < -limits))
-    return _MOVED if 2 * most > prod(sides) else 0
+    signs = (change > limits, change < -limits)
+    moved = any(each.any() and 2 * each.sum((3, 4)).max() > prod(sides) for each in signs)
+    return _MOVED if moved else 0
 
 
 def _faults_on_gpu(
