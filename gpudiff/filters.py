@@ -6,6 +6,7 @@ The diffusion filters work in two or three dimensions, with `spacing`. NaN pixel
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 from .arrays.checking import inspect
 from .arrays.tensors import outside_graphs
@@ -66,8 +67,15 @@ def median(
     >>> median(row, 3)
     array([[1., 2., 4., 5., 5.]])
     """
-    chosen = settings("median", size=size, iterations=iterations, mode=mode)
-    return filter_array(chosen, inspect(image, channel_axis, batch_axis, axes), backend)
+    return _filtered(
+        image,
+        (channel_axis, batch_axis, axes),
+        backend,
+        "median",
+        size=size,
+        iterations=iterations,
+        mode=mode,
+    )
 
 
 @outside_graphs
@@ -111,8 +119,16 @@ def trimmed_mean(
     >>> trimmed_mean(row, 3, alpha=0)[0, 1:4].round(3)
     array([4., 5., 6.])
     """
-    chosen = settings("trimmed-mean", size=size, iterations=iterations, mode=mode, alpha=alpha)
-    return filter_array(chosen, inspect(image, channel_axis, batch_axis, axes), backend)
+    return _filtered(
+        image,
+        (channel_axis, batch_axis, axes),
+        backend,
+        "trimmed-mean",
+        size=size,
+        iterations=iterations,
+        mode=mode,
+        alpha=alpha,
+    )
 
 
 @outside_graphs
@@ -156,8 +172,16 @@ def sigma(
     >>> sigma(row, 3, sigma=1)[0, 1:4].round(3)
     array([1.5, 9. , 4.5])
     """
-    chosen = settings("sigma", size=size, iterations=iterations, mode=mode, sigma=sigma)
-    return filter_array(chosen, inspect(image, channel_axis, batch_axis, axes), backend)
+    return _filtered(
+        image,
+        (channel_axis, batch_axis, axes),
+        backend,
+        "sigma",
+        size=size,
+        iterations=iterations,
+        mode=mode,
+        sigma=sigma,
+    )
 
 
 @outside_graphs
@@ -197,8 +221,15 @@ def snn_mean(
     >>> snn_mean(np.array([[0.0, 0.0, 9.0, 9.0]]), 3)
     array([[0., 0., 9., 9.]])
     """
-    chosen = settings("snn", size=size, iterations=iterations, mode=mode)
-    return filter_array(chosen, inspect(image, channel_axis, batch_axis, axes), backend)
+    return _filtered(
+        image,
+        (channel_axis, batch_axis, axes),
+        backend,
+        "snn",
+        size=size,
+        iterations=iterations,
+        mode=mode,
+    )
 
 
 @outside_graphs
@@ -247,10 +278,16 @@ def edge_enhancing(
     >>> bool(edge_enhancing(noisy, kappa=20).std() < 5)
     True
     """
-    chosen = settings(
-        "edge-enhancing", kappa=kappa, presmooth=presmooth, time=time, spacing=spacing
+    return _filtered(
+        image,
+        (channel_axis, batch_axis, axes),
+        backend,
+        "edge-enhancing",
+        kappa=kappa,
+        presmooth=presmooth,
+        time=time,
+        spacing=spacing,
     )
-    return filter_array(chosen, inspect(image, channel_axis, batch_axis, axes), backend)
 
 
 @outside_graphs
@@ -303,7 +340,10 @@ def coherence_enhancing(
     >>> bool(coherence_enhancing(fibres, kappa=0.1)[14, 15] > 6)
     True
     """
-    chosen = settings(
+    return _filtered(
+        image,
+        (channel_axis, batch_axis, axes),
+        backend,
         "coherence-enhancing",
         kappa=kappa,
         presmooth=presmooth,
@@ -311,7 +351,6 @@ def coherence_enhancing(
         time=time,
         spacing=spacing,
     )
-    return filter_array(chosen, inspect(image, channel_axis, batch_axis, axes), backend)
 
 
 @outside_graphs
@@ -360,8 +399,16 @@ def srad(
     >>> bool(srad(noisy, speckle=0.1).std() < 5)
     True
     """
-    chosen = settings("srad", speckle=speckle, iterations=iterations, dt=dt, spacing=spacing)
-    return filter_array(chosen, inspect(image, channel_axis, batch_axis, axes), backend)
+    return _filtered(
+        image,
+        (channel_axis, batch_axis, axes),
+        backend,
+        "srad",
+        speckle=speckle,
+        iterations=iterations,
+        dt=dt,
+        spacing=spacing,
+    )
 
 
 @outside_graphs
@@ -407,10 +454,16 @@ def gradient_diffusion(
     >>> bool(gradient_diffusion(noisy).std() < 5)
     True
     """
-    chosen = settings(
-        "gradient-diffusion", contrast=contrast, iterations=iterations, dt=dt, spacing=spacing
+    return _filtered(
+        image,
+        (channel_axis, batch_axis, axes),
+        backend,
+        "gradient-diffusion",
+        contrast=contrast,
+        iterations=iterations,
+        dt=dt,
+        spacing=spacing,
     )
-    return filter_array(chosen, inspect(image, channel_axis, batch_axis, axes), backend)
 
 
 @outside_graphs
@@ -456,10 +509,16 @@ def curvature_diffusion(
     >>> bool(curvature_diffusion(noisy).std() < 5)
     True
     """
-    chosen = settings(
-        "curvature-diffusion", contrast=contrast, iterations=iterations, dt=dt, spacing=spacing
+    return _filtered(
+        image,
+        (channel_axis, batch_axis, axes),
+        backend,
+        "curvature-diffusion",
+        contrast=contrast,
+        iterations=iterations,
+        dt=dt,
+        spacing=spacing,
     )
-    return filter_array(chosen, inspect(image, channel_axis, batch_axis, axes), backend)
 
 
 @outside_graphs
@@ -500,5 +559,18 @@ def curvature_flow(
     >>> bool(curvature_flow(noisy).std() < 8)
     True
     """
-    chosen = settings("curvature-flow", iterations=iterations, dt=dt, spacing=spacing)
-    return filter_array(chosen, inspect(image, channel_axis, batch_axis, axes), backend)
+    return _filtered(
+        image,
+        (channel_axis, batch_axis, axes),
+        backend,
+        "curvature-flow",
+        iterations=iterations,
+        dt=dt,
+        spacing=spacing,
+    )
+
+
+def _filtered(
+    image: Array, layout: tuple[Any, ...], backend: str, method: str, **options: Any
+) -> Array:
+    return filter_array(settings(method, **options), inspect(image, *layout), backend)

@@ -119,8 +119,8 @@ def run(
     )
     source, destination = Path(source), Path(destination)
     if not (source.is_file() or is_store(source)):
-        return run_folder(recipe, source, destination, schedule, progress, Meter.unseen())
+        return run_folder(recipe, source, destination, schedule, progress, Meter())
     if destination.is_dir() and not is_store(destination):
         wanted = None if is_read_as_video(source) else recipe.format
         destination /= output_name(source.name, identify(source)[0], wanted)
-    return run_file(recipe, source, destination, schedule, progress, Meter.unseen())
+    return run_file(recipe, source, destination, schedule, progress, Meter())

@@ -54,14 +54,7 @@ def _lock_by_file(folder: Path) -> int:
 
 
 def _lock_folder(folder: Path) -> int:
-    import fcntl
-
-    handle = os.open(folder, os.O_RDONLY)
-    try:
-        fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
+    if not staging.lock(handle := os.open(folder, os.O_RDONLY)):
         os.close(handle)
-        raise
-    except OSError:
-        pass  # Some network file systems have no locks.
+        raise BlockingIOError
     return handle

@@ -64,8 +64,7 @@ def stamp(path: Path) -> Stamp:
                 os.fsencode(part.relative_to(path).as_posix() if path.is_dir() else part.name)
             )
         with part.open("rb", buffering=0) as file:
-            while block := file.read(min(found[0] + 1, 1 << 20)):
-                digest.update(block)
+            hashlib.file_digest(file, lambda: digest)
     return Stamp(*found, digest.hexdigest())
 
 

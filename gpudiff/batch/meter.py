@@ -21,7 +21,9 @@ class Meter:
     """
 
     def __init__(
-        self, show: Callable[[Count, Count], object], begin: Callable[[int, int], object]
+        self,
+        show: Callable[[Count, Count], object] = lambda *_: None,
+        begin: Callable[[int, int], object] = lambda *_: None,
     ) -> None:
         self._frames: Mapping[str, int] = {}
         self._show = show
@@ -30,11 +32,6 @@ class Meter:
         self._waiting: dict[str, int] = {}
         self._open: dict[str, tuple[int, float]] = {}  # pixels, and the share of them that is done
         self._waiting_bytes = self._seen_bytes = self._seen_pixels = self._finished_pixels = 0
-
-    @classmethod
-    def unseen(cls) -> "Meter":
-        """One that shows nothing."""
-        return cls(lambda *_: None, lambda *_: None)
 
     def expect(self, sizes: Mapping[str, int], files: int, frames: Mapping[str, int]) -> None:
         """Begin, with the bytes of each piece of work, and the frames of each video."""

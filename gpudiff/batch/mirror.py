@@ -1,10 +1,8 @@
 """For `--mirror`: copying the files that are no images, and keeping dates."""
 
 import os
-import shutil
 from functools import partial
 from pathlib import Path
-from typing import IO
 
 from ..pipeline import staging
 from .manifest import Manifest, stamp
@@ -32,7 +30,7 @@ def copy_others(
             elif os.path.lexists(target) and not (overwrite or manifest.entry_for(name)):
                 warnings.append(f"{name} was not copied, since another is there. Pass --overwrite.")
             else:
-                temporary = staging.stage(target, partial(_copy, original))
+                temporary = staging.stage(target, partial(staging.copy_into, original))
                 keep_date(original, temporary)
                 written = stamp(temporary)._asdict()
                 manifest.add({"input": name, "output": name, "output_stamp": written})
@@ -41,8 +39,3 @@ def copy_others(
         except OSError as error:
             warnings.append(f"{name} was not copied: {error.strerror or error}.")
     return count, warnings
-
-
-def _copy(source: Path, file: IO[bytes]) -> None:
-    with source.open("rb") as original:
-        shutil.copyfileobj(original, file)

@@ -1,6 +1,5 @@
 """One video, from its source to a temporary output."""
 
-import shutil
 from contextlib import suppress
 from pathlib import Path
 from typing import IO
@@ -61,12 +60,11 @@ def stream(
     def write(file: IO[bytes]) -> None:
         nonlocal record, notes
         if record:
-            with source.open("rb") as original:
-                shutil.copyfileobj(original, file)
-            return
-        output = Output(file, suffix, recipe.quality, recipe.history())
-        record, notes = clips.filter_clip(options, source, found, output)
-        record |= {"rewritten": True} if record.get("copied") else {}
+            staging.copy_into(source, file)
+        else:
+            output = Output(file, suffix, recipe.quality, recipe.history())
+            record, notes = clips.filter_clip(options, source, found, output)
+            record |= {"rewritten": True} if record.get("copied") else {}
 
     temporary = staging.stage(target, write)
     assert record

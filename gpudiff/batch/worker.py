@@ -5,7 +5,6 @@ This runs on a thread or on a Dask worker.
 
 import os
 import re
-import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -107,12 +106,11 @@ def _same_pixels(before: Document, after: Document) -> bool:
 
 
 def emit(recipe: Recipe, source: Path, document: Document | None, file: IO[bytes]) -> None:
-    """Write what `prepare` gave."""
+    """Write one of the `results`."""
     if document:
         formats.write(document, file, recipe.quality)
-        return
-    with source.open("rb") as original:
-        shutil.copyfileobj(original, file)
+    else:
+        staging.copy_into(source, file)
 
 
 def process(

@@ -77,15 +77,12 @@ def _own_settings() -> Iterator[None]:
 def _steps(
     model: TrainableModel, patches: Patches, steps: int, device: torch.device, *, quiet: bool
 ) -> Iterator[int]:
-    optimisers = [Soap(parameter) for parameter in model.parameters()]
+    optimiser = Soap(model)
     bar = tqdm(range(1, steps + 1), "Learning", unit=" steps", leave=False, disable=quiet or None)
     started = time.monotonic()
     for step in bar:
         _loss(model, patches.batch(), patches.depth, device).backward()
-        if torch.nn.utils.clip_grad_norm_(model.parameters(), 2.0).isfinite():
-            for optimiser in optimisers:
-                optimiser.step(_RATE * min(step / _WARM_UP, 1) * (1 - (step - 1) / steps))
-        model.zero_grad()
+        optimiser.step(_RATE * min(step / _WARM_UP, 1) * (1 - (step - 1) / steps))
         if step == _TIMED_STEPS and bar.disable and not quiet:
             left = (time.monotonic() - started) * (steps / step - 1)
             log.info(f"Learning takes {steps} steps. About {left:.0f} s are left.")

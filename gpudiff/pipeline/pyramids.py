@@ -1,4 +1,4 @@
-"""The smaller levels of a pyramid."""
+"""The smaller levels of a pyramid. Each value is the mean of those that it covers in the last."""
 
 from typing import Any
 
@@ -8,29 +8,22 @@ from ..arrays.image import rounded_to
 from ..formats.document import FileError
 
 
-class Reduction:
-    """Each value of a level is the mean of those that it covers in the level before."""
+def starts_along(larger: int, smaller: int, factor: float, name: str) -> np.ndarray:
+    """Where each value of a level's axis begins in the level before, and where the last ends."""
+    if smaller > larger:
+        raise FileError(f"Its level {name} is larger than the one before it. Correct its metadata.")
+    whole = max(round(factor), 1)
+    factor = whole if abs(larger / whole - smaller) < 1 else larger / smaller
+    return (np.arange(smaller + 1) * factor).astype(int).clip(0, larger)
 
-    def __init__(self, larger: Any, smaller: Any, factors: np.ndarray, name: str) -> None:
-        self._larger = larger
-        self._smaller = smaller
-        self._starts = []
-        for big, small, factor in zip(larger.shape, smaller.shape, factors, strict=True):
-            if small > big:
-                raise FileError(
-                    f"Its level {name} is larger than the one before it. Correct its metadata."
-                )
-            whole = max(round(factor), 1)
-            factor = whole if abs(big / whole - small) < 1 else big / small
-            self._starts.append((np.arange(small + 1) * factor).astype(int).clip(0, big))
 
-    def fill(self, region: tuple[slice, ...]) -> None:
-        """Compute that part of the smaller level."""
-        bounds = [
-            at[part.start : part.stop + 1] for at, part in zip(self._starts, region, strict=True)
-        ]
-        values = np.asarray(self._larger[tuple(slice(at[0], at[-1]) for at in bounds)])
-        for axis, at in enumerate(bounds):
-            counts = np.diff(at).reshape(-1, *[1] * (values.ndim - 1 - axis))
-            values = np.add.reduceat(values, at[:-1] - at[0], axis, np.float64) / counts
-        self._smaller[region] = rounded_to(values, self._smaller.dtype)
+def reduce_part(
+    larger: Any, smaller: Any, starts: list[np.ndarray], region: tuple[slice, ...]
+) -> None:
+    """Compute that part of the smaller level."""
+    bounds = [at[part.start : part.stop + 1] for at, part in zip(starts, region, strict=True)]
+    values = np.asarray(larger[tuple(slice(at[0], at[-1]) for at in bounds)])
+    for axis, at in enumerate(bounds):
+        counts = np.diff(at).reshape(-1, *[1] * (values.ndim - 1 - axis))
+        values = np.add.reduceat(values, at[:-1] - at[0], axis, np.float64) / counts
+    smaller[region] = rounded_to(values, smaller.dtype)

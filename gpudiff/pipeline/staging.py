@@ -63,7 +63,7 @@ def stage(target: Path, write: Callable[[IO[bytes]], object]) -> Path:
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         with temporary.open("x+b") as file:
-            _lock(file)
+            lock(file)
             write(file)
             file.flush()
             os.fsync(file.fileno())
@@ -76,8 +76,14 @@ def stage(target: Path, write: Callable[[IO[bytes]], object]) -> Path:
     return temporary
 
 
-def _lock(file: IO[bytes]) -> bool:
-    """Mark a file as in use until it is closed. False if another has. Windows needs no mark."""
+def copy_into(source: Path, file: IO[bytes]) -> None:
+    """Write a file's bytes as they are."""
+    with source.open("rb") as original:
+        shutil.copyfileobj(original, file)
+
+
+def lock(file: IO[bytes] | int) -> bool:
+    """Mark a file or a folder as in use until it is closed, except on Windows. False if it was."""
     if sys.platform != "win32":
         import fcntl
 
@@ -93,7 +99,7 @@ def _lock(file: IO[bytes]) -> bool:
 def _remove_unless_in_use(temporary: Path) -> None:
     with suppress(OSError):
         with temporary.open("rb") as file:
-            free = _lock(file)
+            free = lock(file)
         if free:
             temporary.unlink()
 

@@ -21,7 +21,7 @@ from ..methods.planning import Record
 from ..operations import WHOLE
 from . import advice
 from .filtering import Piece, PreparedFilter, fitted, prepare
-from .pyramids import Reduction
+from .pyramids import reduce_part, starts_along
 from .rounding import rounding_notes
 from .stacks import Stacking
 
@@ -156,13 +156,13 @@ def _in_tiles(
 
 def fill_level(larger: Any, smaller: Any, factors: np.ndarray, name: str, once: Once) -> None:
     """Compute a level of a pyramid from the one before it."""
-    reduction = Reduction(larger, smaller, factors, name)
+    starts = list(map(partial(starts_along, name=name), larger.shape, smaller.shape, factors))
     cost = 8 * -(-larger.size // smaller.size)
     no_halo = [0] * smaller.ndim
     cuts = _cuts(smaller.shape, list(smaller.shards or smaller.chunks), cost, no_halo)
     for tile in tiles_between(cuts, smaller.shape, no_halo, [1] * smaller.ndim):
         check_stopped()
-        once((name, tile.inner), partial(reduction.fill, tile.inner))
+        once((name, tile.inner), partial(reduce_part, larger, smaller, starts, tile.inner))
 
 
 def _cuts(

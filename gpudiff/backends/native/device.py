@@ -2,7 +2,6 @@
 
 import ctypes
 import itertools
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from itertools import accumulate, pairwise
@@ -19,10 +18,8 @@ from .library import Library
 
 _WORTH_A_THREAD = 1 << 18  # pixel updates
 _SLACK = 512  # bytes on each side of an array, which a vector may reach into
-_MOST_KEPT = 1 << 26  # bytes
 _BRIEF = 1 << 28  # pixel updates that Ctrl-C can wait for
 _constants: dict[str, np.ndarray] = {}
-_kept = threading.local()
 
 
 def parts(updates: int) -> int:
@@ -37,24 +34,14 @@ def _aligned(size: int) -> np.ndarray:
     return memory[_SLACK + -memory.ctypes.data % 64 :][: size + size // 8]
 
 
-@contextmanager
-def kept_memory() -> Iterator[list[np.ndarray]]:
-    """Buffers that this thread keeps from one small picture to the next, to save page faults."""
-    memory = vars(_kept).pop("memory", [])
-    yield memory
-    if sum(map(len, memory)) <= _MOST_KEPT:
-        _kept.memory = memory
-
-
 class Cpu:
     """One call's device. Its arrays can be used again for each tile, which saves page faults."""
 
     cached_values = 1 << 18
 
-    def __init__(self, library: Library, memory: list[np.ndarray] | None = None) -> None:
-        """`memory` has the buffers that an earlier device left."""
+    def __init__(self, library: Library) -> None:
         self.library = library
-        self._memory: list[np.ndarray] = [] if memory is None else memory
+        self._memory: list[np.ndarray] = []
         self._used = 0
 
     @contextmanager

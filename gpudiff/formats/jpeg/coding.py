@@ -14,6 +14,7 @@ from PIL import Image
 from PIL.JpegImagePlugin import JpegImageFile, get_sampling
 
 from ...arrays.image import Facts, Quantisation
+from ...noise.jpeg import standard_tables
 from .. import pillow
 from ..document import Document, FileError, Picture, SizeCheck
 from . import attachments, lossless
@@ -151,12 +152,6 @@ def _sample(pixels: np.ndarray) -> np.ndarray:
     return pixels[rows][:, columns]
 
 
-@cache
-def _standard_tables(quality: int) -> np.ndarray:
-    _image(np.zeros((1, 1, 3), np.uint8)).save(coded := io.BytesIO(), "JPEG", quality=quality)
-    return np.array(list(JpegImageFile(io.BytesIO(coded.getvalue())).quantization.values()))
-
-
 def _keeping_the_gain(source: _Source, pixels: np.ndarray) -> dict[str, Any]:
     """The coarsest coding, from the source's own, that rounds little of the filtering away."""
     result = np.ascontiguousarray(_sample(pixels))
@@ -164,7 +159,7 @@ def _keeping_the_gain(source: _Source, pixels: np.ndarray) -> dict[str, Any]:
     tables = np.array(source.options["qtables"])
 
     def at(quality: int, subsampling: int) -> dict[str, Any]:
-        standard = _standard_tables(quality)[np.arange(len(tables)).clip(0, 1)]
+        standard = standard_tables()[quality - 1, np.arange(len(tables)).clip(0, 1)]
         return {"qtables": np.minimum(tables, standard).tolist(), "subsampling": subsampling}
 
     @cache

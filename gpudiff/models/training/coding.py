@@ -7,6 +7,7 @@ import numpy as np
 from PIL import Image
 
 from ...arrays.image import Quantisation
+from ...noise.jpeg import standard_tables
 from .sensors import Pair
 from .tools import Random, chance, log_uniform, pick
 
@@ -16,15 +17,9 @@ _RESAMPLING = [
 ]
 
 
-def standard_tables(quality: float) -> np.ndarray:
-    """libjpeg's tables for luma and chroma, as (2, 64)."""
-    Image.new("RGB", (8, 8)).save(coded := io.BytesIO(), "JPEG", quality=int(quality))
-    return np.array(list(Image.open(coded).quantization.values()))  # type: ignore[attr-defined]
-
-
 def random_quantisation(rng: Random, quality: float, channels: int) -> Quantisation:
     """Mostly libjpeg's tables. The others are about as coarse, but flatter or steeper."""
-    tables = standard_tables(quality)
+    tables = standard_tables()[int(quality) - 1]
     if chance(rng, 0.25):
         lowest = tables[0].reshape(8, 8)[:3, :3].mean()
         frequency = np.hypot(*np.indices((8, 8))).ravel()

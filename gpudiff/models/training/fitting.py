@@ -49,14 +49,14 @@ def train(run: Run, scenes: Scenes, output: Path) -> Any:
     steps, peak_rate, averaged_share, parent_share, work = run.schedule
     model = run.recipe.model(run.parent)
     mean = deepcopy(model)
-    optimisers = [Soap(parameter) for parameter in model.parameters()]
+    optimiser = Soap(model)
     pruning = Pruning(model, DESIGNS[run.recipe.name], work, steps) if work < 1 else None
     rng = np.random.default_rng(run.seed)
     done = averaged = 0
     checkpoint = output.with_suffix(".checkpoint")
     if checkpoint.exists():
         state = torch.load(checkpoint, weights_only=False)
-        model, mean, optimisers, pruning, rng, done, averaged = state
+        model, mean, optimiser, pruning, rng, done, averaged = state
     examples = run.recipe.examples(Simulator(scenes, rng))
     losses = []
     for step in range(done + 1, steps + 1):
@@ -64,19 +64,16 @@ def train(run: Run, scenes: Scenes, output: Path) -> Any:
         loss.backward()
         if pruning:
             pruning.step(step)
-        if torch.nn.utils.clip_grad_norm_(model.parameters(), 2.0).isfinite():
-            rate = min(step / _WARM_UP, (1 + step / _HALF_LIFE) ** -0.5) * (1 - step / steps)
-            for optimiser in optimisers:
-                optimiser.step(peak_rate * rate)
-            losses.append(loss.item())
-        model.zero_grad()
+        rate = min(step / _WARM_UP, (1 + step / _HALF_LIFE) ** -0.5) * (1 - step / steps)
+        optimiser.step(peak_rate * rate)
+        losses.append(loss.item())
         if steps - step <= averaged_share * steps and (steps - step) % _AVERAGE_EVERY == 0:
             averaged += 1
             for total, latest in zip(mean.parameters(), model.parameters(), strict=True):
                 total.data.lerp_(latest.data, 1 / averaged)
         if step % SAVE_EVERY == 0:
-            print(f"step {step}: loss {np.mean(losses[-SAVE_EVERY:]):.4f}", flush=True)
-            state = (model, mean, optimisers, pruning, rng, step, averaged)
+            print(f"step {step}: loss {np.nanmean(losses[-SAVE_EVERY:]):.4f}", flush=True)
+            state = (model, mean, optimiser, pruning, rng, step, averaged)
             torch.save(state, checkpoint.with_suffix(".part"))
             checkpoint.with_suffix(".part").replace(checkpoint)
             save(model, run.making(step), output)

@@ -6,9 +6,25 @@ A model this small is limited by conditioning, not by data; SOAP needs far fewer
 import torch
 
 MOMENTUM, MEMORY, REFRESH = 0.9, 0.99, 50
+_LARGEST_NORM = 2.0
 
 
 class Soap:
+    """The optimiser of one model."""
+
+    def __init__(self, model: torch.nn.Module) -> None:
+        self._model = model
+        self._states = [_State(parameter) for parameter in model.parameters()]
+
+    def step(self, rate: float) -> None:
+        """Move the weights against their clipped gradient, if that is finite, and clear it."""
+        if torch.nn.utils.clip_grad_norm_(self._model.parameters(), _LARGEST_NORM).isfinite():
+            for state in self._states:
+                state.step(rate)
+        self._model.zero_grad()
+
+
+class _State:
     """The optimiser's state for a stack of matrices: a parameter's last two axes make each one."""
 
     def __init__(self, parameter: torch.Tensor) -> None:
@@ -22,11 +38,10 @@ class Soap:
 
     @torch.no_grad()  # type: ignore[untyped-decorator]
     def step(self, rate: float) -> None:
-        """Move the parameter against its gradient, and clear the gradient."""
+        """Move the parameter against its gradient."""
         if self.parameter.grad is None:
             return
         gradient = self.parameter.grad.reshape(self.mean.shape)
-        self.parameter.grad = None
         self.covariances[0].lerp_(gradient @ gradient.mT, 1 - MEMORY)
         self.covariances[1].lerp_(gradient.mT @ gradient, 1 - MEMORY)
         if self.steps % (REFRESH if self.steps > 500 else 10) == 0:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...backends import Array, progress, store
 from ...backends.cuda.sharing import SharedJob
-from ...backends.native.device import Cpu, kept_memory
+from ...backends.native.device import Cpu
 from ...backends.tiling import Tile, tiles
 from ..plan import Job
 from .definition import restored_values
@@ -41,12 +41,12 @@ def restore(backend: Any, jobs: list[Job[Restoration]], cpu: Cpu | None = None) 
     side = _NATIVE_VOLUME_SIDE if plan.halo[0] else _NATIVE_SIDE
     side = _NUMPY_SIDE if backend.name == "numpy" else side
     pieces = tiles(source.shape, tile_sides(plan, source.shape, side), plan.halo, plan.grid)
-    with kept_memory() as memory:
-        if backend.name == "numpy":
-            work = _tile_on_numpy
-        else:
-            work = partial(_tile_on_native, cpu or Cpu(backend.library, memory))
-        progress.each(pieces, lambda tile: work([_cut(job, tile) for job in jobs], tile))
+    work = (
+        _tile_on_numpy
+        if backend.name == "numpy"
+        else partial(_tile_on_native, cpu or backend.kernels())
+    )
+    progress.each(pieces, lambda tile: work([_cut(job, tile) for job in jobs], tile))
 
 
 def _tile_on_numpy(jobs: list[Job[Restoration]], tile: Tile) -> None:
