@@ -62,23 +62,22 @@ def _faults_on_host(
     allowed: np.ndarray,
 ) -> int:
     """A square has moved if most of its pixels have. Specks and hot pixels are too few for that."""
-    planes = list(np.ndindex(source.shape[:-2]))
-    lost = ((np.isfinite(source[n]) & ~np.isfinite(result[n])).any() for n in planes)
+    planes = source.shape[:-2]
+    lost = ((np.isfinite(source[n]) & ~np.isfinite(result[n])).any() for n in np.ndindex(planes))
     if result.dtype.kind == "f" and any(backend.survey(result)) and any(lost):
         return _NOT_FINITE
     sides, counts, steps = zip(*squares, strict=True)
-    chosen = tuple(np.transpose(planes[:: -(-len(planes) // _MOST_PLANES)]))
-    starts: Any = [
-        slice(0, count * step or 1, step or 1) for count, step in zip(counts, steps, strict=True)
-    ]
+    chosen = [slice(None)] * len(planes)
+    chosen[np.argmax(planes)] = slice(None, None, -(-prod(planes) // _MOST_PLANES))
+    chosen += [slice(0, n * step or 1, step or 1) for n, step in zip(counts, steps, strict=True)]
     before, after = (
-        sliding_window_view(each, sides, (-2, -1))[..., *starts, :, :][chosen]
-        for each in (source, result)
+        sliding_window_view(each, sides, (-2, -1))[*chosen] for each in (source, result)
     )
-    change = np.subtract(after, before, dtype=work_type(source.dtype))
-    limits = np.resize(allowed, len(source))[chosen[0]].astype(change.dtype).reshape(-1, 1, 1, 1, 1)
+    change = np.subtract(after, before, dtype=work_type(source.dtype), order="C")
+    limits = np.resize(allowed, len(source))[chosen[0]].reshape(-1, *[1] * (change.ndim - 1))
+    limits = limits.astype(change.dtype)
     signs = (change > limits, change < -limits)
-    moved = any(each.any() and 2 * each.sum((3, 4)).max() > prod(sides) for each in signs)
+    moved = any(each.any() and 2 * each.sum((-2, -1)).max() > prod(sides) for each in signs)
     return _MOVED if moved else 0
 
 
