@@ -221,3 +221,10 @@ def test_noisy_frames_beside_a_long_clean_stretch_come_out_cleaner():
     result = together(frames, fast=True)
     assert_allclose(result[:60], clean[:60], atol=0.01)
     assert max(error(result[time], clean[time]) for time in range(68, 128)) < 15 / 2
+
+
+@pytest.mark.parametrize(("fast", "reach"), [(False, 4), (True, 2)])
+def test_fast_merges_fewer_frames(fast, reach):
+    image = inspect(noisy(STILL), "auto", axes="TYX")
+    plan, _ = plan_method(settings("auto", fast=fast), image)
+    assert plan.parts[0][2].window(6) == range(6 - reach, 7 + reach)

@@ -9,13 +9,15 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gpudiff import denoise
+from gpudiff.backends import selection
 from gpudiff.models.model import SHIPPED, Model, shipped, shipped_designs
+from gpudiff.operations.trained.plan import model_test
 from tests.support import noisy, photo, record_of
 
 IMAGE = noisy(photo(side=40)).astype("f4")
 
 
-def altered(path, name="grey-fast", **changes):
+def altered(path, name="grey-white-fast", **changes):
     np.savez_compressed(path, **shipped(name).weights | changes)
     return path
 
@@ -42,7 +44,7 @@ def test_two_files_of_one_name_keep_their_own_weights(backend, tmp_path):
     """With no synthesis filters, no stage changes anything."""
     path = tmp_path / "grey-fast.npz"
     denoise(IMAGE, sigma=25, model=altered(path), backend=backend)
-    altered(path, synthesis=0 * shipped("grey-fast").weights["synthesis"])
+    altered(path, synthesis=0 * shipped("grey-white-fast").weights["synthesis"])
     assert_allclose(denoise(IMAGE, sigma=25, model=path, backend=backend), IMAGE, atol=1e-3)
 
 
@@ -62,7 +64,7 @@ def test_an_image_that_it_is_not_for_gets_the_default_and_a_finding():
 
 
 def design(**changes):
-    return json.dumps(shipped("grey-fast").design._asdict() | changes)
+    return json.dumps(shipped("grey-white-fast").design._asdict() | changes)
 
 
 @pytest.mark.parametrize(
@@ -89,3 +91,16 @@ def test_a_file_of_another_kind_is_refused_with_no_advice_to_unpickle_it(tmp_pat
     (tmp_path / "a.png").write_bytes(b"not a model")
     with pytest.raises(ValueError, match=r"not a zip file\. Give a file"):
         Model.load(tmp_path / "a.png")
+
+
+@pytest.mark.parametrize("name", ["grey-white-fast", "colour-white-fast"])
+def test_each_stage_may_use_fewer_filters_and_states(backend, tmp_path, name):
+    """A stage ends at its last weight that is not zero, even if only the next stage reads it."""
+    weights = {key: value.copy() for key, value in shipped(name).weights.items()}
+    for stage, (filters, states) in enumerate([(20, 28), (36, 3), (9, 12)]):
+        weights["to_state"][stage, filters - 6 :] = weights["synthesis"][stage, filters:] = 0
+        weights["to_edge"][stage, states:] = weights["mixing"][stage + 1 :][:1, states:] = 0
+    weights["mixing"][2, 5] = 0.3
+    model = Model.load(altered(tmp_path / "narrow.npz", name, **weights))
+    assert model.widths[:3] == [(20, 28), (36, 8), (12, 12)]
+    assert model_test(model, (19, 70)).mismatch(selection.load(backend)) is None

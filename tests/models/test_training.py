@@ -167,6 +167,37 @@ def test_training_goes_on_after_an_interruption(short_run, scenes, tmp_path, mon
     assert not output.with_suffix(".checkpoint").exists()
 
 
+def test_pruning_reaches_its_share_of_the_work(short_run, scenes, tmp_path, monkeypatch):
+    from gpudiff.models.training import fitting, pruning
+
+    monkeypatch.setattr(pruning, "_FIRST_STEP", 1)
+    monkeypatch.setattr(pruning, "_CLOSING_STEPS", 1)
+    run = short_run._replace(schedule=short_run.schedule._replace(work=0.6))
+    fitting.train(run, scenes, tmp_path / "a.npz")
+    model = Model.load(tmp_path / "a.npz")
+    assert 0.55 < model.multiply_adds / model.design.multiply_adds <= 0.6
+
+
+def test_putting_unused_filters_and_states_last_changes_no_result(torch):
+    from gpudiff.models.training.trainable import NoiseInputs, TrainableModel
+
+    parent = shipped("colour-white-fast")
+    model = TrainableModel(parent.design, compiled=False)
+    model.start_from({k: torch.from_numpy(a) for k, a in parent.weights.items() if a.ndim})
+    model.filter_gates[:, 1::4] = model.state_gates[:2, ::2] = model.state_gates[2, :8] = 0
+    told = conditions((1.0,) * 3 * SCALES, (0.1,) * SCALES, Traits())
+    others = (np.ones(KNOTS), [-3, 3], np.ones((16, 16)))
+    noise = NoiseInputs(*(torch.tensor(np.array([each], "f4")) for each in (*told, *others)))
+    image = torch.randn(1, 3, 16, 16, generator=torch.Generator().manual_seed(0))
+    with torch.no_grad():
+        before = model(image, noise)
+        model.put_unused_last()
+        assert_allclose(model(image, noise), before, atol=1e-5)
+        weights = {name: each.numpy() for name, each in model.arrays().items()}
+    pruned = Model.of(weights, design=parent.design._asdict())
+    assert pruned.widths == [(48, 16), (48, 16), (48, 24)]
+
+
 def test_a_seed_decides_the_weights(short_run, scenes, tmp_path):
     from gpudiff.models.training import fitting
 
