@@ -92,11 +92,11 @@ __global__ void __launch_bounds__(kThreads, 1)
   __shared__ Four weight_memory[kWeightRoom / 4], scale_memory[kThreads / 4],
       spread_memory[9 * kStates / 4];
   __shared__ Adaptation<S> bias;
+  __shared__ int filters, states, states_in;  // There are no registers to spare for these.
   float *const ring = ring_memory->at, *const rows = row_memory->at,
                *const weights = weight_memory->at;
   float *const scales = scale_memory->at, *const spread = spread_memory->at;
 
-  const int filters = w->filters, states = w->states, states_in = w->states_in;
   const int thread = threadIdx.x, cell = thread % 32 * 4, output = thread / 32 * 4;
   const int pitched = grid.end[2] - grid.begin[2] + 4, height = grid.rows, pitch = grid.pitch;
   const int bands = int(grid.end[1] - grid.begin[1] + block_rows - 1) / block_rows;
@@ -117,6 +117,7 @@ __global__ void __launch_bounds__(kThreads, 1)
   float* const mine = rows + output * kPitch + cell;
   const auto as_it_is = [](float value, int, int) { return value; };
 
+  if (thread == 0) filters = w->filters, states = w->states, states_in = w->states_in;
   fetch<9 * kStates>(spread, w->spread[0]);
   fetch<sizeof bias / 4>(bias.gain, adapted[item].gain);
   // The parts of the states' neighbourhoods, and of the outflows, that earlier rows gave.
@@ -262,9 +263,8 @@ __global__ void __launch_bounds__(kThreads, 1)
         publish(mine, response[panel], as_it_is);
         __syncthreads();
         // Each warp sums the outflows of one pixel of the cells.
-        const int used = minimum(kPanel, filters - panel * kPanel);
         GD_ROLLED
-        for (int first = 0; first < used; first += S::kChannels == 1 ? 4 : 1) {
+        for (int first = 0; first < kPanel; first += S::kChannels == 1 ? 4 : 1) {
           GD_UNROLL
           for (int f = first; f < first + (S::kChannels == 1 ? 4 : 1); ++f) {
             float fluxes[6];
