@@ -60,7 +60,8 @@ def denoise(
         as unrelated stains need. "auto" tells from the image. A volume's channels are alone, unless
         it is "joint": that cleans many related channels together, such as spectral bands.
     fast
-        Use a model with fewer stages: faster, and a little less clean. Volumes have only one model.
+        Use a smaller model, and fewer frames of a series: faster, and a little less clean. Volumes
+        have only one model.
     assume_noisy
         Remove the best estimate of the noise even from an image that looks clean.
     stripes

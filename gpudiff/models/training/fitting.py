@@ -46,11 +46,11 @@ class Run(NamedTuple):
 def train(run: Run, scenes: Scenes, output: Path) -> Any:
     """Fit a model, going on from a checkpoint if a run left one."""
     torch.manual_seed(run.seed)
-    steps, peak_rate, averaged_share, parent_share, work = run.schedule
+    steps, peak_rate, averaged_share, parent_share, work, _ = run.schedule
     model = run.recipe.model(run.parent)
     mean = deepcopy(model)
     optimiser = Soap(model)
-    pruning = Pruning(model, DESIGNS[run.recipe.name], work, steps) if work < 1 else None
+    pruning = Pruning(model, DESIGNS[run.recipe.name], run.schedule) if work < 1 else None
     rng = np.random.default_rng(run.seed)
     done = averaged = 0
     checkpoint = output.with_suffix(".checkpoint")

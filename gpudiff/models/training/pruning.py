@@ -11,20 +11,20 @@ import numpy as np
 import torch
 
 from ..shapes import WIDTH_STEP, Design, Width
+from .recipes import Schedule
 from .trainable import TrainableModel
 
 _MEMORY = 0.998  # of the running mean of the harm
 _FIRST_STEP, _CLOSING_STEPS = 500, 300
 _SPAN = 0.5  # the share of a run in which gates close
-# With 16 filters at full size, colour loses a decibel that the estimate does not foresee.
-_NARROWEST, _NARROWEST_IF_FAST = Width(32, WIDTH_STEP), Width(24, WIDTH_STEP)
 
 
 class Pruning:
-    """Over a run of so many `steps`, brings a model down to a `share` of its design's work."""
+    """Brings a model down to its schedule's share of the work."""
 
-    def __init__(self, model: TrainableModel, design: Design, share: float, steps: int) -> None:
-        self._design, self._share, self._steps = design, share, steps
+    def __init__(self, model: TrainableModel, design: Design, schedule: Schedule) -> None:
+        self._design, self._share, self._steps = design, schedule.work, schedule.steps
+        self._narrowest = Width(schedule.fewest_filters, WIDTH_STEP)
         self._gates = (model.filter_gates, model.state_gates)
         self._kept = [gates.requires_grad_().detach().numpy() > 0 for gates in self._gates]
         self._harms = [np.zeros(gates.shape) for gates in self._gates]
@@ -50,13 +50,12 @@ class Pruning:
 
     def _drop_the_least_useful(self) -> None:
         widths, offers = self._widths(), []
-        narrowest = _NARROWEST_IF_FAST if self._design.fast else _NARROWEST
         for stage, kind in product(range(len(widths)), range(2)):
             harms = np.where(self._kept[kind][stage], self._harms[kind][stage], np.inf)
             least = harms.argsort()[:WIDTH_STEP].tolist()
             narrower = widths.copy()
             narrower[stage, kind] -= WIDTH_STEP
-            if narrower[stage, kind] >= narrowest[kind]:
+            if narrower[stage, kind] >= self._narrowest[kind]:
                 saved = self._work(widths) - self._work(narrower)
                 offers.append((harms[least].sum() / saved, kind, stage, least))
         _, kind, stage, least = min(offers)

@@ -29,7 +29,7 @@ DESIGNS = {
     "colour-recompressed": Design(shapes.COLOUR, (2, 1, 1, 0, 0), "earlier compression"),
     "mosaic": Design(shapes.COLOUR, (2, 1, 1, 0, 0), "mosaic"),
     "volume": Design(shapes.VOLUME, (2, 1, 1, 0, 0, 0, 0, 0, 0), "volume"),
-    "grey-fast": Design(shapes.GREY, (2, 2, 1, 1, 0), "noise", fast=True),
+    "grey-fast": Design(shapes.GREY, (2, 2, 1, 1, 1, 1, 0, 0), "noise", fast=True),
     "grey-white-fast": Design(shapes.GREY, (2, 1, 0, 0), "white noise", fast=True),
     "colour-fast": Design(shapes.SLIM_COLOUR, (2, 2, 1, 0), "noise", fast=True),
     "colour-white-fast": Design(shapes.COLOUR, (2, 1, 0), "white noise", fast=True),
@@ -69,6 +69,7 @@ class Schedule(NamedTuple):
     averaged: float = 0.1
     parent_share: float = 0.0
     work: float = 1.0
+    fewest_filters: int = 32  # With 16, colour loses a decibel that pruning does not foresee.
 
 
 class Recipe(NamedTuple):
@@ -173,8 +174,8 @@ _RELEASE, _FIRST_WITH_TEXTURES = "84e942e", "3bf6ec5"
 _WEIGHTS = "gpudiff/models/weights"
 
 
-def _at_full_width(name: str, stages: tuple[int, ...] | None = None) -> Parent:
-    return Parent("2e8b04c", name, stages, _WEIGHTS)
+def _at_full_width(name: str) -> Parent:
+    return Parent("2e8b04c", name, None, _WEIGHTS)
 
 
 def _recipe(
@@ -198,23 +199,21 @@ _RECIPES = (
         Schedule(18_000, 6e-4, 0.3, 0.6),
         Schedule(42_000, 2e-3, 0.15),
     ),
-    _recipe(
-        "grey", GREY, 0.2, Schedule(70_000, 1.2e-3, 0.2, work=0.53), 300_000, _at_full_width("grey")
-    ),
+    _recipe("grey", GREY, 0.2, Schedule(100_000, 1e-3, 0.2), 300_000),
     _recipe(
         "colour",
         COLOUR | {"compressed": 20},
         0.12,
-        Schedule(36_000, 1e-3, 0.2, work=0.82),
+        Schedule(26_000, 7e-4, 0.2, work=0.82),
         300_000,
-        _at_full_width("colour"),
+        Parent("ea5989c", "colour", None, _WEIGHTS),
     ),
     _recipe("grey-white", GREY_WHITE, 0.01, Schedule(6_000, 2e-4, 0.3), 300_000),
     _recipe(
         "colour-white",
         COLOUR_WHITE,
         0.01,
-        Schedule(18_000, 7e-4, 0.2, work=0.74),
+        Schedule(14_000, 6e-4, 0.2, work=0.74),
         200_000,
         _at_full_width("colour-white"),
     ),
@@ -229,10 +228,10 @@ _RECIPES = (
     _recipe(
         "grey-fast",
         GREY,
-        0.12,
-        Schedule(18_000, 2.5e-3, work=0.56),
-        60_000,
-        _at_full_width("grey", (0, 1, 2, 5, 7)),
+        0.2,
+        Schedule(70_000, 1.2e-3, 0.2, work=0.53),
+        300_000,
+        _at_full_width("grey"),
     ),
     _recipe(
         "grey-white-fast",
@@ -246,7 +245,7 @@ _RECIPES = (
         "colour-fast",
         COLOUR | {"phone": 25},
         0.12,
-        Schedule(16_000, 1.5e-3, work=0.66),
+        Schedule(10_000, 1.5e-3, work=0.68, fewest_filters=24),
         60_000,
         _at_full_width("colour-fast"),
     ),
@@ -256,7 +255,7 @@ _RECIPES = (
         "colour-jpeg",
         {"coded": 1},
         0,
-        Schedule(24_000, 1.5e-3, work=0.81),
+        Schedule(16_000, 1.2e-3, work=0.81),
         100_000,
         _at_full_width("colour-jpeg"),
     ),
@@ -272,7 +271,7 @@ _RECIPES = (
         "colour-jpeg-fast",
         {"coded": 1},
         0,
-        Schedule(14_000, 2e-3, work=0.68),
+        Schedule(9_000, 2e-3, work=0.7, fewest_filters=24),
         60_000,
         _at_full_width("colour-jpeg-fast"),
     ),
