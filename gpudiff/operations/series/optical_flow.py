@@ -56,7 +56,8 @@ def follow(
         flow = prior = steps.inherit_flow(
             flow, (2 * maps, *(-(-n // FLOW_SIDE) for n in pair[0].shape[1:]))
         )
-        for _ in range(_ROUNDS):
+        # A second round at the finest level gains nothing on a flow that others have found.
+        for _ in range(_ROUNDS if level or len(own) == 1 else 1):
             sums = steps.flow_equations(
                 *pair, flow, prior, blocks, _STIFFNESS * noise * steps.channels
             )

@@ -57,6 +57,8 @@ def stages_change(device: Device, model: Model, inputs: Inputs, crop: Region) ->
     work = _Work(model, steps, inputs, weights, images, variances)
     slices, rows, columns = _sides(steps[-1].grid)
     updates = _STAGE_COST * slices * rows * columns * len(design.levels)
+    if slices * rows < _FEWEST_ROWS:
+        updates = 0  # One thread does so few rows soonest.
     threads = parts(updates) if isinstance(device, Cpu) and design.shape.slices == 1 else 0
     if threads and slices * rows >= threads * min(rows, _FEWEST_ROWS):
         return _in_one_pass(device, work, updates)
