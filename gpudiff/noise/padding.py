@@ -22,8 +22,7 @@ def find(values: np.ndarray, *, together: bool) -> tuple[tuple[float, int], ...]
         if counts[index] < 2:
             break
         equal = values == candidates[index]
-        solid = _in_lines(equal)
-        rim = ~equal & (count_near(solid, 1) > 0)
+        rim = _rim(equal)
         steps = np.abs(values[rim] - candidates[index])
         if not differs_from_jpeg_patches(counts[index] / counts.sum(), steps):
             continue
@@ -76,6 +75,14 @@ def _constant_lines(values: np.ndarray, together: bool) -> np.ndarray:
     likely = (parts[..., 0] == parts[..., -1]) & (parts[..., 0] == parts[..., _LINE // 2])
     parts = parts[:, likely.all(0)] if together else parts[likely][None]
     return parts[:, (parts == parts[..., :1]).all((0, 2)), 0].ravel()
+
+
+def _rim(equal: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Where other pixels touch a line of equal ones. Most rows are near none."""
+    solid = _in_lines(equal)
+    rows = np.flatnonzero(np.convolve(solid.any((0, 2)), [1, 1, 1])[1:-1])
+    layer, row, column = np.nonzero(~equal[:, rows] & (count_near(solid[:, rows], 1) > 0))
+    return layer, rows[row], column
 
 
 def _in_lines(marked: np.ndarray) -> np.ndarray:
