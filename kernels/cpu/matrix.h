@@ -1,5 +1,7 @@
 // Small matrix products on a run of cells, with the sums held in registers.
 #pragma once
+#include <type_traits>
+
 #include "simd.h"
 
 // The block of sums is kOutputs x kRun vectors. It leaves enough registers free to feed it.
@@ -66,8 +68,8 @@ GD_FN void add_products(Run (&sum)[4], const float (*&panel)[4], const Run* in, 
 }
 // clang-format on
 #else
-template <int Width>
-GD_FN void add_products(Run (&sum)[Width], const float (*&panel)[Width], const Run* in,
+template <int Width, int PanelWidth>
+GD_FN void add_products(Run (&sum)[Width], const float (*&panel)[PanelWidth], const Run* in,
                         const Run* end) {
   GD_ROLLED
   do {
@@ -98,14 +100,21 @@ GD_FN void multiply(const Panels<In, Out>& weights, const Run* in, Start start, 
   constexpr int kWidth = Panels<In, Out>::kWidth;
   const float (*panel)[kWidth] = weights.at;
   const Run* const end = in + weights.inputs;
-  GD_ROLLED
-  for (int o = 0, outputs = weights.outputs; o < outputs; o += kWidth) {
-    between(o, kWidth);
-    Run sum[kWidth];
+  const auto block = [&](int o, auto size) __attribute__((always_inline)) {
+    constexpr int width = decltype(size)::value;
+    between(o, width);
+    Run sum[width];
     GD_UNROLL
-    for (int k = 0; k < kWidth * kRun; ++k) sum[k / kRun][k % kRun] = start(o + k / kRun, k % kRun);
+    for (int k = 0; k < width * kRun; ++k) sum[k / kRun][k % kRun] = start(o + k / kRun, k % kRun);
     add_products(sum, panel, in, end);
     GD_UNROLL
-    for (int k = 0; k < kWidth * kRun; ++k) finish(o + k / kRun, k % kRun, sum[k / kRun][k % kRun]);
+    for (int k = 0; k < width * kRun; ++k) finish(o + k / kRun, k % kRun, sum[k / kRun][k % kRun]);
+  };
+  int o = 0;
+  GD_ROLLED
+  for (const int outputs = weights.outputs; o + kWidth <= outputs; o += kWidth)
+    block(o, std::integral_constant<int, kWidth>());
+  if constexpr (kWidth == 2 * kInputStep) {  // A pruned stage may end with half a block.
+    if (o < weights.outputs) block(o, std::integral_constant<int, kInputStep>());
   }
 }
