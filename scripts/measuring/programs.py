@@ -47,10 +47,10 @@ class Cost(NamedTuple):
 def python(*arguments: object, tree: Path | None = None) -> Cost:
     """Run Python in a new process, on the native backend, perhaps in another checkout."""
     command = [sys.executable, "-S", "-c", LAUNCHER, sys.executable, *map(str, arguments)]
+    # An installed copy does not compile its modules each time that it starts.
+    settings = {"GPUDIFF_BACKEND": "native", "PYTHONDONTWRITEBYTECODE": ""}
     begin = time.perf_counter()
-    peak = subprocess.check_output(
-        command, cwd=tree, env=os.environ | {"GPUDIFF_BACKEND": "native"}
-    )
+    peak = subprocess.check_output(command, cwd=tree, env=os.environ | settings)
     return Cost(time.perf_counter() - begin, float(peak))
 
 
