@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import partial
-from itertools import groupby
+from itertools import groupby, pairwise
 from math import prod
 from typing import Any, NamedTuple
 
@@ -20,6 +20,7 @@ STAGE_STRIP = 124  # cells, as in `kernels/cuda/stage.cu`
 _STAGE_COST = 500  # of a cell, in pixel updates
 # Each thread repeats the rows beside its band, so a pass does not pay for fewer rows of cells.
 _FEWEST_ROWS = 64
+_SLAB = 1 << 16  # cells
 
 
 class Inputs(NamedTuple):
@@ -111,12 +112,7 @@ def _in_turn(device: Device, work: _Work) -> Array:
     shape, finest = model.design.shape, steps[-1].grid
     noisy, u, spare = (device.empty(shape.planes * _room(finest)) for _ in range(3))
     inverse_noise = device.empty(_room(finest))
-    grids = (step.grid for step in steps if step.stage != step.FOLD)
-    kept = [
-        _room(grid) * width.states * grid.states_out
-        for grid, width in zip(grids, model.widths, strict=True)
-    ]
-    state, spare_state = (device.empty(max([1, *kept[n::2]])) for n in (1, 0))
+    states = _States(device, model, steps)
     for step in steps:
         grid, level, cells = step.grid, step.level, prod(_sides(step.grid))
         if step.stage == step.FOLD:
@@ -127,14 +123,46 @@ def _in_turn(device: Device, work: _Work) -> Array:
                 device.launch("given_noise", cells, grid, variances[level], inverse_noise)
         else:
             own = (weights[step.stage], inputs.adaptations[step.stage])
-            arrays = (*own, u, noisy, state, inverse_noise, spare, spare_state)
-            _stage(device, SHAPES.index(shape), grid, *arrays)
-            state, spare_state = spare_state, state
+            for slab, state, next_state in states.slabs(step):
+                arrays = (*own, u, noisy, state, inverse_noise, spare, next_state)
+                _stage(device, SHAPES.index(shape), slab, *arrays)
         u, spare = spare, u
     result = device.empty(*inputs.image.shape)
     arguments = (finest, shape.channels, u, inputs.maps, inverse_noise, result)
     device.launch("unfold", prod(_sides(finest)), *arguments, cost=shape.planes)
     return result
+
+
+class _States:
+    """One array for the states that a stage reads, at one end, and for those that it writes.
+
+    No slice reads another's states. So a CPU takes a slab of slices at a time, and writes over the
+    states that it has just read. That nearly halves the memory.
+    """
+
+    def __init__(self, device: Device, model: Model, steps: list[StreamStep]) -> None:
+        grids = [step.grid for step in steps if step.stage != step.FOLD]
+        slices, cells = grids[-1].slices, grids[-1].rows * grids[-1].pitch
+        self._depth = min(-(-_SLAB // cells), slices) if isinstance(device, Cpu) else slices
+        self._sizes = [0] + [  # before the first stage, and after each
+            _room(grid) * width.states * grid.states_out
+            for grid, width in zip(grids, model.widths, strict=True)
+        ]
+        self._end = max(
+            max(pair) + min(pair) // slices * self._depth for pair in pairwise(self._sizes)
+        )
+        self._values = device.empty(self._end + 1)
+
+    def slabs(self, step: StreamStep) -> Iterator[tuple[Cells, Array, Array]]:
+        """The parts of a stage in a safe order, with the states to read and to write."""
+        backwards = step.stage % 2
+        at_end = self._values[self._end - self._sizes[step.stage + backwards] :]
+        arrays = (self._values, at_end) if backwards else (at_end, self._values)
+        firsts = range(step.grid.begin[0], step.grid.end[0], self._depth)
+        for first in reversed(firsts) if backwards else firsts:
+            slab = Cells.from_buffer_copy(step.grid)
+            slab.begin[0], slab.end[0] = first, min(first + self._depth, slab.end[0])
+            yield slab, *arrays
 
 
 def _room(grid: Cells) -> int:
