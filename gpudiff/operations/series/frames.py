@@ -28,7 +28,9 @@ if TYPE_CHECKING:
     from .plan import Series
 
 
-_SMOOTH_REACH = 512  # What this blur keeps of the background stays in the frame.
+# What this blur keeps of the background stays in the frame. A narrower one leaves the stages more
+# to restore, and a wider one does worse where a shadow passes.
+_SMOOTH_REACH = 2048
 
 
 class _Background(NamedTuple):
