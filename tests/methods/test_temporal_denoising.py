@@ -228,3 +228,13 @@ def test_fast_merges_fewer_frames(fast, reach):
     image = inspect(noisy(STILL), "auto", axes="TYX")
     plan, _ = plan_method(settings("auto", fast=fast), image)
     assert plan.parts[0][2].window(6) == range(6 - reach, 7 + reach)
+
+
+def test_cells_that_flash_and_fade_at_a_few_photons():
+    rng, (y, x) = np.random.default_rng(0), np.indices((128, 128))
+    clean = np.tile(3 + 0.5 * grain((128, 128), 4, rng), (96, 1, 1))
+    for row, column in rng.uniform(8, 120, (30, 2)):
+        ring = np.exp(-((np.hypot(y - row, x - column) - 3.5) ** 2) / 4)
+        trace = np.convolve(rng.random(96) < 0.04, np.exp(-np.arange(40) / 8))[:96]
+        clean += ring * (3 + 10 * trace)[:, None, None]
+    assert error(together(rng.poisson(clean).astype(np.float32)), clean) < 0.27
