@@ -22,7 +22,8 @@ Finished = Generator[tuple[Unit, Outcomes], None, None]
 _SHARING_A_GPU = 32  # small files in progress, which share their launches
 _SMALL_FILE, _SMALL_PICTURE = 1 << 20, 1 << 21  # bytes on disk, and pixels
 # Once a block of this size was freed, glibc keeps smaller ones for the next file. Otherwise each of
-# them comes from the system again, a page fault at a time.
+# them comes from the system again, a page fault at a time. Large files gain no time from
+# that, and their peak of memory rises by up to a third.
 _REUSED_BYTES = 31 << 20
 
 
@@ -85,11 +86,13 @@ def run_locally(
     `sizes` has each unit's bytes, by its first name. A thread's kernels use the cores of those
     that have no work, so all stay busy to the end.
     """
-    np.empty(_REUSED_BYTES, np.uint8)
+    mostly_small = median(sizes.values()) < _SMALL_FILE
+    if mostly_small:
+        np.empty(_REUSED_BYTES, np.uint8)
     gpus = selection.gpus_in_use(backend)
     # With a thread more for each GPU, the codecs keep the cores busy while others wait on it.
     usual = threads.thread_count() + gpus
-    sharing = _SHARING_A_GPU * gpus if median(sizes.values()) < _SMALL_FILE else 0
+    sharing = _SHARING_A_GPU * gpus if mostly_small else 0
     workers = workers or max(usual, sharing)
     team = threads.Team()
     budget = Budget(memory * 1e6)
