@@ -19,7 +19,7 @@ import numpy as np
 from ..settings.context import holding
 
 LARGEST_IN_MEMORY = 1 << 28  # bytes
-_SHED_EVERY = 0.02  # seconds
+_SHED_EVERY = 0.01  # seconds
 _folder = ContextVar[Path | None]("folder", default=None)
 
 
