@@ -25,7 +25,7 @@ from .forecast import Forecast, Forecaster, lack_of_space
 from .isolation import guarding
 from .local import Finished, run_locally
 from .locking import claimed
-from .manifest import NAME, Manifest, is_current
+from .manifest import NAME, Manifest, is_current, stamp_unread
 from .meter import Meter
 from .recipe import Recipe
 from .results import FileResult, Summary, noise_of
@@ -314,5 +314,5 @@ def _result_without_work(
 
 def _bytes(source: Path, unit: Unit) -> int:
     with suppress(OSError):
-        return sum((source / job.input).stat().st_size for job in unit.jobs)
+        return sum(stamp_unread(source / job.input).size for job in unit.jobs)
     return 0

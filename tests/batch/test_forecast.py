@@ -51,6 +51,14 @@ def test_a_disk_that_is_too_small_gets_a_warning(tmp_path, monkeypatch, flags):
     assert "has 2 kB free" in said
 
 
+def test_a_store_needs_the_space_of_all_its_chunks(tmp_path, monkeypatch):
+    values = noisy(photo(side=300))
+    zarr.create_array(tmp_path / "in/a.zarr", data=values, chunks=(100, 100), compressors=None)
+    small = shutil.disk_usage(tmp_path)._replace(free=values.nbytes // 2)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: small)
+    assert "The results need about 72" in cli("batch", tmp_path / "in", tmp_path / "out").stderr
+
+
 @pytest.mark.parametrize("flags", [[], ["--stack=series"], ["--stack=volume"], ["--method=srad"]])
 def test_stacks_and_other_methods_have_a_forecast(tmp_path, flags):
     frames = noisy(np.stack([photo(side=48)] * 14), 10).clip(1).astype("f4")
