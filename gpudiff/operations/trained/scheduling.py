@@ -22,8 +22,7 @@ if TYPE_CHECKING:
     from .plan import Restoration
 
 
-_NUMPY_SIDE, _NATIVE_SIDE, _CUDA_SIDE = 768, 2048, 2048
-_NATIVE_VOLUME_SIDE = 1280  # A volume's stages run one after another, and keep all their states.
+_NUMPY_SIDE, _NATIVE_SIDE, _CUDA_SIDE = 768, 1280, 2048
 _GPU_BYTES = 128  # for each value of a tile, roughly and generously
 
 
@@ -38,8 +37,7 @@ def restore(backend: Any, jobs: list[Job[Restoration]], cpu: Cpu | None = None) 
     if backend.name == "cuda":
         _share_on_cuda(backend, jobs)
         return
-    side = _NATIVE_VOLUME_SIDE if plan.halo[0] else _NATIVE_SIDE
-    side = _NUMPY_SIDE if backend.name == "numpy" else side
+    side = _NUMPY_SIDE if backend.name == "numpy" else _NATIVE_SIDE
     pieces = tiles(source.shape, tile_sides(plan, source.shape, side), plan.halo, plan.grid)
     work = (
         _tile_on_numpy
