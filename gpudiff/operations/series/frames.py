@@ -29,8 +29,8 @@ if TYPE_CHECKING:
 
 
 # What this blur keeps of the background stays in the frame. A narrower one leaves the stages more
-# to restore, and a wider one does worse where a shadow passes.
-_SMOOTH_REACH = 2048
+# to restore, and with a wider one they flatten a faint step in brightness.
+_SMOOTH_REACH = 800
 
 
 class _Background(NamedTuple):
