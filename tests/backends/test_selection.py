@@ -104,7 +104,7 @@ def test_a_sabotaged_stage_ruins_no_image(double, tmp_path, backend_name):
         save(tmp_path / f"in/{name}.png", image)
     arguments = [str(tmp_path / "in"), str(tmp_path / "out"), "--fast", "--backend", backend_name]
     done = python(SABOTAGE.replace("ARGUMENTS", repr(arguments)), emulated=True)
-    assert "The cuda backend failed its self-test: denoise grey-fast gives" in done.stderr
+    assert "The cuda backend failed its self-test: denoise grey-white-fast gives" in done.stderr
     if backend_name == "cuda":
         assert done.returncode == 2
         assert not list(tmp_path.glob("out/*.png"))

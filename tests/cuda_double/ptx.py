@@ -74,12 +74,13 @@ def translate(ptx, entry, counting=False):
             numbers = range(int(found[2])) if found[2] else [""]
             lines.append(f"Register {', '.join(f'{found[1]}{n}_' for n in numbers)};")
         elif found := re.fullmatch(
-            r"\.(shared|local) \.align \d+ \.b8\s+(\w+)\[(\d+)\]", statement
+            r"\.(shared|local) \.align \d+ \.[bsuf](\d+)\s+(\w+)(?:\[(\d+)\])?", statement
         ):
-            space, name, size = found.groups()
+            space, bits, name, count = found.groups()
+            size = int(bits) // 8 * int(count or 1)
             if space == "shared":
                 lines.append(f"const Register {name}_ = {shared};")
-                shared += int(size) + -int(size) % 16
+                shared += size + -size % 16
             else:
                 lines.append(
                     f"alignas(16) char {name}[{size}]; Register {name}_ = Register({name});"

@@ -15,5 +15,5 @@ def test_a_volume_is_the_same_in_slabs_of_any_depth(native, monkeypatch, slab, t
     volume = noisy(np.stack([photo(side=40)] * 23)).astype("f4")
     expected = denoise(volume, sigma=20, backend="numpy")
     monkeypatch.setattr(stages, "_SLAB", slab)
-    monkeypatch.setattr(scheduling, "_NATIVE_VOLUME_SIDE", tile_side)
-    assert_allclose(denoise(volume, sigma=20, backend=native.name), expected, atol=0.01)
+    monkeypatch.setattr(scheduling, "_NATIVE_SIDE", tile_side)
+    assert_allclose(denoise(volume, sigma=20, backend=native), expected, atol=0.01)
