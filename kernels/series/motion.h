@@ -4,10 +4,10 @@
 #include "planes.h"
 
 constexpr int kFlowSide = 4;  // of the blocks of a guide that share a flow
-constexpr int kTaps = 6;      // of the interpolation
 
 // Reads rows of `Side` values of a plane, from a place that is moved by a flow.
 template <int Side> struct Moved {
+  static constexpr int kTaps = Side == kFlowSide ? 4 : 6;  // Guides are blurred, and need fewer.
   Index down, across;
   bool still;
   float rows[kTaps], columns[kTaps];
@@ -16,8 +16,16 @@ template <int Side> struct Moved {
     down = weigh(dy, rows), across = weigh(dx, columns);
   }
 
-  // Lagrange's polynomial through six values. Returns where the first of them is.
-  static GD_FN Index weigh(float shift, float (&taps)[kTaps]) {
+  // Lagrange's polynomial through four values. Returns where the first of them is.
+  static GD_FN Index weigh(float shift, float (&taps)[4]) {
+    const float whole = floorf(shift), t = shift - whole;
+    const float a = t * (t - 1) * (1.0f / 6), b = (t + 1) * (t - 2) * 0.5f;
+    taps[0] = a * (2 - t), taps[1] = b * (t - 1), taps[2] = -b * t, taps[3] = a * (t + 1);
+    return Index(whole) - 1;
+  }
+
+  // The same through six.
+  static GD_FN Index weigh(float shift, float (&taps)[6]) {
     const float whole = floorf(shift), t = shift - whole;
     const float a = (t + 2) * (t + 1), b = t * (t - 1), c = (t - 2) * (t - 3);
     taps[0] = (t + 1) * b * c * (-1.0f / 120), taps[1] = (t + 2) * b * c * (1.0f / 24);
@@ -37,7 +45,13 @@ template <int Side> struct Moved {
     const Index top = y + down, left = x + across;
     if (top >= 0 && top + Count + kTaps - 1 <= p.height && left >= 0 && left + kWide <= p.width) {
       const float* const corner = plane + top * p.width + left;
-      return interpolate(out, [&](int n) { return along(corner + n * p.width); });
+      const float* row = corner;
+      return interpolate(out, [&](int) {
+        const Pack<Side> values = along(row);
+        prefetch_ahead(row);
+        row += p.width;
+        return values;
+      });
     }
     interpolate(out, [&](int n) {
       const float* const row = plane + clamp(top + n, p.height) * p.width;
@@ -59,7 +73,7 @@ template <int Side> struct Moved {
     return sum;
   }
 
-  // Each row is interpolated along itself once, and then serves up to six results.
+  // Each row is interpolated along itself once, and then serves several results.
   template <int Count, class Row> GD_FN void interpolate(Pack<Side> (&out)[Count], Row row) const {
     GD_UNROLL
     for (int n = 0; n < Count + kTaps - 1; ++n) {

@@ -36,6 +36,8 @@ template <int N> GD_FN void put(float* at, const Pack<N>& pack) {
   GD_UNROLL
   for (int n = 0; n < N; ++n) at[n] = pack[n];
 }
+
+GD_FN void prefetch_ahead(const float*) {}
 #else
 template <int N> struct PackOf {
   typedef float Type __attribute__((vector_size(N * sizeof(float))));
@@ -50,6 +52,9 @@ template <int N> GD_FN Pack<N> fetch(const float* at) {
 template <int N> GD_FN void put(float* at, const Pack<N>& pack) {
   *(typename PackOf<N>::Unaligned*)at = pack;
 }
+
+// A block reads more rows at once than a CPU follows by itself.
+GD_FN void prefetch_ahead(const float* at) { __builtin_prefetch(at + 32); }
 #endif
 
 // Four values from `x` on. Beyond the ends of the row, its last values repeat.

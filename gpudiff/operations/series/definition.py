@@ -9,6 +9,7 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ...backends import Array, store
 from ..plan import Job
@@ -18,7 +19,6 @@ from ..trained.plan import Restoration
 FLOW_SIDE, LIKENESS_SIDE = 4, 8  # in cells
 BANDS = 3
 _LEAST_TAP = 1e-9
-_NODES = np.arange(-2, 4)  # of the interpolation
 
 
 class Tolerance(NamedTuple):
@@ -73,7 +73,11 @@ def _stacked(*maps: np.ndarray) -> np.ndarray:
 
 
 def _moved(planes: np.ndarray, flow: np.ndarray, side: int) -> np.ndarray:
-    """Each block from where its flow points, by Lagrange's polynomial through six values."""
+    """Each block from where its flow points, by Lagrange's polynomial through six values.
+
+    Guides are blurred, so four values serve them.
+    """
+    nodes = range(-1, 3) if side == FLOW_SIDE else range(-2, 4)
     result = planes.copy()
     height, width = planes.shape[1:]
     shifts = flow.reshape(-1, 2, *flow.shape[1:])
@@ -84,14 +88,14 @@ def _moved(planes: np.ndarray, flow: np.ndarray, side: int) -> np.ndarray:
             continue
         whole = np.floor(shift)
         taps = [
-            np.prod([(shift - whole - m) / np.float32(n - m) for m in _NODES if m != n], 0)
-            for n in _NODES
+            np.prod([(shift - whole - m) / np.float32(n - m) for m in nodes if m != n], 0)
+            for n in nodes
         ]
         weights = _spread(np.array(taps, np.float32), side, plane.shape)
         y, x = np.indices(plane.shape) + _spread(whole.astype(int), side, plane.shape)
-        columns = [(x + n).clip(0, width - 1) for n in _NODES]
+        columns = [(x + n).clip(0, width - 1) for n in nodes]
         out[...] = 0
-        for n, down in zip(_NODES, weights[:, 0], strict=True):
+        for n, down in zip(nodes, weights[:, 0], strict=True):
             row = (y + n).clip(0, height - 1) * width
             out += down * sum(
                 w * plane.take(row + at) for w, at in zip(weights[:, 1], columns, strict=True)
@@ -138,10 +142,12 @@ class Steps:
         return even.reshape(-1, channels, -(-height // 2), 2, -(-width // 2), 2).mean((1, 3, 5))
 
     def blur(self, planes: Array, reach: int) -> Array:
-        """A binomial blur of each plane."""
-        from scipy.ndimage import correlate1d
-
-        return correlate1d(correlate1d(planes, binomial(reach), 1), binomial(reach), 2)
+        """A binomial blur of each plane. To import SciPy would double the self-test's time."""
+        taps = binomial(reach)
+        for _ in range(2):
+            padded = np.pad(planes, [(0, 0), [len(taps) // 2] * 2, (0, 0)], "symmetric")
+            planes = (sliding_window_view(padded, len(taps), 1) @ taps).swapaxes(1, 2)
+        return planes
 
     def noise_variance(self, plan: Restoration, brightness: Array) -> Array:
         """The variance of a pixel in each cell of a map."""
