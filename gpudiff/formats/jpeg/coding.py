@@ -18,7 +18,7 @@ from ...noise.jpeg import standard_tables
 from .. import pillow
 from ..document import Document, FileError, Picture, SizeCheck
 from . import attachments, lossless
-from .segments import check_complete, frame_of, is_metadata, split, with_history
+from .segments import check_coded_data, check_scans, frame_of, is_metadata, split, with_history
 
 _QUALITY = 95  # for a source that is not a JPEG
 # To try, where they are finer than the source's tables. So the first leaves those as they are.
@@ -53,19 +53,23 @@ def decode(data: bytes, admit: SizeCheck) -> Document:
         return _decode_lossless(data, frame, source, admit)
     image = JpegImageFile(io.BytesIO(data))
     admit(image.width * image.height, image.width * image.height * len(image.getbands()))
-    check_complete(segments, image.width * image.height, ended=end is not None)
-    picture = Picture.flat(_pixels(image, data), cmyk=image.mode == "CMYK")
+    check_scans(segments, image.width * image.height)
+    pixels = _flawless_pixels(image, data) if end else None
+    if pixels is None:
+        check_coded_data(segments, ended=end is not None)
+        pixels = np.asarray(image)
+    picture = Picture.flat(pixels, cmyk=image.mode == "CMYK")
     picture.facts = Facts(quantisation=quantisation(image))
     source = source._replace(options=_coding(image), sample=_sample(picture.pixels))
     return _document(picture, image.info, source)
 
 
-def _pixels(image: JpegImageFile, data: bytes) -> np.ndarray:
-    """simplejpeg gives Pillow's pixels without its two copies, but reads fewer layouts."""
+def _flawless_pixels(image: JpegImageFile, data: bytes) -> np.ndarray | None:
+    """Pillow's pixels without its two copies, if simplejpeg reads the layout and finds no fault."""
     if image.mode == "RGB":
         with suppress(ValueError):
-            return simplejpeg.decode_jpeg(data)
-    return np.asarray(image)
+            return simplejpeg.decode_jpeg(data, strict=True)
+    return None
 
 
 def _decode_lossless(data: bytes, frame: bytes, source: _Source, admit: SizeCheck) -> Document:
@@ -167,7 +171,8 @@ def _keeping_the_gain(source: _Source, pixels: np.ndarray) -> dict[str, Any]:
         options = source.options | at(quality, subsampling) | {"progressive": False}
         picture.save(coded := io.BytesIO(), "JPEG", **options)
         data = coded.getvalue()
-        return _mean_square(_pixels(JpegImageFile(io.BytesIO(data)), data), result)
+        pixels = _flawless_pixels(image := JpegImageFile(io.BytesIO(data)), data)
+        return _mean_square(np.asarray(image) if pixels is None else pixels, result)
 
     allowed = _TOLERATED * _mean_square(source.sample, result) + _UNSEEN
     subsampling = source.options["subsampling"]

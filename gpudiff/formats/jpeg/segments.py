@@ -75,8 +75,8 @@ def frame_of(segments: list[bytes]) -> bytes | None:
     return next((each for each in segments if each[1] in FRAMES), None)
 
 
-def check_complete(segments: list[bytes], pixels: int, *, ended: bool) -> None:
-    """Raise a FileError if part of the picture is missing or garbled."""
+def check_scans(segments: list[bytes], pixels: int) -> None:
+    """Raise a FileError unless there are enough of them, and of a kind that can be decoded."""
     # simplejpeg would overrun its buffer on any other kind, which cannot be decoded smaller.
     if not {each[1] for each in segments} & FRAMES <= _COSINE_FRAMES:
         raise FileError("It is a hierarchical or other rare kind of JPEG. Convert it to PNG first.")
@@ -90,6 +90,11 @@ def check_complete(segments: list[bytes], pixels: int, *, ended: bool) -> None:
             f"It is truncated or damaged: it has too little data for its {pixels:,} "
             f"pixels. {_ADVICE}"
         )
+
+
+def check_coded_data(segments: list[bytes], *, ended: bool) -> None:
+    """Raise a FileError if part of the picture is missing or garbled. `check_scans` comes first."""
+    scans = [segment for segment in segments if segment[1] == SCAN]
     coded = b"".join(segment for segment in segments if not is_metadata(segment))
     complaint = _complaint(coded if ended else coded.rstrip(b"\0"))
     if spare := re.search(r"(\d+) extraneous bytes", complaint):

@@ -68,7 +68,8 @@ def check_jpeg_tiles(file: IO[bytes], page: Any) -> None:
             lossless.check(shared_tables + data)
         if compression == _LOSSY_JPEG_OF_A_DNG and not shared_tables:
             coded, end = segments.split(data)
-            segments.check_complete(coded, 0, ended=end is not None)
+            segments.check_scans(coded, 0)
+            segments.check_coded_data(coded, ended=end is not None)
 
 
 def check_pages(tiff: Any, found: list[Any], file: IO[bytes]) -> None:
