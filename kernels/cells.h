@@ -53,23 +53,35 @@ GD_FN void fold_row(const Cells& grid, Index z, Index y, Span part, const float*
   const Index width = 2 * grid.columns, area = 2 * grid.rows * width, pitch = grid.pitch;
   const Index row = grid.row(z, y, 4 * Channels);
   GD_ROLLED
-  for (int plane = 0; plane < 4 * Channels; plane += 2) {
-    const int c = plane / 4;
-    const float* const pixels = image + z * Channels * area + (2 * y + plane / 2 % 2) * width;
-    float *const fresh = noisy + row + plane * pitch, *const u = cells + row + plane * pitch;
-    const float a = opponent<Channels>(c, 0), b = opponent<Channels>(c, 1),
-                d = opponent<Channels>(c, 2);
-    const auto rotated = [=](Index x) {
-      return Channels == 1 ? pixels[x]
-                           : a * pixels[x] + b * pixels[area + x] + d * pixels[2 * area + x];
-    };
+  for (int half = 0; half < 2; ++half) {
+    const float* const pixels = image + z * Channels * area + (2 * y + half) * width;
+    float* const fresh = noisy + row + 2 * half * pitch;
     GD_INDEPENDENT
     for (Index x = part.begin; x < part.end; ++x) {
-      const float left = rotated(2 * x), right = rotated(2 * x + 1);
-      fresh[x] = left, fresh[pitch + x] = right;
-      if (kRunLength > 1 || grid.states_in != kCoarseStates) u[x] = left, u[pitch + x] = right;
+      float values[Channels][2];
+      GD_UNROLL
+      for (int k = 0; k < 2 * Channels; ++k)
+        values[k / 2][k % 2] = pixels[k / 2 * area + 2 * x + k % 2];
+      GD_UNROLL
+      for (int k = 0; k < 2 * Channels; ++k) {
+        float sum = opponent<Channels>(k / 2, 0) * values[0][k % 2];
+        GD_UNROLL
+        for (int c = 1; c < Channels; ++c) sum += opponent<Channels>(k / 2, c) * values[c][k % 2];
+        fresh[(k / 2 * 4 + k % 2) * pitch + x] = sum;
+      }
     }
-    if (grid.states_in != kCoarseStates) continue;
+  }
+  GD_ROLLED
+  for (int plane = 0; plane < 4 * Channels; plane += 2) {
+    const int c = plane / 4;
+    const float* const fresh = noisy + row + plane * pitch;
+    float* const u = cells + row + plane * pitch;
+    if (grid.states_in != kCoarseStates) {
+      GD_INDEPENDENT
+      for (Index x = part.begin; x < part.end; ++x)
+        u[x] = fresh[x], u[pitch + x] = fresh[pitch + x];
+      continue;
+    }
     // A cell is one pixel of the coarser level, and takes on that pixel's change.
     const float* const change =
         coarse + grid.coarse_row(z, y, 4 * Channels) + (4 * c + y % 2 * 2) * grid.coarse_pitch;
