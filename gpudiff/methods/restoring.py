@@ -150,6 +150,9 @@ def _denoising(
         else:
             noise = replace(noise, traits=noise.traits._replace(given_level=1.0))
     model = _flat_model(noise, fast=options.fast)
+    if image.facts.video_error is not None:
+        # After a codec, the model for white noise gains about 0.1 dB for three times the work.
+        model = for_any_noise(model)
     if len(image.shape) == 3:
         noise = replace(noise, profile=_at_each_slice(noise.profile, image.shape[0]))
         if image.shape[0] > 1 and not estimate.apart:

@@ -159,6 +159,15 @@ def test_one_blocky_frame_does_not_have_a_clean_clip_coded_again(tmp_path, name)
     assert (tmp_path / "out/a.mkv").read_bytes() == source.read_bytes()
 
 
+@pytest.mark.parametrize(
+    ("codec", "model"), [("ffv1", "grey-white"), ("libx264 -preset ultrafast -crf 12", "grey")]
+)
+def test_only_a_lossless_clip_gets_the_larger_model_for_white_noise(tmp_path, codec, model):
+    source = encoded(tmp_path / "a.mkv", noisy(PAN, 15), f"-c:v {codec} -pix_fmt yuv420p")
+    (record,) = json.loads(cli("denoise", source, tmp_path / "b.mkv", "--json").stdout)["files"]
+    assert record["parameters"][0]["model"] == model
+
+
 def test_a_clean_clip_is_copied(tmp_path):
     source = encoded(tmp_path / "in/a.mp4", PAN, "-c:v libx264 -crf 20 -pix_fmt yuv420p")
     assert gpudiff.batch.run(tmp_path / "in", tmp_path / "out").copied == 1
