@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from .. import shapes
+from ..model import design_in
 from ..shapes import SCALES, Design
 from . import estimator, patches
 from .simulator import Simulator
@@ -22,7 +23,7 @@ DESIGNS = {
     "grey": Design(shapes.GREY, (2, 2, 1, 1, 1, 1, 0, 0), "noise"),
     "grey-white": Design(shapes.GREY, (2, 1, 1, 0, 0, 0, 0, 0, 0), "white noise"),
     "colour": Design(shapes.SLIM_COLOUR, (2, 2, 1, 1, 1, 0), "noise"),
-    "colour-white": Design(shapes.COLOUR, (2, 1, 1, 0, 0, 0, 0), "white noise"),
+    "colour-white": Design(shapes.COLOUR, (2, 1, 1, 0, 0, 0), "white noise"),
     "grey-jpeg": Design(shapes.GREY, (2, 1, 1, 0, 0, 0, 0, 0), "compression"),
     "colour-jpeg": Design(shapes.SLIM_COLOUR, (2, 1, 1, 0, 0, 0), "compression"),
     "grey-recompressed": Design(shapes.GREY, (2, 1, 1, 0, 0, 0, 0), "earlier compression"),
@@ -48,13 +49,23 @@ class Parent(NamedTuple):
 
     def arrays(self) -> dict[str, np.ndarray]:
         """As they were shipped."""
+        arrays = {name: array for name, array in self._file().items() if array.ndim}
+        return {k: v[list(self.stages)] for k, v in arrays.items()} if self.stages else arrays
+
+    def whole(self) -> TrainableModel:
+        """The model with all its stages."""
+        file = self._file()
+        model = TrainableModel(design_in(file))
+        model.start_from({k: torch.from_numpy(array) for k, array in file.items() if array.ndim})
+        return model
+
+    def _file(self) -> dict[str, np.ndarray]:
         command = ["git", "show", f"{self.commit}:{self.folder}/{self.name}.npz"]
         found = subprocess.run(command, cwd=Path(__file__).parent, capture_output=True, check=False)
         if found.returncode:
             raise SystemExit(f"This clone lacks {self.commit}. Fetch it, or pass --from-nothing.")
         with np.load(io.BytesIO(found.stdout)) as file:
-            arrays = {name: file[name] for name in file if file[name].ndim}
-        return {k: v[list(self.stages)] for k, v in arrays.items()} if self.stages else arrays
+            return dict(file)
 
 
 class Schedule(NamedTuple):
@@ -62,6 +73,7 @@ class Schedule(NamedTuple):
 
     That is then averaged with the parent's weights, which have the share `parent_share`.
     The stages are pruned until they do the share `work` of what they would at full width.
+    The share `distilled` of the target is what the whole parent makes of an example.
     """
 
     steps: int
@@ -70,6 +82,7 @@ class Schedule(NamedTuple):
     parent_share: float = 0.0
     work: float = 1.0
     fewest_filters: int = 32  # With 16, colour loses a decibel that pruning does not foresee.
+    distilled: float = 0.0
 
 
 class Recipe(NamedTuple):
@@ -216,8 +229,22 @@ _RECIPES = (
         Parent("ea5989c", "colour", None, _WEIGHTS),
     ),
     _recipe("grey-white", GREY_WHITE, 0.01, Schedule(6_000, 2e-4, 0.3), 300_000),
-    _recipe("colour-white", COLOUR_WHITE, 0.01, Schedule(4_000, 1.5e-4, 0.3), 200_000),
-    _recipe("volume", VOLUME, 0.12, Schedule(2_000, 2e-4, 0.3, 0.8), 100_000),
+    _recipe(
+        "colour-white",
+        COLOUR_WHITE,
+        0.01,
+        Schedule(70_000, 1.5e-3, distilled=0.5),
+        200_000,
+        Parent("1483a5d", "colour-white", (0, 1, 2, 3, 4, 6), _WEIGHTS),
+    ),
+    _recipe(
+        "volume",
+        VOLUME,
+        0.12,
+        Schedule(40_000, 1e-3, work=0.7, distilled=0.8),
+        100_000,
+        Parent("1483a5d", "volume", None, _WEIGHTS),
+    ),
     _recipe(
         "grey-fast",
         GREY,
