@@ -59,7 +59,7 @@ def train(run: Run, scenes: Scenes, output: Path) -> Any:
         state = torch.load(checkpoint, weights_only=False)
         model, mean, optimiser, pruning, rng, done, averaged = state
     examples = run.recipe.examples(Simulator(scenes, rng))
-    teachers = [Teacher(run.parent.whole(), distilled)] if run.parent and distilled else []
+    teachers = [Teacher(run.recipe.teacher(), distilled)] if distilled else []
     losses = []
     for step in range(done + 1, steps + 1):
         loss = examples.loss(model, *teachers)

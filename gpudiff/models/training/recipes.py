@@ -53,7 +53,7 @@ class Parent(NamedTuple):
         return {k: v[list(self.stages)] for k, v in arrays.items()} if self.stages else arrays
 
     def whole(self) -> TrainableModel:
-        """The model with all its stages."""
+        """The model with all its stages, to serve as a teacher."""
         file = self._file()
         model = TrainableModel(design_in(file))
         model.start_from({k: torch.from_numpy(array) for k, array in file.items() if array.ndim})
@@ -73,7 +73,7 @@ class Schedule(NamedTuple):
 
     That is then averaged with the parent's weights, which have the share `parent_share`.
     The stages are pruned until they do the share `work` of what they would at full width.
-    The share `distilled` of the target is what the whole parent makes of an example.
+    The share `distilled` of the target is what the model's teacher makes of an example.
     """
 
     steps: int
@@ -107,6 +107,10 @@ class Recipe(NamedTuple):
                 arrays["biases"] = np.insert(arrays["biases"], [-SCALES] * new_traits, 0, 1)
             model.start_from({name: torch.from_numpy(array) for name, array in arrays.items()})
         return model
+
+    def teacher(self) -> TrainableModel:
+        """The larger model that once had this name."""
+        return Parent(_BEFORE_DISTILLATION, self.name, None, _WEIGHTS).whole()
 
     def examples(self, simulator: Simulator, *, validation: bool = False) -> Any:
         """A pool, which gives a model's loss and its score."""
@@ -184,6 +188,7 @@ VOLUME = {
     "tilt_series": 10,
 }
 _RELEASE, _FIRST_WITH_TEXTURES = "84e942e", "3bf6ec5"
+_BEFORE_DISTILLATION = "1483a5d"
 _WEIGHTS = "gpudiff/models/weights"
 
 
@@ -235,15 +240,15 @@ _RECIPES = (
         0.01,
         Schedule(70_000, 1.5e-3, distilled=0.5),
         200_000,
-        Parent("1483a5d", "colour-white", (0, 1, 2, 3, 4, 6), _WEIGHTS),
+        Parent(_BEFORE_DISTILLATION, "colour-white", (0, 1, 2, 3, 4, 6), _WEIGHTS),
     ),
     _recipe(
         "volume",
         VOLUME,
         0.12,
-        Schedule(40_000, 1e-3, work=0.7, distilled=0.8),
+        Schedule(22_000, 5e-4, 0.2, work=0.7, distilled=0.7),
         100_000,
-        Parent("1483a5d", "volume", None, _WEIGHTS),
+        Parent("e0ba76f", "volume", None, _WEIGHTS),
     ),
     _recipe(
         "grey-fast",
