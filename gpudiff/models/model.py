@@ -97,7 +97,7 @@ class Model:
         arrays: Any = np.lib.npyio.NpzFile(io.BytesIO(data))
         if sum(member.file_size for member in arrays.zip.infolist()) > _LARGEST:
             raise ValueError("it is far too large")
-        design = design_in(arrays)
+        design = _design(arrays)
         if any(".npy" not in member for member in arrays.zip.namelist()):
             raise ValueError("it holds other files than arrays")
         try:
@@ -181,8 +181,7 @@ def _as_bytes(arrays: dict[str, Any]) -> bytes:
     return file.getvalue()
 
 
-def design_in(arrays: Any) -> Design:
-    """The design that the arrays of a model's file state."""
+def _design(arrays: Any) -> Design:
     if "format" in arrays and arrays["format"] != FORMAT:
         raise ValueError(f"its format is {arrays['format']}")
     if not {"format", "design"} <= set(arrays):
@@ -214,7 +213,7 @@ def shipped(name: str) -> Model:
 def shipped_designs() -> dict[str, Design]:
     """The design of each of the package's models, by its name. This reads no weights."""
     paths = sorted(SHIPPED.glob("*.npz"))
-    return {path.stem: design_in(np.load(path)) for path in paths if path.stem != "noise"}
+    return {path.stem: _design(np.load(path)) for path in paths if path.stem != "noise"}
 
 
 @cache

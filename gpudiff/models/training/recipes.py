@@ -9,7 +9,6 @@ import numpy as np
 import torch
 
 from .. import shapes
-from ..model import design_in
 from ..shapes import SCALES, Design
 from . import estimator, patches
 from .simulator import Simulator
@@ -23,7 +22,7 @@ DESIGNS = {
     "grey": Design(shapes.GREY, (2, 2, 1, 1, 1, 1, 0, 0), "noise"),
     "grey-white": Design(shapes.GREY, (2, 1, 1, 0, 0, 0, 0, 0, 0), "white noise"),
     "colour": Design(shapes.SLIM_COLOUR, (2, 2, 1, 1, 1, 0), "noise"),
-    "colour-white": Design(shapes.COLOUR, (2, 1, 1, 0, 0, 0), "white noise"),
+    "colour-white": Design(shapes.COLOUR, (2, 1, 1, 0, 0, 0, 0), "white noise"),
     "grey-jpeg": Design(shapes.GREY, (2, 1, 1, 0, 0, 0, 0, 0), "compression"),
     "colour-jpeg": Design(shapes.SLIM_COLOUR, (2, 1, 1, 0, 0, 0), "compression"),
     "grey-recompressed": Design(shapes.GREY, (2, 1, 1, 0, 0, 0, 0), "earlier compression"),
@@ -49,23 +48,13 @@ class Parent(NamedTuple):
 
     def arrays(self) -> dict[str, np.ndarray]:
         """As they were shipped."""
-        arrays = {name: array for name, array in self._file().items() if array.ndim}
-        return {k: v[list(self.stages)] for k, v in arrays.items()} if self.stages else arrays
-
-    def whole(self) -> TrainableModel:
-        """The model with all its stages, to serve as a teacher."""
-        file = self._file()
-        model = TrainableModel(design_in(file))
-        model.start_from({k: torch.from_numpy(array) for k, array in file.items() if array.ndim})
-        return model
-
-    def _file(self) -> dict[str, np.ndarray]:
         command = ["git", "show", f"{self.commit}:{self.folder}/{self.name}.npz"]
         found = subprocess.run(command, cwd=Path(__file__).parent, capture_output=True, check=False)
         if found.returncode:
             raise SystemExit(f"This clone lacks {self.commit}. Fetch it, or pass --from-nothing.")
         with np.load(io.BytesIO(found.stdout)) as file:
-            return dict(file)
+            arrays = {name: file[name] for name in file if file[name].ndim}
+        return {k: v[list(self.stages)] for k, v in arrays.items()} if self.stages else arrays
 
 
 class Schedule(NamedTuple):
@@ -108,9 +97,9 @@ class Recipe(NamedTuple):
             model.start_from({name: torch.from_numpy(array) for name, array in arrays.items()})
         return model
 
-    def teacher(self) -> TrainableModel:
-        """The larger model that once had this name."""
-        return Parent(_BEFORE_DISTILLATION, self.name, None, _WEIGHTS).whole()
+    def teacher(self) -> Any:
+        """The model as it was before any pruning."""
+        return self.model(_at_full_width(self.name))
 
     def examples(self, simulator: Simulator, *, validation: bool = False) -> Any:
         """A pool, which gives a model's loss and its score."""
@@ -188,7 +177,6 @@ VOLUME = {
     "tilt_series": 10,
 }
 _RELEASE, _FIRST_WITH_TEXTURES = "84e942e", "3bf6ec5"
-_BEFORE_DISTILLATION = "1483a5d"
 _WEIGHTS = "gpudiff/models/weights"
 
 
@@ -234,14 +222,7 @@ _RECIPES = (
         Parent("ea5989c", "colour", None, _WEIGHTS),
     ),
     _recipe("grey-white", GREY_WHITE, 0.01, Schedule(6_000, 2e-4, 0.3), 300_000),
-    _recipe(
-        "colour-white",
-        COLOUR_WHITE,
-        0.01,
-        Schedule(70_000, 1.5e-3, distilled=0.5),
-        200_000,
-        Parent(_BEFORE_DISTILLATION, "colour-white", (0, 1, 2, 3, 4, 6), _WEIGHTS),
-    ),
+    _recipe("colour-white", COLOUR_WHITE, 0.01, Schedule(4_000, 1.5e-4, 0.3), 200_000),
     _recipe(
         "volume",
         VOLUME,
