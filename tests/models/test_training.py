@@ -178,20 +178,6 @@ def test_pruning_reaches_its_share_of_the_work(short_run, scenes, tmp_path, monk
     assert 0.55 < model.multiply_adds / model.design.multiply_adds <= 0.6
 
 
-def test_a_teachers_share_of_the_target_gives_its_equal_nothing_to_learn(short_run, scenes):
-    from gpudiff.models.training.patches import Teacher
-    from gpudiff.models.training.simulator import Simulator
-
-    def gradient(share):
-        model, teacher = (short_run.recipe.model(None) for _ in range(2))
-        teacher.load_state_dict(model.state_dict())
-        examples = short_run.recipe.examples(Simulator(scenes, np.random.default_rng(0)))
-        examples.loss(model, Teacher(teacher, share)).backward()
-        return float(model.synthesis.grad.norm())
-
-    assert gradient(1) < 1e-4 * gradient(0)
-
-
 def test_putting_unused_filters_and_states_last_changes_no_result(torch):
     from gpudiff.models.training.trainable import NoiseInputs, TrainableModel
 

@@ -10,7 +10,6 @@ import torch
 
 from ..model import FORMAT
 from . import pictures
-from .patches import Teacher
 from .pruning import Pruning
 from .recipes import DESIGNS, Parent, Recipe, Schedule
 from .scenes import Scenes
@@ -47,7 +46,7 @@ class Run(NamedTuple):
 def train(run: Run, scenes: Scenes, output: Path) -> Any:
     """Fit a model, going on from a checkpoint if a run left one."""
     torch.manual_seed(run.seed)
-    steps, peak_rate, averaged_share, parent_share, work, _, distilled = run.schedule
+    steps, peak_rate, averaged_share, parent_share, work, _ = run.schedule
     model = run.recipe.model(run.parent)
     mean = deepcopy(model)
     optimiser = Soap(model)
@@ -59,10 +58,9 @@ def train(run: Run, scenes: Scenes, output: Path) -> Any:
         state = torch.load(checkpoint, weights_only=False)
         model, mean, optimiser, pruning, rng, done, averaged = state
     examples = run.recipe.examples(Simulator(scenes, rng))
-    teachers = [Teacher(run.recipe.teacher(), distilled)] if distilled else []
     losses = []
     for step in range(done + 1, steps + 1):
-        loss = examples.loss(model, *teachers)
+        loss = examples.loss(model)
         loss.backward()
         if pruning:
             pruning.step(step)

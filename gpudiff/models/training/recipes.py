@@ -62,7 +62,6 @@ class Schedule(NamedTuple):
 
     That is then averaged with the parent's weights, which have the share `parent_share`.
     The stages are pruned until they do the share `work` of what they would at full width.
-    The share `distilled` of the target is what the model's teacher makes of an example.
     """
 
     steps: int
@@ -71,7 +70,6 @@ class Schedule(NamedTuple):
     parent_share: float = 0.0
     work: float = 1.0
     fewest_filters: int = 32  # With 16, colour loses a decibel that pruning does not foresee.
-    distilled: float = 0.0
 
 
 class Recipe(NamedTuple):
@@ -96,10 +94,6 @@ class Recipe(NamedTuple):
                 arrays["biases"] = np.insert(arrays["biases"], [-SCALES] * new_traits, 0, 1)
             model.start_from({name: torch.from_numpy(array) for name, array in arrays.items()})
         return model
-
-    def teacher(self) -> Any:
-        """The model as it was before any pruning."""
-        return self.model(_at_full_width(self.name))
 
     def examples(self, simulator: Simulator, *, validation: bool = False) -> Any:
         """A pool, which gives a model's loss and its score."""
@@ -223,14 +217,7 @@ _RECIPES = (
     ),
     _recipe("grey-white", GREY_WHITE, 0.01, Schedule(6_000, 2e-4, 0.3), 300_000),
     _recipe("colour-white", COLOUR_WHITE, 0.01, Schedule(4_000, 1.5e-4, 0.3), 200_000),
-    _recipe(
-        "volume",
-        VOLUME,
-        0.12,
-        Schedule(22_000, 5e-4, 0.2, work=0.7, distilled=0.7),
-        100_000,
-        Parent("e0ba76f", "volume", None, _WEIGHTS),
-    ),
+    _recipe("volume", VOLUME, 0.12, Schedule(2_000, 2e-4, 0.3, 0.8), 100_000),
     _recipe(
         "grey-fast",
         GREY,
