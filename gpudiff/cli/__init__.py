@@ -3,6 +3,7 @@
 import atexit
 import gc
 import logging
+import os
 import sys
 import warnings
 from typing import Any
@@ -20,6 +21,8 @@ from .terminal import print_message
 
 # To search all objects for cycles at the exit would take as long as a small picture does.
 atexit.register(gc.freeze)
+# NumPy's idle threads would spin for 2^28 cycles, on the cores that the kernels need.
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
 
 
 class _Notices(logging.Handler):
