@@ -157,7 +157,9 @@ class Model:
         filters = np.count_nonzero(w["to_state"], 2) + np.count_nonzero(w["synthesis"], 2)
         states = np.count_nonzero(w["to_edge"], 2)
         states[:-1] += np.count_nonzero(w["mixing"][1:], 2)
-        return list(map(Width, map(_used, filters), map(_used, states)))
+        counts, read = list(map(_used, filters)), layers_read(w["analysis"], self.design.shape)
+        skipped = [int(np.sum(~each[:, :count])) for each, count in zip(read, counts, strict=True)]
+        return list(map(Width, counts, map(_used, states), skipped))
 
     @property
     def multiply_adds(self) -> float:
@@ -170,6 +172,11 @@ class Model:
         biases = conditioning @ self.weights["biases"]
         state_bias, edge_bias, gain = np.split(biases, [STATES, -passed.shape[1]], 1)
         return list(map(Adaptation, np.exp(gain) / passed, state_bias, edge_bias))
+
+
+def layers_read(analysis: Any, shape: Shape) -> Any:
+    """For each stage, layer and filter: whether any weight is not zero. Tensors will do too."""
+    return (analysis.reshape(-1, 9, shape.layers, 4, shape.filters) != 0).any(3).any(1)
 
 
 def _used(counts: np.ndarray) -> int:

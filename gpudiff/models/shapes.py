@@ -40,6 +40,7 @@ class Width(NamedTuple):
 
     filters: int
     states: int
+    skipped: int = 0  # how many layers those filters have only zeros for, summed over them
 
 
 class Shape(NamedTuple):
@@ -55,6 +56,11 @@ class Shape(NamedTuple):
         return 4 * self.channels
 
     @property
+    def layers(self) -> int:
+        """How many layers a filter can read: the channels of a picture, or slices of a volume."""
+        return self.channels * self.slices
+
+    @property
     def taps(self) -> int:
         """How many values a filter reads: 3 x 3 cells of each slice."""
         return 9 * self.planes * self.slices
@@ -66,8 +72,10 @@ class Shape(NamedTuple):
 
     def narrowed_to(self, width: Width, states_in: int) -> int:
         """The work for one cell in a stage that is narrower, and gets so many states."""
-        filters, states = width
-        return filters * (self.taps + 9 * self.planes + 2 * states) + states_in * (states + 9)
+        filters, states, skipped = width
+        read = filters * self.layers - skipped
+        written = read if self.channels > 1 else filters  # A volume's stage changes one slice.
+        return 9 * 4 * (read + written) + 2 * filters * states + states_in * (states + 9)
 
 
 # "noise" is any noise in a flat picture. The others are special cases, with models of their own.

@@ -14,15 +14,15 @@ template <class Weight> GD_FN float paired(int n, Weight weight) {
   return (weight(0) + weight(2) + (n == 1 ? weight(1) : -weight(1))) / 2;
 }
 
-// The inputs of an analysis are ordered (dx, slice, plane).
+// The inputs of an analysis are ordered (slice, plane, dx), so that those of a layer are together.
 template <class S> GD_FN float analysis_weight(const Stage<S>& w, int n, int i, int o) {
-  return paired(n, [&](int dy) { return w.analysis[dy * 3 * S::kInputs + i][o]; });
+  return paired(n, [&](int dy) { return w.analysis[(3 * dy + i % 3) * S::kInputs + i / 3][o]; });
 }
 
-// The outputs of a synthesis are ordered (dx, plane).
+// The outputs of a synthesis are ordered (plane, dx).
 template <class S> GD_FN float synthesis_weight(const Stage<S>& w, int n, int i, int o) {
   return paired(n, [&](int dy) {
-    return w.synthesis[i][o % 4][(3 * dy + o / S::kPlanes) * S::kChannels + o % S::kPlanes / 4];
+    return w.synthesis[i][o / 3 % 4][(3 * dy + o % 3) * S::kChannels + o / 12];
   });
 }
 

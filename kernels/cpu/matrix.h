@@ -15,20 +15,36 @@ constexpr int kRun = 3, kOutputs = 4;  // 12 of 16
 constexpr int kRunCells = kRun * kLanes<float>, kInputStep = GD_WIDTH_STEP;
 using Run = Floats[kRun];
 
+// Neighbouring inputs that a block of outputs reads, and whether it reads no more after them.
+struct Inputs {
+  unsigned char begin, end;
+  bool last;
+};
+
 // A matrix in the order that `multiply` reads it, so that it streams through the cache.
-// It has room for In x Out weights, and uses the first `inputs` x `outputs`.
+// It has room for In x Out weights, and uses the first `inputs` x `outputs`. Of those, it leaves
+// out each kInputStep x kWidth that are all zero: most filters of a colour model read one channel.
 template <int In, int Out> struct Panels {
   static constexpr int kWidth = Out % kOutputs ? (kVectorBytes == 64 ? 6 : 4) : kOutputs;
-  template <class Weight>
-  Panels(int inputs, int outputs, Weight weight) : inputs(inputs), outputs(outputs) {
+  template <class Weight> Panels(int inputs, int outputs, Weight weight) : outputs(outputs) {
     float (*to)[kWidth] = at;
+    Inputs* next = read;
     for (int o = 0; o < outputs; o += kWidth) {
-      for (int i = 0; i < inputs; ++i, ++to) {
-        for (int k = 0; k < kWidth; ++k) (*to)[k] = weight(i, o + k);
+      const Inputs* const first = next;
+      for (int i = 0; i < inputs; i += kInputStep) {
+        bool wanted = next == first && i + kInputStep == inputs;  // Each block reads something.
+        for (int k = 0; k < kInputStep * kWidth; ++k) {
+          wanted |= (to[k / kWidth][k % kWidth] = weight(i + k / kWidth, o + k % kWidth)) != 0;
+        }
+        if (!wanted) continue;
+        if (next == first || next[-1].end != i) *next++ = {(unsigned char)i, 0, false};
+        next[-1].end = i + kInputStep, to += kInputStep;
       }
+      next[-1].last = true;
     }
   }
-  const int inputs, outputs;
+  const int outputs;
+  Inputs read[Out / kWidth * ((In / kInputStep + 1) / 2)];
   alignas(64) float at[Out / kWidth * In][kWidth];
 };
 
@@ -99,14 +115,16 @@ GD_FN void multiply(const Panels<In, Out>& weights, const Run* in, Start start, 
                     Between between) {
   constexpr int kWidth = Panels<In, Out>::kWidth;
   const float (*panel)[kWidth] = weights.at;
-  const Run* const end = in + weights.inputs;
+  const Inputs* read = weights.read;
   const auto block = [&](int o, auto size) __attribute__((always_inline)) {
     constexpr int width = decltype(size)::value;
     between(o, width);
     Run sum[width];
     GD_UNROLL
     for (int k = 0; k < width * kRun; ++k) sum[k / kRun][k % kRun] = start(o + k / kRun, k % kRun);
-    add_products(sum, panel, in, end);
+    do {
+      add_products(sum, panel, in + read->begin, in + read->end);
+    } while (!read++->last);
     GD_UNROLL
     for (int k = 0; k < width * kRun; ++k) finish(o + k / kRun, k % kRun, sum[k / kRun][k % kRun]);
   };

@@ -71,7 +71,7 @@ template <class S> class StageBand {
   // Scratch rows: zeros; four rows of the outflows, by dx; three of enlarged coarse states.
   float* line(Index n) const { return memory_.data() + kLine + n * pitch_; }
   float* outflow(Index y, int dx, int p) const {
-    return line(1 + (y + 4) % 4 * kShares + dx * kPlanes + p);
+    return line(1 + (y + 4) % 4 * kShares + 3 * p + dx);
   }
 
   StateRow states(Index y) {
@@ -118,7 +118,7 @@ template <class S> class StageBand {
         Floats d[4];
         GD_UNROLL
         for (int n = 0; n < 4; ++n) d[n] = beside(from[n], v, dx - 1, true);
-        Run* const to = taps + dx * S::kInputs + input;
+        Run* const to = taps + 3 * input + dx;
         to[0][v] = d[0] - d[2], to[kRowTaps][v] = d[1] + d[2];
         to[2 * kRowTaps][v] = d[2] - d[1], to[3 * kRowTaps][v] = d[3] - d[1];
       }

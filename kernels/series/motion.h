@@ -44,8 +44,7 @@ template <int Side> struct Moved {
     }
     const Index top = y + down, left = x + across;
     if (top >= 0 && top + Count + kTaps - 1 <= p.height && left >= 0 && left + kWide <= p.width) {
-      const float* const corner = plane + top * p.width + left;
-      const float* row = corner;
+      const float* row = plane + top * p.width + left;
       return interpolate(out, [&](int) {
         const Pack<Side> values = along(row);
         prefetch_ahead(row);

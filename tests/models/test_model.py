@@ -102,5 +102,36 @@ def test_each_stage_may_use_fewer_filters_and_states(backend, tmp_path, name):
         weights["to_edge"][stage, states:] = weights["mixing"][stage + 1 :][:1, states:] = 0
     weights["mixing"][2, 5] = 0.3
     model = Model.load(altered(tmp_path / "narrow.npz", name, **weights))
-    assert model.widths[:3] == [(20, 28), (36, 8), (12, 12)]
+    assert [width[:2] for width in model.widths[:3]] == [(20, 28), (36, 8), (12, 12)]
     assert model_test(model, (19, 70)).mismatch(selection.load(backend)) is None
+
+
+@pytest.mark.parametrize("name", ["grey-white-fast", "colour-white-fast", "volume"])
+def test_zeros_anywhere_in_the_weights_give_the_definitions_result(backend, tmp_path, name):
+    """A CPU skips blocks of zeros. These leave gaps of every length, and outputs with no input."""
+    rng = np.random.default_rng(0)
+    weights = {key: value.copy() for key, value in shipped(name).weights.items()}
+    filters = shipped(name).design.shape.filters
+    analysis = weights["analysis"].reshape(len(weights["analysis"]), 9, -1, 4, filters // 8, 8)
+    analysis *= rng.random((len(analysis), 1, analysis.shape[2], 1, filters // 8, 1)) < 0.6
+    weights["synthesis"][:, 4:12] = weights["synthesis"][:, 20:24] = 0
+    for key in "to_state", "mixing", "to_edge":
+        stages, inputs, outputs = weights[key].shape
+        blocks = weights[key].reshape(stages, inputs // 4, 4, outputs // 8, 8)
+        blocks *= rng.random((stages, inputs // 4, 1, outputs // 8, 1)) < 0.7
+        blocks[..., 1, :] = 0
+    model = Model.load(altered(tmp_path / "sparse.npz", name, **weights))
+    assert model_test(model, (19, 70)).mismatch(selection.load(backend)) is None
+
+
+@pytest.mark.parametrize("name", ["colour", "colour-jpeg", "colour-fast"])
+def test_the_work_is_the_count_of_the_weights_that_are_used(name):
+    model, total, states_in = shipped(name), 0, 0
+    for stage, level, (filters, states, _) in zip(
+        model.stages, model.design.levels, model.widths, strict=True
+    ):
+        used = (stage.analysis[:, :filters], stage.synthesis, stage.to_state[:, :states])
+        used += (stage.to_edge[:, :filters], stage.mixing[:states_in, :states])
+        total += (sum(map(np.count_nonzero, used)) + 9 * states_in) / 4 ** (level + 1)
+        states_in = states
+    assert model.multiply_adds == total

@@ -232,7 +232,7 @@ def packed_weights(model: Model) -> np.ndarray:
         # The synthesis goes from [filter][tap][channel][part] to [filter][part][tap][channel].
         by_part = stage.synthesis.reshape(len(stage.synthesis), -1, 4).swapaxes(1, 2)
         by_part = np.pad(by_part, ((0, 0), (0, 0), (0, -by_part.shape[2] % 4)))
-        counts = np.array([*width, states_in, 0], np.int32).view(np.float32)
+        counts = np.array([width.filters, width.states, states_in, 0], np.int32).view(np.float32)
         arrays = (*stage._replace(synthesis=by_part), counts)
         rows.append(np.concatenate([each.ravel() for each in arrays]))
         states_in = width.states
