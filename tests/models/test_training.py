@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 from PIL import Image
 
-from gpudiff.models.model import SHIPPED, Model, conditions, shipped, shipped_designs
-from gpudiff.models.shapes import KNOTS, SCALES, Traits
+from gpudiff.models.model import SHIPPED, Model, conditions, layers_read, shipped, shipped_designs
+from gpudiff.models.shapes import KNOTS, SCALES, WIDTH_STEP, Traits
 from gpudiff.noise import network
 from gpudiff.noise.examining import features
 from gpudiff.noise.examining.network import read, shipped_weights
@@ -178,6 +178,48 @@ def test_pruning_reaches_its_share_of_the_work(short_run, scenes, tmp_path, monk
     assert 0.55 < model.multiply_adds / model.design.multiply_adds <= 0.6
 
 
+def test_pruning_takes_channels_from_filters_in_whole_groups(
+    short_run, scenes, tmp_path, monkeypatch
+):
+    from gpudiff.models.training import fitting, pruning, recipes
+
+    monkeypatch.setattr(pruning, "_FIRST_STEP", 1)
+    monkeypatch.setattr(pruning, "_CLOSING_STEPS", 1)
+    schedule = short_run.schedule._replace(work=0.55)  # No loss of states alone gets so far.
+    run = short_run._replace(recipe=recipes.RECIPES["colour-fast"], schedule=schedule)
+    fitting.train(run, scenes, tmp_path / "a.npz")
+    model = Model.load(tmp_path / "a.npz")
+    assert 0.5 < model.multiply_adds / model.design.multiply_adds <= 0.55
+    groups = layers_read(model.weights["analysis"], model.design.shape).reshape(-1, WIDTH_STEP)
+    assert (groups == groups[:, :1]).all()
+
+
+def test_a_teachers_share_of_the_target_gives_its_equal_nothing_to_learn(short_run, scenes):
+    from gpudiff.models.training.patches import Teacher
+    from gpudiff.models.training.simulator import Simulator
+
+    def gradient(share):
+        model, teacher = (short_run.recipe.model(None) for _ in range(2))
+        teacher.load_state_dict(model.state_dict())
+        examples = short_run.recipe.examples(Simulator(scenes, np.random.default_rng(0)))
+        examples.loss(model, Teacher(teacher, share)).backward()
+        return float(model.synthesis.grad.norm())
+
+    assert gradient(1) < 1e-4 * gradient(0)
+
+
+@pytest.mark.parametrize("name", ["colour-white-fast", "volume"])
+def test_a_filter_that_loses_a_layer_still_ignores_brightness(torch, name):
+    from gpudiff.models.training.trainable import TrainableModel
+
+    model = TrainableModel(shipped(name).design, compiled=False)
+    model.layer_gates[:, 0, :8], model.layer_gates[:, 2, 4:12] = 0, 0.5
+    analysis = model.arrays()["analysis"].detach().numpy()
+    assert not layers_read(analysis, model.shape)[:, 0, :8].any()
+    by_channel = analysis.reshape(len(analysis), -1, model.shape.channels, 4, model.shape.filters)
+    assert_allclose(by_channel.sum((1, 3)), 0, atol=1e-5)
+
+
 def test_putting_unused_filters_and_states_last_changes_no_result(torch):
     from gpudiff.models.training.trainable import NoiseInputs, TrainableModel
 
@@ -185,6 +227,7 @@ def test_putting_unused_filters_and_states_last_changes_no_result(torch):
     model = TrainableModel(parent.design, compiled=False)
     model.start_from({k: torch.from_numpy(a) for k, a in parent.weights.items() if a.ndim})
     model.filter_gates[:, 1::4] = model.state_gates[:2, ::2] = model.state_gates[2, :8] = 0
+    model.layer_gates[0, 1:, ::8] = model.layer_gates[2, 0, 2::16] = 0
     told = conditions((1.0,) * 3 * SCALES, (0.1,) * SCALES, Traits())
     others = (np.ones(KNOTS), [-3, 3], np.ones((16, 16)))
     noise = NoiseInputs(*(torch.tensor(np.array([each], "f4")) for each in (*told, *others)))
@@ -195,7 +238,7 @@ def test_putting_unused_filters_and_states_last_changes_no_result(torch):
         assert_allclose(model(image, noise), before, atol=1e-5)
         weights = {name: each.numpy() for name, each in model.arrays().items()}
     pruned = Model.of(weights, design=parent.design._asdict())
-    assert pruned.widths == [(48, 16), (48, 16), (48, 24)]
+    assert pruned.widths == [(48, 16, 16), (48, 16, 0), (48, 24, 4)]
 
 
 def test_a_seed_decides_the_weights(short_run, scenes, tmp_path):

@@ -10,6 +10,7 @@ import torch
 
 from ..model import FORMAT
 from . import pictures
+from .patches import Teacher
 from .pruning import Pruning
 from .recipes import DESIGNS, Parent, Recipe, Schedule
 from .scenes import Scenes
@@ -46,7 +47,7 @@ class Run(NamedTuple):
 def train(run: Run, scenes: Scenes, output: Path) -> Any:
     """Fit a model, going on from a checkpoint if a run left one."""
     torch.manual_seed(run.seed)
-    steps, peak_rate, averaged_share, parent_share, work, _ = run.schedule
+    steps, peak_rate, averaged_share, parent_share, work, _, distilled = run.schedule
     model = run.recipe.model(run.parent)
     mean = deepcopy(model)
     optimiser = Soap(model)
@@ -58,9 +59,10 @@ def train(run: Run, scenes: Scenes, output: Path) -> Any:
         state = torch.load(checkpoint, weights_only=False)
         model, mean, optimiser, pruning, rng, done, averaged = state
     examples = run.recipe.examples(Simulator(scenes, rng))
+    teachers = [Teacher(run.recipe.teacher(), distilled)] if distilled else []
     losses = []
     for step in range(done + 1, steps + 1):
-        loss = examples.loss(model)
+        loss = examples.loss(model, *teachers)
         loss.backward()
         if pruning:
             pruning.step(step)
@@ -78,10 +80,8 @@ def train(run: Run, scenes: Scenes, output: Path) -> Any:
             checkpoint.with_suffix(".part").replace(checkpoint)
             save(model, run.making(step), output)
     if pruning:
-        mean.filter_gates, mean.state_gates = (
-            model.filter_gates.detach(),
-            model.state_gates.detach(),
-        )
+        for ours, pruned in zip(mean.gates, model.gates, strict=True):
+            ours.copy_(pruned.detach())
         mean.put_unused_last()
     if run.parent and parent_share:
         ours, theirs = mean.arrays(), run.recipe.model(run.parent).arrays()

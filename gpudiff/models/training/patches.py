@@ -57,6 +57,13 @@ class Patch(NamedTuple):
     difficulty: np.ndarray
 
 
+class Teacher(NamedTuple):
+    """A larger model. Its results are a steadier target than the clean pictures."""
+
+    model: TrainableModel
+    share: float  # of the target
+
+
 class ExamplePool:
     """Examples that are renewed as training goes on.
 
@@ -86,7 +93,7 @@ class ExamplePool:
             if wanted and np.std(example.noisy - example.clean) > 0:
                 return _prepared(example, self._shape, self._simulator.rng)
 
-    def loss(self, model: TrainableModel) -> Tensor:
+    def loss(self, model: TrainableModel, teacher: Teacher | None = None) -> Tensor:
         """The error on a batch, roughly in decibels, so that each example has an equal say."""
         rng = self._simulator.rng
         if chance(rng, 0.2):
@@ -102,7 +109,7 @@ class ExamplePool:
             example = _with_level(example, rng.uniform(LOWEST_LEVEL, 0.95) if low else 1, given)
             patches.append(_patch(example, side, depth, rng))
             importance.append(_LOW_LEVEL_WEIGHT if low else 1.0)
-        error, shift, difficulty = _errors(model, patches, depth)
+        error, shift, difficulty = _errors(model, patches, depth, teacher)
         # A shift that is slight beside the noise is still a large share of a few photons.
         relative = (error + KEEP_THE_MEAN * shift.square()) / difficulty
         losses = torch.log(relative.view(count, depth).mean(1) + 0.6)
@@ -126,7 +133,10 @@ class ExamplePool:
 
 
 def _errors(
-    model: TrainableModel, patches: Sequence[Patch], depth: int
+    model: TrainableModel,
+    patches: Sequence[Patch],
+    depth: int,
+    teacher: Teacher | None = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """For each slice: the result's squared error, the shift of its mean, and its difficulty."""
     clean, noisy, weights, *noise, difficulty = (
@@ -134,10 +144,22 @@ def _errors(
         for part in zip(*patches, strict=True)
     )
     basis = torch.from_numpy(opponent_basis(clean.shape[1]).astype("f4"))
-    result = model(torch.einsum("ij,sjyx->siyx", basis, noisy), NoiseInputs(*noise), depth)
-    result = torch.einsum("ij,siyx->sjyx", basis, result)
-    error = ((result - clean).square() * weights).mean((1, 2, 3))
-    shift = ((result - noisy) * weights).mean((1, 2, 3))
+    inputs = torch.einsum("ij,sjyx->siyx", basis, noisy), NoiseInputs(*noise), depth
+
+    def result_of(model: TrainableModel) -> Tensor:
+        return torch.einsum("ij,siyx->sjyx", basis, model(*inputs))
+
+    result = result_of(model)
+    squares, shifts = (result - clean).square(), result - noisy
+    if teacher:
+        with torch.no_grad():
+            taught = result_of(teacher.model)
+        # The second term has no gradient. It keeps each example's say in the loss.
+        squares = squares.lerp(
+            (result - taught).square() + (taught - clean).square(), teacher.share
+        )
+        shifts = result - noisy.lerp(taught, teacher.share)
+    error, shift = ((each * weights).mean((1, 2, 3)) for each in (squares, shifts))
     return error, shift, difficulty[:, 0]
 
 

@@ -62,6 +62,7 @@ class Schedule(NamedTuple):
 
     That is then averaged with the parent's weights, which have the share `parent_share`.
     The stages are pruned until they do the share `work` of what they would at full width.
+    The share `distilled` of the target is what the model's teacher makes of an example.
     """
 
     steps: int
@@ -70,6 +71,7 @@ class Schedule(NamedTuple):
     parent_share: float = 0.0
     work: float = 1.0
     fewest_filters: int = 32  # With 16, colour loses a decibel that pruning does not foresee.
+    distilled: float = 0.0
 
 
 class Recipe(NamedTuple):
@@ -94,6 +96,10 @@ class Recipe(NamedTuple):
                 arrays["biases"] = np.insert(arrays["biases"], [-SCALES] * new_traits, 0, 1)
             model.start_from({name: torch.from_numpy(array) for name, array in arrays.items()})
         return model
+
+    def teacher(self) -> Any:
+        """The model as it was before any pruning."""
+        return self.model(_at_full_width(self.name))
 
     def examples(self, simulator: Simulator, *, validation: bool = False) -> Any:
         """A pool, which gives a model's loss and its score."""

@@ -9,6 +9,7 @@ from torch.nn import functional
 
 from ...operations.trained.noise import opponent_basis
 from .. import shapes
+from ..model import layers_read
 from ..shapes import KNOTS, ORIENTATIONS, SCALES, STATES, Traits
 from .stage import FastStage, plain_stage
 
@@ -54,20 +55,34 @@ class TrainableModel(nn.Module):
         biases = torch.zeros(count, 1 + bands + len(Traits()) + SCALES, STATES + 2 * filters)
         biases[:, 0, STATES : STATES + filters] = 0.1
         self.biases = nn.Parameter(biases)
-        # A gate is 0 for a filter or state that `pruning.py` has taken out.
+        # A gate is 0 for a filter, a state or a filter's layer that `pruning.py` has taken out.
         self.filter_gates = nn.Buffer(torch.ones(count, filters), persistent=False)
         self.state_gates = nn.Buffer(torch.ones(count, STATES), persistent=False)
+        layers = self.shape.layers
+        self.layer_gates = nn.Buffer(torch.ones(count, layers, filters), persistent=False)
+
+    @property
+    def gates(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Those of the filters, of the states, and of each filter's layers."""
+        return self.filter_gates, self.state_gates, self.layer_gates
 
     def arrays(self) -> dict[str, Tensor]:
         """The weights as they are shipped. Filters sum to zero, so brightness does not matter."""
-        analysis = self.analysis.unflatten(1, (-1, self.shape.channels, 4))
+        channels, slices, _ = self.shape
+        read = self.layer_gates.unflatten(1, (1, slices, channels, 1))
+        analysis = self.analysis.unflatten(1, (9, slices, channels, 4))
+        totals = (analysis * read).mean((1, 2, 4), keepdim=True)
+        analysis = read * (analysis - totals / read.mean(2, keepdim=True).clamp(min=1e-6))
+        synthesis = self.synthesis.unflatten(2, (9, channels, 4))
+        if channels > 1:
+            synthesis = synthesis * self.layer_gates.mT[:, :, None, :, None]
         filters, states = self.filter_gates[..., None], self.state_gates[..., None]
         return dict(self.named_parameters()) | {
-            "analysis": (analysis - analysis.mean((1, 3), keepdim=True)).flatten(1, 3),
+            "analysis": analysis.flatten(1, 4),
             "to_state": self.to_state * filters,
             "mixing": self.mixing * states.roll(1, 0),
             "to_edge": self.to_edge * states,
-            "synthesis": self.synthesis * (filters / 9),
+            "synthesis": synthesis.flatten(2) * (filters / 9),
             "fidelity": self.fidelity / 4,
             "band_shares": torch.softmax(self.band_shares * 6, 1),
         }
@@ -82,13 +97,21 @@ class TrainableModel(nn.Module):
         self.load_state_dict({name: (arrays | undone)[name] for name in self.state_dict()})
         self.filter_gates.copy_(arrays["to_state"].any(2))
         self.state_gates.copy_(arrays["to_edge"].any(2))
+        self.layer_gates.copy_(layers_read(arrays["analysis"], self.shape))
 
     def put_unused_last(self) -> None:
-        """Reorder each stage's filters and states, which changes no result."""
+        """Reorder each stage's filters and states, which changes no result.
+
+        Filters that read the same layers come together, so that a CPU can skip their zeros.
+        """
         w = {name: weights.detach().clone() for name, weights in self.arrays().items()}
         before = torch.arange(STATES)
+        read = layers_read(w["analysis"], self.shape).float()
+        # These numbers give each set of layers a mean of its own, and like sets near ones.
+        places = torch.tensor([0.0, 1, 3])[: self.shape.layers] @ read / read.sum(1)
+        places[~w["to_state"].any(2)] = torch.inf
         for n in range(len(self.levels)):
-            f, s = ((~w[k][n].any(1)).argsort(stable=True) for k in ("to_state", "to_edge"))
+            f, s = places[n].argsort(stable=True), (~w["to_edge"][n].any(1)).argsort(stable=True)
             everything = slice(None)
             for name, rows, columns in (
                 ("analysis", everything, f),
@@ -167,7 +190,7 @@ def _cosines(shape: shapes.Shape) -> Tensor:
     """Starting filters, as (taps, filters): cosine patterns, the lowest frequencies first."""
     waves = np.cos(np.pi * np.outer(np.arange(SUPPORT), np.arange(SUPPORT) + 0.5) / SUPPORT)
     waves /= np.linalg.norm(waves, axis=1, keepdims=True)
-    layers = shape.channels * shape.slices
+    layers = shape.layers
     choices = [(c, i, j) for c in range(layers) for i, j in np.ndindex(waves.shape) if i + j]
     if shape.slices > 1:
         choices += [(1, 0, 0), (2, 0, 0)]
