@@ -99,7 +99,7 @@ class Recipe(NamedTuple):
 
     def teacher(self) -> Any:
         """The model as it was before any pruning."""
-        return self.model(_at_full_width(self.name))
+        return self.model(Parent("2e8b04c", self.name, None, _WEIGHTS))
 
     def examples(self, simulator: Simulator, *, validation: bool = False) -> Any:
         """A pool, which gives a model's loss and its score."""
@@ -180,8 +180,8 @@ _RELEASE, _FIRST_WITH_TEXTURES = "84e942e", "3bf6ec5"
 _WEIGHTS = "gpudiff/models/weights"
 
 
-def _at_full_width(name: str) -> Parent:
-    return Parent("2e8b04c", name, None, _WEIGHTS)
+def _with_every_layer(name: str) -> Parent:
+    return Parent("2730337", name, None, _WEIGHTS)
 
 
 def _recipe(
@@ -217,9 +217,9 @@ _RECIPES = (
         "colour",
         COLOUR | {"compressed": 20},
         0.12,
-        Schedule(26_000, 7e-4, 0.2, work=0.82),
+        Schedule(14_000, 7e-4, 0.15, work=0.48, distilled=0.5),
         300_000,
-        Parent("ea5989c", "colour", None, _WEIGHTS),
+        _with_every_layer("colour"),
     ),
     _recipe("grey-white", GREY_WHITE, 0.01, Schedule(6_000, 2e-4, 0.3), 300_000),
     _recipe("colour-white", COLOUR_WHITE, 0.01, Schedule(4_000, 1.5e-4, 0.3), 200_000),
@@ -244,9 +244,9 @@ _RECIPES = (
         "colour-fast",
         COLOUR | {"phone": 25},
         0.12,
-        Schedule(10_000, 1.5e-3, work=0.68, fewest_filters=24),
+        Schedule(8_000, 1e-3, 0.15, work=0.36, fewest_filters=24, distilled=0.5),
         60_000,
-        _at_full_width("colour-fast"),
+        _with_every_layer("colour-fast"),
     ),
     _recipe("colour-white-fast", COLOUR | {"white": 70}, 0.04, Schedule(4_000, 2e-4, 0.3), 60_000),
     _recipe("grey-jpeg", {"coded": 1}, 0, Schedule(14_000, 1e-3), 100_000),
@@ -254,9 +254,9 @@ _RECIPES = (
         "colour-jpeg",
         {"coded": 1},
         0,
-        Schedule(16_000, 1.2e-3, work=0.81),
+        Schedule(14_000, 1e-3, 0.15, work=0.48, distilled=0.5),
         100_000,
-        _at_full_width("colour-jpeg"),
+        _with_every_layer("colour-jpeg"),
     ),
     _recipe(
         "grey-jpeg-fast",
@@ -270,9 +270,9 @@ _RECIPES = (
         "colour-jpeg-fast",
         {"coded": 1},
         0,
-        Schedule(9_000, 2e-3, work=0.7, fewest_filters=24),
+        Schedule(10_000, 1.2e-3, 0.15, work=0.43, fewest_filters=24, distilled=0.5),
         60_000,
-        _at_full_width("colour-jpeg-fast"),
+        _with_every_layer("colour-jpeg-fast"),
     ),
     _recipe(
         "grey-recompressed",
