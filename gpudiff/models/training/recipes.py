@@ -222,7 +222,14 @@ _RECIPES = (
         _with_every_layer("colour"),
     ),
     _recipe("grey-white", GREY_WHITE, 0.01, Schedule(6_000, 2e-4, 0.3), 300_000),
-    _recipe("colour-white", COLOUR_WHITE, 0.01, Schedule(4_000, 1.5e-4, 0.3), 200_000),
+    _recipe(
+        "colour-white",
+        COLOUR_WHITE,
+        0.01,
+        Schedule(24_000, 8e-4, 0.15, work=0.7, fewest_filters=64, distilled=0.5),
+        200_000,
+        _with_every_layer("colour-white"),
+    ),
     _recipe("volume", VOLUME, 0.12, Schedule(2_000, 2e-4, 0.3, 0.8), 100_000),
     _recipe(
         "grey-fast",
