@@ -168,7 +168,7 @@ COLOUR = {
 COLOUR_WHITE = {"white": 90, "faint": 2, "drawn": 3, "photons": 4, "other": 1}
 VOLUME = {
     "scan": 50,
-    "phantom": 17,
+    "phantom": 28,
     "stack": 14,
     "series": 7,
     "stars": 2,
@@ -230,7 +230,14 @@ _RECIPES = (
         200_000,
         _with_every_layer("colour-white"),
     ),
-    _recipe("volume", VOLUME, 0.12, Schedule(2_000, 2e-4, 0.3, 0.8), 100_000),
+    _recipe(
+        "volume",
+        VOLUME,
+        0.12,
+        Schedule(22_000, 8e-4, 0.2, work=0.68, fewest_filters=48, distilled=0.5),
+        100_000,
+        _with_every_layer("volume"),
+    ),
     _recipe(
         "grey-fast",
         GREY,
