@@ -30,7 +30,7 @@ def test_backends_agree_with_the_definition(backend, shape):
 @pytest.mark.parametrize(
     ("sigma", "blur", "behind"), [(10, 0.6, 0.3), (30, 0.6, 0.3), (10, 0, 5.48), (30, 0, 0.3)]
 )
-def test_a_volume_comes_near_the_best_hand_setting(native, sigma, blur, behind, request):
+def test_a_volume_comes_near_the_best_hand_setting(native, sigma, blur, behind):
     """On sharp, even regions with slight noise, long runs by hand are cleaner: that is pinned."""
     z, y, x = np.indices((64, 64, 64)) - 32.0
     clean = (
@@ -49,12 +49,7 @@ def test_a_volume_comes_near_the_best_hand_setting(native, sigma, blur, behind, 
             image, (3, 5, 10, 15, 20, 30, 50, 100), kappa=kappa, dt=1 / 7, conductance=conductance
         )
     )
-    ours = psnr(clean, denoise(image))
-    assert ours > by_hand - behind - 0.05
-    if (sigma, blur) == (10, 0):
-        reason = "It is 5.50 dB behind. The pin held only while the noise was read 3% too high."
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
-    assert ours > by_hand - behind
+    assert psnr(clean, denoise(image)) > by_hand - behind
 
 
 @pytest.mark.parametrize(("step", "depth"), [(1, 3), (1, 16), (2, 12), (4, 8), (10, 5)])

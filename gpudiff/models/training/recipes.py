@@ -168,7 +168,7 @@ COLOUR = {
 COLOUR_WHITE = {"white": 90, "faint": 2, "drawn": 3, "photons": 4, "other": 1}
 VOLUME = {
     "scan": 50,
-    "phantom": 28,
+    "phantom": 21,
     "stack": 14,
     "series": 7,
     "stars": 2,
@@ -192,7 +192,9 @@ def _recipe(
     steps_from_nothing: int,
     parent: Parent | None = None,
 ) -> Recipe:
-    from_nothing = Schedule(steps_from_nothing, 5e-3, work=onwards.work)
+    from_nothing = Schedule(
+        steps_from_nothing, 5e-3, work=onwards.work, fewest_filters=onwards.fewest_filters
+    )
     return Recipe(name, shares, low_share, parent or Parent(_RELEASE, name), onwards, from_nothing)
 
 
@@ -234,9 +236,9 @@ _RECIPES = (
         "volume",
         VOLUME,
         0.12,
-        Schedule(22_000, 8e-4, 0.2, work=0.68, fewest_filters=48, distilled=0.5),
+        Schedule(5_000, 3e-4, 0.4, work=0.68, fewest_filters=48, distilled=0.6),
         100_000,
-        _with_every_layer("volume"),
+        Parent("bad0344", "volume", None, _WEIGHTS),
     ),
     _recipe(
         "grey-fast",
