@@ -72,7 +72,8 @@ def _options(name: str, clip: Clip, lossless: bool, quality: int) -> dict[str, s
     decoder = clip.stream.codec_context
     crf = min(7 + (100 - quality) / 2, 51)
     if name in ("libx264", "libx264rgb"):
-        return {"preset": "faster", "rc-lookahead": "8"} | (
+        # Trellis quantisation takes much of the encoder's time, and gains nothing at CRF 12.
+        return {"preset": "faster", "rc-lookahead": "8", "trellis": "0"} | (
             {"qp": "0"} if lossless else {"crf": f"{crf:.1f}"}
         )
     if name == "libx265":

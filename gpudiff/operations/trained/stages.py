@@ -20,7 +20,7 @@ STAGE_STRIP = 124  # cells, as in `kernels/cuda/stage.cu`
 _STAGE_COST = 500  # of a cell, in pixel updates
 # Each thread repeats the rows beside its band, so a pass does not pay for fewer rows of cells.
 _FEWEST_ROWS = 64
-_SLAB = 1 << 16  # cells
+_SLAB = 1 << 17  # cells
 
 
 class Inputs(NamedTuple):
@@ -175,7 +175,7 @@ def _stage(device: Any, shape: int, cells: Cells, *arrays: Array) -> None:
     if isinstance(device, Cpu):  # on bands of rows
         slices, rows, columns = _sides(cells)
         updates = _STAGE_COST * slices * rows * columns
-        device.share("stage", slices * rows, updates, shape, cells, *arrays)
+        device.share("stage", slices * rows, updates, shape, cells, *arrays, equally=True)
     else:
         blocks, rows = stage_blocks(cells, device.multiprocessors())
         device.launch_blocks(f"stage<{shape}>", blocks, 128, cells, np.int32(rows), *arrays)
