@@ -97,7 +97,7 @@ def quality_against_time(clean: np.ndarray, noisy: np.ndarray, path: Path) -> No
         print(f"{name}: {score:.2f} dB in {1000 * time:.1f} ms, at {value}")
         colour = "#c2410c" if name.startswith("gpudiff") else "#475569"
         axes.plot(time, score, "o", color=colour)
-        axes.annotate(name, (time, score), (6, 4), textcoords="offset points", color=colour)
+        axes.annotate(name, (time, score), (6, 4), textcoords="offset points", color=colour, size=9)
     axes.set(xscale="log", xlabel="seconds on two CPU cores (less is better)")
     axes.set(ylabel="PSNR in dB (more is better)", title=f"451 x 300 RGB, noise of sigma {SIGMA}")
     axes.margins(0.12)
