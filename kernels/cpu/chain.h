@@ -15,20 +15,29 @@ template <class Weight> GD_FN float paired(int n, Weight weight) {
 }
 
 // The inputs of an analysis are ordered (slice, plane, dx), so that those of a layer are together.
-template <class S> GD_FN float analysis_weight(const Stage<S>& w, int n, int i, int o) {
-  return paired(n, [&](int dy) { return w.analysis[(3 * dy + i % 3) * S::kInputs + i / 3][o]; });
+// Each block of filters has its four products in the order that `analyse` takes them.
+template <class S> GD_FN float analysis_weight(const Stage<S>& w, int i, int block, int k) {
+  constexpr int kOrder[] = {2, 1, 0, 3};
+  return paired(kOrder[block % 4], [&](int dy) {
+    return w.analysis[(3 * dy + i % 3) * S::kInputs + i / 3][block / 4 * kOutputs + k];
+  });
 }
 
-// The outputs of a synthesis are ordered (plane, dx).
-template <class S> GD_FN float synthesis_weight(const Stage<S>& w, int n, int i, int o) {
-  return paired(n, [&](int dy) {
-    return w.synthesis[i][o / 3 % 4][(3 * dy + o % 3) * S::kChannels + o / 12];
+// A block of a synthesis has the four pixels of a cell. The blocks are ordered (channel, product,
+// dx from the right).
+template <class S> GD_FN float synthesis_weight(const Stage<S>& w, int i, int block, int pixel) {
+  return paired(block / 3 % 4, [&](int dy) {
+    return w.synthesis[i][pixel][(3 * dy + 2 - block % 3) * S::kChannels + block / 12];
   });
+}
+
+template <int Outputs> GD_FN auto weights_of(const float (*matrix)[Outputs]) {
+  return [=](int i, int block, int k) { return matrix[i][block * kOutputs + k]; };
 }
 
 template <class S> class Chain {
  public:
-  static constexpr int kFilters = S::kFilters, kRowTaps = 3 * S::kInputs, kShares = 3 * S::kPlanes;
+  static constexpr int kFilters = S::kFilters, kRowTaps = 3 * S::kInputs;
 
   // What the steps hand on. Once the taps are used, their place serves as scratch.
   struct Work {
@@ -36,28 +45,32 @@ template <class S> class Chain {
     Run flux[2][kFilters];  // at first, the filters' responses
   };
 
+  // The last sums of a run's synthesis, before each move, for the next run.
+  // They are indexed [channel][product][move][pixel of the cell].
+  using Carried = Floats[S::kChannels][4][2][4];
+
   Chain(const Stage<S>& w, const Adaptation<S>& adapted) : w_(w), adapted_(adapted) {}
 
+  // The rows' responses are p1 + p2 + p0 and p1 - p2 + p3, which mostly stay in the registers.
   template <class Between> GD_FN void analyse(Work& work, Between between) const {
-    auto& response = work.flux;
-    const auto during = [&](int n) { return [=](int o, int count) { between(n, o, count); }; };
-    multiply(
-        analysis_[1], work.taps + kRowTaps, zero,
-        [&](int o, int v, Floats sum) { response[0][o][v] = sum; }, during(0));
-    multiply(
-        analysis_[2], work.taps + 2 * kRowTaps, zero,
-        [&](int o, int v, Floats sum) {
-          response[1][o][v] = response[0][o][v] - sum;
-          response[0][o][v] += sum;
-        },
-        during(1));
-    GD_ROLLED
-    for (int r = 0; r < 2; ++r) {
-      multiply(
-          analysis_[3 * r], work.taps + 3 * r * kRowTaps,
-          [&](int o, int v) { return response[r][o][v]; },
-          [&](int o, int v, Floats sum) { response[r][o][v] = sum; }, during(2 + r));
-    }
+    PanelReader<kOutputs> reader(analysis_);
+    const auto upper = work.flux[0], lower = work.flux[1];
+    for_each_block(w_.filters, [&](int first, auto& sum) __attribute__((always_inline)) {
+      const auto add = [&](int n) __attribute__((always_inline)) {
+        between(n, first, int(sizeof sum / sizeof(Run)));
+        reader.add_next(sum, work.taps + n * kRowTaps);
+      };
+      add(2);
+      for_each_sum(sum, first, [&](int o, int v, Floats each) { lower[o][v] = each; });
+      add(1);
+      for_each_sum(sum, first,
+                   [&](int o, int v, Floats each) { lower[o][v] = each - 2 * lower[o][v]; });
+      add(0);
+      for_each_sum(sum, first,
+                   [&](int o, int v, Floats& each) { upper[o][v] = each, each = lower[o][v]; });
+      add(3);
+      for_each_sum(sum, first, [&](int o, int v, Floats each) { lower[o][v] = each; });
+    });
   }
 
   // What the responses of row r add to its states.
@@ -77,10 +90,12 @@ template <class S> class Chain {
         between);
   }
 
-  template <class Between> GD_FN void mix(const Run* nearby, Run* states, Between between) const {
+  template <class Keep, class Between>
+  GD_FN void mix(const Run* nearby, Run* states, Keep keep, Between between) const {
     multiply(
         mixing_, nearby, [&](int o, int v) { return states[o][v]; },
-        [&](int o, int v, Floats sum) { states[o][v] = maximum(sum, Floats{}); }, between);
+        [&](int o, int v, Floats sum) { keep(o, v, states[o][v] = maximum(sum, Floats{})); },
+        between);
   }
 
   template <class Between>
@@ -91,8 +106,10 @@ template <class S> class Chain {
         [&](int o, int v, Floats edge) { flux[o][v] = trained_flux(flux[o][v], edge); }, between);
   }
 
-  template <class Between>
-  GD_FN void synthesise(Work& work, Run (&shares)[4][kShares], Between between) const {
+  // Gives `finish` the four products of each channel. They sum the filters' columns by moving the
+  // sums one cell along, twice. So each cell of a product belongs to the cell before it.
+  template <class Between, class Finish>
+  GD_FN void synthesise(Work& work, Carried& carried, Between between, Finish finish) const {
     Run* const mixed = work.taps;
     for (int f = 0, filters = w_.filters; f < filters; ++f) {
       GD_UNROLL
@@ -102,37 +119,48 @@ template <class S> class Chain {
       }
     }
     const Run* const inputs[] = {work.flux[0], mixed, mixed + kFilters, work.flux[1]};
+    PanelReader<4> reader(synthesis_);
     GD_ROLLED
-    for (int n = 0; n < 4; ++n) {
-      multiply(
-          synthesis_[n], inputs[n], zero, [&](int o, int v, Floats sum) { shares[n][o][v] = sum; },
-          [&](int o, int count) { between(n, o, count); });
+    for (int first = 0; first < S::kPlanes; first += 4) {
+      Run products[4][4];
+      GD_ROLLED
+      for (int n = 0; n < 4; ++n) {
+        between(n, first, 4);
+        Run sum[4] = {};
+        GD_UNROLL
+        for (int step = 0; step < 2; ++step) {
+          reader.add_next(sum, inputs[n]);
+          GD_UNROLL
+          for (int p = 0; p < 4; ++p) move_along(sum[p], carried[first / 4][n][step][p]);
+        }
+        reader.add_next(sum, inputs[n]);
+        for_each_sum(sum, 0, [&](int p, int v, Floats each) { products[n][p][v] = each; });
+      }
+      finish(first, products);
     }
   }
 
  private:
   static GD_FN Floats zero(int, int) { return Floats{}; }
 
-  Panels<kRowTaps, kFilters> analysis(int n) const {
-    return Panels<kRowTaps, kFilters>(kRowTaps, w_.filters,
-                                      [&](int i, int o) { return analysis_weight(w_, n, i, o); });
-  }
-
-  Panels<kFilters, kShares> synthesis(int n) const {
-    return Panels<kFilters, kShares>(w_.filters, kShares,
-                                     [&](int i, int o) { return synthesis_weight(w_, n, i, o); });
+  static GD_FN void move_along(Run& run, Floats& carried) {
+    const Floats before = std::exchange(carried, run[kRun - 1]);
+    GD_UNROLL
+    for (int v = kRun - 1; v >= 0; --v) run[v] = shift_in(v ? run[v - 1] : before, run[v]);
   }
 
   const Stage<S>& w_;
   const Adaptation<S>& adapted_;
-  const Panels<kRowTaps, kFilters> analysis_[4] = {analysis(0), analysis(1), analysis(2),
-                                                   analysis(3)};
-  const Panels<kFilters, kStates> to_state_{
-      w_.filters, w_.states, [&](int i, int o) { return adapted_.gain[i] * w_.to_state[i][o]; }};
-  const Panels<kStates, kStates> mixing_{w_.states_in, w_.states,
-                                         [&](int i, int o) { return w_.mixing[i][o]; }};
-  const Panels<kStates, kFilters> to_edge_{w_.states, w_.filters,
-                                           [&](int i, int o) { return w_.to_edge[i][o]; }};
-  const Panels<kFilters, kShares> synthesis_[4] = {synthesis(0), synthesis(1), synthesis(2),
-                                                   synthesis(3)};
+  const Panels<kRowTaps, 4 * kFilters> analysis_{
+      kRowTaps, 4 * int(round_up(w_.filters, kOutputs)),
+      [&](int i, int block, int k) { return analysis_weight(w_, i, block, k); }};
+  const Panels<kFilters, kStates> to_state_{w_.filters, w_.states, [&](int i, int block, int k) {
+                                              return adapted_.gain[i] *
+                                                     w_.to_state[i][block * kOutputs + k];
+                                            }};
+  const Panels<kStates, kStates> mixing_{w_.states_in, w_.states, weights_of(w_.mixing)};
+  const Panels<kStates, kFilters> to_edge_{w_.states, w_.filters, weights_of(w_.to_edge)};
+  const Panels<kFilters, 12 * S::kPlanes, 4> synthesis_{
+      w_.filters, 12 * S::kPlanes,
+      [&](int i, int block, int k) { return synthesis_weight(w_, i, block, k); }};
 };

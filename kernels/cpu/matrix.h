@@ -24,18 +24,20 @@ struct Inputs {
 // A matrix in the order that `multiply` reads it, so that it streams through the cache.
 // It has room for In x Out weights, and uses the first `inputs` x `outputs`. Of those, it leaves
 // out each kInputStep x kWidth that are all zero: most filters of a colour model read one channel.
-template <int In, int Out> struct Panels {
-  static constexpr int kWidth = Out % kOutputs ? (kVectorBytes == 64 ? 6 : 4) : kOutputs;
+template <int In, int Out, int kWidth = kOutputs> struct Panels {
+  // `weight` takes an input, the number of a block, and an output of that block.
   template <class Weight> Panels(int inputs, int outputs, Weight weight) : outputs(outputs) {
     float (*to)[kWidth] = at;
     Inputs* next = read;
-    for (int o = 0; o < outputs; o += kWidth) {
+    for (int block = 0; block * kWidth < outputs; ++block) {
       const Inputs* const first = next;
       for (int i = 0; i < inputs; i += kInputStep) {
         bool wanted = next == first && i + kInputStep == inputs;  // Each block reads something.
-        for (int k = 0; k < kInputStep * kWidth; ++k) {
-          wanted |= (to[k / kWidth][k % kWidth] = weight(i + k / kWidth, o + k % kWidth)) != 0;
+        for (int n = 0; n < kInputStep; ++n) {
+          GD_UNROLL
+          for (int k = 0; k < kWidth; ++k) to[n][k] = weight(i + n, block, k);
         }
+        for (int k = 0; k < kInputStep * kWidth; ++k) wanted |= to[k / kWidth][k % kWidth] != 0;
         if (!wanted) continue;
         if (next == first || next[-1].end != i) *next++ = {(unsigned char)i, 0, false};
         next[-1].end = i + kInputStep, to += kInputStep;
@@ -108,31 +110,54 @@ GD_FN void add_products(Run (&sum)[Width], const float (*&panel)[PanelWidth], co
 }
 #endif
 
+// Goes through a matrix, one block of outputs after another.
+template <int kWidth> class PanelReader {
+ public:
+  template <int In, int Out>
+  explicit PanelReader(const Panels<In, Out, kWidth>& weights)
+      : panel_(weights.at), read_(weights.read) {}
+
+  template <int Width> GD_FN void add_next(Run (&sum)[Width], const Run* in) {
+    do {
+      add_products(sum, panel_, in + read_->begin, in + read_->end);
+    } while (!read_++->last);
+  }
+
+ private:
+  const float (*panel_)[kWidth];
+  const Inputs* read_;
+};
+
+// Calls `use` with the output and the number of each vector in a block, and the vector itself.
+template <int Width, class Use> GD_FN void for_each_sum(Run (&sum)[Width], int first, Use use) {
+  GD_UNROLL
+  for (int k = 0; k < Width * kRun; ++k) use(first + k / kRun, k % kRun, sum[k / kRun][k % kRun]);
+}
+
+// Calls `use` with the first output of each block, and zeros for its sums.
+template <class Use> GD_FN void for_each_block(int outputs, Use use) {
+  int o = 0;
+  GD_ROLLED
+  for (; o + kOutputs <= outputs; o += kOutputs) {
+    Run sum[kOutputs] = {};
+    use(o, sum);
+  }
+  if constexpr (kOutputs == 2 * kInputStep) {  // A pruned stage may end with half a block.
+    Run sum[kInputStep] = {};
+    if (o < outputs) use(o, sum);
+  }
+}
+
 // For each output o and vector v: finish(o, v, start(o, v) + sum over i of weights[i][o] in[i][v]).
 // `between` is called once for each block of outputs.
 template <int In, int Out, class Start, class Finish, class Between>
 GD_FN void multiply(const Panels<In, Out>& weights, const Run* in, Start start, Finish finish,
                     Between between) {
-  constexpr int kWidth = Panels<In, Out>::kWidth;
-  const float (*panel)[kWidth] = weights.at;
-  const Inputs* read = weights.read;
-  const auto block = [&](int o, auto size) __attribute__((always_inline)) {
-    constexpr int width = decltype(size)::value;
-    between(o, width);
-    Run sum[width];
-    GD_UNROLL
-    for (int k = 0; k < width * kRun; ++k) sum[k / kRun][k % kRun] = start(o + k / kRun, k % kRun);
-    do {
-      add_products(sum, panel, in + read->begin, in + read->end);
-    } while (!read++->last);
-    GD_UNROLL
-    for (int k = 0; k < width * kRun; ++k) finish(o + k / kRun, k % kRun, sum[k / kRun][k % kRun]);
-  };
-  int o = 0;
-  GD_ROLLED
-  for (const int outputs = weights.outputs; o + kWidth <= outputs; o += kWidth)
-    block(o, std::integral_constant<int, kWidth>());
-  if constexpr (kWidth == 2 * kInputStep) {  // A pruned stage may end with half a block.
-    if (o < weights.outputs) block(o, std::integral_constant<int, kInputStep>());
-  }
+  PanelReader<kOutputs> reader(weights);
+  for_each_block(weights.outputs, [&](int first, auto& sum) __attribute__((always_inline)) {
+    between(first, int(sizeof sum / sizeof(Run)));
+    for_each_sum(sum, first, [&](int o, int v, Floats& each) { each = start(o, v); });
+    reader.add_next(sum, in);
+    for_each_sum(sum, first, finish);
+  });
 }

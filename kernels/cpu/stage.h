@@ -23,9 +23,9 @@ template <class S> class StageBand {
         grid_(job.grid),
         left_(maximum(grid_.begin[2] - 1, Index(0))),
         right_(minimum(grid_.end[2] + 1, grid_.columns)),
-        pitch_((grid_.pitch + kRunCells + kLine) / kLine * kLine | kLine),
+        pitch_((grid_.pitch + kRunCells + 2 * kLine) / kLine * kLine | kLine),
         memory_(
-            kLine + (1 + 4 * kShares + (grid_.states_in == kCoarseStates) * 3 * kStates) * pitch_,
+            kLine + (1 + 4 * kPlanes + (grid_.states_in == kCoarseStates) * 3 * kStates) * pitch_,
             job.failed) {}
 
   // Begins a band of rows. Returns the rows that it will read.
@@ -49,9 +49,10 @@ template <class S> class StageBand {
 
  private:
   using Work = typename Chain<S>::Work;
+  using Carried = typename Chain<S>::Carried;
   static constexpr int kPlanes = S::kPlanes, kL = kLanes<float>;
-  static constexpr int kRowTaps = 3 * S::kInputs, kShares = 3 * kPlanes;  // for one dy
-  static constexpr Index kLine = 16;                                      // floats in a cache line
+  static constexpr int kRowTaps = 3 * S::kInputs;  // for one dy
+  static constexpr Index kLine = 16;               // floats in a cache line
 
   static constexpr int kAhead = 4;  // planes between the one that is fetched and the one in use
 
@@ -68,17 +69,21 @@ template <class S> class StageBand {
 
   Index pair_of(Index y) const { return y - (y + grid_.first_row) % 2; }
 
-  // Scratch rows: zeros; four rows of the outflows, by dx; three of enlarged coarse states.
+  // Scratch rows: zeros; four rows of outflows, one column late; three of enlarged coarse states.
   float* line(Index n) const { return memory_.data() + kLine + n * pitch_; }
-  float* outflow(Index y, int dx, int p) const {
-    return line(1 + (y + 4) % 4 * kShares + 3 * p + dx);
+  float* outflows(Index y) const { return line(1 + (y + 4) % 4 * kPlanes); }
+
+  static GD_FN Vector<int> columns_from(Index x) {
+    Vector<int> lanes;
+    for (int lane = 0; lane < kL; ++lane) lanes[lane] = lane;
+    return lanes + int(x);
   }
 
   StateRow states(Index y) {
     if (y < 0 || y >= grid_.rows || grid_.states_in == kNoStates) return {line(0), 0};
     if (grid_.states_in == kSameStates)
       return {job_.state + grid_.row(z_, y, w_.states_in), grid_.pitch};
-    float* const rows = line(1 + 4 * kShares + y / 2 % 3 * kStates);
+    float* const rows = line(1 + 4 * kPlanes + y / 2 % 3 * kStates);
     for (int s = 0; enlarged_[y / 2 % 3] != y / 2 && s < w_.states_in; ++s) {
       const float* const from =
           job_.state + grid_.coarse_row(z_, y, w_.states_in) + s * grid_.coarse_pitch;
@@ -94,8 +99,7 @@ template <class S> class StageBand {
   // The inputs of the four products, and each row's neighbourhoods of states, for the run at x.
   template <bool AtBorder>
   GD_FN void gather(Index x, const Rows& rows, Run* taps, Run (&nearby)[2][kStates]) const {
-    Vector<int> lanes;
-    for (int lane = 0; lane < kL; ++lane) lanes[lane] = x + lane;
+    const Vector<int> lanes = columns_from(x);
     const auto beside = [&](const auto* row, int v, int dx,
                             bool repeat) __attribute__((always_inline)) {
       const auto* const at = row + v * kL;
@@ -179,19 +183,16 @@ template <class S> class StageBand {
     chain_.sense(work, r, inverse_noise, states, [&](int o, int count) {
       if (keeps) prefetch(kept + o * pitch, pitch, count);
     });
-    chain_.mix(nearby, states, [&](int o, int count) {
+    const int vectors = keeps ? (right_ - x + kL - 1) / kL : 0;
+    const auto keep = [&](int s, int v, Floats state) {
+      if (v < vectors) store(kept + s * pitch + v * kL, state);
+    };
+    chain_.mix(nearby, states, keep, [&](int o, int count) {
       for (int s = o; keeps && s < o + count; ++s) fetch_soon(kept + s * pitch);
       for (int n = o; n < minimum(o + count, int(S::kInputs)); ++n) {
         prefetch(below[n / kPlanes] + n % kPlanes * pitch + x, pitch, 1);
       }
     });
-    const int vectors = keeps ? (right_ - x + kL - 1) / kL : 0;
-    for (int s = 0, count = vectors ? w_.states : 0; s < count; ++s) {
-      GD_UNROLL
-      for (int v = 0; v < kRun; ++v) {
-        if (v < vectors) store(kept + s * pitch + v * kL, states[s][v]);
-      }
-    }
     chain_.conduct(work, r, states, [&](int o, int count) {
       if (o >= kPlanes) return prefetch(inverse_noise, 0, 1);
       prefetch(job_.noisy + above + o * pitch, pitch, count);
@@ -199,31 +200,45 @@ template <class S> class StageBand {
     });
   }
 
-  // Adds the fluxes of rows y and y + 1 to the outflows of four rows. The lower two of those get
+  // Adds one vector of the four products to the outflows of four rows. The lower two of those get
   // their first share here, so they need no clearing.
-  GD_FN void synthesise(Work& work, Index y, Index x) const {
+  template <class Product>
+  static GD_FN void add_outflows(float* const (&rows)[4], Index at, Product product) {
+    const Floats a = product(0), b = product(1), c = product(2), d = product(3);
+    store(rows[0] + at, load(rows[0] + at) + a);
+    store(rows[1] + at, load(rows[1] + at) + (b - c - d));
+    store(rows[2] + at, b + c - a);
+    store(rows[3] + at, d);
+  }
+
+  GD_FN void synthesise(Work& work, Carried& carried, float* const (&rows)[4], Index x) const {
     const Index scratch = pitch_;
-    Run m[4][kShares];
-    float* rows[4];
-    GD_UNROLL
-    for (int n = 0; n < 4; ++n) rows[n] = outflow(y - 1 + n, 0, 0) + x;
-    chain_.synthesise(
-        work, m, [&](int n, int o, int count) { prefetch(rows[n] + o * scratch, scratch, count); });
-    for (int o = 0; o < kShares; ++o) {
+    // No flux comes from beyond the last column.
+    for (int f = 0; x + kRunCells > grid_.columns && f < w_.filters; ++f) {
       GD_UNROLL
-      for (int v = 0; v < kRun; ++v) {
-        const Index at = o * scratch + v * kL;
-        const Floats a = m[0][o][v], b = m[1][o][v], c = m[2][o][v], d = m[3][o][v];
-        store(rows[0] + at, load(rows[0] + at) + a);
-        store(rows[1] + at, load(rows[1] + at) + (b - c - d));
-        store(rows[2] + at, b + c - a);
-        store(rows[3] + at, d);
+      for (int k = 0; k < 2 * kRun; ++k) {
+        Floats& flux = work.flux[k / kRun][f][k % kRun];
+        flux = columns_from(x + k % kRun * kL) < int(grid_.columns) ? flux : Floats{};
       }
     }
+    chain_.synthesise(
+        work, carried,
+        [&](int n, int first, int count) {
+          prefetch(rows[n] + first * scratch + x, scratch, count);
+        },
+        [&](int first, const Run(&products)[4][4]) {
+          for (int p = 0; p < 4; ++p) {
+            GD_UNROLL
+            for (int v = 0; v < kRun; ++v) {
+              add_outflows(rows, (first + p) * scratch + x + v * kL,
+                           [&](int n) { return products[n][p][v]; });
+            }
+          }
+        });
   }
 
   // For rows y and y + 1.
-  void spread_fluxes(Index y) {
+  __attribute__((flatten)) void spread_fluxes(Index y) {
     Rows rows;
     for (int n = 0; n < 4; ++n) {
       rows.state[n] = states(y - 1 + n);
@@ -232,9 +247,12 @@ template <class S> class StageBand {
         rows.cells[n][k] = job_.cells + grid_.row(slice, clamp(y - 1 + n, grid_.rows), kPlanes);
       }
     }
-    if (y == 0) memset(outflow(0, 0, 0), 0, kShares * pitch_ * sizeof(float));
+    float* const sums[] = {outflows(y - 1), outflows(y), outflows(y + 1), outflows(y + 2)};
+    if (y == 0) memset(sums[1], 0, kPlanes * pitch_ * sizeof(float));
 
-    for (Index x = left_; x < right_; x += kRunCells) {
+    Carried carried = {};
+    Index x = left_;
+    for (; x < right_; x += kRunCells) {
       Work work;
       Run nearby[2][kStates];
       if (x == 0 || x + kRunCells >= grid_.columns) {
@@ -254,21 +272,23 @@ template <class S> class StageBand {
           conduct(work, r, y + r, x, rows, nearby[r]);
         }
       }
-      synthesise(work, y, x);
+      synthesise(work, carried, sums, x);
+    }
+    for (int p = 0; p < kPlanes; ++p) {  // the last run's last cell
+      add_outflows(sums, p * pitch_ + x,
+                   [&](int n) { return shift_in(carried[p / 4][n][1][p % 4], Floats{}); });
     }
   }
 
   void update(Index y) {
     for (int p = 0; p < kPlanes; ++p) {
-      float *const to_left = outflow(y, 0, p), *const here = outflow(y, 1, p),
-                   *const to_right = outflow(y, 2, p);
-      to_left[grid_.columns] = 0;  // No flux comes from beyond the last column.
+      const float* const outflow = outflows(y) + p * pitch_ + 1;
       const Index at = grid_.row(z_, y, kPlanes) + p * grid_.pitch;
       const float *const u = job_.cells + at, *const noisy = job_.noisy + at,
                          fidelity = w_.fidelity[p];
       const bool last = grid_.last;
       for (Index x = grid_.begin[2], end = grid_.end[2]; x < end; x += kL) {
-        const Floats sum = load(to_left + x + 1) + load(here + x) + load(to_right + x - 1);
+        const Floats sum = load(outflow + x);
         store(job_.next_cells + at + x, stepped(load(u + x), load(noisy + x), sum, fidelity, last));
       }
     }
