@@ -1,4 +1,4 @@
-// Finding the flow between frames, and reading a frame where it points.
+// Finding the flow between frames from their grey guides, and reading a frame where it points.
 #pragma once
 #include "packs.h"
 #include "planes.h"
@@ -123,26 +123,22 @@ GD_KERNEL void flow_equations(Span span, Planes p, const float* own, const float
     const Moved<kFlowSide> moved(dy, dx);
     const Pack<kFlowSide> half = within(block.x, p.width) * 0.5f;
     Pack<kFlowSide> products[5] = {}, other[kFlowSide];
-    GD_ROLLED
-    for (Index c = 0; c < p.channels; ++c) {
-      moved.read(p, window + (block.map * p.channels + c) * p.area(), block.y, block.x, other);
-      const float* const plane = own + (block.slice * p.channels + c) * p.area();
-      const auto values = [&](Index y, Index x) {
-        return fetch_within(plane + y * p.width, block.x + x, p.width);
-      };
-      Pack<kFlowSide> above = values(maximum(block.y - 1, Index(0)), 0), here = values(block.y, 0);
-      GD_UNROLL
-      for (int n = 0; n < kFlowSide; ++n) {
-        const Index y = block.y + n;
-        if (y >= p.height) break;
-        const Pack<kFlowSide> below = values(minimum(y + 1, p.height - 1), 0),
-                              change = here - other[n];
-        const Pack<kFlowSide> gy = (below - above) * half,
-                              gx = (values(y, 1) - values(y, -1)) * half;
-        products[0] += gy * gy, products[1] += gy * gx, products[2] += gx * gx;
-        products[3] += gy * change, products[4] += gx * change;
-        above = here, here = below;
-      }
+    moved.read(p, window + block.map * p.area(), block.y, block.x, other);
+    const float* const plane = own + block.slice * p.area();
+    const auto values = [&](Index y, Index x) {
+      return fetch_within(plane + y * p.width, block.x + x, p.width);
+    };
+    Pack<kFlowSide> above = values(maximum(block.y - 1, Index(0)), 0), here = values(block.y, 0);
+    GD_UNROLL
+    for (int n = 0; n < kFlowSide; ++n) {
+      const Index y = block.y + n;
+      if (y >= p.height) break;
+      const Pack<kFlowSide> below = values(minimum(y + 1, p.height - 1), 0),
+                            change = here - other[n];
+      const Pack<kFlowSide> gy = (below - above) * half, gx = (values(y, 1) - values(y, -1)) * half;
+      products[0] += gy * gy, products[1] += gy * gx, products[2] += gx * gx;
+      products[3] += gy * change, products[4] += gx * change;
+      above = here, here = below;
     }
     const float yy = total(products[0]), xy = total(products[1]), xx = total(products[2]);
     const float yt = total(products[3]), xt = total(products[4]);
@@ -177,20 +173,17 @@ GD_KERNEL void flow_misfits(Span span, Planes p, const float* own, const float* 
     const Moved<kFlowSide> moved(flow[block.at(0, 2)], flow[block.at(1, 2)]);
     const float large = float(outlier) * variance[block.slice * block.count + block.index];
     Pack<kFlowSide> before = {}, after = {}, aligned[kFlowSide];
-    GD_ROLLED
-    for (Index c = 0; c < p.channels; ++c) {
-      const float* const other = window + (block.map * p.channels + c) * p.area();
-      const float* const plane = own + (block.slice * p.channels + c) * p.area();
-      moved.read(p, other, block.y, block.x, aligned);
-      GD_UNROLL
-      for (int n = 0; n < kFlowSide; ++n) {
-        if (block.y + n >= p.height) break;
-        const Index row = (block.y + n) * p.width;
-        const Pack<kFlowSide> here = fetch_within(plane + row, block.x, p.width);
-        const Pack<kFlowSide> a = square(here - fetch_within(other + row, block.x, p.width)),
-                              b = square(here - aligned[n]);
-        before += a / (a + large), after += b / (b + large);
-      }
+    const float* const other = window + block.map * p.area();
+    const float* const plane = own + block.slice * p.area();
+    moved.read(p, other, block.y, block.x, aligned);
+    GD_UNROLL
+    for (int n = 0; n < kFlowSide; ++n) {
+      if (block.y + n >= p.height) break;
+      const Index row = (block.y + n) * p.width;
+      const Pack<kFlowSide> here = fetch_within(plane + row, block.x, p.width);
+      const Pack<kFlowSide> a = square(here - fetch_within(other + row, block.x, p.width)),
+                            b = square(here - aligned[n]);
+      before += a / (a + large), after += b / (b + large);
     }
     const Pack<kFlowSide> counted = within(block.x, p.width);
     misfits[block.at(0, 2)] = total(before * counted),

@@ -57,7 +57,7 @@ def _spread(blocks: np.ndarray, side: int, shape: tuple[int, ...]) -> np.ndarray
     return blocks.repeat(side, -2).repeat(side, -1)[..., : shape[-2], : shape[-1]]
 
 
-def _block_sums(planes: np.ndarray, channels: int) -> np.ndarray:
+def _block_sums(planes: np.ndarray, channels: int = 1) -> np.ndarray:
     sums = planes.reshape(-1, channels, *planes.shape[1:]).sum(1)
     for axis in (1, 2):
         sums = np.add.reduceat(sums, np.arange(0, sums.shape[axis], FLOW_SIDE), axis)
@@ -176,7 +176,7 @@ class Steps:
         gy = (padded[:, 2:, 1:-1] - padded[:, :-2, 1:-1]) / 2
         gx = (padded[:, 1:-1, 2:] - padded[:, 1:-1, :-2]) / 2
         products = (gy * gy, gy * gx, gx * gx, gy * change, gx * change)
-        yy, xy, xx, yt, xt = (_block_sums(each, self.channels) for each in products)
+        yy, xy, xx, yt, xt = map(_block_sums, products)
         pull = np.float32(stiffness) * _for_each_frame(variance, len(yy))
         dy = flow[::2]
         dx = flow[1::2]
@@ -200,11 +200,9 @@ class Steps:
         """Each block's misfit without the flow, and with it. No single cell counts for over 1."""
         own = _for_each_frame(own, len(window))
         large = np.float32(outlier) * variance
-        large = _for_each_frame(
-            _spread(large, FLOW_SIDE, own.shape).repeat(self.channels, 0), len(own)
-        )
+        large = _for_each_frame(_spread(large, FLOW_SIDE, own.shape), len(own))
         squares = (own - window) ** 2, (own - _moved(window, flow, FLOW_SIDE)) ** 2
-        return _stacked(*(_block_sums(each / (each + large), self.channels) for each in squares))
+        return _stacked(*(_block_sums(each / (each + large)) for each in squares))
 
     def earned_flow(self, misfits: Array, least: float, enough: float, flow: Array) -> Array:
         """No flow where it removes under the `least` share of the misfit, and all at `enough`."""
@@ -244,7 +242,7 @@ class Steps:
         for band, change in zip(own, bands(differences), strict=True):
             detail = _for_each_frame(band, len(change))
             products += [change**2, detail * (detail + change)]
-        unit = _block_sums(_for_each_frame(own_variance, len(variances)) + variances, 1) / 2
+        unit = _block_sums(_for_each_frame(own_variance, len(variances)) + variances) / 2
         return _stacked(
             *(_block_sums(each, self.channels) / self.channels / unit for each in products)
         )

@@ -14,6 +14,7 @@ from ..trained.structs import NoiseMap, packed
 from . import definition as defined
 
 _STREAMING_COST = 0.25  # of a kernel that only passes once through its arrays
+_BLOCK_COST = 100  # for each channel: about as many values as interpolation reads
 
 
 class Planes(Structure):
@@ -51,7 +52,7 @@ class Steps(defined.Steps):
         self._device = device
         self._slices = slices
         self._taps = dict[int, Array]()
-        self._block_cost = 100 * channels  # about as many values as interpolation reads
+        self._block_cost = _BLOCK_COST * channels
 
     def _planes(self, array: Array) -> Planes:
         return Planes(*array.shape[1:], self.channels, self._slices)
@@ -146,7 +147,7 @@ class Steps(defined.Steps):
     ) -> Array:
         inputs = (self._planes(own), own, window, flow, prior, variance, float(stiffness))
         shape = (len(flow) // 2 * 5, *flow.shape[1:])
-        return self._make("flow_equations", shape, *inputs, each=5, cost=self._block_cost)
+        return self._make("flow_equations", shape, *inputs, each=5, cost=_BLOCK_COST)
 
     def solve_flow(self, sums: Array) -> Array:
         count, rows, columns = sums.shape
@@ -158,7 +159,7 @@ class Steps(defined.Steps):
         self, own: Array, window: Array, flow: Array, variance: Array, outlier: float
     ) -> Array:
         inputs = (self._planes(own), own, window, flow, variance, float(outlier))
-        return self._make("flow_misfits", flow.shape, *inputs, each=2, cost=self._block_cost)
+        return self._make("flow_misfits", flow.shape, *inputs, each=2, cost=_BLOCK_COST)
 
     def earned_flow(self, misfits: Array, least: float, enough: float, flow: Array) -> Array:
         return self._make(

@@ -12,10 +12,14 @@ from .definition import Steps
 _BRIGHTNESS_REACH = 2
 
 
-@lru_cache(1)
-def cell_shares(noise: Noise) -> tuple[float, ...]:
-    """The share of a pixel's variance that stays in the mean of 2 x 2 pixels, of 4 x 4, and on."""
-    powers = np.square(noise.spectrum).reshape(noise.channels, -1).mean(0).tolist()
+@lru_cache(2)
+def cell_shares(noise: Noise, *, grey: bool = False) -> tuple[float, ...]:
+    """The share of a pixel's variance that stays in the mean of 2 x 2 pixels, of 4 x 4, and on.
+
+    A `grey` mean is taken over the channels too.
+    """
+    by_channel = np.square(noise.spectrum).reshape(noise.channels, -1) / noise.channels
+    powers = (by_channel[0] if grey else by_channel.sum(0)).tolist()
     bands = [0.75 * power / 4**n for n, power in enumerate(powers + 8 * powers[-1:])]
     return tuple(sum(bands[n:]) for n in range(1, len(bands)))
 

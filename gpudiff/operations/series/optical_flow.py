@@ -1,4 +1,7 @@
-"""Where each block of a frame lies in the other frames: Lucas and Kanade's flow, coarse to fine."""
+"""Where each block of a frame lies in the other frames: Lucas and Kanade's flow, coarse to fine.
+
+Colour frames are followed in grey, which has less noise and a third of the values.
+"""
 
 from collections.abc import Sequence
 
@@ -25,8 +28,9 @@ def guide_shapes(cells: tuple[int, ...]) -> list[tuple[int, ...]]:
     return shapes
 
 
-def guides(steps: Steps, cells: Array) -> list[Array]:
-    """A frame's cells, blurred and halved."""
+def guides(steps: Steps, frame: Array) -> list[Array]:
+    """A frame's cells in grey, blurred and halved."""
+    cells = steps.shrink(frame, steps.channels)
     levels = [steps.blur(cells, 1)]
     for _ in guide_shapes(cells.shape[1:])[1:]:
         levels.append(steps.blur(steps.shrink(levels[-1]), 1))
@@ -52,15 +56,13 @@ def follow(
         pair = (own[level], window[level])
         noise = _BLURRED * shares[level]
         blocks = variances[level]
-        maps = len(window[level]) // steps.channels
+        maps = len(window[level])
         flow = prior = steps.inherit_flow(
             flow, (2 * maps, *(-(-n // FLOW_SIDE) for n in pair[0].shape[1:]))
         )
         # A second round at the finest level gains nothing on a flow that others have found.
         for _ in range(_ROUNDS if level or len(own) == 1 else 1):
-            sums = steps.flow_equations(
-                *pair, flow, prior, blocks, _STIFFNESS * noise * steps.channels
-            )
+            sums = steps.flow_equations(*pair, flow, prior, blocks, _STIFFNESS * noise)
             flow = steps.solve_flow(steps.blur(sums, _POOLED))
         misfits = steps.blur(
             steps.flow_misfits(*pair, flow, blocks, _OUTLIER * noise), max(_AREA >> 2 * level, 1)

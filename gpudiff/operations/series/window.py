@@ -45,10 +45,9 @@ class Window:
         self._held = [-1] * len(plan.window(0))
         cells = (height // 2, width // 2)
         self._frames = steps.empty(len(self._held), *shape)
-        self._variances = steps.empty(len(self._held), layers // steps.channels, *cells)
-        self._guides = [
-            steps.empty(len(self._held), layers, *n) for n in optical_flow.guide_shapes(cells)
-        ]
+        maps = (len(self._held), layers // steps.channels)
+        self._variances = steps.empty(*maps, *cells)
+        self._guides = [steps.empty(*maps, *n) for n in optical_flow.guide_shapes(cells)]
 
     def lacks(self, time: int) -> list[int]:
         """The frames to `put` before that one can be merged."""
@@ -59,7 +58,7 @@ class Window:
         steps = self._steps
         slot = time % len(self._held)
         variance = variance_of(steps, self._plan.frames[time], frame)
-        made = (frame, variance, *optical_flow.guides(steps, steps.shrink(frame)))
+        made = (frame, variance, *optical_flow.guides(steps, frame))
         for array, slots in zip(made, (self._frames, self._variances, *self._guides), strict=True):
             steps.copy(array, slots[slot])
         self._held[slot] = time
@@ -74,8 +73,8 @@ class Window:
             for slots in (self._frames, self._variances, *self._guides)
         )
         own = [level[slot] for level in self._guides]
-        shares = cell_shares(plan.noise)
-        flow = optical_flow.follow(steps, own, guides, self._variances[slot], shares)
+        shares, of_guides = cell_shares(plan.noise), cell_shares(plan.noise, grey=True)
+        flow = optical_flow.follow(steps, own, guides, self._variances[slot], of_guides)
         differences, squares = steps.cell_differences(self._frames[slot], frames, flow)
         broad = min(16 * shares[2] * _BROAD_SHARE, shares[0])
         # The stages leave less noise in colours, so what a mean blurs there counts for more.

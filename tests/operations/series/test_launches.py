@@ -67,7 +67,7 @@ def test_a_blur_is_the_binomial_law_with_mirrored_rims(backend, shape, reach):
 @pytest.mark.parametrize("sides", [(3, 2), (13, 21), (22, 27), (16, 24)])
 def test_the_flows_sums(backend, sides):
     blocks = [-(-side // defined.FLOW_SIDE) for side in sides]
-    own, window = between(0, 1, LAYERS, *sides), between(0, 1, FRAMES * LAYERS, *sides, seed=1)
+    own, window = between(0, 1, SLICES, *sides), between(0, 1, MAPS, *sides, seed=1)
     flow, variance = flows(*blocks), between(0.1, 1, SLICES, *blocks)
     compare(backend, "flow_equations", own, window, flow, flow[::-1].copy(), variance, 0.3)
     compare(backend, "flow_misfits", own, window, flow, variance, 0.3)
