@@ -9,6 +9,7 @@ from ..formats.limits import check_pixels
 from ..formats.video import containers
 from ..formats.video.survey import Survey, survey
 from ..formats.video.writing import Output
+from ..methods.planning import Record
 from ..pipeline import clips, staging
 from ..settings.parameters import MAX_PIXELS
 from .meter import COPIES
@@ -54,17 +55,18 @@ def stream(
     suffix = target.suffix.lower()
     ends = {containers.CONTAINERS[each] for each in (suffix, source.suffix.lower())}
     same = len(ends) == 1 and not recipe.quality
-    record = clips.record_if_clean(options, source, found) if same else None
+    record: Record | None = None
     notes: list[str] = []
 
     def write(file: IO[bytes]) -> None:
         nonlocal record, notes
-        if record:
-            staging.copy_into(source, file)
-        else:
-            output = Output(file, suffix, recipe.quality, recipe.history())
-            record, notes = clips.filter_clip(options, source, found, output)
-            record |= {"rewritten": True} if record.get("copied") else {}
+        with options.runs(source, found) as runs:
+            if same and (record := clips.record_if_clean(options, runs)):
+                staging.copy_into(source, file)
+            else:
+                output = Output(file, suffix, recipe.quality, recipe.history())
+                record, notes = clips.filter_clip(options, runs, found, output)
+                record |= {"rewritten": True} if record.get("copied") else {}
 
     temporary = staging.stage(target, write)
     assert record

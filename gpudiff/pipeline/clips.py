@@ -1,13 +1,13 @@
 """A video as a source of pieces, and its encoder as their sink, a run of frames at a time.
 
-While one run is denoised, the last is encoded. If a GPU denoises it, the next is planned meanwhile.
+While one run is denoised, the last is encoded, and chroma is planned while luma is denoised.
+If a GPU does that, the whole next run is planned meanwhile.
 """
 
 from collections.abc import Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass, replace
-from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,9 +16,8 @@ import numpy as np
 from ..arrays.checking import inspect
 from ..arrays.image import Facts
 from ..backends import progress, selection
-from ..backends.threads import check_stopped
-from ..backends.tiling import tiles_between
-from ..formats.video.reading import Clip, opened
+from ..backends.threads import Team, check_stopped
+from ..formats.video.reading import Clip
 from ..formats.video.survey import Survey
 from ..formats.video.writing import Output, writing
 from ..methods.choosing import Settings
@@ -27,6 +26,7 @@ from ..operations.series.plan import WINDOW
 from ..settings.naming import as_flags
 from . import layers
 from .filtering import Piece, PreparedFilter, fitted, prepare
+from .runs import Run, Runs
 
 MEMORY = 1_500_000_000  # about the bytes that a clip in progress takes
 _RUN_BYTES = 360_000_000  # of a run's layers and their results
@@ -59,6 +59,10 @@ class VideoOptions:
         frames = _RUN_BYTES // layers.bytes_of_a_frame(clip) - 2 * self.halo
         return int(np.clip(frames, _SHORTEST_RUN, _LONGEST_RUN))
 
+    def runs(self, source: Path, survey: Survey) -> Runs:
+        """Those of a file."""
+        return Runs(source, survey.frames, self.run_length, self.halo)
+
     def prepared(self, values: np.ndarray, facts: Facts) -> PreparedFilter:
         """The filter for a layer."""
         image = inspect(values, "auto", axes="TYXC" if self.as_series else "NYXC")
@@ -69,56 +73,35 @@ class VideoOptions:
         return prepare(Piece(image), fitted(settings, Piece(image)), self.backend)
 
 
-class _Run(NamedTuple):
-    """Some frames, and the first of those that follow."""
-
-    frames: list[Any]
-    following: list[Any]
-
-
 class _PlannedRun(NamedTuple):
     """Some frames, their planes between those of their neighbours, and a filter for each layer."""
 
     frames: list[Any]
     planes: list[np.ndarray]
     wanted: slice  # the frames' place in the planes
-    filters: list[tuple[layers.Layer, PreparedFilter]]
+    filters: Iterator[tuple[layers.Layer, PreparedFilter]]  # Each is planned as it is taken.
 
 
-def _runs(clip: Clip, count: int, length: int, halo: int) -> Iterator[_Run]:
-    """Decode the tiles of about `count` frames. The last takes all that are left."""
-    cuts = [*range(0, max(count - halo, 1), length), count]
-    decoded, held = clip.frames(), list[Any]()
-    for (inner,), (outer,), _ in tiles_between([cuts], [count], [halo], [1]):
-        last = inner.stop == count
-        held += islice(decoded, None if last else outer.stop - inner.start - len(held))
-        own = len(held) if last else length
-        if held:
-            yield _Run(held[:own], held[own:])
-        held = held[own:]
-
-
-def record_if_clean(options: VideoOptions, source: Path, survey: Survey) -> Record | None:
+def record_if_clean(options: VideoOptions, runs: Runs) -> Record | None:
     """A video's record if it has nothing to remove. This looks at frames from all of it."""
     if options.settings.method != "auto" or options.settings.options["assume_noisy"]:
         return None
     records = []
-    with opened(source) as clip:
-        for run in _runs(clip, survey.frames, options.run_length(clip), 0):
-            check_stopped()
-            last = max(len(run.frames) - _LOOKED_AT, 0)
-            starts = (0, last // 2, last)
-            chosen = {
-                min(start + n, len(run.frames) - 1) for start in starts for n in range(_LOOKED_AT)
-            }
-            frames = [run.frames[n] for n in sorted(chosen)]
-            planes = layers.stacked([clip.format.planes(frame) for frame in frames])
-            field = layers.fields(planes, interlaced=clip.is_interlaced(frames))[0]
-            first = next(layers.of(field, clip.format, guided=options.guided))
-            found = options.prepared(first.values, _facts(clip, frames)).records()
-            if not all(record["copied"] for record in found):
-                return None
-            records += found
+    clip, each = runs.from_start()
+    for run in each:
+        check_stopped()
+        last = max(len(run.frames) - _LOOKED_AT, 0)
+        starts = (0, last // 2, last)
+        chosen = {
+            min(start + n, len(run.frames) - 1) for start in starts for n in range(_LOOKED_AT)
+        }
+        frames = [run.frames[n] for n in sorted(chosen)]
+        planes = layers.stacked([clip.format.planes(frame) for frame in frames])
+        _, first = next(_filters(options, clip, frames, planes))
+        found = first.records()
+        if not all(record["copied"] for record in found):
+            return None
+        records += found
     return _typical(records) | {"change": 0.0}
 
 
@@ -126,34 +109,31 @@ def first_filters(
     options: VideoOptions, source: Path, survey: Survey
 ) -> tuple[list[PreparedFilter], float]:
     """Those of the first run's layers, and the share of the video that they stand for."""
-    with opened(source) as clip, closing(_planned_runs(options, clip, survey.frames)) as runs:
-        run = next(runs)
-    return [prepared for _, prepared in run.filters], len(run.frames) / survey.frames
+    with options.runs(source, survey) as runs:
+        run = next(_planned_runs(options, *runs.from_start()))
+        return [prepared for _, prepared in run.filters], len(run.frames) / survey.frames
 
 
 def filter_clip(
-    options: VideoOptions, source: Path, survey: Survey, output: Output
+    options: VideoOptions, runs: Runs, survey: Survey, output: Output
 ) -> tuple[Record, list[str]]:
     """Write the new video. Returns its record, and notes."""
     records: list[Record] = []
     notes: set[str] = set()
     on_gpu = selection.select(options.backend).name == "cuda"  # A CPU has no time to spare.
-    count = survey.frames
     done = 0
+    clip, each = runs.from_start()
     with (
-        opened(source) as clip,
-        writing(clip, source, survey, output) as writer,
+        writing(clip, runs.source, survey, output) as writer,
         ThreadPoolExecutor(1) as encoder,
-        closing(_planned_runs(options, clip, count)) as planned,
-        closing(_ahead(planned) if on_gpu else planned) as runs,
+        closing(_planned_runs(options, clip, each)) as planned,
+        closing(_ahead(planned) if on_gpu else planned) as ready,
     ):
         encoding: Future[None] = encoder.submit(lambda: None)
-        for run in runs:
+        for run in ready:
             length = len(run.frames)
-            notes.update(note for _, each in run.filters for note in each.notes())
-            with progress.part(done, count, length):
-                found = _filter_run(clip, run)
-            records.append(_typical(found))
+            with progress.part(done, survey.frames, length):
+                records.append(_typical(_filter_run(clip, run, notes)))
             encoding.result()
             encoding = encoder.submit(writer.write, run.frames)
             done += length
@@ -161,14 +141,11 @@ def filter_clip(
     return _typical(records), [*sorted(notes), *writer.notes]
 
 
-def _facts(clip: Clip, frames: list[Any]) -> Facts:
-    return Facts(frames="slices", video_error=clip.coding_error(frames))
-
-
 def _ahead(runs: Iterator[_PlannedRun]) -> Generator[_PlannedRun, None, None]:
     def following() -> _PlannedRun | None:
         with as_flags():
-            return next(runs, None)
+            run = next(runs, None)
+            return run and run._replace(filters=iter(list(run.filters)))
 
     with ThreadPoolExecutor(1) as planner:
         coming = planner.submit(following)
@@ -178,37 +155,56 @@ def _ahead(runs: Iterator[_PlannedRun]) -> Generator[_PlannedRun, None, None]:
 
 
 def _planned_runs(
-    options: VideoOptions, clip: Clip, count: int
+    options: VideoOptions, clip: Clip, runs: Iterator[Run]
 ) -> Generator[_PlannedRun, None, None]:
     earlier: list[list[np.ndarray]] = []
-    for frames, following in _runs(clip, count, options.run_length(clip), options.halo):
+    for frames, following in runs:
         own = [clip.format.planes(frame) for frame in frames]
         planes = layers.stacked([*earlier, *own, *map(clip.format.planes, following)])
         wanted = slice(len(earlier), len(earlier) + len(own))
         earlier = [[plane.copy() for plane in each] for each in own[len(own) - options.halo :]]
-        facts = _facts(clip, frames)
-        filters = [
-            (layer, options.prepared(layer.values, facts))
-            for field in layers.fields(planes, interlaced=clip.is_interlaced(frames))
-            for layer in layers.of(field, clip.format, guided=options.guided)
-        ]
-        yield _PlannedRun(frames, planes, wanted, filters)
+        yield _PlannedRun(frames, planes, wanted, _filters(options, clip, frames, planes))
 
 
-def _filter_run(clip: Clip, run: _PlannedRun) -> list[Record]:
+def _filters(
+    options: VideoOptions, clip: Clip, frames: list[Any], planes: list[np.ndarray]
+) -> Iterator[tuple[layers.Layer, PreparedFilter]]:
+    facts = Facts(frames="slices", video_error=clip.coding_error(frames))
+    fields = layers.fields(planes, interlaced=clip.is_interlaced(frames))
+    for field in fields:
+        for layer in layers.of(field, clip.format, guided=options.guided):
+            yield (
+                layer._replace(share=layer.share / len(fields)),
+                options.prepared(layer.values, facts),
+            )
+
+
+def _filter_run(clip: Clip, run: _PlannedRun, notes: set[str]) -> list[Record]:
     """Change a run's frames in place, and free its arrays. Returns luma's records."""
+
+    def the_others() -> list[tuple[layers.Layer, PreparedFilter]]:
+        with as_flags(), Team(1).member():
+            return list(run.filters)
+
     records: list[Record] = []
-    done, total = 0.0, sum(layer.share for layer, _ in run.filters)
-    while run.filters:
-        layer, prepared = run.filters.pop(0)
-        cuts = [(run.wanted.start, run.wanted.stop), *((0, side) for side in prepared.image.shape)]
-        tile = None if prepared.image.time_axis is None else prepared.tiles(cuts)[0]
-        result = np.empty_like(layer.values) if records else layer.values.copy("K")
-        with progress.part(done, total, layer.share):
-            prepared.apply(tile=tile, target=result)
-        records = records or prepared.records(result)
-        layer.put_back(result, run.wanted)
-        done += layer.share
+    done, waiting = 0.0, [next(run.filters)]
+    with ThreadPoolExecutor(1) as planner:
+        others = planner.submit(the_others)
+        while waiting:
+            layer, prepared = waiting.pop(0)
+            notes.update(prepared.notes())
+            cuts = [
+                (run.wanted.start, run.wanted.stop),
+                *((0, side) for side in prepared.image.shape),
+            ]
+            tile = None if prepared.image.time_axis is None else prepared.tiles(cuts)[0]
+            result = np.empty_like(layer.values) if records else layer.values.copy("K")
+            with progress.part(done, 1, layer.share):
+                prepared.apply(tile=tile, target=result)
+            records = records or prepared.records(result)
+            waiting = others.result()  # They read luma, so it goes back only now.
+            layer.put_back(result, run.wanted)
+            done += layer.share
     for frame, *results in zip(run.frames, *(p[run.wanted] for p in run.planes), strict=True):
         frame.make_writable()
         for plane, values in zip(clip.format.planes(frame), results, strict=True):
