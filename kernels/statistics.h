@@ -1,6 +1,7 @@
 // Describing each block of a sample. `noise/examining/statistics.py` is the definition.
 #pragma once
 #include "cells.h"
+#include "packs.h"
 #include "sample.h"
 
 using Block = float[kSide][kSide];
@@ -40,17 +41,15 @@ template <class T> struct Workspace {
 
 // Two rows of `result`: each is the rows of `rows`, weighted by that row of `weights`.
 GD_FN void combine_rows(const float* weights, const float* rows, float* result) {
-  float sums[2][kSide] = {};
+  Pack<8> sums[4] = {};  // the halves of each row
   GD_ROLLED
   for (int k = 0; k < kSide; ++k) {
-    GD_VECTOR_OR_UNROLL
-    for (int x = 0; x < kSide; ++x) {
-      sums[0][x] += weights[k] * rows[k * kSide + x];
-      sums[1][x] += weights[kSide + k] * rows[k * kSide + x];
-    }
+    GD_UNROLL
+    for (int n = 0; n < 4; ++n)
+      sums[n] += fetch<8>(rows + k * kSide + n % 2 * 8) * weights[n / 2 * kSide + k];
   }
-  GD_VECTOR_OR_UNROLL
-  for (int x = 0; x < kSide; ++x) result[x] = sums[0][x], result[kSide + x] = sums[1][x];
+  GD_UNROLL
+  for (int n = 0; n < 4; ++n) put<8>(result + 8 * n, sums[n]);
 }
 
 // Luma, or a chroma, of one or three layers.
@@ -135,18 +134,26 @@ GD_FN void count_below(Details& details, int first) {
   for (int i = 0; i < kRanked; ++i) details.below[first + i] = below[i];
 }
 
+// The largest `term(i)` for i below Count, or else 0.
+template <int Count, class Term> GD_FN float largest(Term term) {
+  float lanes[8] = {}, most = 0;
+  GD_ROLLED
+  for (int first = 0; first < Count; first += 8) {
+    GD_VECTOR
+    for (int n = 0; n < 8; ++n) lanes[n] = maximum(lanes[n], term(first + n));
+  }
+  GD_UNROLL
+  for (int n = 0; n < 8; ++n) most = maximum(most, lanes[n]);
+  return most;
+}
+
 // The value of rank r is the largest that has at most r others below it.
 GD_FN void describe_ranks(const Details& details, float* quantiles) {
   const float *const diagonal = details.fine + 128, *const below = details.below;
-  float ranked[3] = {};
-  GD_ROLLED
-  for (int i = 0; i < 64; ++i) {
-    ranked[0] = maximum(ranked[0], diagonal[i] * float(below[i] <= 12));
-    ranked[1] = maximum(ranked[1], diagonal[i] * float(below[i] <= 32));
-    ranked[2] = maximum(ranked[2], diagonal[i]);
-  }
-  GD_UNROLL
-  for (int n = 0; n < 3; ++n) quantiles[n] = ranked[n];
+  const auto of_rank = [=](float rank) {
+    return largest<64>([=](int i) { return diagonal[i] * float(below[i] <= rank); });
+  };
+  quantiles[0] = of_rank(12), quantiles[1] = of_rank(32), quantiles[2] = of_rank(63);
 }
 
 GD_FN int bin_start(int bin) { return bin < 4 ? bin : bin == 4 ? 5 : 4 * (bin - 3); }

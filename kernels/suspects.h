@@ -32,6 +32,8 @@ template <class T> struct Extremes {
   T low, high, spike;
 };
 
+enum Mark { kDark = 1, kLight = 2, kRaised = 4 };
+
 // Elements are the `parts` of each row. Their `counts` are of strays and of nearly extreme values
 // at each end, of hot spikes, and of all spikes.
 template <class T>
@@ -52,24 +54,35 @@ GD_FN void count_in_rows(Span span, const T* planes, const Groups& groups, Index
     };
     int found[6] = {};
     GD_ROLLED
-    for (Index x = i % parts * width / parts, end = (i % parts + 1) * width / parts; x < end; ++x) {
-      const T value = here[x], raised = value - least;
-      const T top = maximum(above[x], below[x]), bottom = minimum(above[x], below[x]);
+    for (Index x = i % parts * width / parts, end = (i % parts + 1) * width / parts; x < end;) {
       // Most pixels are ruled out by the two beside them.
-      const bool dark = (value == low) | ((value < low + nearly) & (top > low + distant));
-      const bool light = (value == high) | ((value > high - nearly) & (bottom < high - distant));
-      if (!(dark | light | (raised > bottom))) continue;
-      int far = 0;
-      GD_ROLLED
-      for (int n = 0; n < 25; ++n) {
-        if (!(dark | light) || n - far > 12) break;
-        const T near = at(n / 5 - 2, x + n % 5 - 2);
-        far += (dark ? near - low : high - near) > distant;
+      const int count = minimum(end - x, kRunLength);
+      int marks[kRunLength];
+      GD_VECTOR
+      for (int n = 0; n < count; ++n) {
+        const T value = here[x + n], up = above[x + n], down = below[x + n];
+        const T top = maximum(up, down), bottom = minimum(up, down);
+        const bool dark = (value == low) | ((value < low + nearly) & (top > low + distant));
+        const bool light = (value == high) | ((value > high - nearly) & (bottom < high - distant));
+        marks[n] = dark * kDark | light * kLight | (value - least > bottom) * kRaised;
       }
-      found[0] += far >= 13 && value == low, found[1] += far >= 13 && dark && value != low;
-      found[2] += far >= 13 && value == high, found[3] += far >= 13 && light && value != high;
-      const Spike spike = spike_at(at, x, least);
-      found[4] += spike == kHotSpike, found[5] += spike != kNoSpike;
+      GD_ROLLED
+      for (int k = 0; k < count; ++k, ++x) {
+        if (!marks[k]) continue;
+        const T value = here[x];
+        const bool dark = marks[k] & kDark, light = marks[k] & kLight;
+        int far = 0;
+        GD_ROLLED
+        for (int n = 0; n < 25; ++n) {
+          if (!(dark | light) || n - far > 12) break;
+          const T near = at(n / 5 - 2, x + n % 5 - 2);
+          far += (dark ? near - low : high - near) > distant;
+        }
+        found[0] += far >= 13 && value == low, found[1] += far >= 13 && dark && value != low;
+        found[2] += far >= 13 && value == high, found[3] += far >= 13 && light && value != high;
+        const Spike spike = spike_at(at, x, least);
+        found[4] += spike == kHotSpike, found[5] += spike != kNoSpike;
+      }
     }
     GD_UNROLL
     for (int n = 0; n < 6; ++n) counts[6 * i + n] = found[n];

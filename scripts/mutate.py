@@ -97,7 +97,7 @@ MUTATIONS = [
         STEPS,
     ),
     Mutation(f"{SERIES}/likeness.h", "limits.weights[band]", "limits.weights[0]", STEPS),
-    Mutation(f"{SERIES}/packs.h", "float(x + 2 < width)", "1", STEPS),
+    Mutation("kernels/packs.h", "float(x + 2 < width)", "1", STEPS),
     Mutation(
         f"{SERIES}/planes.h",
         "profile[row / p.height]",

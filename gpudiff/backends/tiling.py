@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 from itertools import pairwise, product
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
+
 from . import Array, progress
 
 Item = TypeVar("Item")
@@ -72,5 +74,8 @@ def in_rounds(
 def select(array: Array, places: Sequence[Any]) -> Array:
     """The part of an array at a slice, or at some indices, on each of its first axes."""
     for axis, place in enumerate(places):
-        array = array[(slice(None),) * axis + (place,)]
+        if type(array) is type(place) is np.ndarray and array.flags.c_contiguous:
+            array = array.take(place, axis)  # It is faster, but would copy any other array first.
+        else:
+            array = array[(slice(None),) * axis + (place,)]
     return array

@@ -1,6 +1,6 @@
 // Finding the flow between frames from their grey guides, and reading a frame where it points.
 #pragma once
-#include "packs.h"
+#include "../packs.h"
 #include "planes.h"
 
 constexpr int kFlowSide = 4;  // of the blocks of a guide that share a flow

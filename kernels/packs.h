@@ -1,6 +1,6 @@
 // A few neighbouring values as one: a SIMD vector on the CPU, and registers on the GPU.
 #pragma once
-#include "../portable.h"
+#include "portable.h"
 
 #ifdef __CUDACC__
 template <int N> struct Pack {
