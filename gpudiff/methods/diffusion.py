@@ -8,7 +8,6 @@ import numpy as np
 
 from ..arrays.checking import check_spacing
 from ..arrays.image import Image
-from ..noise.measures import measure_noise
 from ..operations import Diffusion
 from ..settings.naming import named
 from .table import DIFFUSION_STEP, METHODS, Step
@@ -44,6 +43,8 @@ def plan_diffusion(image: Image, **options: Any) -> Diffusion:
         return plan
     if plan.conductance == "linear" or plan.iterations == 0:
         return replace(plan, kappa=1.0)
+    from ..noise.measures import measure_noise  # A given kappa needs no estimator.
+
     kappa = usual_kappa(plan, measure_noise(image))
     return replace(plan, kappa=kappa) if kappa else replace(plan, kappa=1.0, iterations=0)
 

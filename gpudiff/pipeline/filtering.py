@@ -1,4 +1,7 @@
-"""The one way from a piece of any source to its result: plan, filter, validate and record."""
+"""The one way from a piece of any source to its result: plan, filter, validate and record.
+
+What needs the estimator of the noise is imported late, since many calls never use it.
+"""
 
 import warnings
 from collections.abc import Sequence
@@ -14,12 +17,8 @@ from ..backends import Array, selection
 from ..backends.tiling import Tile, tiles_between
 from ..methods.choosing import Settings
 from ..methods.planning import Record, plan_method, with_time_axis_for
-from ..methods.records import as_dict
 from ..noise.findings import OTHER_MODEL, Finding
-from ..noise.measures import interleaved_planes
-from ..noise.mosaics import period_of
 from ..operations import COPY, Interleaved, PerItem, Plan
-from . import advice
 from .labels import non_image_kind
 
 _IN_IMAGE_UNITS = ("kappa", "sigma")
@@ -98,6 +97,8 @@ class PreparedFilter:
             for each in self.chosen
         ]
         if advise and self.settings.method == "auto":
+            from . import advice
+
             middle = len(records) // 2
             item = image.at(image.batch_axes[0], middle) if image.batch_axes else image
             advice.on_stripes(self.settings, item, records[middle])
@@ -146,6 +147,9 @@ def _planned(settings: Settings, image: Image, backend: str) -> tuple[Plan, list
     """Only the default method knows of mosaics. The others get each place in the pattern apart."""
     if settings.method == "auto" or not image.facts.pattern:
         return plan_method(settings, image, backend)
+    from ..noise.measures import interleaved_planes
+    from ..noise.mosaics import period_of
+
     period = period_of(image)
     plans, records = [], []
     for item in image.items():
@@ -156,6 +160,8 @@ def _planned(settings: Settings, image: Image, backend: str) -> tuple[Plan, list
 
 
 def _left_alone(image: Image, what: str) -> tuple[Plan, list[Record]]:
+    from ..methods.records import as_dict
+
     note = f"It holds {what}, which is left as it is. To filter that, name a --method."
     finding = as_dict(
         Finding("not_an_image", 1, 1, f"It was left as it is, since it holds {what}.")

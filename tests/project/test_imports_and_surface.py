@@ -124,6 +124,16 @@ print(sorted(loaded))
     assert done.stdout == "[]\n", done.stderr
 
 
+def test_diffusion_with_a_given_kappa_loads_no_estimator():
+    done = python("""
+import sys, numpy, gpudiff
+for kappa in 30, None:
+    gpudiff.diffuse(numpy.eye(32), kappa=kappa, backend="numpy")
+    print("gpudiff.noise.estimation" in sys.modules)
+""")
+    assert done.stdout == "False\nTrue\n", done.stderr
+
+
 def test_help_does_not_load_numpy():
     assert python("import sys, gpudiff.cli; print('numpy' in sys.modules)").stdout == "False\n"
 
