@@ -1,8 +1,8 @@
 // The products of one trained stage, for a run of cells in a pair of rows.
 //
 // The filters take four products for the pair, in place of six: Winograd's F(2, 3) along y.
-// Each `between` is called as `multiply` does, with the number of the product first if there are
-// four.
+// Each `between` is called before a block of outputs, with the first of them and their count. If a
+// block takes several products, the number of the product comes before those.
 #pragma once
 #include "matrix.h"
 
@@ -55,9 +55,9 @@ template <class S> class Chain {
   template <class Between> GD_FN void analyse(Work& work, Between between) const {
     PanelReader<kOutputs> reader(analysis_);
     const auto upper = work.flux[0], lower = work.flux[1];
-    for_each_block(w_.filters, [&](int first, auto& sum) __attribute__((always_inline)) {
-      const auto add = [&](int n) __attribute__((always_inline)) {
-        between(n, first, int(sizeof sum / sizeof(Run)));
+    for_each_block(w_.filters, [&](int first, auto& sum) {
+      const auto add = [&](int n) {
+        between(n, first, outputs_of(sum));
         reader.add_next(sum, work.taps + n * kRowTaps);
       };
       add(2);
@@ -73,37 +73,42 @@ template <class S> class Chain {
     });
   }
 
-  // What the responses of row r add to its states.
-  template <class Between>
-  GD_FN void sense(Work& work, int r, const float* inverse_noise, Run* states,
-                   Between between) const {
+  // The states of row r, from its responses and from the states `nearby`. Each goes to `keep` too.
+  template <class Keep, class Between>
+  GD_FN void sense(Work& work, int r, const float* inverse_noise, const Run* nearby, Run* states,
+                   Keep keep, Between between) const {
     Run* const sizes = work.taps;
     for (int f = 0, filters = w_.filters; f < filters; ++f) {
       GD_UNROLL
       for (int v = 0; v < kRun; ++v) sizes[f][v] = magnitude(work.flux[r][f][v]);
     }
-    multiply(
-        to_state_, sizes, zero,
-        [&](int o, int v, Floats size) {
-          states[o][v] = size * load(inverse_noise + v * kLanes<float>) + adapted_.state_bias[o];
-        },
-        between);
-  }
-
-  template <class Keep, class Between>
-  GD_FN void mix(const Run* nearby, Run* states, Keep keep, Between between) const {
-    multiply(
-        mixing_, nearby, [&](int o, int v) { return states[o][v]; },
-        [&](int o, int v, Floats sum) { keep(o, v, states[o][v] = maximum(sum, Floats{})); },
-        between);
+    PanelReader<kOutputs> to_state(to_state_), mixing(mixing_);
+    for_each_block(w_.states, [&](int first, auto& sum) {
+      between(0, first, outputs_of(sum));
+      to_state.add_next(sum, sizes);
+      for_each_sum(sum, first, [&](int o, int v, Floats& each) {
+        each = each * load(inverse_noise + v * kLanes<float>) + adapted_.state_bias[o];
+      });
+      between(1, first, outputs_of(sum));
+      mixing.add_next(sum, nearby);
+      for_each_sum(sum, first, [&](int o, int v, Floats each) {
+        keep(o, v, states[o][v] = maximum(each, Floats{}));
+      });
+    });
   }
 
   template <class Between>
   GD_FN void conduct(Work& work, int r, const Run* states, Between between) const {
     Run* const flux = work.flux[r];
-    multiply(
-        to_edge_, states, [&](int o, int) { return splat(adapted_.edge_bias[o]); },
-        [&](int o, int v, Floats edge) { flux[o][v] = trained_flux(flux[o][v], edge); }, between);
+    PanelReader<kOutputs> reader(to_edge_);
+    for_each_block(w_.filters, [&](int first, auto& sum) {
+      between(first, outputs_of(sum));
+      for_each_sum(sum, first,
+                   [&](int o, int, Floats& edge) { edge = splat(adapted_.edge_bias[o]); });
+      reader.add_next(sum, states);
+      for_each_sum(sum, first,
+                   [&](int o, int v, Floats edge) { flux[o][v] = trained_flux(flux[o][v], edge); });
+    });
   }
 
   // Gives `finish` the four products of each channel. They sum the filters' columns by moving the
@@ -141,8 +146,6 @@ template <class S> class Chain {
   }
 
  private:
-  static GD_FN Floats zero(int, int) { return Floats{}; }
-
   static GD_FN void move_along(Run& run, Floats& carried) {
     const Floats before = std::exchange(carried, run[kRun - 1]);
     GD_UNROLL

@@ -1,7 +1,5 @@
 // Small matrix products on a run of cells, with the sums held in registers.
 #pragma once
-#include <type_traits>
-
 #include "simd.h"
 
 // The block of sums is kOutputs x kRun vectors. It leaves enough registers free to feed it.
@@ -21,12 +19,12 @@ struct Inputs {
   bool last;
 };
 
-// A matrix in the order that `multiply` reads it, so that it streams through the cache.
+// A matrix in the order that `PanelReader` reads it, so that it streams through the cache.
 // It has room for In x Out weights, and uses the first `inputs` x `outputs`. Of those, it leaves
 // out each kInputStep x kWidth that are all zero: most filters of a colour model read one channel.
 template <int In, int Out, int kWidth = kOutputs> struct Panels {
   // `weight` takes an input, the number of a block, and an output of that block.
-  template <class Weight> Panels(int inputs, int outputs, Weight weight) : outputs(outputs) {
+  template <class Weight> Panels(int inputs, int outputs, Weight weight) {
     float (*to)[kWidth] = at;
     Inputs* next = read;
     for (int block = 0; block * kWidth < outputs; ++block) {
@@ -45,7 +43,6 @@ template <int In, int Out, int kWidth = kOutputs> struct Panels {
       next[-1].last = true;
     }
   }
-  const int outputs;
   Inputs read[Out / kWidth * ((In / kInputStep + 1) / 2)];
   alignas(64) float at[Out / kWidth * In][kWidth];
 };
@@ -128,6 +125,8 @@ template <int kWidth> class PanelReader {
   const Inputs* read_;
 };
 
+template <int Width> constexpr int outputs_of(const Run (&)[Width]) { return Width; }
+
 // Calls `use` with the output and the number of each vector in a block, and the vector itself.
 template <int Width, class Use> GD_FN void for_each_sum(Run (&sum)[Width], int first, Use use) {
   GD_UNROLL
@@ -146,18 +145,4 @@ template <class Use> GD_FN void for_each_block(int outputs, Use use) {
     Run sum[kInputStep] = {};
     if (o < outputs) use(o, sum);
   }
-}
-
-// For each output o and vector v: finish(o, v, start(o, v) + sum over i of weights[i][o] in[i][v]).
-// `between` is called once for each block of outputs.
-template <int In, int Out, class Start, class Finish, class Between>
-GD_FN void multiply(const Panels<In, Out>& weights, const Run* in, Start start, Finish finish,
-                    Between between) {
-  PanelReader<kOutputs> reader(weights);
-  for_each_block(weights.outputs, [&](int first, auto& sum) __attribute__((always_inline)) {
-    between(first, int(sizeof sum / sizeof(Run)));
-    for_each_sum(sum, first, [&](int o, int v, Floats& each) { each = start(o, v); });
-    reader.add_next(sum, in);
-    for_each_sum(sum, first, finish);
-  });
 }

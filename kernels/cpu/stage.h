@@ -180,15 +180,16 @@ template <class S> class StageBand {
     const float* const inverse_noise = job_.inverse_noise + grid_.row(z_, y, 1) + x;
     const float* const* const below = rows.cells[2 + r];
     Run states[kStates];
-    chain_.sense(work, r, inverse_noise, states, [&](int o, int count) {
-      if (keeps) prefetch(kept + o * pitch, pitch, count);
-    });
     const int vectors = keeps ? (right_ - x + kL - 1) / kL : 0;
     const auto keep = [&](int s, int v, Floats state) {
       if (v < vectors) store(kept + s * pitch + v * kL, state);
     };
-    chain_.mix(nearby, states, keep, [&](int o, int count) {
-      for (int s = o; keeps && s < o + count; ++s) fetch_soon(kept + s * pitch);
+    chain_.sense(work, r, inverse_noise, nearby, states, keep, [&](int product, int o, int count) {
+      if (product == 0) {
+        for (int s = o; keeps && s < o + count; ++s) fetch_soon(kept + s * pitch);
+        return;
+      }
+      if (keeps) prefetch(kept + o * pitch, pitch, count);
       for (int n = o; n < minimum(o + count, int(S::kInputs)); ++n) {
         prefetch(below[n / kPlanes] + n % kPlanes * pitch + x, pitch, 1);
       }
