@@ -17,3 +17,12 @@ def test_a_volume_is_the_same_in_slabs_of_any_depth(native, monkeypatch, slab, t
     monkeypatch.setattr(stages, "_SLAB", slab)
     monkeypatch.setattr(scheduling, "_NATIVE_SIDE", tile_side)
     assert_allclose(denoise(volume, sigma=20, backend=native), expected, atol=0.01)
+
+
+@pytest.mark.parametrize("width", [24, 40, 48, 56, 96, 104, 192])
+@pytest.mark.parametrize("colour", [False, True])
+def test_a_row_may_end_with_a_run_of_cells_or_within_one(native, width, colour):
+    """A run is 24, 48 or 96 pixels, and hands its last sums on to the next."""
+    image = noisy(photo(side=192, colour=colour)[:24, :width]).astype("f4")
+    expected = denoise(image, sigma=20, fast=True, backend="numpy")
+    assert_allclose(denoise(image, sigma=20, fast=True, backend=native), expected, atol=0.01)

@@ -174,6 +174,16 @@ def test_a_clean_clip_is_copied(tmp_path):
     assert (tmp_path / "out/a.mp4").read_bytes() == source.read_bytes()
 
 
+def test_noise_after_a_clean_run_is_found_and_no_frame_is_lost(tmp_path, monkeypatch):
+    clean = np.concatenate([PAN, PAN[::-1]])
+    frames = np.concatenate([clean[:16], noisy(clean[16:], 15)])
+    source = encoded(tmp_path / "a.mkv", frames, "-c:v ffv1 -pix_fmt bgr0")
+    monkeypatch.setattr(clips, "_LONGEST_RUN", 8)
+    result = decoded(denoised(source))
+    assert_array_equal(result[:8], clean[:8])
+    assert error(result[16:], clean[16:]) < 0.5 * error(frames[16:], clean[16:])
+
+
 def test_runs_leave_no_seam_and_a_cut_no_ghost(tmp_path, monkeypatch):
     clean = np.concatenate([PAN, PAN[:, ::-1, :, ::-1]])
     source = encoded(tmp_path / "a.mkv", noisy(clean, 15), "-c:v ffv1 -pix_fmt bgr0")
