@@ -64,7 +64,8 @@ def stream(
             if same and (record := clips.record_if_clean(options, runs)):
                 staging.copy_into(source, file)
             else:
-                output = Output(file, suffix, recipe.quality, recipe.history())
+                fast = bool(options.settings.options.get("fast"))
+                output = Output(file, suffix, recipe.quality, recipe.history(), fast)
                 record, notes = clips.filter_clip(options, runs, found, output)
                 record |= {"rewritten": True} if record.get("copied") else {}
 

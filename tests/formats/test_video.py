@@ -236,7 +236,10 @@ def test_a_writer_that_drops_or_moves_frames_is_caught(tmp_path, monkeypatch, fa
 
 def test_a_writer_that_swaps_colours_is_caught(tmp_path, monkeypatch):
     """The trial would have refused this tag, under which FFmpeg's decoder swaps U and V."""
-    first = lambda clip, timed, *_: next(track.encoders.candidates(clip, timed[0].frame, None))  # noqa: E731
+
+    def first(clip, timed, *_, fast):
+        return next(track.encoders.candidates(clip, timed[0].frame, None, fast=fast))
+
     monkeypatch.setattr(writing.track, "choose", first)
     source = encoded(tmp_path / "a.avi", NOISY, "-c:v rawvideo -pix_fmt yuv420p -vtag YV12")
     assert "another picture" in refusal(source)

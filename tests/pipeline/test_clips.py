@@ -168,6 +168,14 @@ def test_only_a_lossless_clip_gets_the_larger_model_for_white_noise(tmp_path, co
     assert record["parameters"][0]["model"] == model
 
 
+def test_fast_also_encodes_with_less_effort(tmp_path):
+    """x264 writes its settings in the stream, and its presets differ in this one."""
+    source = encoded(tmp_path / "a.mp4", noisy(PAN, 15), "-c:v libx264 -crf 12")
+    cli("denoise", source, usual := tmp_path / "usual.mp4")
+    assert b" subme=4 " in usual.read_bytes()
+    assert b" subme=2 " in denoised(source).read_bytes()
+
+
 def test_a_clean_clip_is_copied(tmp_path):
     source = encoded(tmp_path / "in/a.mp4", PAN, "-c:v libx264 -crf 20 -pix_fmt yuv420p")
     assert gpudiff.batch.run(tmp_path / "in", tmp_path / "out").copied == 1

@@ -34,14 +34,14 @@ class Encoder(NamedTuple):
     tagged: bool = False  # It keeps the source's four letters for the codec.
 
 
-def candidates(clip: Clip, first: Any, quality: int | None) -> Iterator[Encoder]:
+def candidates(clip: Clip, first: Any, quality: int | None, *, fast: bool) -> Iterator[Encoder]:
     """From the clip's `first` frame too. A lossless clip stays so, unless a quality is given."""
     codec = clip.stream.codec_context.codec.canonical_name
     lossless = clip.is_lossless(first) and quality is None
     own = _ENCODERS.get(codec, codec)
     for family in dict.fromkeys([own, *_STAND_INS]):
         name = "libx264rgb" if (family, clip.format.colours) == ("libx264", "rgb") else family
-        options = _options(name, clip, lossless, quality or DEFAULT_QUALITY)
+        options = _options(name, clip, lossless, quality or DEFAULT_QUALITY, fast)
         if name == "libx265" and options:
             options["x265-params"] += _hdr_levels(first)
         for pixel_format in _pixel_formats(name, clip.format) if options is not None else ():
@@ -67,13 +67,15 @@ def _pixel_formats(name: str, format: PixelFormat) -> list[str]:
     return sorted(found, key=lambda each: each != format.stored)[:2]
 
 
-def _options(name: str, clip: Clip, lossless: bool, quality: int) -> dict[str, str] | None:
+def _options(
+    name: str, clip: Clip, lossless: bool, quality: int, fast: bool
+) -> dict[str, str] | None:
     """None for an encoder that we do not know how to set. A quality of 90 is x264's CRF 12."""
     decoder = clip.stream.codec_context
     crf = min(7 + (100 - quality) / 2, 51)
     if name in ("libx264", "libx264rgb"):
         # Trellis quantisation takes much of the encoder's time, and gains nothing at CRF 12.
-        return {"preset": "faster", "rc-lookahead": "8", "trellis": "0"} | (
+        return {"preset": "veryfast" if fast else "faster", "rc-lookahead": "8", "trellis": "0"} | (
             {"qp": "0"} if lossless else {"crf": f"{crf:.1f}"}
         )
     if name == "libx265":

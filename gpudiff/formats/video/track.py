@@ -130,10 +130,12 @@ def _in_format(frame: Any, name: str) -> Any:
     return copy
 
 
-def choose(clip: Clip, timed: Sequence[Timed], container: str, quality: int | None) -> Encoder:
+def choose(
+    clip: Clip, timed: Sequence[Timed], container: str, quality: int | None, *, fast: bool
+) -> Encoder:
     """The first encoder whose frames come back from that container as they went in."""
     frames = [each.frame for each in timed]
-    for choice in encoders.candidates(clip, frames[0], quality):
+    for choice in encoders.candidates(clip, frames[0], quality, fast=fast):
         with suppress(containers.library().FFmpegError, ValueError):
             if _comes_back(clip, timed[:_TRIAL_FRAMES], container, choice, quality):
                 return choice

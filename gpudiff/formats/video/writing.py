@@ -43,6 +43,7 @@ class Output(NamedTuple):
     suffix: str
     quality: int | None
     history: str
+    fast: bool
 
     @property
     def container(self) -> str:
@@ -103,7 +104,7 @@ class Writer:
         clip, container = self._clip, self._output.container
         frames = [each.frame for each in timed]
         self.intended.properties.update(checking.properties(clip, frames[0]))
-        choice = track.choose(clip, timed, container, self._output.quality)
+        choice = track.choose(clip, timed, container, self._output.quality, fast=self._output.fast)
         for stream in clip.container.streams:
             if stream is clip.stream:
                 video = VideoTrack(clip, self._container, choice, frames)
