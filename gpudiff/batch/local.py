@@ -9,8 +9,7 @@ from itertools import islice
 from statistics import median
 from typing import Any
 
-import numpy as np
-
+from ..arrays.heap import reuse_freed_memory
 from ..backends import cuda, progress, selection, threads
 from ..formats.document import SizeCheck
 from .meter import COPIES, Meter
@@ -21,10 +20,6 @@ Finished = Generator[tuple[Unit, Outcomes], None, None]
 
 _SHARING_A_GPU = 32  # small files in progress, which share their launches
 _SMALL_FILE, _SMALL_PICTURE = 1 << 20, 1 << 21  # bytes on disk, and pixels
-# Once a block of this size was freed, glibc keeps smaller ones for the next file. Otherwise each of
-# them comes from the system again, a page fault at a time. Large files gain no time from
-# that, and their peak of memory rises by up to a third.
-_REUSED_BYTES = 31 << 20
 
 
 class Budget:
@@ -88,7 +83,7 @@ def run_locally(
     """
     mostly_small = median(sizes.values()) < _SMALL_FILE
     if mostly_small:
-        np.empty(_REUSED_BYTES, np.uint8)
+        reuse_freed_memory()
     gpus = selection.gpus_in_use(backend)
     # With a thread more for each GPU, the codecs keep the cores busy while others wait on it.
     usual = threads.thread_count() + gpus

@@ -10,6 +10,7 @@ from math import prod
 
 import numpy as np
 
+from ..arrays.heap import reuse_freed_memory
 from ..arrays.image import Image, to_host
 from ..arrays.running import run
 from ..arrays.sampling import sample
@@ -22,6 +23,7 @@ from ..operations import COPY, Interleaved, PerItem, Plan
 from .labels import non_image_kind
 
 _IN_IMAGE_UNITS = ("kappa", "sigma")
+_SMALL_IMAGE = 1 << 20  # values
 _MIDDLE_VALUES = 1 << 19  # of an image on disk, that show whether it is a label map
 
 
@@ -134,6 +136,8 @@ def filter_array(
 
     What was found and done is added to any `records`. No other flag is tried for them.
     """
+    if prod(image.array.shape) <= _SMALL_IMAGE:
+        reuse_freed_memory()
     prepared = prepare(Piece(image), settings, backend)
     for note in prepared.notes():
         warnings.warn(note, stacklevel=5)

@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 from PIL import Image
 
 import gpudiff
-from tests.support import cli, error, load, noisy, photo, save, to_bytes
+from tests.support import cli, error, load, noisy, photo, python, save, to_bytes
 
 CLEAN = photo(colour=True)
 NOISY = to_bytes(noisy(CLEAN, 12))
@@ -104,3 +104,18 @@ def test_only_a_true_copy_is_called_one(tmp_path):
     said = cli("batch", tmp_path / "in", tmp_path / "other", "--format", "png").stderr
     assert "Written again" in said
     assert "Copied unchanged" not in said
+
+
+@pytest.mark.parametrize("limit", [500, 70_000, 1 << 30])
+def test_a_limit_on_the_size_of_files_never_cuts_the_encoding_short(limit):
+    pytest.importorskip("resource")
+    done = python(f"""
+import io, resource, numpy
+from PIL import Image
+from gpudiff.formats.jpeg import coding
+image = Image.fromarray(numpy.random.default_rng(0).integers(0, 256, (400, 400, 3), "u1"))
+image.save(expected := io.BytesIO(), "JPEG")
+resource.setrlimit(resource.RLIMIT_FSIZE, ({limit}, {limit}))
+print(coding._encoded(image, {{}}).getvalue() == expected.getvalue(), expected.tell() > 70_000)
+""")
+    assert done.stdout == "True True\n", done.stderr

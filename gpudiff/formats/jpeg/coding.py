@@ -1,6 +1,7 @@
 """Decoding and encoding a JPEG's pixels, with tables at least as fine as the source's."""
 
 import io
+import os
 from bisect import bisect_left
 from contextlib import suppress
 from functools import cache
@@ -20,6 +21,7 @@ from ..document import Document, FileError, Picture, SizeCheck
 from . import attachments, lossless
 from .segments import check_coded_data, check_scans, frame_of, is_metadata, split, with_history
 
+_END = b"\xff\xd9"
 _QUALITY = 95  # for a source that is not a JPEG
 # To try, where they are finer than the source's tables. So the first leaves those as they are.
 _QUALITIES = (1, 50, 70, 80, 85, 88, 90, 92, 94, 95, 96, 97)
@@ -48,7 +50,7 @@ def decode(data: bytes, admit: SizeCheck) -> Document:
     frame = frame_of(segments)
     after = attachments.find(data, segments, end or len(data))
     source = _Source(list(filter(is_metadata, segments)), after, {}, np.empty(0))
-    data = data if end else data + b"\xff\xd9"  # Only the end marker may be missing.
+    data = data if end else data + _END  # Only the end marker may be missing.
     if frame and frame[1] == lossless.FRAME:
         return _decode_lossless(data, frame, source, admit)
     image = JpegImageFile(io.BytesIO(data))
@@ -215,10 +217,7 @@ def _from_another_format(document: Document, quality: int | None) -> io.BytesIO:
                 f"Its {name.upper()} is over the 64 kB that JPEG holds. Use PNG or TIFF."
             )
     comment = document.metadata.text.get("Comment", "")
-    _image(document.pictures[0].pixels).save(
-        coded := io.BytesIO(), "JPEG", comment=comment, **options
-    )
-    return coded
+    return _encoded(_image(document.pictures[0].pixels), options | {"comment": comment})
 
 
 def _as_the_source(source: _Source, pixels: np.ndarray, quality: int | None) -> io.BytesIO:
@@ -227,7 +226,21 @@ def _as_the_source(source: _Source, pixels: np.ndarray, quality: int | None) -> 
     )
     image = _image(pixels)
     try:
-        image.save(coded := io.BytesIO(), "JPEG", **options)
+        return _encoded(image, options)
     except OSError:  # Pillow's guess at a progressive file's size can fall short.
-        image.save(coded := io.BytesIO(), "JPEG", **options | {"progressive": False})
+        return _encoded(image, options | {"progressive": False})
+
+
+def _encoded(image: Image.Image, options: dict[str, Any]) -> io.BytesIO:
+    """Pillow lets other threads run only while it writes to a real file.
+
+    It overlooks a write that falls short, so that file is in memory, where Linux offers one.
+    """
+    if hasattr(os, "memfd_create"):
+        with suppress(OSError), open(os.memfd_create("jpeg"), "w+b") as file:
+            image.save(file, "JPEG", **options)
+            file.seek(0)
+            if (data := file.read()).endswith(_END):  # A limit on files' sizes may cut it.
+                return io.BytesIO(data)
+    image.save(coded := io.BytesIO(), "JPEG", **options)
     return coded
