@@ -55,8 +55,8 @@ template <class S> class Chain {
   template <class Between> GD_FN void analyse(Work& work, Between between) const {
     PanelReader<kOutputs> reader(analysis_);
     const auto upper = work.flux[0], lower = work.flux[1];
-    for_each_block(w_.filters, [&](int first, auto& sum) {
-      const auto add = [&](int n) {
+    for_each_block(w_.filters, [&](int first, auto& sum) __attribute__((always_inline)) {
+      const auto add = [&](int n) __attribute__((always_inline)) {
         between(n, first, outputs_of(sum));
         reader.add_next(sum, work.taps + n * kRowTaps);
       };
@@ -83,7 +83,7 @@ template <class S> class Chain {
       for (int v = 0; v < kRun; ++v) sizes[f][v] = magnitude(work.flux[r][f][v]);
     }
     PanelReader<kOutputs> to_state(to_state_), mixing(mixing_);
-    for_each_block(w_.states, [&](int first, auto& sum) {
+    for_each_block(w_.states, [&](int first, auto& sum) __attribute__((always_inline)) {
       between(0, first, outputs_of(sum));
       to_state.add_next(sum, sizes);
       for_each_sum(sum, first, [&](int o, int v, Floats& each) {
@@ -101,7 +101,7 @@ template <class S> class Chain {
   GD_FN void conduct(Work& work, int r, const Run* states, Between between) const {
     Run* const flux = work.flux[r];
     PanelReader<kOutputs> reader(to_edge_);
-    for_each_block(w_.filters, [&](int first, auto& sum) {
+    for_each_block(w_.filters, [&](int first, auto& sum) __attribute__((always_inline)) {
       between(first, outputs_of(sum));
       for_each_sum(sum, first,
                    [&](int o, int, Floats& edge) { edge = splat(adapted_.edge_bias[o]); });

@@ -238,7 +238,7 @@ template <class S> class StageBand {
         });
   }
 
-  // For rows y and y + 1.
+  // For rows y and y + 1. Any call that is left in it would send the sums through memory.
   __attribute__((flatten)) void spread_fluxes(Index y) {
     Rows rows;
     for (int n = 0; n < 4; ++n) {
