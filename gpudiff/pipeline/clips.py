@@ -202,7 +202,8 @@ def _filter_run(clip: Clip, run: _PlannedRun, notes: set[str]) -> list[Record]:
             with progress.part(done, 1, layer.share):
                 prepared.apply(tile=tile, target=result)
             records = records or prepared.records(result)
-            waiting = others.result()  # They read luma, so it goes back only now.
+            # The others read luma, so it goes back only now. Each turn gets the same, shorter list.
+            waiting = others.result()
             layer.put_back(result, run.wanted)
             done += layer.share
     for frame, *results in zip(run.frames, *(p[run.wanted] for p in run.planes), strict=True):
